@@ -1,0 +1,2 @@
+"""Tamed finite element schemes."""
+from mpi4py import MPI  # noqa: F401

@@ -1,0 +1,1 @@
+"""Case files, mesh files, results, checkpoints and plots."""

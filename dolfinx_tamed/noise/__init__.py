@@ -1,0 +1,1 @@
+"""Random streams, and the bases that turn them into fields."""

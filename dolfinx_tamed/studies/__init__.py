@@ -1,0 +1,1 @@
+"""Paths, ensembles, time averages, convergence and checks; observables and statistics."""
