@@ -1,0 +1,37 @@
+# Tests start `mpirun` and `dolfinx-tamed` by name, and must get those of .venv.
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+BIN := .venv/bin
+
+.DEFAULT_GOAL := help
+.PHONY: help env demo test lint docs bench clean
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "make %-6s %s\n", $$1, $$2}' Makefile
+
+env: ## Build .venv with pinned versions (PYTHON=... chooses the interpreter)
+	@bash scripts/env.sh
+
+demo: env ## Run 3D Allen-Cahn in a ball on two ranks, and draw it
+	$(BIN)/mpirun -n 2 $(BIN)/dolfinx-tamed run demos/ball.toml -o out/demo --overwrite
+	$(BIN)/dolfinx-tamed plot out/demo
+	@echo "The picture is out/demo/field.png"
+
+test: env ## Run the tests, serially and then on three ranks
+	$(BIN)/python -m pytest -n 2
+	bash scripts/mpi_pytest.sh 3
+
+lint: env ## Check style, formatting and types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: env ## Build the manual in site/
+	$(BIN)/mkdocs build --strict
+
+bench: env ## Run the benchmarks
+	@bash scripts/env.sh bench
+	$(BIN)/python benchmarks/run.py
+
+clean: ## Remove build products, tool caches and out/demo; keep .venv and other runs
+	rm -rf build dist site out/demo .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	find . -name .venv -prune -o -name __pycache__ -type d -prune -exec rm -rf {} +

@@ -1,0 +1,29 @@
+#!/usr/bin/env bash
+# Run the tests marked `mpi` on several ranks. Usage: scripts/mpi_pytest.sh RANKS [pytest options]
+set -euo pipefail
+cd "$(dirname "$0")/.."
+PATH=$PWD/.venv/bin:$PATH
+
+ranks=${1:?give the number of ranks}
+shift
+logs=$(mktemp -d)
+trap 'rm -rf "$logs"' EXIT
+
+# Ranks that share a terminal garble each other, so all but rank 0 write to a file.
+# shellcheck disable=SC2016 # each rank expands these itself
+per_rank='
+  rank=${PMI_RANK:-$OMPI_COMM_WORLD_RANK}
+  if ((rank > 0)); then exec >"$0/$rank" 2>&1; fi
+  exec python -u -m pytest -m mpi -p no:cacheprovider "$@"'
+
+status=0
+mpirun -n "$ranks" bash -c "$per_rank" "$logs" "$@" || status=$?
+if ((status != 0)); then
+  for log in "$logs"/*; do
+    [[ -s $log ]] || continue
+    printf '\n---------- rank %s ----------\n' "${log##*/}"
+    cat "$log"
+  done
+  printf '\nThe tests failed on at least one of %s ranks.\n' "$ranks" >&2
+fi
+exit "$status"
