@@ -1,0 +1,27 @@
+"""gmsh's `.geo` scripts."""
+
+from pathlib import Path
+
+import gmsh
+
+from . import gmsh_model
+from .geo_script import vetted
+from .raw import Fault, RawMesh
+
+
+def read(path: str) -> RawMesh:
+    """Build the geometry, and mesh it unless the script has done so."""
+    Path("script.geo").write_text(vetted(Path(path)), encoding="utf-8")
+    gmsh_model.start()
+    try:
+        gmsh.open("script.geo")
+        dim = gmsh.model.getDimension()
+        if dim > 0 and not len(gmsh.model.mesh.getElementTypes(dim)):
+            gmsh.model.mesh.generate(dim)
+    except Exception as error:
+        detail = " ".join(str(error).replace("script.geo", Path(path).name).split())[:200]
+        raise Fault(f"gmsh cannot mesh it ({detail}). Correct the script.") from error
+    groups = gmsh_model.physical_groups()
+    # As in the file that gmsh would save, physical groups choose the parts of the domain.
+    parts = set(gmsh.model.getEntities(dim))
+    return gmsh_model.extract(groups, skip=parts - set(groups) if parts & set(groups) else ())

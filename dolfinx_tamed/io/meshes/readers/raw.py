@@ -1,0 +1,105 @@
+"""A mesh as its file holds it, and how it travels between processes."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+type Indices = NDArray[np.int64]
+type Points = NDArray[np.float64]
+
+
+class Kind(NamedTuple):
+    """A cell's shape, whatever its order."""
+
+    dim: int
+    corners: int
+
+
+KINDS = {
+    "point": Kind(0, 1),
+    "line": Kind(1, 2),
+    "triangle": Kind(2, 3),
+    "quadrilateral": Kind(2, 4),
+    "tetrahedron": Kind(3, 4),
+    "pyramid": Kind(3, 5),
+    "prism": Kind(3, 6),
+    "hexahedron": Kind(3, 8),
+}
+
+COPY_AGAIN = "Copy or export it again."
+
+
+class Fault(Exception):
+    """What is wrong with a mesh, and the remedy. The caller adds the file's name."""
+
+
+class Block(NamedTuple):
+    """Cells of one kind, corners first, and the groups that all of them belong to."""
+
+    kind: str
+    nodes: Indices
+    groups: tuple[str, ...]
+
+
+@dataclass
+class RawMesh:
+    """What a reader found. Nothing in it has been checked.
+
+    Attributes:
+        points: Coordinates, one row for each node.
+        blocks: Cells of every dimension, as row numbers of `points`. A cell may appear twice.
+        node_sets: Named sets of nodes, which stand for the boundary facets that they cover.
+        notes: Warnings for the user.
+    """
+
+    points: Points
+    blocks: list[Block] = field(default_factory=list)
+    node_sets: dict[str, Indices] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def add(self, kind: str, nodes: ArrayLike, groups: Iterable[str] = ()) -> None:
+        """Add cells that all belong to the same groups."""
+        rows = np.asarray(nodes, dtype=np.int64)
+        if rows.size:
+            self.blocks.append(Block(kind, rows, tuple(groups)))
+
+    def add_labelled(self, kind: str, nodes: Indices, labels: Indices, prefix: str = "") -> None:
+        """Add cells that each carry the number of their group."""
+        for label in np.unique(labels):
+            self.add(kind, nodes[labels == label], [f"{prefix}{label}"])
+
+    def save(self, path: Path) -> None:
+        """Write an `.npz` file for `load`."""
+        index = [[(b.kind, b.groups) for b in self.blocks], list(self.node_sets), self.notes]
+        arrays = [*(block.nodes for block in self.blocks), *self.node_sets.values()]
+        np.savez(path, *arrays, points=self.points, index=json.dumps(index))
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        """Read what `save` wrote."""
+        with np.load(path) as file:
+            blocks, sets, notes = json.loads(str(file["index"]))
+            arrays = (file[f"arr_{i}"].astype(np.int64) for i in range(len(blocks) + len(sets)))
+            return cls(
+                file["points"].astype(np.float64),
+                [Block(kind, next(arrays), tuple(groups)) for kind, groups in blocks],
+                {name: next(arrays) for name in sets},
+                notes,
+            )
+
+
+def truncated(evidence: str) -> Fault:
+    """The fault of a file that ends too early."""
+    return Fault(f"the file is truncated: {evidence}. {COPY_AGAIN}")
+
+
+def unsupported(cell: str) -> Fault:
+    """The fault of a cell that cannot be made into simplices."""
+    return Fault(
+        f"cells of type {cell} are not supported. Export the mesh as triangles or tetrahedra."
+    )
