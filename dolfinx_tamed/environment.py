@@ -49,11 +49,13 @@ def require_stack() -> None:
     After this call `import dolfinx` works, which with the binary wheel it does not before.
 
     Raises:
-        ImportError: A part is missing or unsuitable. The message says what to install.
+        ImportError: A part is missing or unsuitable, or the launcher cannot start it. The
+            message gives the remedy.
     """
     absent = [name for name in ("dolfinx", "mpi4py", "petsc4py") if _location(name) is None]
     if absent:
         raise _unusable(f"Python cannot find {', '.join(absent)}")
+    _refuse_open_mpi_with_wheel()
     try:
         # mpi4py goes first: it loads the libmpi that the wheel's PETSc and DOLFINx link to.
         from mpi4py import MPI  # noqa: F401
@@ -90,11 +92,9 @@ def require_one_job() -> None:
         if launcher == "srun" and "SLURM_PTY_PORT" in os.environ:
             continue  # `srun --pty bash` is a step of many tasks, with a single shell in it
         vendor = MPI.get_vendor()[0]
-        beside = Path(sys.executable).with_name("mpirun")
-        mpirun = f"{beside} -n {count}" if beside.exists() else f"the mpirun of that {vendor}"
         raise InputError(
             f"{launcher} started {count} separate one-rank jobs, because it does not match "
-            f"the {vendor} that mpi4py uses. Start the run with {mpirun}. "
+            f"the {vendor} that mpi4py uses. Start the run with {_mpirun(vendor, count)}. "
             f"If separate jobs are meant, unset {variable} in each."
         )
 
@@ -129,16 +129,37 @@ def _location(package: str) -> Path | None:
     return Path(spec.origin).parent if spec and spec.origin else None
 
 
-def _dolfinx_version() -> str:
-    """The version, from the installer's record if it is clear: importing takes half a second."""
+def _install_record() -> str:
+    """The "distribution-version" that put DOLFINx where it is, or "" if that is not clear."""
     folder = _location("dolfinx")
     records = [
-        record
+        record.stem
         for pattern in ("fenics_dolfinx-*.dist-info", "dolfinx_solver_*.dist-info")
         for record in (folder.parent.glob(pattern) if folder else ())
     ]
-    if len(records) == 1:
-        return records[0].stem.partition("-")[2]
+    return records[0] if len(records) == 1 else ""
+
+
+def _dolfinx_version() -> str:
+    """The version, if possible without the half second that importing DOLFINx takes."""
+    if record := _install_record():
+        return record.partition("-")[2]
     import dolfinx
 
     return str(dolfinx.__version__)
+
+
+def _mpirun(vendor: str, count: str) -> str:
+    """The launcher to recommend: pip and conda put theirs beside the interpreter."""
+    beside = Path(sys.executable).with_name("mpirun")
+    return f"{beside} -n {count}" if beside.exists() else f"the mpirun of that {vendor}"
+
+
+def _refuse_open_mpi_with_wheel() -> None:
+    """Under Open MPI the wheel's MPICH aborts in MPI_Init, too early for `require_one_job`."""
+    count = os.environ.get("OMPI_COMM_WORLD_SIZE")
+    if count and "mpi4py.MPI" not in sys.modules and _install_record().startswith("dolfinx_solver"):
+        raise ImportError(
+            "Open MPI's mpirun cannot start the MPICH that the DOLFINx wheel uses. "
+            f"Start the run with {_mpirun('MPICH', count)}."
+        )

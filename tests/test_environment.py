@@ -87,6 +87,15 @@ def test_an_install_record_spares_the_slow_import(tmp_path, name):
     assert complaint(tmp_path, STACK | files) == ""
 
 
+@pytest.mark.parametrize(
+    ("name", "refused"), [("dolfinx_solver_real", True), ("fenics_dolfinx", False)]
+)
+def test_open_mpi_is_refused_only_with_the_wheel(tmp_path, monkeypatch, name, refused):
+    monkeypatch.setenv("OMPI_COMM_WORLD_SIZE", "2")
+    message = complaint(tmp_path, STACK | {f"{name}-0.11.0.dist-info/METADATA": ""})
+    assert ("Open MPI's mpirun cannot start" in message) == refused
+
+
 @pytest.fixture
 def launch(monkeypatch):
     """Pretend to be one of `size` ranks, with exactly the given variables."""
