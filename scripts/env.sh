@@ -64,5 +64,10 @@ if [[ ! -e $stamp || $(<"$stamp") != "$wanted" ]]; then
   # Byte-compiling every module would take longer than the rest, and few are ever imported.
   .venv/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
     --constraint constraints.txt --editable ".[binary,$extra]"
+  if [[ -n ${PYTHONDONTWRITEBYTECODE:-} ]]; then
+    # Then imports cache nothing, and every process would compile its modules again.
+    # Some packages ship files that are not meant to compile.
+    .venv/bin/python -m compileall -qq -j 0 -x '/tests/' .venv/lib >/dev/null 2>&1 || true
+  fi
   echo "$wanted" >"$stamp"
 fi
