@@ -1,0 +1,20 @@
+# From the top of the checkout:
+#   docker build -f docker/Dockerfile -t dolfinx-tamed .
+#   docker run --rm -v "$PWD/out:/work/out" dolfinx-tamed
+FROM ghcr.io/fenics/dolfinx/dolfinx:v0.11.0
+
+# VTK draws without a display through Mesa's EGL. Versions are not pinned, because Ubuntu
+# drops a version from its archive when it publishes the next.
+# hadolint ignore=DL3008
+RUN apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends \
+        libegl1 libegl-mesa0 libgl1 libgl1-mesa-dri \
+    && rm -rf /var/lib/apt/lists/*
+
+COPY . /opt/dolfinx-tamed
+RUN python3 /opt/dolfinx-tamed/docker/install.py \
+    && python3 -c "import dolfinx_tamed, dolfinx, gmsh, pyvista, slepc4py"
+
+WORKDIR /work
+COPY demos demos
+CMD ["sh", "-c", "mpirun -n 2 dolfinx-tamed run demos/ball.toml -o out/demo --overwrite && dolfinx-tamed plot out/demo && echo 'The picture is out/demo/field.png'"]
