@@ -1,0 +1,90 @@
+/* Standard normals as a pure function of (seed, stream, sample, step, index).
+
+   Philox4x32-10 (Salmon, Moraes, Dror and Shaw, SC11) gives 128 bits, and Box-Muller turns them
+   into a pair. Stored seeds depend on this layout: it must never change. The logarithm and the
+   sine are series, because libm's do not vectorise. */
+
+#define INLINE static inline __attribute__((always_inline))
+#define BRIDGE_STREAM 0x8000u
+
+typedef struct { uint32_t a, b, c, d; } words;
+
+INLINE words philox_rounds(words w, uint32_t k0, uint32_t k1) {
+#pragma GCC unroll 10
+  for (int round = 0; round < 10; round++) {
+    uint64_t p = (uint64_t)0xD2511F53u * w.a, q = (uint64_t)0xCD9E8D57u * w.c;
+    w = (words){(uint32_t)(q >> 32) ^ w.b ^ k0, (uint32_t)q, (uint32_t)(p >> 32) ^ w.d ^ k1,
+                (uint32_t)p};
+    k0 += 0x9E3779B9u;
+    k1 += 0xBB67AE85u;
+  }
+  return w;
+}
+
+void philox(uint32_t *counter, const uint32_t *key) {
+  words w = {counter[0], counter[1], counter[2], counter[3]};
+  w = philox_rounds(w, key[0], key[1]);
+  memcpy(counter, &w, sizeof w);
+}
+
+INLINE double as_double(uint64_t bits) { double x; memcpy(&x, &bits, 8); return x; }
+INLINE uint64_t as_bits(double x) { uint64_t bits; memcpy(&bits, &x, 8); return bits; }
+
+/* The top 52 of 64 bits, as a number in [0, 1). */
+INLINE double uniform(uint32_t high, uint32_t low) {
+  return as_double(((uint64_t)high << 32 | low) >> 12 | as_bits(1.0)) - 1.0;
+}
+
+/* log x = e log 2 + 2 atanh((m - 1) / (m + 1)), with m between sqrt(1/2) and sqrt(2). */
+INLINE double logarithm(double x) {
+  uint64_t biased = (as_bits(x) + as_bits(1.0) - as_bits(0.7071067811865476)) >> 52;
+  double m = as_double(as_bits(x) - ((biased - 1023) << 52));
+  double e = as_double(biased | as_bits(0x1p52)) - (0x1p52 + 1023);
+  double s = (m - 1) / (m + 1), sum = 1.0 / 19;
+#pragma GCC unroll 9
+  for (int k = 17; k > 0; k -= 2) sum = sum * (s * s) + 1.0 / k;
+  return e * 0.6931471805599453 + 2 * s * sum;
+}
+
+/* Adds weight times a pair of normals to first[i] and second[i]. */
+static void add_pairs(uint64_t seed, uint32_t stream, int64_t step, double weight, int64_t n,
+                      const uint32_t *restrict pairs, const uint32_t *restrict samples,
+                      double *restrict first, double *restrict second) {
+  static const double inverse_factorial[] = {
+      1, 1, 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040, 1. / 40320, 1. / 362880,
+      1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800, 1. / 87178291200,
+      1. / 1307674368000, 1. / 20922789888000};
+  uint32_t low = (uint32_t)step, high = stream << 16 | (uint32_t)(step >> 32);
+  for (int64_t i = 0; i < n; i++) {
+    words w = philox_rounds((words){pairs[i], low, samples[i], high}, seed, seed >> 32);
+    double radius = weight * sqrt(-2 * logarithm(uniform(w.a, w.b) + 0x1p-53));
+    /* The angle is a whole number of quarter turns, plus at most an eighth. */
+    double quarters = 4 * uniform(w.c, w.d), rounded = quarters + 0x1p52;
+    double x = (quarters - (rounded - 0x1p52)) * 1.5707963267948966;
+    double c = inverse_factorial[16], s = inverse_factorial[15];
+#pragma GCC unroll 8
+    for (int k = 14; k >= 0; k -= 2) c = inverse_factorial[k] - c * (x * x);
+#pragma GCC unroll 7
+    for (int k = 13; k >= 1; k -= 2) s = inverse_factorial[k] - s * (x * x);
+    s *= x;
+    uint64_t turn = as_bits(rounded), swap = -(turn & 1) & (as_bits(c) ^ as_bits(s));
+    first[i] += radius * as_double(as_bits(c) ^ swap ^ ((turn + 1) & 2) << 62);
+    second[i] += radius * as_double(as_bits(s) ^ swap ^ (turn & 2) << 62);
+  }
+}
+
+void normals(const brownian *b, int64_t step, int64_t n, const uint32_t *pairs,
+             const uint32_t *samples, double *first, double *second) {
+  memset(first, 0, n * sizeof(double));
+  memset(second, 0, n * sizeof(double));
+  if (b->split) {
+    double half = sqrt(0.5);
+    add_pairs(b->seed, b->stream, step / 2, half, n, pairs, samples, first, second);
+    add_pairs(b->seed, b->stream | BRIDGE_STREAM, step / 2, step % 2 ? -half : half, n, pairs,
+              samples, first, second);
+    return;
+  }
+  for (int64_t k = 0; k < b->merge; k++)
+    add_pairs(b->seed, b->stream, step * b->merge + k, 1 / sqrt(b->merge), n, pairs, samples,
+              first, second);
+}

@@ -1,0 +1,40 @@
+/* A formula at every node. The macros LANES, NUMBERS and FORMULA are put in front of this file.
+   FORMULA holds operators, functions and array elements only: its numbers arrive at run time. */
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+/* 1 / sqrt(x) for x >= 1, to rounding. Newton's method from a guess at the bits runs on the
+   multipliers, and leaves the slow divider free for the square roots of the user's formulas. */
+static inline double rsqrt(double x) {
+  uint64_t bits;
+  double y;
+  memcpy(&bits, &x, 8);
+  bits = 0x5FE6EB50C7B537A9u - (bits >> 1);
+  memcpy(&y, &bits, 8);
+  double e = 1 - x * y * y;
+  y += y * e * (0.5 + e * (0.375 + e * 0.3125));
+  e = 1 - x * y * y;
+  return y + y * e * (0.5 + e * (0.375 + e * 0.3125));
+}
+
+static inline double sign(double x) { return x > 0 ? 1 : x < 0 ? -1 : x; }
+static inline double less(double a, double b) { return a < b ? 1 : a >= b ? 0 : NAN; }
+static inline double minimum(double a, double b) { return (a < b) | (a != a) ? a : b; }
+static inline double maximum(double a, double b) { return (a > b) | (a != a) ? a : b; }
+static inline double where(double c, double a, double b) { return c != c ? c : c != 0 ? a : b; }
+
+int pointwise(int64_t n, const double *numbers, const double *restrict fields, double t,
+              const double *restrict u, double *restrict w) {
+  double p[NUMBERS + 1];
+  memcpy(p, numbers, NUMBERS * sizeof(double));
+  for (int64_t i = 0; i < n; i++)
+#if LANES > 1
+#pragma omp simd
+    for (int64_t k = i * LANES; k < (i + 1) * LANES; k++) { FORMULA }
+#else
+  { const int64_t k = i; FORMULA }
+#endif
+  return 0;
+}
