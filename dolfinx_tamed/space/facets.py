@@ -1,0 +1,61 @@
+"""Find the boundary facets of a mesh, without the cost of numbering all facets.
+
+A facet is known by a 64-bit key, the product of odd hashes of its vertices. An inner facet
+belongs to two cells, so its key cancels when the keys around a vertex are combined by XOR.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+_CHUNK = 1 << 15  # cells at a time, so that the temporaries stay in the cache
+
+
+def facet_keys(vertex_numbers: NDArray[np.int64]) -> NDArray[np.uint64]:
+    """A key for each row of global vertex numbers, whatever their order in the row."""
+    return _hash(vertex_numbers).prod(axis=1, dtype=np.uint64)
+
+
+def exterior_facets(
+    comm: MPI.Comm, cells: NDArray[np.int32], numbers: NDArray[np.int64]
+) -> NDArray[np.int32]:
+    """The facets of this rank's cells that no other cell shares, as rows of local vertices.
+
+    Args:
+        comm: The mesh's communicator.
+        cells: The cells that this rank owns, as rows of local vertices.
+        numbers: The global number of each local vertex.
+    """
+    corners = cells.shape[1]
+    sides = [[j for j in range(corners) if j != i] for i in range(corners)]
+    hashes, unmatched = _hash(numbers), np.zeros(len(numbers), np.uint64)
+    for start in range(0, len(cells), _CHUNK):
+        chunk = np.ascontiguousarray(cells[start : start + _CHUNK].T)
+        at_corners = hashes[chunk]
+        keys = np.array([at_corners[side].prod(axis=0) for side in sides])
+        np.bitwise_xor.at(unmatched, chunk.ravel(), (np.bitwise_xor.reduce(keys) ^ keys).ravel())
+    on_rim = unmatched != 0
+    near = cells[on_rim[cells].sum(axis=1, dtype=np.int8) >= corners - 1]
+    facets = near[:, sides].reshape(-1, corners - 1)
+    facets = facets[on_rim[facets].all(axis=1)]
+    return facets[_occurs_once(comm, facet_keys(numbers[facets]))]
+
+
+def _occurs_once(comm: MPI.Comm, keys: NDArray[np.uint64]) -> NDArray[np.bool_]:
+    """Send each key to a rank that its value picks, and count it there."""
+    judge = (keys >> np.uint64(32)) % np.uint64(comm.size)
+    sent = [np.flatnonzero(judge == rank) for rank in range(comm.size)]
+    received = comm.alltoall([keys[indices] for indices in sent])
+    _, inverse, counts = np.unique(np.concatenate(received), False, True, True)
+    verdicts = np.split(counts[inverse] == 1, np.cumsum([len(r) for r in received])[:-1])
+    once = np.empty(len(keys), bool)
+    once[np.concatenate(sent)] = np.concatenate(comm.alltoall(verdicts))
+    return once
+
+
+def _hash(numbers: NDArray[np.int64]) -> NDArray[np.uint64]:
+    bits = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits ^ (bits >> np.uint64(31)) | np.uint64(1)

@@ -1,0 +1,135 @@
+"""The vertices, cells, box and boundary of a mesh, in the numbering of its P1 space."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, la, mesh
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.space.facets import exterior_facets, facet_keys
+
+AXES = "xyz"
+FACES = {f"{AXES[a]}{end}": (a, side) for a in range(3) for side, end in enumerate(("min", "max"))}
+
+
+class Geometry:
+    """What a rank knows of a simplex mesh. A vertex is a degree of freedom of `V`.
+
+    Attributes:
+        x: Coordinates of owned and ghost vertices, in three columns.
+        cells: The vertices of the cells that this rank owns.
+        numbers: Each vertex's number in the mesh's input, which no partition changes.
+        box: The bounding box, as rows of lower and upper corner.
+        axes: The axes along which the mesh extends.
+        groups: Keys of the facets in each named group.
+    """
+
+    def __init__(self, domain: mesh.Mesh, facet_tags: mesh.MeshTags | None = None) -> None:
+        _validate(domain)
+        self.mesh, self.comm, self.dim = domain, domain.comm, domain.topology.dim
+        self.V = fem.functionspace(domain, ("Lagrange", 1))
+        self.index_map, dofs = self.V.dofmap.index_map, self.V.dofmap.list
+        self.owned = self.index_map.size_local
+        self.cells = dofs[: domain.topology.index_map(self.dim).size_local]
+        self.points = np.zeros(self.owned + self.index_map.num_ghosts, np.int32)
+        self.points[dofs] = domain.geometry.dofmaps[0][:, : self.dim + 1]
+        self.x = domain.geometry.x[self.points]
+        self.numbers = domain.geometry.input_global_indices[self.points]
+        lower = self.x.min(axis=0, initial=math.inf), -self.x.max(axis=0, initial=-math.inf)
+        self.box = np.array(lower)
+        self.comm.Allreduce(MPI.IN_PLACE, self.box, MPI.MIN)
+        self.box[1] *= -1
+        self.lengths = self.box[1] - self.box[0]
+        self.tolerance = 1e-9 * self.lengths + 1e-14 * abs(self.box).max()
+        self.axes = [a for a in range(3) if self.lengths[a] > 1e-12 * self.lengths.max()]
+        groups = getattr(domain, "groups", {}) | self._tagged(facet_tags)
+        self.groups = {name: np.unique(facet_keys(rows)) for name, rows in groups.items()}
+
+    @property
+    def is_curved(self) -> bool:
+        return bool(self.mesh.geometry.cmaps[0].degree > 1)
+
+    @cached_property
+    def facets(self) -> NDArray[np.int32]:
+        """The vertices of the boundary facets of owned cells."""
+        return exterior_facets(self.comm, self.cells, self.numbers)
+
+    def in_group(self, name: str) -> NDArray[np.bool_]:
+        """Which of `facets` are in a group."""
+        return np.isin(facet_keys(self.numbers[self.facets]), self.groups[name])
+
+    def on_face(self, axis: int, side: int) -> NDArray[np.bool_]:
+        """Which of `facets` lie in a face of the bounding box."""
+        distance = abs(self.x[self.facets, axis] - self.box[side, axis])
+        return np.all(distance <= self.tolerance[axis], axis=1)
+
+    @cached_property
+    def fills_box(self) -> bool:
+        """Whether the mesh is its own bounding box."""
+        on_box = np.any([self.on_face(a, side) for a in self.axes for side in (0, 1)], axis=0)
+        whole = self.comm.allreduce(bool(on_box.all()), MPI.LAND)
+        return whole and len(self.axes) == self.dim
+
+    @cached_property
+    def cell_extent(self) -> NDArray[np.float64]:
+        """The largest extent of a cell along each axis."""
+        extent = np.zeros(3)
+        for axis in self.axes:
+            coordinate = np.ascontiguousarray(self.x[:, axis])
+            for cells in self._chunks():
+                extent[axis] = max(extent[axis], np.ptp(coordinate[cells], axis=0).max())
+        self.comm.Allreduce(MPI.IN_PLACE, extent, MPI.MAX)
+        return extent
+
+    @cached_property
+    def h(self) -> float:
+        """The longest edge."""
+        longest = 0.0
+        for cells in self._chunks():
+            corners = self.x[cells]
+            longest = max(longest, ((corners[:, None] - corners) ** 2).sum(axis=-1).max())
+        return math.sqrt(self.comm.allreduce(longest, MPI.MAX))
+
+    def volumes(self) -> NDArray[np.float64]:
+        """The measure of each owned cell, taken as straight."""
+        edges = self.x[self.cells[:, 1:]] - self.x[self.cells[:, :1]]
+        return np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) / math.factorial(self.dim)
+
+    def _chunks(self) -> Iterator[NDArray[np.int32]]:
+        for start in range(0, len(self.cells), 1 << 14):
+            yield np.ascontiguousarray(self.cells[start : start + (1 << 14)].T)
+
+    def _tagged(self, tags: mesh.MeshTags | None) -> dict[str, NDArray[np.int64]]:
+        if tags is None:
+            return {}
+        if tags.dim != self.dim - 1:
+            raise InputError(f"facet_tags has dimension {tags.dim}: facets have {self.dim - 1}.")
+        self.mesh.topology.create_connectivity(tags.dim, self.dim)
+        points = mesh.entities_to_geometry(self.mesh, tags.dim, tags.indices)[:, : self.dim]
+        rows = np.vstack(self.comm.allgather(self.mesh.geometry.input_global_indices[points]))
+        values = np.concatenate(self.comm.allgather(np.array(tags.values)))
+        return {str(value): rows[values == value] for value in np.unique(values)}
+
+
+def with_ghosts(index_map: Any, owned: NDArray[Any]) -> NDArray[Any]:
+    """Rows for the owned indices of a map, followed by the owners' rows for its ghosts."""
+    width = int(np.prod(owned.shape[1:]))
+    vector = la.vector(index_map, width, dtype=owned.dtype)
+    vector.array[: owned.size] = owned.ravel()
+    vector.scatter_forward()
+    return vector.array.reshape(-1, *owned.shape[1:]).copy()
+
+
+def _validate(domain: mesh.Mesh) -> None:
+    if not isinstance(domain, mesh.Mesh):
+        raise InputError(f"The mesh is a {type(domain).__name__}: give a dolfinx.mesh.Mesh.")
+    if (cell := domain.topology.cell_name()) not in ("interval", "triangle", "tetrahedron"):
+        raise InputError(f"The mesh has {cell} cells: use intervals, triangles or tetrahedra.")
+    if domain.geometry.x.dtype != np.float64:
+        raise InputError(f"The mesh is in {domain.geometry.x.dtype}: create it with float64.")

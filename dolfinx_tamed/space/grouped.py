@@ -1,0 +1,21 @@
+"""A DOLFINx mesh that carries the boundary groups of the file it came from."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+
+class GroupedMesh(Mesh):
+    """A `dolfinx.mesh.Mesh` with named sets of facets.
+
+    Attributes:
+        groups: For each group, its facets as rows of vertex numbers, in the numbering of
+            `geometry.input_global_indices`. Every rank holds all of them. A group appears
+            under its name and, if it has one, under its number written as text.
+    """
+
+    def __init__(self, mesh: Mesh, groups: Mapping[str, NDArray[np.int64]]) -> None:
+        super().__init__(mesh._cpp_object, mesh.ufl_domain())
+        self.groups = dict(groups)

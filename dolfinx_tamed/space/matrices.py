@@ -1,0 +1,101 @@
+"""The P1 mass and stiffness matrices, assembled by DOLFINx."""
+
+from functools import cached_property
+
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem, la
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.space.forms import compile_form
+from dolfinx_tamed.space.nodes import Nodes
+
+
+class Matrices:
+    """This rank's rows of M and K. Their columns are its own nodes, then their neighbours.
+
+    Attributes:
+        weights: The row sums of M, which integrate a P1 function exactly.
+        measure: The measure of the domain.
+    """
+
+    def __init__(self, nodes: Nodes) -> None:
+        self.nodes, self.comm = nodes, nodes.comm
+        u, v = ufl.TrialFunction(nodes.space), ufl.TestFunction(nodes.space)
+        mass = compile_form(u * v * ufl.dx, self.comm)
+        stiffness = compile_form(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, self.comm)
+        self._scratch = fem.create_matrix(mass)
+        column_map = self._scratch.index_map(1)
+        self._halo = la.vector(column_map)
+        self._ghosts = np.array(column_map.ghosts)
+        starts = self._scratch.indptr[: nodes.count + 1].astype(np.int32)
+        self._pattern = (self._scratch.indices[: starts[-1]].copy(), starts)
+        self.consistent_mass, self.stiffness = self.assemble(mass), self.assemble(stiffness)
+        del self._scratch
+        self.weights = self.consistent_mass.sum(axis=1)
+        self.measure = self.comm.allreduce(float(self.weights.sum()))
+        if self.comm.allreduce(int(not np.isfinite(self.stiffness.data.sum()))):
+            raise InputError("The mesh has a cell of no volume. Remove it, or mesh again.")
+
+    def assemble(self, form: fem.Form) -> sp.csr_array:
+        """The rows of a bilinear form on the nodes' space."""
+        matrix = getattr(self, "_scratch", None) or fem.create_matrix(form)
+        matrix.set_value(0.0)
+        fem.assemble_matrix(matrix, form)
+        matrix.scatter_reverse()
+        return self._on_pattern(matrix.data[: len(self._pattern[0])].copy())
+
+    def mass(self, lumped: bool) -> sp.csr_array:
+        return self._lumped_mass if lumped else self.consistent_mass
+
+    def combine(self, mass: float, stiffness: float, lumped: bool = False) -> sp.csr_array:
+        """mass · M + stiffness · K."""
+        if not lumped:
+            data = mass * self.consistent_mass.data + stiffness * self.stiffness.data
+            return self._on_pattern(data)
+        # Right angles make entries of K that are zero but for rounding. Without them, a grid's
+        # stencil has 7 points in place of 15.
+        matrix = (stiffness * self.stiffness).copy()
+        scale = np.repeat(matrix.diagonal(), np.diff(matrix.indptr))
+        matrix.data[abs(matrix.data) < 1e-14 * scale] = 0
+        return matrix + mass * self._lumped_mass
+
+    def extend(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Values for all the columns, in a buffer that the next call reuses."""
+        if self.comm.size == 1:
+            return values
+        self._halo.array[: self.nodes.count] = values
+        self._halo.scatter_forward()
+        return self._halo.array
+
+    def to_petsc(self, matrix: sp.csr_array, free: bool) -> PETSc.Mat:
+        """A PETSc matrix on all nodes, or on the free nodes alone."""
+        nodes, rank = self.nodes, self.comm.rank
+        numbers = np.concatenate([nodes.starts[rank] + np.arange(nodes.count), self._ghosts])
+        size, total = (nodes.free, nodes.total_free) if free else (nodes.count, nodes.total)
+        if free:
+            owner = nodes.owner(numbers)
+            numbers = numbers - nodes.starts[owner] + nodes.free_starts[owner]
+            kept = numbers < nodes.free_starts[owner + 1]
+            matrix, numbers = matrix[:size][:, np.flatnonzero(kept)], numbers[kept]
+        columns = numbers.astype(PETSc.IntType)[matrix.indices]
+        rows = sp.csr_array((matrix.data, columns, matrix.indptr), (size, total))
+        rows = rows if rows.has_sorted_indices else rows.sorted_indices()
+        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+        result = PETSc.Mat().createAIJ([(size, total)] * 2, csr=csr, comm=self.comm)
+        result.assemble()
+        result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return result
+
+    @cached_property
+    def _lumped_mass(self) -> sp.csr_array:
+        steps = np.arange(self.nodes.count + 1, dtype=np.int32)
+        return sp.csr_array((self.weights, steps[:-1], steps), shape=self.stiffness.shape)
+
+    def _on_pattern(self, data: NDArray[np.float64]) -> sp.csr_array:
+        shape = (self.nodes.count, self.nodes.count + len(self._ghosts))
+        return sp.csr_array((data, *self._pattern), shape=shape)

@@ -1,0 +1,157 @@
+"""The unknowns of the scheme: which vertices are free, and how they are numbered."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from dolfinx import fem, la
+from numpy.typing import NDArray
+
+from dolfinx_tamed.space.geometry import Geometry, with_ghosts
+from dolfinx_tamed.space.periodic import twins
+
+FREE = -1
+
+
+class Nodes:
+    """The vertices of a mesh, less periodic copies. Each rank numbers its free nodes first.
+
+    Arrays of nodal values hold the owned nodes only, unless they say otherwise.
+
+    Attributes:
+        count: How many nodes this rank owns.
+        free: How many of those have no Dirichlet value.
+        part: For each of the others, the part of the boundary that sets its value.
+        x: Rows of x, y and z.
+        of_vertex: The local node, owned or ghost, of each vertex of the geometry.
+        space: The P1 space in this numbering.
+    """
+
+    def __init__(
+        self, geometry: Geometry, facet_part: NDArray[np.int64], periodic: Sequence[int] = ()
+    ) -> None:
+        """Number the nodes.
+
+        Args:
+            geometry: The mesh.
+            facet_part: For each boundary facet, `FREE` or the number of its Dirichlet part.
+                Where parts meet, the higher number wins.
+            periodic: The periodic axes.
+        """
+        self.geometry, self.comm, self.periodic = geometry, geometry.comm, tuple(periodic)
+        self.facet_part = facet_part
+        twin = twins(geometry, periodic)
+        first = geometry.index_map.local_range[0]
+        part = _vertex_parts(geometry, twin, facet_part)
+        kept = np.flatnonzero(twin[: geometry.owned] == first + np.arange(geometry.owned))
+        self.vertex = kept[np.argsort(part[kept], kind="stable")]
+        self.count, self.free = len(kept), int(np.sum(part[kept] == FREE))
+        self.part = part[self.vertex[self.free :]]
+        self.x = np.ascontiguousarray(geometry.x[self.vertex].T)
+        sizes = np.array(self.comm.allgather((self.count, self.free)))
+        self.starts, self.free_starts = np.vstack([[0, 0], sizes.cumsum(axis=0)]).T
+        self.total, self.total_free = int(self.starts[-1]), int(self.free_starts[-1])
+        self.index_map, self.of_vertex = self._index(self._global_numbers(twin - first))
+        self.space = self._space()
+        self._buffer = la.vector(self.index_map)
+
+    def owner(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The rank that owns each of these global nodes."""
+        return np.searchsorted(self.starts, numbers, side="right") - 1
+
+    def with_ghosts(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The values followed by those of the ghosts, in a buffer that the next call reuses."""
+        self._buffer.array[: self.count] = values
+        self._buffer.scatter_forward()
+        return self._buffer.array
+
+    def sum_ghosts(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Add the ghost entries of an array to their owners."""
+        self._buffer.array[:] = values
+        self._buffer.scatter_reverse(la.InsertMode.add)
+        return self._buffer.array[: self.count].copy()
+
+    def to_function(self, values: NDArray[np.float64], u: fem.Function | None = None) -> Any:
+        """Nodal values as a function on `V`, ghosts included."""
+        u = fem.Function(self.geometry.V, name="u") if u is None else u
+        u.x.array[:] = self.with_ghosts(values)[self.of_vertex]
+        return u
+
+    def from_function(self, u: fem.Function) -> NDArray[np.float64]:
+        return u.x.array[self.vertex]
+
+    @cached_property
+    def labels(self) -> NDArray[np.int64]:
+        """A number for each node that no partition changes: its place when sorted by position."""
+        return rank_by(self.comm, np.vstack([self.geometry.numbers[self.vertex], self.x]))
+
+    def gather(self, values: NDArray[Any]) -> NDArray[Any] | None:
+        """On rank 0, all nodal values in the order of `labels`. Nodes are the last axis."""
+        order, pieces = self._sorted, self.comm.gather(values)
+        return None if pieces is None else np.concatenate(pieces, axis=-1)[..., order]
+
+    @cached_property
+    def _sorted(self) -> NDArray[np.int64] | None:
+        labels = self.comm.gather(self.labels)
+        return None if labels is None else np.argsort(np.concatenate(labels))
+
+    def _global_numbers(self, twin: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The global node of each local vertex, from its twin's index relative to this rank."""
+        geometry = self.geometry
+        numbers = np.full(geometry.owned, -1)
+        numbers[self.vertex] = self.starts[self.comm.rank] + np.arange(self.count)
+        if self.periodic:
+            first, copies = geometry.index_map.local_range[0], np.flatnonzero(numbers < 0)
+            wanted = np.unique(np.concatenate(self.comm.allgather(twin[copies] + first))) - first
+            mine = wanted[(wanted >= 0) & (wanted < geometry.owned)]
+            answers = np.concatenate(self.comm.allgather(numbers[mine]))
+            numbers[copies] = answers[np.searchsorted(wanted, twin[copies])]
+        return with_ghosts(geometry.index_map, numbers)
+
+    def _index(self, numbers: NDArray[np.int64]) -> tuple[Any, NDArray[np.int32]]:
+        local = numbers - self.starts[self.comm.rank]
+        remote = (local < 0) | (local >= self.count)
+        ghosts, position = np.unique(numbers[remote], return_inverse=True)
+        local[remote] = self.count + position
+        owners = self.owner(ghosts).astype(np.int32)
+        index_map = dolfinx.common.IndexMap(self.comm, self.count, ghosts, owners, 0)
+        return index_map, local.astype(np.int32)
+
+    def _space(self) -> fem.FunctionSpace:
+        V, cpp = self.geometry.V, dolfinx.cpp
+        cells = cpp.graph.AdjacencyList_int32(self.of_vertex[V.dofmap.list])
+        dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, self.index_map, 1, cells, 1)
+        space = cpp.fem.FunctionSpace_float64(V.mesh._cpp_object, V.element._cpp_object, dofmap)
+        return fem.FunctionSpace(V.mesh, V.ufl_element(), space)
+
+
+def rank_by(comm: MPI.Comm, keys: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Each column's place among the columns of all ranks, sorted with the last row first."""
+    blocks, pieces = comm.gather(keys), None
+    if blocks is not None:
+        order = np.lexsort(np.hstack(blocks))
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        pieces = np.split(places, np.cumsum([block.shape[1] for block in blocks])[:-1])
+    return comm.scatter(pieces)
+
+
+def _vertex_parts(
+    geometry: Geometry, twin: NDArray[np.int64], facet_part: NDArray[np.int64]
+) -> NDArray[np.int64]:
+    """The Dirichlet part of each owned vertex, whose boundary facets may all be elsewhere."""
+    part = np.full(geometry.owned, FREE)
+    fixed = facet_part != FREE
+    vertices = twin[geometry.facets[fixed]].ravel()
+    parts = np.repeat(facet_part[fixed], geometry.dim)
+    owner = np.searchsorted(
+        geometry.comm.allgather(geometry.index_map.local_range[1]), vertices + 1
+    )
+    sent = [(vertices[owner == r], parts[owner == r]) for r in range(geometry.comm.size)]
+    for vertices, parts in geometry.comm.alltoall(sent):
+        np.maximum.at(part, vertices - geometry.index_map.local_range[0], parts)
+    return part

@@ -1,0 +1,52 @@
+"""Hand a user's options to one PETSc solver, and say so when PETSc does not take them."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from dolfinx_tamed.errors import InputError, shorten, warn
+from dolfinx_tamed.parallel import together
+
+_serial_numbers = itertools.count()
+
+
+class Options:
+    """Entries in PETSc's database, under a prefix of their own."""
+
+    def __init__(self, comm: MPI.Comm, defaults: Mapping[str, Any], given: Mapping[str, Any]):
+        self.prefix = f"tamed{next(_serial_numbers)}_"
+        self._comm, self._given, self._all = comm, dict(given), {**defaults, **given}
+        self._database = PETSc.Options(self.prefix)
+
+    @contextmanager
+    def in_force(self) -> Iterator[None]:
+        """Hold the options in the database while a solver sets up and makes its first solve."""
+        try:
+            with together(self._comm):
+                try:
+                    for name, value in self._all.items():
+                        self._database[name] = value
+                    yield
+                except PETSc.Error as error:
+                    if not self._given:
+                        raise
+                    reason = str(error).splitlines()[-1].split("] ", 1)[-1]
+                    raise InputError(
+                        f"scheme.petsc_options = {shorten(self._given, 200)}: PETSc says: "
+                        f"{reason.rstrip('.')}. Change or remove these options."
+                    ) from error
+            unused = [name for name in self._given if not self._database.used(name)]
+            if self._comm.bcast(unused):
+                warn(f"PETSc did not use the options {', '.join(unused)}. Check their spelling.")
+        finally:
+            for name in self._all:
+                self._database.delValue(name)
+
+
+def reason_name(kind: Any, code: int) -> str:
+    """The name of a code in a `ConvergedReason` class."""
+    return next((name for name, value in vars(kind).items() if value == code), str(code))

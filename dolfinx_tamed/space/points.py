@@ -1,0 +1,42 @@
+"""Evaluate a P1 function at a point."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_tamed.space.nodes import Nodes
+
+
+def point_weights(nodes: Nodes, point: Sequence[float]) -> sp.csr_array | None:
+    """A row whose product with the nodal values, summed over the ranks, is the value at a point.
+
+    None if the point is outside the mesh. The search is a scan, since a search tree over all
+    cells takes longer to build than many scans do.
+    """
+    geometry, comm = nodes.geometry, nodes.comm
+    target = np.pad(np.array(point, float), (0, 3 - len(point)))
+    slack = 1e-9 * geometry.lengths.max()
+    reach = geometry.cell_extent * (2 if geometry.is_curved else 1) + slack
+    near = np.all(abs(geometry.x - target) <= reach, axis=1)
+    found = None
+    for cell in np.flatnonzero(near[geometry.cells[:, 0]]):
+        vertices = geometry.cells[cell]
+        origin, edges = geometry.x[vertices[0]], geometry.x[vertices[1:]] - geometry.x[vertices[0]]
+        local = np.linalg.lstsq(edges.T, target - origin)[0]
+        if np.linalg.norm(origin + local @ edges - target) > slack:  # off a surface in space
+            continue
+        if geometry.is_curved and min(1 - local.sum(), *local) > -0.5:
+            shape = geometry.mesh.geometry
+            corners = np.ascontiguousarray(shape.x[shape.dofmaps[0][cell], : shape.dim])
+            local = shape.cmaps[0].pull_back(target[None, : shape.dim].copy(), corners)[0]
+        weights = np.array([1 - local.sum(), *local])
+        if weights.min() > -1e-9:
+            found = nodes.index_map.local_to_global(nodes.of_vertex[vertices]), weights
+            break
+    found = next((answer for answer in comm.allgather(found) if answer is not None), None)
+    if found is None:
+        return None
+    mine = nodes.owner(found[0]) == comm.rank
+    columns = found[0][mine] - nodes.starts[comm.rank]
+    return sp.csr_array((found[1][mine], (0 * columns, columns)), shape=(1, nodes.count))
