@@ -1,0 +1,53 @@
+"""Initial data, which may be random."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import sympy
+from dolfinx import fem
+
+from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.model.parser import Call, parse
+from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.model.tokens import Unreadable
+from dolfinx_tamed.model.values import function_tree
+
+GIVEN = sympy.Symbol("given")  # the values of a `fem.Function`
+
+
+@dataclass(frozen=True)
+class Initial:
+    """X₀ as a tree in x, y, z and some nodal fields.
+
+    Attributes:
+        function: The function that `GIVEN` stands for.
+        draws: Symbols that each stand for an independent standard normal at every node.
+    """
+
+    value: Any
+    key: str
+    tree: Tree
+    function: fem.Function | None = None
+    draws: tuple[sympy.Symbol, ...] = ()
+
+    @classmethod
+    def parse(cls, value: Any, key: str, parameters: Mapping[str, float]) -> "Initial":
+        if isinstance(value, fem.Function):
+            return cls(value, key, GIVEN, value)
+        if callable(value):
+            return cls(value, key, function_tree(value, key, [s.x], parameters))
+        draws: list[sympy.Symbol] = []
+
+        def normal(arguments: list[Tree]) -> Tree:
+            if arguments:
+                raise Unreadable("it takes no argument. Scale its result, as in 0.1 * randn().")
+            draws.append(sympy.Symbol(f"draw{len(draws)}"))
+            return draws[-1]
+
+        calls: dict[str, Call] = {
+            "randn": normal,
+            "rand": lambda arguments: (1 + s.erf(normal(arguments) * 0.5**0.5)) / 2,
+        }
+        tree = parse(value, key, s.POSITION, parameters, calls)
+        return cls(value, key, tree, draws=tuple(draws))

@@ -1,0 +1,126 @@
+"""The taming of Liu and Shen (arXiv:2502.19117, section 2.3), and the explicit half of a step."""
+
+import math
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError, shorten
+from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.model.equation import Equation
+from dolfinx_tamed.model.growth import Growth
+from dolfinx_tamed.model.scheme import BackwardEuler, Scheme, TamedMilstein
+from dolfinx_tamed.model.symbols import Tree
+
+
+def tamed_drift(f: Tree, q: float, tau: float, alpha: float) -> Tree:
+    """f_τ = f / (1 + α τ |u|^(2q))^(1/2)."""
+    return f * s.rsqrt(1 + alpha * tau * _size(2 * q))
+
+
+def tamed_diffusion(g: Tree, q: float, tau: float, alpha: float) -> Tree:
+    """g_τ = g / (1 + √(α τ) |u|^q)^(1/2)."""
+    return g * s.rsqrt(1 + math.sqrt(alpha * tau) * _size(q))
+
+
+def _size(power: float) -> Tree:
+    """|u|^power, in the form that is cheapest to evaluate."""
+    if power % 2 == 0:
+        return s.u ** int(power)
+    if power % 0.5 == 0:
+        return s.absolute(s.u) ** sympy.Rational(int(2 * power), 2)
+    return s.power(s.absolute(s.u), sympy.Float(power))
+
+
+@dataclass(frozen=True)
+class Taming:
+    """An equation's coefficients as a scheme treats them.
+
+    Attributes:
+        f: The Itô drift.
+        g: The noise's amplitude, or 0 if there is no noise.
+        kind: "both", "drift" or "none".
+    """
+
+    equation: Equation
+    scheme: Scheme
+    f: Tree
+    g: Tree
+    f_growth: Growth
+    g_growth: Growth
+    q: float
+    kind: str
+
+    @classmethod
+    def choose(
+        cls,
+        equation: Equation,
+        scheme: Scheme,
+        noisy: bool,
+        fields: NDArray[np.float64],
+        comm: MPI.Comm,
+    ) -> "Taming":
+        """Settle q and what "auto" means. `fields` are the rows of `printing.FIELDS`."""
+        f, g = equation.ito_drift(noisy), equation.g_tree if noisy else sympy.S.Zero
+        f_growth, g_growth = Growth(f, fields, comm), Growth(g, fields, comm)
+        kind = "none" if isinstance(scheme, BackwardEuler) else scheme.taming
+        if kind == "auto":
+            kind = "drift" if g_growth.at_most_linear else "both"
+        q = max(f_growth.degree - 1, 0) if equation.q is None else equation.q
+        if equation.q is None and q > 0 and not f_growth.is_power and kind != "none":
+            raise InputError(
+                f"equation.f = {shorten(equation.f)}: it does not grow like a power of u, so q "
+                "cannot be found. Set equation.q, such that |f| grows like |u|^(q+1)."
+            )
+        if isinstance(scheme, TamedMilstein) and (kind == "both" or not g_growth.at_most_linear):
+            raise InputError(
+                'scheme.method = "tamed-milstein" needs g of linear growth, left untamed. '
+                'Use "tamed-euler" for a superlinear g or for taming = "both".'
+            )
+        return cls(equation, scheme, f, g, f_growth, g_growth, q, kind if q > 0 else "none")
+
+    @property
+    def restoring(self) -> tuple[float, float]:
+        """The least and greatest L in f ~ −L u |u|^q."""
+        low, high = self.f_growth.limits(self.q + 1)
+        return -high, -low
+
+    def alpha(self, tau: float) -> float:
+        """The taming scale; "auto" is max(1, τL²)."""
+        if self.scheme.taming_scale != "auto":
+            return float(self.scheme.taming_scale)
+        if math.isinf(L := self.f_growth.amplitude(self.q + 1)):
+            raise InputError(
+                f'scheme.taming_scale = "auto": f grows faster than |u|^(q+1) with q = {self.q:g}. '
+                "Raise equation.q, or give taming_scale a number."
+            )
+        return max(1.0, tau * L * L)
+
+    def f_tau(self, tau: float) -> Tree:
+        return self.f if self.kind == "none" else tamed_drift(self.f, self.q, tau, self.alpha(tau))
+
+    def g_tau(self, tau: float) -> Tree:
+        if self.kind != "both":
+            return self.g
+        return tamed_diffusion(self.g, self.q, tau, self.alpha(tau))
+
+    def explicit_part(self, tau: float, dW: Tree) -> Tree:
+        """r = Z + τ f_τ(Z) + g_τ(Z) ΔW, with what the scheme and the source add to it."""
+        r = s.u + tau * self.equation.source_tree + self.g_tau(tau) * dW
+        if not isinstance(self.scheme, BackwardEuler):
+            r += tau * self.f_tau(tau)
+        if isinstance(self.scheme, TamedMilstein) and self.g != 0:
+            r += self.equation.g_slope * (dW**2 - tau * s.variance) / 2
+        return r
+
+    @property
+    def overflow(self) -> float:
+        """The size of state past which a step overflows.
+
+        |u|^(2q) does so before f, and would turn f_τ into a harmless-looking 0.
+        """
+        return 1e140 if self.kind == "none" else min(1e140, 10 ** (280 / (2 * self.q)))
