@@ -1,0 +1,147 @@
+"""Noise of full rank: a white load vector, then solves with M + bK."""
+
+from copy import copy
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.native.program import Program, Slots
+from dolfinx_tamed.noise.base import Noise
+from dolfinx_tamed.space.nodes import rank_by
+from dolfinx_tamed.space.solver import LinearSolver
+
+type Stage = list[tuple[float, float]]  # Σ weight · (M + bK)⁻¹, as pairs (weight, b)
+
+MAX_NODES_FOR_VARIANCE = 20_000
+
+
+class EllipticNoise(Noise):
+    """Stages applied in turn to a load vector with covariance M, with a product by M between."""
+
+    def __init__(
+        self, problem: Problem, name: str, stages: list[Stage], lumped: bool, peak: float
+    ) -> None:
+        self.problem, self.name = problem, name
+        self._stages, self._lumped, self._peak = stages, lumped, peak
+        self.indices, self._load = _white_load(problem, lumped)
+        self._solvers: dict[float, LinearSolver] = {}
+        self._variance: NDArray[np.float64] | None = None
+
+    def fields(self, normals: NDArray[np.float64]) -> NDArray[np.float64]:
+        loads = (self.problem.nodes.sum_ghosts(self._load @ row) for row in normals)
+        return np.array([self._smooth(load) for load in loads])
+
+    def add_to(self, program: Program, normals: Slots, target: Slots) -> None:
+        from dolfinx_tamed.native.cholesky import add_solve
+
+        matrices, size = self.problem.matrices, len(target)
+        source, load = normals, self._load
+        for stage in self._stages:
+            result = target if stage is self._stages[-1] else program.allocate(size)
+            terms = [result] if len(stage) == 1 else [program.allocate(size) for _ in stage]
+            for (weight, b), term in zip(stage, terms, strict=True):
+                add_solve(
+                    program, matrices.combine(1, b, self._lumped), weight * load, source, term
+                )
+            if len(stage) > 1:
+                total = sp.hstack([sp.eye_array(size)] * len(terms))
+                program.product(total, np.concatenate(terms), result)
+            source, load = result, matrices.consistent_mass
+
+    def variance(self) -> NDArray[np.float64]:
+        """Exact, near the boundary too, at the price of a solve for each node."""
+        nodes, matrices = self.problem.nodes, self.problem.matrices
+        remedy = 'Use calculus = "ito" with method = "tamed-euler"'
+        if self.name == "white":
+            raise InputError(
+                'noise.basis = "white" has no finite variance at a point, which Stratonovich '
+                f'noise and tamed-milstein need. {remedy}, or basis = "matern".'
+            )
+        if nodes.total > MAX_NODES_FOR_VARIANCE:
+            raise InputError(
+                'With noise.basis = "matern", Stratonovich noise and tamed-milstein work up to '
+                f"{MAX_NODES_FOR_VARIANCE} nodes, and the mesh has {nodes.total}. {remedy}, or "
+                'basis = "kernel".'
+            )
+        if self._variance is None:
+            numbers = nodes.starts[nodes.comm.rank] + np.arange(nodes.count)
+            squares = np.empty(nodes.total)
+            for node in range(nodes.total):
+                response = self._smooth((numbers == node).astype(float))
+                squares[node] = response @ (matrices.consistent_mass @ matrices.extend(response))
+            nodes.comm.Allreduce(MPI.IN_PLACE, squares)
+            self._variance = squares[numbers]
+        return self._variance
+
+    def peak_variance(self) -> float:
+        return self._peak
+
+    def coupled_to(self, fine: Noise) -> Noise:
+        """Restrict the fine load vector, which has covariance Pᵀ M_fine P = M."""
+        if self._lumped:
+            raise InputError(
+                'noise.basis = "white" with assembly = "lumped" cannot share a path between '
+                'meshes, since the lumped masses are not nested. Use assembly = "nodal".'
+            )
+        assert isinstance(fine, EllipticNoise)
+        coupled = copy(self)
+        coupled.indices = fine.indices
+        coupled._load = sp.csr_array(fine.problem.prolongation(self.problem).T @ fine._load)
+        return coupled
+
+    def close(self) -> None:
+        while self._solvers:
+            self._solvers.popitem()[1].close()
+
+    def _smooth(self, load: NDArray[np.float64]) -> NDArray[np.float64]:
+        matrices = self.problem.matrices
+        if self._lumped:
+            return load / matrices.weights
+        for stage in self._stages:
+            field = np.zeros(len(load))
+            for weight, b in stage:
+                if b not in self._solvers:
+                    matrix = matrices.combine(1, b)
+                    self._solvers[b] = LinearSolver(matrices, matrix, free=False, rtol=1e-10)
+                term = np.zeros(len(load))
+                self._solvers[b].solve(load, term)
+                field += weight * term
+            if stage is not self._stages[-1]:
+                load = matrices.consistent_mass @ matrices.extend(field)
+        return field
+
+
+def white_noise(problem: Problem, lumped: bool) -> EllipticNoise:
+    """The L² projection of white noise. Its load vector has the scheme's own M as covariance."""
+    lightest = problem.comm.allreduce(problem.matrices.weights.min(initial=np.inf), MPI.MIN)
+    peak = (1 if lumped else problem.geometry.dim + 2) / lightest
+    return EllipticNoise(problem, "white", [[(1.0, 0.0)]], lumped, peak)
+
+
+def _white_load(problem: Problem, lumped: bool) -> tuple[NDArray[np.int64], sp.csr_array]:
+    """Indices of normals, and a matrix H with H Hᵀ = M once its ghost rows are summed.
+
+    A cell's mass matrix is c (I + 1 1ᵀ), with c = |T| / ((d + 1)(d + 2)). So one normal for each
+    node and one for each cell give M exactly, with no factorisation.
+    """
+    nodes, geometry = problem.nodes, problem.geometry
+    rows, d = nodes.count + nodes.index_map.num_ghosts, geometry.dim
+    own = np.sqrt(problem.matrices.weights / (1 if lumped else d + 2))
+    places = np.arange(nodes.count)
+    diagonal = sp.csr_array((own, (places, places)), shape=(rows, nodes.count))
+    if lumped:
+        return nodes.labels, diagonal
+    if geometry.is_curved:
+        raise InputError("White and Matérn noise need straight cells. Use a first-order mesh.")
+    shared = np.sqrt(geometry.volumes() / ((d + 1) * (d + 2))).repeat(d + 1)
+    starts = np.arange(0, len(shared) + 1, d + 1)
+    columns = (shared, nodes.of_vertex[geometry.cells].ravel(), starts)
+    cells = sp.csc_array(columns, shape=(rows, len(geometry.cells)))
+    centres = [np.sort(row[geometry.cells], axis=1).sum(axis=1) for row in geometry.x.T]
+    labels = nodes.total + rank_by(nodes.comm, np.array(centres))
+    return np.concatenate([nodes.labels, labels]), sp.csr_array(sp.hstack([diagonal, cells]))
