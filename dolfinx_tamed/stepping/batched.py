@@ -1,0 +1,110 @@
+"""Many paths on one rank, side by side in SIMD lanes, through one Cholesky factor."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.native.cholesky import add_solve
+from dolfinx_tamed.native.compiler import LANES, aligned_zeros, ffi, kernels, pointer
+from dolfinx_tamed.native.program import Program, Slots
+from dolfinx_tamed.noise.streams import Brownian, Normals
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.engine import Batch, Probe
+from dolfinx_tamed.stepping.formula import Formula
+
+_TABLE_SIZE = 2**16  # boundary values that are worked out ahead of the loop
+
+
+class BatchedEngine:
+    """Steps in C. A lane's arithmetic never depends on the other lanes."""
+
+    name = "batched"
+    width = LANES
+
+    def __init__(self, discretisation: Discretisation, probes: Sequence[Probe] = ()) -> None:
+        self.discretisation = step = discretisation
+        nodes = step.nodes
+        self._program = program = Program()
+        self._formulas: list[Formula] = []
+        self._table = None
+        z, w = program.allocate(nodes.count), program.allocate(nodes.count)
+        self._add_step(z, w)
+        stepping = program.take()
+        results = program.allocate(len(probes) + 1)
+        for k, probe in enumerate(probes):
+            self._add_probe(probe, z, w, results[k : k + 1])
+        measuring = program.take()
+        work = aligned_zeros(program.size, LANES)
+        self._state, self._work = work[z[0] : z[-1] + 1], pointer(work)
+        lists = (stepping, measuring, len(stepping), len(measuring))
+        slots = (z[0], len(z), results[0], len(probes))
+        self._c = ffi.new("program *", (self._work, *lists, *slots, step.dt, step.taming.overflow))
+
+    def advance(
+        self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
+    ) -> NDArray[np.float64]:
+        paths = len(batch.samples)
+        lanes = np.minimum(np.arange(LANES), paths - 1)  # spare lanes repeat the last path
+        self._state[:] = batch.state[lanes].T
+        samples, failed = batch.samples[lanes].astype(np.uint32), batch.failed[lanes]
+        steps = np.append(np.asarray(marks, np.int64), -1)
+        records, done = np.empty((len(steps), self._c.measures, LANES)), 0
+        while True:
+            stop = last
+            if self._table is not None:
+                stop = min(last, batch.step + len(self._table))
+                values = self.discretisation.boundary_values(batch.step + 1, stop)
+                self._table[: len(values)] = values
+            arrays = map(pointer, (steps[done:], records[done:], failed))
+            if kernels().run(self._c, brownian.c, pointer(samples), batch.step, stop, *arrays):
+                raise next(f.error for f in self._formulas if f.error is not None)
+            batch.step, done = stop, int(np.searchsorted(steps[:-1], stop, side="right"))
+            if stop == last:
+                break
+        batch.state[:], batch.failed[:] = self._state[:, :paths].T, failed[:paths]
+        return records[:-1, :, :paths].transpose(1, 2, 0)
+
+    def close(self) -> None:
+        if self.discretisation.noise:
+            self.discretisation.noise.close()
+
+    def _add_step(self, z: Slots, w: Slots) -> None:
+        step, program = self.discretisation, self._program
+        free, system, load = step.nodes.free, step.system(), step.mass
+        if step.noise:
+            step.noise.add_to(program, Normals(step.noise.indices).add_to(program), w)
+        u, r = z, w
+        if step.quadrature is not None:
+            interpolation, load = step.quadrature.as_matrices()
+            u, r = program.product(interpolation, z), program.product(interpolation, w)
+        self._add_formula(step.update, step.fields(step.update), u, r)
+        if not step.problem.conditions.is_steady and len(z) > free:
+            self._table = np.zeros((max(_TABLE_SIZE // (len(z) - free), 1), len(z) - free))
+            program.add("LOAD", n=len(z) - free, fields=self._table, target=z[free:])
+        load = load[:free]
+        if self._table is not None or step.boundary_values(0, 0).any():
+            load = sp.csr_array(sp.hstack([load, -system[:free, free:]]))
+            r = np.concatenate([r, z[free:]])
+        add_solve(program, system[:free, :free], load, r, z[:free])
+
+    def _add_probe(self, probe: Probe, z: Slots, w: Slots, result: Slots) -> None:
+        step, program = self.discretisation, self._program
+        if probe.row is not None:
+            program.product(probe.row, z, result)
+        elif probe.tree is None:
+            matrix = step.mass if probe.kind == "mass" else step.matrices.stiffness
+            program.product(2 * sp.tril(matrix, -1) + sp.diags_array(matrix.diagonal()), z, w)
+            program.add("DOT", n=len(z), source=z, other=w, target=result)
+        else:
+            if probe.tree != s.u:
+                self._add_formula(probe.tree, step.nodes.x, z, w)
+            source, weights = z if probe.tree == s.u else w, step.matrices.weights
+            program.add(probe.kind.upper(), n=len(z), source=source, fields=weights, target=result)
+
+    def _add_formula(self, tree: Tree, fields: NDArray[np.float64], u: Slots, w: Slots) -> None:
+        self._formulas.append(Formula(tree, fields, LANES))
+        self._formulas[-1].add_to(self._program, u, w)

@@ -1,0 +1,46 @@
+"""Choose the faster of the two steppers."""
+
+from collections.abc import Sequence
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.model.scheme import BackwardEuler
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.distributed import DistributedEngine
+from dolfinx_tamed.stepping.engine import Engine, Probe
+
+# By dimension, the nodes up to which a Cholesky factor is small and beats iteration.
+MAX_BATCHED_NODES = {1: 1_000_000, 2: 300_000, 3: 20_000}
+
+
+def make_engine(step: Discretisation, probes: Sequence[Probe] = (), paths: int = 1) -> Engine:
+    """The stepper for a study of so many paths in all.
+
+    The choice ignores how many ranks share the paths, so that the result does too.
+    """
+    wanted, obstacle = step.scheme.stepper, _obstacle(step)
+    if wanted == "batched" and obstacle:
+        raise InputError(f'scheme.stepper = "batched" {obstacle}. Use stepper = "auto".')
+    if wanted == "batched" or (wanted == "auto" and not obstacle and _pays(step, paths)):
+        from dolfinx_tamed.stepping.batched import BatchedEngine  # slow to import
+
+        return BatchedEngine(step, probes)
+    return DistributedEngine(step, probes)
+
+
+def _obstacle(step: Discretisation) -> str | None:
+    if isinstance(step.scheme, BackwardEuler):
+        return "cannot run backward-euler"
+    if step.scheme.petsc_options:
+        return "has no use for petsc_options"
+    if step.comm.size > 1:
+        return "needs the whole mesh on each rank (create it on MPI.COMM_SELF)"
+    if step.quadrature is not None and step.nodes.geometry.is_curved:
+        return "cannot integrate over curved cells"
+    return None
+
+
+def _pays(step: Discretisation, paths: int) -> bool:
+    size = step.nodes.total if step.quadrature is None else step.quadrature.size
+    # A batch costs the same however few of its lanes are in use.
+    enough = 1 if size <= 500 else 2 if step.nodes.geometry.dim < 3 else 8
+    return paths >= enough and size <= MAX_BATCHED_NODES[step.nodes.geometry.dim]

@@ -1,0 +1,139 @@
+"""A problem under a scheme: everything about a step that both steppers share."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError, NumericalError, warn
+from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.model.printing import FIELDS, at_points, evaluate
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.scheme import BackwardEuler, Scheme, TamedMilstein
+from dolfinx_tamed.model.stability import Stability
+from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.model.taming import Taming
+from dolfinx_tamed.noise.base import Noise
+from dolfinx_tamed.noise.build import noise_of
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.space.eigen import lowest_eigenpairs
+from dolfinx_tamed.space.quadrature import Quadrature
+
+
+class Discretisation:
+    """The step (M + τκK) Z_n = b, where b is the load of r = `update`.
+
+    Args:
+        noise: Stands in for the problem's own noise, to couple two meshes.
+        driven: Whether the caller may supply increments even if the problem has no noise.
+
+    Attributes:
+        update: r as a tree, in which the symbol dW is the increment over √τ.
+        nodal_fields: The rows of `printing.FIELDS` that `update` needs, at the nodes.
+        quadrature: The rule at whose points r is taken, or None for the nodes.
+    """
+
+    def __init__(
+        self, problem: Problem, scheme: Scheme, noise: Noise | None = None, driven: bool = False
+    ) -> None:
+        if not isinstance(problem, Problem) or not isinstance(scheme, Scheme):
+            raise InputError("Give a Problem first, and then a scheme such as TamedEuler(dt=1e-3).")
+        self.problem, self.scheme, self.dt = problem, scheme, scheme.dt
+        self.nodes, self.matrices, self.comm = problem.nodes, problem.matrices, problem.comm
+        self.noise = noise or noise_of(problem, scheme.lumped)
+        equation, noisy = problem.equation, driven or self.noise is not None
+        self.nodal_fields = self.nodes.x
+        corrected = isinstance(scheme, TamedMilstein) or equation.calculus == "stratonovich"
+        if corrected and noisy and equation.g_tree.has(s.u):
+            if self.noise is None:
+                raise InputError(
+                    "Stratonovich noise and tamed-milstein need the variance of the increments. "
+                    "Give the Problem the QWiener that they come from."
+                )
+            self.nodal_fields = np.vstack([self.nodes.x, self.noise.variance()])
+        self.taming = Taming.choose(equation, scheme, noisy, self.nodal_fields, self.comm)
+        self.update = self.taming.explicit_part(self.dt, math.sqrt(self.dt) * s.dW)
+        self.quadrature = None
+        if scheme.assembly == "quadrature":
+            self.quadrature = Quadrature(self.matrices, 4 if self.taming.q <= 2 else 6)
+        self.mass = self.matrices.mass(scheme.lumped)
+        self._check_data()
+
+    def system(self) -> sp.csr_array:
+        """M + τκK."""
+        kappa = self.problem.equation.kappa
+        return self.matrices.combine(1, self.dt * kappa, self.scheme.lumped)
+
+    def load(self, r: NDArray[np.float64]) -> NDArray[np.float64]:
+        """b on the free nodes: M r, or ∫ r v dx."""
+        if self.quadrature is not None:
+            return self.quadrature.load(r)[: self.nodes.free]
+        return (self.mass @ self.matrices.extend(r))[: self.nodes.free]
+
+    def fields(self, tree: Tree) -> NDArray[np.float64]:
+        """What a `Formula` for this tree needs to know of the points where r is taken."""
+        if self.quadrature is None:
+            return self.nodal_fields
+        if not tree.has(*FIELDS):
+            return np.empty((0, self.quadrature.size))
+        return np.vstack(
+            [self.quadrature.x(), *map(self.quadrature.interpolate, self.nodal_fields[3:])]
+        )
+
+    def boundary_values(self, first: int, last: int) -> NDArray[np.float64]:
+        """The values of the Dirichlet nodes at each of these steps, both included."""
+        return self.problem.conditions.values(self.nodes, np.arange(first, last + 1) * self.dt)
+
+    @cached_property
+    def lowest_eigenvalue(self) -> float:
+        """λ₁ of K and the scheme's own M."""
+        key = ("lowest eigenvalue", self.scheme.lumped)
+        if key not in self.problem.cache:
+            free = self.nodes.total_free == self.nodes.total
+            pairs = None if free else lowest_eigenpairs(self.matrices, 1, self.scheme.lumped)
+            self.problem.cache[key] = 0.0 if pairs is None else float(pairs[0][0])
+        return self.problem.cache[key]
+
+    def stability(self, with_diffusion: bool = True) -> Stability:
+        grows = self.noise is not None and self.taming.g_growth.degree >= 1
+        s2 = self.noise.peak_variance() if self.noise and grows else 0.0
+        damping = self.problem.equation.kappa * self.lowest_eigenvalue if with_diffusion else 0.0
+        return Stability(self.taming, s2, damping)
+
+    def warn_if_unstable(self) -> None:
+        if isinstance(self.scheme, BackwardEuler):
+            return
+        # Diffusion only helps, and λ₁ costs an eigenvalue problem.
+        if self.stability(with_diffusion=False).warning(self.dt) and (
+            message := self.stability().warning(self.dt)
+        ):
+            warn(message)
+
+    def failure(self, step: int, who: str = "The state") -> NumericalError:
+        """The error for a state that overflowed at this step."""
+        scheme, remedy = self.scheme, "Lower dt"
+        if scheme.taming in ("none", "drift") and not isinstance(scheme, BackwardEuler):
+            remedy += ', or set taming = "auto"'
+        if scheme.taming_scale != "auto" and self.taming.kind != "none":
+            remedy += ', or set taming_scale = "auto"'
+        return NumericalError(
+            f"{who} stopped being finite at step {step} (t = {step * self.dt:g}). {remedy}. "
+            "If that does not help, check that f and g are defined wherever u goes."
+        )
+
+    def _check_data(self) -> None:
+        with together(self.comm):
+            names = list(self.problem.conditions.parts)
+            if (bad := np.flatnonzero(~np.isfinite(self.boundary_values(0, 0)[0]))).size:
+                key = f"boundary.{names[self.nodes.part[bad[0]]]}"
+                raise not_finite(key, self.nodes.x[:, self.nodes.free + bad[0]], self.problem)
+            source = evaluate(self.problem.equation.source_tree, t=0, **at_points(self.nodes.x))
+            if self.quadrature is None and (bad := np.flatnonzero(~np.isfinite(source))).size:
+                raise not_finite("equation.source", self.nodes.x[:, bad[0]], self.problem)
+
+
+def not_finite(label: str, point: NDArray[np.float64], problem: Problem) -> InputError:
+    place = ", ".join(f"{v:.6g}" for v in point[: problem.mesh.geometry.dim])
+    return InputError(f"{label}: it is not finite at ({place}). Change it so that it is.")

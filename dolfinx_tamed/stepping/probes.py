@@ -1,0 +1,57 @@
+"""Take numbers from one state on a partitioned mesh."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.engine import Probe
+from dolfinx_tamed.stepping.formula import Formula
+
+
+class Probes:
+    """All probes of a state, with one exchange between the ranks."""
+
+    def __init__(self, step: Discretisation, probes: Sequence[Probe]) -> None:
+        self._step, self._probes, self.count = step, probes, len(probes)
+        with together(step.comm):
+            self._formulas = [
+                None if p.tree in (None, s.u) else Formula(p.tree, step.nodes.x) for p in probes
+            ]
+        self._values = np.empty(step.nodes.count)
+
+    def __call__(self, t: float, z: NDArray[np.float64]) -> NDArray[np.float64]:
+        if not self._probes:
+            return np.empty(0)
+        extended = self._step.matrices.extend(z)
+        with together(self._step.comm), np.errstate(all="ignore"):
+            pairs = zip(self._probes, self._formulas, strict=True)
+            local = [self._local(probe, formula, t, z, extended) for probe, formula in pairs]
+        ranks = np.array(self._step.comm.allgather(local)).T
+        combine = {"min": np.min, "max": np.max}
+        pieces = zip(self._probes, ranks, strict=True)
+        return np.array([combine.get(probe.kind, np.sum)(values) for probe, values in pieces])
+
+    def _local(
+        self,
+        probe: Probe,
+        formula: Formula | None,
+        t: float,
+        z: NDArray[np.float64],
+        extended: NDArray[np.float64],
+    ) -> float:
+        matrices, values = self._step.matrices, z
+        if probe.row is not None:
+            return float((probe.row @ z)[0])
+        if probe.tree is None:
+            matrix = self._step.mass if probe.kind == "mass" else matrices.stiffness
+            return float(z @ (matrix @ extended))
+        if formula is not None:
+            values = self._values
+            formula(t, z, values)
+        if probe.kind == "sum":
+            return float(matrices.weights @ values)
+        return values.min(initial=np.inf) if probe.kind == "min" else values.max(initial=-np.inf)

@@ -1,0 +1,77 @@
+"""The stepper for a loop of one's own."""
+
+import math
+from typing import Any, Self
+
+from dolfinx import fem
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.scheme import Scheme
+from dolfinx_tamed.model.values import whole
+from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.distributed import DistributedEngine
+from dolfinx_tamed.stepping.engine import Batch
+from dolfinx_tamed.stepping.start import Start
+
+
+class Stepper:
+    """One step at a time. Use it in a `with` block, which frees its solver.
+
+    Args:
+        seed: With `sample`, picks the path that `step()` follows when it is given no increment.
+
+    Attributes:
+        u: The state. You may change its values between steps.
+        t: Its time.
+    """
+
+    def __init__(self, problem: Problem, scheme: Scheme, *, seed: int = 0, sample: int = 0) -> None:
+        self._brownian, self._sample = Brownian(seed), whole(sample, "sample", 0, MAX_SAMPLE)
+        self._step = Discretisation(problem, scheme, driven=True)
+        self._step.warn_if_unstable()
+        self._batch = Batch.start([sample], [Start(self._step)(self._brownian, sample)])
+        self._engine: DistributedEngine | None = DistributedEngine(self._step)
+        self.u: fem.Function = problem.nodes.to_function(self._batch.state[0])
+
+    @property
+    def t(self) -> float:
+        return self._batch.step * self._step.dt
+
+    def step(self, dW: fem.Function | None = None) -> None:
+        """Advance by dt.
+
+        Args:
+            dW: The noise's increment over this step, on `problem.V`. By default it is drawn from
+                the problem's noise, as in `solve`.
+
+        Raises:
+            NumericalError: The state stopped being finite.
+        """
+        step, batch, nodes = self._step, self._batch, self._step.nodes
+        if self._engine is None:
+            raise InputError("This Stepper is closed. Call step inside its `with` block.")
+        if dW is None:
+            w = self._engine.increment(self._brownian, self._sample, batch.step)
+        elif isinstance(dW, fem.Function):
+            w = step.problem.nodal_values(dW, "dW") / math.sqrt(step.dt)
+        else:
+            raise InputError(f"dW is a {type(dW).__name__}: give a fem.Function on problem.V.")
+        batch.state[0, : nodes.free], batch.failed[0] = nodes.from_function(self.u)[: nodes.free], 0
+        self._engine.step(batch, w)
+        if batch.failed[0]:
+            raise step.failure(batch.step)
+        nodes.to_function(batch.state[0], self.u)
+
+    def close(self) -> None:
+        """Free the solver."""
+        if self._engine is not None:
+            self._engine.close()
+        self._engine = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.close()
