@@ -1,0 +1,228 @@
+"""What the paper proves about a problem, found without a run."""
+
+import math
+import textwrap
+import time
+from dataclasses import asdict, dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.model.printing import FIELDS
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.scheme import BackwardEuler, Scheme
+from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.studies.assumptions import Assumptions, Finding
+from dolfinx_tamed.studies.lyapunov import Lyapunov, lyapunov
+from dolfinx_tamed.studies.results import Result, Timing
+from dolfinx_tamed.studies.theory import departures, predicted_orders
+
+
+@dataclass(frozen=True)
+class NoiseSummary:
+    """The modes that the mesh keeps.
+
+    Attributes:
+        eigenvalues: Their `lam`.
+        spectrum: Their q_m.
+        trace: Σ q_m.
+        peak_variance: s², the greatest Σ q_m e_m(x)². For white and Matérn noise, a bound on it.
+        share: For a kernel, the share of its variance that the modes keep.
+    """
+
+    basis: str | None = None
+    eigenvalues: list[float] | None = None
+    spectrum: list[float] | None = None
+    trace: float | None = None
+    peak_variance: float | None = None
+    share: float | None = None
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CheckResult(Result):
+    """The paper's assumptions and theorems for one problem. None stands for "there is none".
+
+    Attributes:
+        stable: Whether `rho` < 1, so that large values shrink in mean square.
+        dt_max_theory: The largest step of the paper's stability theorems.
+        dt_max_stable: The step at which `rho` reaches 1.
+        mean_square_bound: A bound on E‖Z_n‖² for every n, the initial data included.
+        bound_is_proved: False where the bound is only an estimate, as for nodal assembly.
+        rho_by_dt: Steps, and `rho` at each of them.
+    """
+
+    command: ClassVar[str] = "check"
+    assumptions: list[Finding]
+    theorems: list[Finding]
+    noise: NoiseSummary
+    coercive: bool | None
+    nondegenerate: bool | None
+    stable: bool | None
+    dt: float
+    rho: float | None
+    dt_max_theory: float | None
+    dt_max_stable: float | None
+    mean_square_bound: float | None
+    bound_is_proved: bool
+    lyapunov: Lyapunov | None
+    rho_by_dt: tuple[list[float], list[float]]
+    timing: Timing
+
+    def summary(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if name != "timing"}
+
+    def __str__(self) -> str:
+        sections = {
+            "Assumptions of arXiv:2502.19117": self.assumptions,
+            "Theorems": self.theorems,
+            "This scheme": self._figures(),
+        }
+        lines = []
+        for title, items in sections.items():
+            wrapped = (textwrap.fill(f"- {item}", 96, subsequent_indent="  ") for item in items)
+            lines += [title, *wrapped, ""]
+        return "\n".join(lines[:-1])
+
+    def _figures(self) -> list[str]:
+        theory = f"{self.dt_max_theory:.4g}" if self.dt_max_theory else "none"
+        lines = [f"The paper's largest step: {theory}."]
+        if self.rho is not None:
+            trend = "shrink" if self.stable else "do not shrink"
+            sharp = "no limit" if self.stable else "none is stable"
+            sharp = f"{self.dt_max_stable:.4g}" if self.dt_max_stable else sharp
+            lines.append(f"The sharp largest step: {sharp}.")
+            lines.append(f"At dt = {self.dt:g}, ρ = {self.rho:.6g}: large values {trend}.")
+        if self.lyapunov is None:
+            lines.append("Bound on E‖Z_n‖² for all time: none is known.")
+        else:
+            basis = (
+                "proved, up to a numerical maximisation" if self.bound_is_proved else "estimated"
+            )
+            lines.append(
+                f"Bound on E‖Z_n‖² for all time: {self.mean_square_bound:.4g}, and in the long "
+                f"run {self.lyapunov.limit:.4g} ({basis})."
+            )
+        if self.noise.share is not None:
+            lines.append(f"The modes keep {100 * self.noise.share:.2f}% of the kernel's variance.")
+        return lines
+
+
+def check(problem: Problem, scheme: Scheme) -> CheckResult:
+    """Test the paper's assumptions, and find the largest steps and a bound on E‖Z_n‖²."""
+    began = time.perf_counter()
+    step = Discretisation(problem, scheme)
+    step.warn_if_unstable()
+    s2 = step.noise.peak_variance() if step.noise else 0.0
+    stability, points = replace(step.stability(), s2=s2), _sample_points(step)
+    first_square = _first_square(step)
+    tests = Assumptions(step, stability, points)
+    with together(problem.comm):
+        coercive, embedded, one_sided = (
+            tests.coercivity(),
+            tests.embedding(),
+            tests.one_sided_bound(),
+        )
+        lipschitz, nondegenerate, regular = (
+            tests.lipschitz(),
+            tests.nondegeneracy(),
+            tests.regularity(),
+        )
+        estimate = lyapunov(step, stability, points)
+    L4 = step.taming.f_growth.amplitude(step.taming.q + 1)
+    theory = min(stability.coercivity**2 / (8 * L4**4), 1.0) if coercive.holds else None
+    explicit, sharp = not isinstance(scheme, BackwardEuler), stability.largest_step()
+    steps = np.geomspace(1e-2, 1e2, 200) * step.dt
+    sampled = step.update.has(*FIELDS) or not step.taming.f_growth.exact
+    return CheckResult(
+        [coercive, embedded, one_sided, lipschitz, nondegenerate, regular],
+        _theorems(
+            step, theory, [coercive, embedded], nondegenerate, [one_sided, lipschitz, regular]
+        ),
+        _noise(step, s2),
+        coercive.holds,
+        nondegenerate.holds,
+        bool(stability.excess(step.dt) < 0) if explicit else None,
+        step.dt,
+        stability.rho(step.dt) if explicit else None,
+        theory,
+        sharp if explicit and 0 < sharp < math.inf else None,
+        max(estimate.limit, first_square) if estimate else None,
+        bool(estimate) and scheme.assembly != "nodal" and not sampled and not problem.start.draws,
+        estimate,
+        (steps.tolist(), [stability.rho(tau) if explicit else math.nan for tau in steps.tolist()]),
+        Timing(time.perf_counter() - began),
+    )
+
+
+def _theorems(
+    step: Discretisation,
+    largest_step: float | None,
+    basic: list[Finding],
+    nondegenerate: Finding,
+    for_rates: list[Finding],
+) -> list[Finding]:
+    taming, outside = step.taming, departures(step)
+    if taming.kind == "drift" and not taming.g_growth.at_most_linear:
+        outside.append("a superlinear g is left untamed")
+    long_step = (
+        [f"dt is above {largest_step:.4g}"] if largest_step and step.dt > largest_step else []
+    )
+    galerkin = "" if step.quadrature else ' It is stated for assembly = "quadrature".'
+
+    def theorem(topic: str, needs: list[Finding], obstacles: list[str], claim: str) -> Finding:
+        if outside or obstacles:
+            return Finding(
+                topic, False, True, f"Outside the theorem: {'; '.join(outside + obstacles)}."
+            )
+        for holds, text in ((False, "These fail"), (None, "These are unknown")):
+            if lacking := [need for need in needs if need.holds is holds]:
+                topics = "; ".join(need.topic for need in lacking)
+                return Finding(topic, holds, any(n.proved for n in lacking), f"{text}: {topics}.")
+        return Finding(topic, True, all(need.proved for need in needs), claim + galerkin)
+
+    in_dt, in_h = predicted_orders(step, None)
+    rates = f"The strong order is {in_dt:g} in dt and {in_h:g} in h, for initial data in H² ∩ H¹₀."
+    return [
+        theorem("Lyapunov stability applies", basic, long_step, "E‖Z_n‖² is bounded for all time."),
+        theorem(
+            "Unique ergodicity applies",
+            [*basic, nondegenerate],
+            long_step,
+            "Time averages from any start have one limit.",
+        ),
+        theorem(
+            "The strong rates apply",
+            basic + for_rates,
+            ["g is tamed"] * (taming.kind == "both"),
+            rates,
+        ),
+    ]
+
+
+def _sample_points(step: Discretisation) -> NDArray[np.float64]:
+    """About 200 nodes, the same on every rank and for every partition."""
+    labels = step.nodes.labels
+    chosen = labels % max(step.nodes.total // 200, 1) == 0
+    table = np.hstack(step.comm.allgather(np.vstack([labels, step.nodal_fields])[:, chosen]))
+    return table[1:, np.argsort(table[0])]
+
+
+def _first_square(step: Discretisation) -> float:
+    """E‖Z₀‖², from a few samples if it is random."""
+    start = Start(step)
+    states = (start(Brownian(), k) for k in range(32 if step.problem.start.draws else 1))
+    return float(
+        step.comm.allreduce(np.mean([z @ (step.mass @ step.matrices.extend(z)) for z in states]))
+    )
+
+
+def _noise(step: Discretisation, s2: float) -> NoiseSummary:
+    if (noise := step.noise) is None:
+        return NoiseSummary()
+    lam, q = (None if a is None else a.tolist() for a in (noise.eigenvalues, noise.spectrum))
+    noise.close()
+    return NoiseSummary(noise.name, lam, q, None if q is None else math.fsum(q), s2, noise.share)

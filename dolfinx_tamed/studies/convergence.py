@@ -1,0 +1,180 @@
+"""Strong convergence in dt or in h."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError, warn
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.scheme import Scheme
+from dolfinx_tamed.model.values import choice, positive, whole
+from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.space.memory import require_memory
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.studies.clock import Clock
+from dolfinx_tamed.studies.identity import identity
+from dolfinx_tamed.studies.levels import Exact, Level, coupled, refine, squared_distances
+from dolfinx_tamed.studies.orders import ConvergenceResult, ErrorSums, LevelError, fit_order
+from dolfinx_tamed.studies.session import Progress, Session, State, Store
+from dolfinx_tamed.studies.team import Team
+from dolfinx_tamed.studies.theory import departures, noise_regularity, predicted_orders
+
+MAX_HALVINGS = 24
+
+
+def convergence(
+    problem: Problem,
+    scheme: Scheme,
+    t_end: float,
+    vary: str = "dt",
+    *,
+    levels: int = 4,
+    reference: int | None = None,
+    samples: int = 100,
+    p: float = 2,
+    exact: Any = None,
+    seed: int = 0,
+    comm: MPI.Comm | None = None,
+    checkpoints: Store | None = None,
+    progress: Progress | None = None,
+) -> ConvergenceResult:
+    """Measure the strong error, max_n (E‖Z_n − X(t_n)‖^p)^(1/p), and fit its order.
+
+    Args:
+        vary: "dt" or "h". The scheme's dt and the problem's mesh are the coarsest level.
+        levels: How many levels, each with dt or h halved.
+        reference: Further halvings from the last level to the reference: 3 for dt and 2 for h.
+        exact: A solution that stands in for the reference: an expression, `exact(x, t)`, or
+            `exact(x, t, beta)` with `beta[m - 1]` the Brownian motion of mode m at time t.
+
+    The other arguments are those of `ensemble`.
+    """
+    began = time.perf_counter()
+    clock, scheme = Clock.fit(scheme, t_end)
+    vary, p = choice(vary, "convergence.vary", ["dt", "h"]), positive(p, "convergence.p")
+    count = whole(levels, "convergence.levels", 2, MAX_HALVINGS)
+    extra = {"dt": 3, "h": 2}[vary] if reference is None else reference
+    extra = whole(extra, "convergence.reference", int(exact is None), MAX_HALVINGS + 1 - count)
+    samples = whole(samples, "convergence.samples", 1, MAX_SAMPLE)
+    if problem.noise is None and not problem.start.draws:
+        samples = 1
+    if exact is None and extra == 1:
+        warn("convergence.reference = 1 is so near the last level that the order comes out high.")
+    halvings = [*range(count), count - 1 + extra]
+    if vary == "dt":
+        problems, substeps = [problem] * (count + 1), [2**k for k in halvings]
+    else:
+        refined = refine(problem, halvings[-1], "Lower convergence.levels or reference.")
+        problems, substeps = [refined[k] for k in halvings], [1] * (count + 1)
+    brownian = Brownian(seed, merge=substeps[-1])
+    with Team(problem.comm, comm) as team, ExitStack() as stack:
+        built = []
+        for k in range(count + (exact is None)):
+            finest = problems[-1 if exact is None else -2]
+            step = coupled(problems[k], replace(scheme, dt=scheme.dt / substeps[k]), finest)
+            built.append(Level.build(step, brownian, substeps[k], samples))
+            stack.callback(built[-1].engine.close)
+        coarsest = built[0].engine.discretisation
+        coarsest.warn_if_unstable()
+        truth = built.pop() if exact is None else Exact(exact, problems[-1], brownian, clock.dt)
+
+        def describe() -> State:
+            own = {"vary": vary, "levels": count, "reference": extra, "p": p}
+            own["exact"] = "a function" if callable(exact) else exact
+            keys = {f"convergence__{name}": value for name, value in own.items()}
+            return identity(coarsest, brownian.seed, run__t_end=clock.t_end, **keys)
+
+        session = Session(team, checkpoints, progress, "convergence", describe, began)
+        sums = _take_samples(session, built, truth, clock.steps, samples, p)
+        steps = [level.engine.discretisation for level in built]
+        sizes = [(step.dt, step.problem.geometry.h) for step in steps]
+        spacing = np.array(sizes)[:, 0 if vary == "dt" else 1]
+        errors, stderr, order, interval = on_root(team.comm, lambda: fit_order(sums, spacing, p))
+        rows = [LevelError(*size, e, s) for size, e, s in zip(sizes, errors, stderr, strict=True)]
+        theory = _theory(coarsest, vary)
+        return ConvergenceResult(vary, rows, order, interval, *theory, samples, p, session.timing())
+
+
+def _take_samples(
+    session: Session, levels: list[Level], truth: Level | Exact, steps: int, samples: int, p: float
+) -> ErrorSums:
+    team = session.team
+    width = max(level.engine.width for level in levels)
+    what = f"Keeping the errors at {steps} times"
+    needed = 8.0 * len(levels) * steps * (3 * width * team.size + ErrorSums.MIN_BINS)
+    require_memory(team.comm, needed, what, "Raise scheme.dt, or lower run.t_end.")
+    sums = ErrorSums(**session.saved) if session.saved else ErrorSums.empty(len(levels), steps)
+    if (done := sums.count) > samples:
+        raise InputError(
+            f"convergence.samples = {samples}, but the checkpoint holds {done}. Resume with at "
+            "least that many."
+        )
+    cost = steps * sum(level.substeps for level in [*levels, truth] if isinstance(level, Level))
+    with session.open():
+        session.start_clock()
+        for first in range(done, samples, width * team.size):
+            wave = range(first, min(first + width * team.size, samples))
+            squares = _errors(session, levels, truth, steps, wave, samples, sums)
+            for block in team.gather(squares):
+                sums.add(block ** (p / 2))
+            session.path_steps += cost * len(wave)
+            if wave.stop == samples or (session.store and session.store.every):
+                session.save(lambda: vars(sums))
+    return sums
+
+
+def _errors(
+    session: Session,
+    levels: Sequence[Level],
+    truth: Any,
+    steps: int,
+    wave: range,
+    samples: int,
+    sums: ErrorSums,
+) -> NDArray[np.float64]:
+    """squares[path, level, time] for this group's share of a wave."""
+    team = session.team
+    mine = next(iter(team.share(wave, max(level.engine.width for level in levels))), range(0))
+    squares = np.empty((len(mine), len(levels), steps))
+    with together(team.comm):
+        paths, exact_paths = [level.begin(mine) for level in levels], truth.begin(mine)
+    step = 0
+    while step < steps:
+        first, step = step, min(step + session.span, steps)
+        with together(team.comm):
+            for n in range(first, step) if mine else ():
+                target = truth.states(exact_paths, n + 1)
+                for k, level in enumerate(levels):
+                    states = level.states(paths[k], n + 1)
+                    squares[:, k, n] = squared_distances(
+                        level.problem, states, truth.problem, target
+                    )
+        done = wave.start + len(wave) * step / steps
+        session.pause(step - first, done, samples, lambda: vars(sums))
+    return squares
+
+
+def _theory(coarsest: Discretisation, vary: str) -> tuple[float, str]:
+    """The predicted order, and on what terms."""
+    noise, regularity = coarsest.noise, noise_regularity(coarsest.noise)
+    if noise and noise.eigenvalues is not None:
+        # Modes that even the coarsest level resolves are smooth, whatever their spectrum.
+        kappa, spec = coarsest.problem.equation.kappa, coarsest.problem.noise
+        complete = spec is not None and len(noise.eigenvalues) == np.prod(spec.modes or 0)
+        stiff = coarsest.dt * kappa * noise.eigenvalues.max(initial=0) > 1
+        regularity = regularity if (stiff if vary == "dt" else not complete) else None
+    terms = "for smooth initial data"
+    if regularity is not None and regularity < 1:
+        terms += f" and this rough noise (β ≈ {regularity:g}), which the paper does not cover"
+    reasons = departures(coarsest) + ["g is tamed"] * (coarsest.taming.kind == "both")
+    if reasons:
+        terms += f"; outside the paper's theorems, since {' and '.join(reasons)}"
+    return predicted_orders(coarsest, regularity)[vary == "h"], terms

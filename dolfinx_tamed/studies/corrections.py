@@ -1,0 +1,117 @@
+"""Sample the corrections of multilevel Monte Carlo: a level less the one below, on one path."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.scheme import Scheme
+from dolfinx_tamed.native.compiler import LANES
+from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.stepping.choice import make_engine
+from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.studies.clock import Clock
+from dolfinx_tamed.studies.levels import coupled, refine
+from dolfinx_tamed.studies.observables import Observables, Wanted
+from dolfinx_tamed.studies.session import Session, State
+from dolfinx_tamed.studies.statistics import Moments
+from dolfinx_tamed.studies.wave import Plan, Wave
+
+STEPS_PER_COARSER_STEP = 4
+
+
+class Hierarchy:
+    """The levels that are in use. Level l draws from stream l, so levels are independent.
+
+    Attributes:
+        targets: The samples that each level is to have.
+        moments: For each level, of the array [correction or plain value, observable].
+    """
+
+    def __init__(
+        self,
+        session: Session,
+        stack: ExitStack,
+        problem: Problem,
+        scheme: Scheme,
+        clock: Clock,
+        brownian: Brownian,
+        wanted: Wanted,
+    ) -> None:
+        self._session, self._stack, self._problems = session, stack, [problem]
+        self._scheme, self._clock, self._brownian, self._wanted = scheme, clock, brownian, wanted
+        self._plans: list[list[Plan]] = []  # a level's own, then that of its coarse partner
+        saved = session.saved or {"targets": [], "moments": {}}
+        self.targets: list[int] = saved["targets"]
+        self.moments = [Moments(**level) for level in saved["moments"].values()]
+
+    @property
+    def costs(self) -> list[float]:
+        """Nodes × steps. Measured times would make the result differ from run to run."""
+        return [sum(map(_cost, plans)) for plans in self._plans]
+
+    @property
+    def plain_cost(self) -> float:
+        return _cost(self._plans[-1][0])
+
+    @property
+    def sizes(self) -> list[tuple[float, float]]:
+        """Each level's dt and h."""
+        pairs = zip(self._plans, self._problems, strict=True)
+        return [(plans[0].clock.dt, problem.geometry.h) for plans, problem in pairs]
+
+    def aim(self, targets: list[int]) -> None:
+        """Set the targets, and build any new level."""
+        self.targets = targets
+        self.moments += [Moments()] * (len(targets) - len(self.moments))
+        for level in range(len(self._plans), len(targets)):
+            if level:
+                remedy = "Raise mlmc.rmse, or lower mlmc.max_levels."
+                self._problems.append(refine(self._problems[-1], 1, remedy)[-1])
+            self._plans.append([self._plan(k, level) for k in (level, level - 1) if k >= 0])
+
+    def sample(self) -> None:
+        """Reach the targets."""
+        for level, plans in enumerate(self._plans):
+            self._session.span = 1
+            while (done := self.moments[level].count) < self.targets[level]:
+                samples = range(done, min(done + plans[0].wave_size, self.targets[level]))
+                fine, *coarse = (self._ends(plan, samples) for plan in plans)
+                self.moments[level] += Moments.of(np.stack([fine - sum(coarse), fine], axis=1))
+
+    def snapshot(self) -> State:
+        moments = {str(level): vars(moments) for level, moments in enumerate(self.moments)}
+        return {"targets": self.targets, "moments": moments}
+
+    def _plan(self, level: int, stream: int) -> Plan:
+        problem, clock = self._problems[level], self._clock.finer(STEPS_PER_COARSER_STEP**level)
+        step = coupled(problem, replace(self._scheme, dt=clock.dt), self._problems[stream])
+        recorded = Observables(problem, self._wanted)
+        engine = make_engine(step, recorded.probes, LANES)
+        self._stack.callback(engine.close)
+        merge = STEPS_PER_COARSER_STEP ** (stream - level)
+        brownian = replace(self._brownian, stream=stream, merge=merge)
+        return Plan(
+            self._session.team, engine, brownian, [Start(step)], clock, recorded, clock.steps
+        )
+
+    def _ends(self, plan: Plan, samples: range) -> NDArray[np.float64]:
+        done = float(np.dot([moments.count for moments in self.moments], self.costs))
+        wave = Wave(plan, samples)
+        wave.run(self._session, self.snapshot, (done, 0, float(np.dot(self.targets, self.costs))))
+        table, failed = plan.team.comm.bcast(wave.collect())
+        if failed.any():
+            path = int(np.argmax(failed > 0))
+            who = f"With dt = {plan.clock.dt:g}, sample {samples[path]}"
+            raise plan.engine.discretisation.failure(int(failed[path]), who)
+        if (bad := np.flatnonzero(~np.isfinite(table[:, 0, -1]).all(axis=0))).size:
+            name = plan.observables.names[bad[0]]
+            raise InputError(f"observables.{name} is not finite at the end. Check its formula.")
+        return table[:, 0, -1]
+
+
+def _cost(plan: Plan) -> float:
+    return float(plan.engine.discretisation.nodes.total * plan.clock.steps)

@@ -1,0 +1,200 @@
+"""Many independent paths, and their statistics."""
+
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.scheme import Scheme
+from dolfinx_tamed.model.values import whole
+from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.stepping.choice import make_engine
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.studies.clock import Clock
+from dolfinx_tamed.studies.estimates import (
+    Bias,
+    Estimate,
+    estimates_as_text,
+    warn_of_bias,
+    warn_of_failures,
+)
+from dolfinx_tamed.studies.identity import identity
+from dolfinx_tamed.studies.observables import Observables, Wanted
+from dolfinx_tamed.studies.results import Result, Table, Timing
+from dolfinx_tamed.studies.session import Progress, Session, State, Store
+from dolfinx_tamed.studies.statistics import Moments
+from dolfinx_tamed.studies.tally import Tally, take_samples
+from dolfinx_tamed.studies.team import Team
+from dolfinx_tamed.studies.wave import Plan
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+type Series = dict[str, NDArray[np.float64]]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class EnsembleResult(Result):
+    """Statistics over independent paths. Paths that failed are left out of them.
+
+    Attributes:
+        observables: Each observable's mean at the end.
+        failed: The samples that overflowed.
+        mean: Each observable's mean at `times`.
+        stderr: The standard error of that mean.
+        quantiles: For each level, each observable's quantile at `times`.
+        values: Each observable at the end, for each sample. NaN where one failed.
+        mean_field: The mean of u at the end.
+        variance_field: The variance of u at the end.
+    """
+
+    command: ClassVar[str] = "ensemble"
+    observables: dict[str, Estimate]
+    samples: int
+    failed: list[int]
+    times: NDArray[np.float64]
+    mean: Series
+    stderr: Series
+    quantiles: dict[float, Series]
+    values: Series
+    mean_field: fem.Function
+    variance_field: fem.Function
+    stepper: str
+    timing: Timing
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "t": float(self.times[-1]),
+            "samples": self.samples,
+            "failed": self.failed,
+            "stepper": self.stepper,
+            "quantiles": list(self.quantiles),
+            "observables": {name: value.summary() for name, value in self.observables.items()},
+        }
+
+    def tables(self) -> dict[str, Table]:
+        spread = {"stderr": self.stderr} | {f"q{p:g}": q for p, q in self.quantiles.items()}
+        columns = {f"{name}:{kind}": s[name] for name in self.mean for kind, s in spread.items()}
+        number = "sample" if "sample" not in self.values else "sample number"
+        return {
+            "series": {"t": self.times, **self.mean},
+            "spread": {"t": self.times, **columns},
+            "samples": {number: range(self.samples), **self.values},
+        }
+
+    def fields(self) -> dict[str, fem.Function]:
+        return {"mean": self.mean_field, "variance": self.variance_field}
+
+    def __str__(self) -> str:
+        failures = f", of which {len(self.failed)} failed" if self.failed else ""
+        title = f"{self.samples} samples{failures}, at t = {self.times[-1]:g}"
+        return f"{title}\n{estimates_as_text(self.observables)}"
+
+
+def ensemble(
+    problem: Problem,
+    scheme: Scheme,
+    t_end: float,
+    samples: int = 100,
+    *,
+    seed: int = 0,
+    observables: Wanted = None,
+    every: float | None = None,
+    quantiles: Sequence[float] = QUANTILES,
+    bias: bool = False,
+    comm: MPI.Comm | None = None,
+    checkpoints: Store | None = None,
+    progress: Progress | None = None,
+) -> EnsembleResult:
+    """Statistics of `samples` paths. Sample k is the path that `solve(sample=k)` gives.
+
+    Args:
+        quantiles: The levels, between 0 and 1.
+        bias: Repeat the study at dt/2, to estimate the step's bias.
+        comm: The ranks that share out the samples. Each rank, or each group of ranks, has the
+            whole mesh on a communicator of its own, such as `MPI.COMM_SELF`.
+
+    The other arguments are those of `solve`.
+    """
+    clock, scheme = Clock.fit(scheme, t_end)
+    samples = whole(samples, "ensemble.samples", 1, MAX_SAMPLE)
+    if not all(0 <= level <= 1 for level in quantiles):
+        raise InputError(f"ensemble.quantiles = {list(quantiles)}: each must be from 0 to 1.")
+    stride = clock.stride(every, "output.every", clock.row_stride)
+
+    def one_pass(team: Team, factor: int) -> EnsembleResult:
+        began, brownian = time.perf_counter(), Brownian(seed, split=factor == 2)
+        step = Discretisation(problem, replace(scheme, dt=scheme.dt / factor))
+        step.warn_if_unstable()
+        recorded, start = Observables(problem, observables), Start(step)
+
+        def describe() -> State:
+            return identity(step, brownian.seed) | recorded.identity()
+
+        with closing(make_engine(step, recorded.probes, samples)) as engine:
+            timing = clock.finer(factor), recorded, stride * factor
+            plan = Plan(team, engine, brownian, [start], *timing)
+            name = "ensemble" if factor == 1 else "ensemble_half_step"
+            session = Session(team, checkpoints, progress, name, describe, began)
+            tally = take_samples(plan, session, samples)
+            return _result(plan, tally, list(quantiles), session.timing())
+
+    with Team(problem.comm, comm) as team:
+        result = one_pass(team, 1)
+        return _with_bias(result, one_pass(team, 2)) if bias else result
+
+
+def _result(plan: Plan, tally: Tally, levels: list[float], timing: Timing) -> EnsembleResult:
+    step, names, packet = plan.engine.discretisation, plan.observables.names, None
+    if plan.team.is_root and tally.field.count:
+        values = tally.values
+        quantiles = tally.series.quantiles(levels)
+        with np.errstate(all="ignore"):  # exact at the end, where every value is kept
+            quantiles[:, -1] = np.quantile(np.delete(values, tally.failed, 0), levels, axis=0)
+        packet = values, tally.series.moments, quantiles, tally.field
+    failed, at, packet = plan.team.comm.bcast((tally.failed, tally.failed_at, packet))
+    if packet is None:
+        raise step.failure(at[0], f"Every sample failed. Sample {failed[0]}")
+    values, moments, quantiles, field = packet
+    if failed:
+        warn_of_failures(failed, len(values), "samples", step.failure(at[0], f"Sample {failed[0]}"))
+    plan.observables.warn_if_not_finite(moments.mean)
+
+    def named(table: NDArray[np.float64]) -> Series:
+        return dict(zip(names, table.T, strict=True))
+
+    mean, stderr = named(moments.mean), named(moments.stderr)
+    return EnsembleResult(
+        {name: Estimate(float(mean[name][-1]), float(stderr[name][-1])) for name in names},
+        len(values),
+        failed,
+        plan.times,
+        mean,
+        stderr,
+        dict(zip(levels, map(named, quantiles), strict=True)),
+        named(values),
+        step.nodes.to_function(field.mean[step.nodes.labels]),
+        step.nodes.to_function(field.variance[step.nodes.labels]),
+        plan.engine.name,
+        timing,
+    )
+
+
+def _with_bias(result: EnsembleResult, half: EnsembleResult) -> EnsembleResult:
+    estimates = {}
+    for name, estimate in result.observables.items():
+        changes = np.delete(result.values[name] - half.values[name], result.failed + half.failed)
+        change = Moments.of(2 * changes)
+        bias = Bias(half.observables[name].mean, float(change.mean), float(change.stderr))
+        estimates[name] = replace(estimate, bias=bias)
+    warn_of_bias(estimates)
+    return replace(result, observables=estimates, timing=result.timing + half.timing)

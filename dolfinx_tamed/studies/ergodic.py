@@ -1,0 +1,217 @@
+"""Long-time averages over several chains."""
+
+import math
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError, shorten, warn
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.scheme import Scheme
+from dolfinx_tamed.model.values import positive, whole
+from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.parallel import on_root
+from dolfinx_tamed.stepping.choice import make_engine
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.studies import diagnostics
+from dolfinx_tamed.studies.chains import Chains, run_chains
+from dolfinx_tamed.studies.clock import Clock, round_stride
+from dolfinx_tamed.studies.estimates import Bias, Estimate, estimates_as_text, warn_of_bias
+from dolfinx_tamed.studies.identity import function, identity
+from dolfinx_tamed.studies.observables import Observables, Wanted
+from dolfinx_tamed.studies.results import Result, Table, Timing
+from dolfinx_tamed.studies.session import Progress, Session, State, Store
+from dolfinx_tamed.studies.team import Team
+from dolfinx_tamed.studies.wave import Plan
+
+MAX_RHAT = 1.05
+MIN_ESS = 100
+_CHAINS_IN_TABLE = 32
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ErgodicResult(Result):
+    """Time averages. Chains that failed are left out of them.
+
+    Attributes:
+        observables: Each observable's average over the chains and the time after `burn_in`.
+        mixed: Whether every R-hat is at most 1.05.
+        traces: Each observable at `times`, with a row for each chain.
+        histograms: Each observable's density after `burn_in`, and the edges of its bins.
+    """
+
+    command: ClassVar[str] = "ergodic"
+    observables: dict[str, Estimate]
+    chains: int
+    failed: list[int]
+    burn_in: float
+    mixed: bool
+    times: NDArray[np.float64]
+    traces: dict[str, NDArray[np.float64]]
+    histograms: dict[str, tuple[NDArray[np.float64], NDArray[np.float64]]]
+    timing: Timing
+
+    def summary(self) -> dict[str, Any]:
+        histograms = self.histograms.items()
+        return {
+            "t": float(self.times[-1]),
+            **{name: getattr(self, name) for name in ("chains", "failed", "burn_in", "mixed")},
+            "observables": {name: value.summary() for name, value in self.observables.items()},
+            "histograms": {
+                k: {"density": d.tolist(), "edges": e.tolist()} for k, (d, e) in histograms
+            },
+        }
+
+    def tables(self) -> dict[str, Table]:
+        numbers = np.delete(np.arange(self.chains), self.failed)[:_CHAINS_IN_TABLE]
+        traces = self.traces.items()
+        each = {f"{name}:{k}": rows[i] for name, rows in traces for i, k in enumerate(numbers)}
+        return {
+            "series": {"t": self.times} | {name: rows.mean(axis=0) for name, rows in traces},
+            "chains": {"t": self.times} | each,
+        }
+
+    def __str__(self) -> str:
+        title = f"{self.chains} chains, averaged from t = {self.burn_in:g} to {self.times[-1]:g}"
+        verdict = "" if self.mixed else "\nThe chains have not mixed: do not trust these averages."
+        return f"{title}\n{estimates_as_text(self.observables)}{verdict}"
+
+
+def ergodic(
+    problem: Problem,
+    scheme: Scheme,
+    t_end: float,
+    chains: int = 16,
+    *,
+    burn_in: float | None = None,
+    starts: Sequence[Any] | None = None,
+    seed: int = 0,
+    observables: Wanted = None,
+    every: float | None = None,
+    bias: bool = False,
+    comm: MPI.Comm | None = None,
+    checkpoints: Store | None = None,
+    progress: Progress | None = None,
+) -> ErgodicResult:
+    """Average the observables over time, and over `chains` paths that each run to `t_end`.
+
+    Args:
+        burn_in: The time to leave out at the start. By default it is found from the data.
+        starts: Initial data, dealt out to the chains in turn. Far-apart starts let R-hat see
+            whether the chains mix. By default all start from the problem's own.
+        every: The time between the states that are averaged. By default all are.
+
+    The other arguments are those of `ensemble`.
+    """
+    clock, scheme = Clock.fit(scheme, t_end)
+    count = whole(chains, "ergodic.chains", 1, MAX_SAMPLE)
+    stride = clock.stride(every, "output.every", 1)
+    block = stride * round_stride(clock.steps / stride / 500)
+    dropped = _blocks_to_drop(burn_in, clock, block)
+    given = [starts] if isinstance(starts, str) else list(starts or ())
+    initial = [problem.parse_initial(v, f"ergodic.starts[{k}]") for k, v in enumerate(given)]
+    if len(initial) > count:
+        raise InputError(f"ergodic.chains = {count}, for {len(initial)} starts. Use more chains.")
+
+    def one_pass(team: Team, factor: int) -> Chains:
+        began, brownian = time.perf_counter(), Brownian(seed, split=factor == 2)
+        step = Discretisation(problem, replace(scheme, dt=scheme.dt / factor))
+        step.warn_if_unstable()
+        recorded = Observables(problem, observables)
+        firsts = [Start(step, start) for start in initial or [problem.start]]
+
+        def describe() -> State:
+            texts = [function(problem, start.value, start.tree) for start in initial]
+            own = {"ergodic__starts": texts, "output__every": stride * clock.dt}
+            return identity(step, brownian.seed, **own) | recorded.identity()
+
+        with closing(make_engine(step, recorded.probes, count)) as engine:
+            timing = clock.finer(factor), recorded, stride * factor, block * factor
+            name = "ergodic" if factor == 1 else "ergodic_half_step"
+            session = Session(team, checkpoints, progress, name, describe, began)
+            return run_chains(Plan(team, engine, brownian, firsts, *timing), session, count)
+
+    with Team(problem.comm, comm) as team:
+        first, half = one_pass(team, 1), one_pass(team, 2) if bias else None
+        result = on_root(team.comm, lambda: _analyse(first, half, dropped))
+    _warn_of_mixing(result)
+    warn_of_bias(result.observables)
+    return result
+
+
+def _blocks_to_drop(burn_in: float | None, clock: Clock, block: int) -> int | None:
+    blocks, dropped = clock.steps // block, None
+    if burn_in is not None:
+        ratio = positive(burn_in, "ergodic.burn_in", or_zero=True) / (block * clock.dt)
+        dropped = math.ceil(min(ratio, blocks) * (1 - 1e-9))
+    if blocks - (blocks // 2 if dropped is None else dropped) < diagnostics.MIN_BLOCKS:
+        raise InputError(
+            f"run.t_end = {clock.t_end:g} leaves too few states after the burn-in for an error "
+            "bar. Raise t_end, or lower ergodic.burn_in or output.every."
+        )
+    return dropped
+
+
+def _analyse(chains: Chains, half: Chains | None, dropped: int | None) -> ErgodicResult:
+    if dropped is None:
+        dropped = max(diagnostics.burn_in(chains.means(name)) for name in chains.names)
+    estimates, histograms = {}, {}
+    for name in chains.names:
+        means, draws = chains.means(name)[:, dropped:], chains.trace(name)[:, dropped + 1 :]
+        stderr = diagnostics.standard_error(means)
+        with np.errstate(all="ignore"):
+            ess = float(draws.var(ddof=1) / stderr**2) if stderr else float(means.size)
+        rhat = max(diagnostics.rhat(means), diagnostics.rhat(draws))
+        bias = half and _bias(chains, half, name, dropped)
+        estimates[name] = Estimate(chains.average(name, dropped), stderr, ess, rhat, bias)
+        histograms[name] = _histogram(draws[np.isfinite(draws)])
+    return ErgodicResult(
+        estimates,
+        chains.count,
+        chains.failed,
+        float(chains.times[dropped]),
+        not any((e.rhat or 1) > MAX_RHAT for e in estimates.values()),
+        chains.times,
+        {name: chains.trace(name) for name in chains.names},
+        histograms,
+        chains.timing + half.timing if half else chains.timing,
+    )
+
+
+def _bias(chains: Chains, half: Chains, name: str, dropped: int) -> Bias:
+    coarse, fine = chains.without(half.failed), half.without(chains.failed)
+    changes = 2 * (coarse.means(name) - fine.means(name))[:, dropped:]
+    estimate = 2 * (coarse.average(name, dropped) - fine.average(name, dropped))
+    return Bias(half.average(name, dropped), estimate, diagnostics.standard_error(changes))
+
+
+def _histogram(values: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    low, high = (values.min(), values.max()) if values.size else (0.0, 0.0)
+    margin = 0.5 * max(abs(low), 1) if high - low <= 1e-12 * max(abs(low), 1e-200) else 0
+    counts, edges = np.histogram(values, 40, (low - margin, high + margin))
+    return counts / (max(values.size, 1) * np.diff(edges)), edges
+
+
+def _warn_of_mixing(result: ErgodicResult) -> None:
+    for name, estimate in result.observables.items():
+        if not math.isfinite(estimate.mean):
+            warn(f"The observable {shorten(name)} is not always finite. Check its formula.")
+        elif (estimate.rhat or 1) > MAX_RHAT:
+            warn(
+                f"The chains have not mixed in {shorten(name)}: R-hat is {estimate.rhat:.3g}, "
+                f"above {MAX_RHAT}. They may sit in different wells, or still remember their "
+                "starts, so the average cannot be trusted. Raise t_end."
+            )
+        elif (estimate.ess or MIN_ESS) < MIN_ESS:
+            warn(
+                f"The average of {shorten(name)} is worth only {estimate.ess:.0f} independent "
+                "states, so its standard error is itself uncertain. Raise t_end."
+            )

@@ -1,0 +1,85 @@
+"""What makes two runs the same run, by the keys of the case file."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.model.printing import at_points, evaluate
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.scheme import Scheme
+from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.stepping.discretisation import Discretisation
+
+
+def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
+    """Plain values by key. In a study's own keys, `__` stands for the dot."""
+    problem, equation = step.problem, step.problem.equation
+    entries: dict[str, Any] = {"mesh": _mesh(problem), "run.seed": seed}
+    entries |= {f"parameters.{name}": value for name, value in equation.parameters.items()}
+    entries |= {f"equation.{k}": getattr(equation, k) for k in ("kappa", "q", "calculus")}
+    for name in ("f", "g", "source"):
+        tree = getattr(equation, f"{name}_tree")
+        entries[f"equation.{name}"] = function(problem, getattr(equation, name), tree)
+    entries["equation.initial"] = function(problem, problem.initial, problem.start.tree)
+    parts = problem.conditions.parts
+    entries |= {f"boundary.{name}": _condition(problem, tree) for name, tree in parts.items()}
+    entries |= {"boundary.periodic": list(problem.conditions.periodic), "boundary": list(parts)}
+    entries["mesh's Dirichlet nodes"] = _digest(
+        problem, np.r_[[-1] * step.nodes.free, step.nodes.part]
+    )
+    for name, value in vars(problem.noise).items() if problem.noise else ():
+        entries[f"noise.{name}"] = _plain(value)
+    if step.noise and step.noise.spectrum is not None:
+        entries["noise's trace"] = float(step.noise.spectrum.sum())
+        entries["noise's greatest variance"] = step.noise.peak_variance()
+    return entries | _scheme(step.scheme) | {k.replace("__", "."): v for k, v in study.items()}
+
+
+def function(problem: Problem, given: Any, tree: Tree) -> Any:
+    """Text as it stands. A callable or a `fem.Function` is known by a weighted sum of values."""
+    nodes = problem.nodes
+    if isinstance(given, fem.Function):
+        values = problem.nodal_values(given, "equation.initial")
+    elif s.uses_python(tree):
+        u = np.cos(nodes.labels)
+        with together(problem.comm):
+            values = evaluate(tree, u=u, t=0.37, **at_points(nodes.x))
+    else:
+        return _plain(given)
+    weighted = np.nan_to_num(values, posinf=0, neginf=0) * (2 + np.sin(nodes.labels))
+    return [problem.comm.allreduce(float(np.sum(np.hypot(1 + weighted, 1)))) / nodes.total]
+
+
+def _condition(problem: Problem, tree: Tree | None) -> Any:
+    return "neumann" if tree is None else function(problem, str(tree), tree)
+
+
+def _scheme(scheme: Scheme) -> dict[str, Any]:
+    """The solver and the stepper are left out: they change a path only within the tolerance."""
+    names = ("method", "dt", "taming", "taming_scale", "assembly")
+    return {f"scheme.{name}": getattr(scheme, name) for name in names}
+
+
+def _mesh(problem: Problem) -> str:
+    measure = f"{problem.matrices.measure:.6g}"
+    cells = problem.mesh.topology.index_map(problem.geometry.dim).size_global
+    digest = _digest(problem, problem.nodes.x)
+    return f"{problem.nodes.total} nodes, {cells} cells, measure {measure}, points {digest}"
+
+
+def _digest(problem: Problem, values: Any) -> str:
+    whole = problem.nodes.gather(np.asarray(values, np.float32) + 0.0)
+    digest = None if whole is None else hashlib.sha256(whole.tobytes()).hexdigest()[:12]
+    return str(problem.comm.bcast(digest))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, str):
+        return "".join(value.split())
+    return None if value is None else "a function" if callable(value) else float(value)

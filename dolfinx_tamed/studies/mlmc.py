@@ -1,0 +1,206 @@
+"""Multilevel Monte Carlo (Giles, Acta Numerica 24, 2015), in dt and h together.
+
+Each level halves h and quarters dt, so both parts of the weak error O(τ + h²) fall by 4.
+"""
+
+import time
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError, shorten, warn
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.scheme import Scheme
+from dolfinx_tamed.model.values import positive, whole
+from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.studies.clock import Clock
+from dolfinx_tamed.studies.corrections import Hierarchy
+from dolfinx_tamed.studies.estimates import Estimate, estimates_as_text
+from dolfinx_tamed.studies.identity import identity
+from dolfinx_tamed.studies.observables import Observables, Wanted
+from dolfinx_tamed.studies.results import Result, Table, Timing, as_text, by_column
+from dolfinx_tamed.studies.session import Progress, Session, State, Store
+from dolfinx_tamed.studies.team import Team
+
+_BIAS_SHARE = 0.25  # of rmse², which leaves the rest for the variance
+_FIRST_SAMPLES = (128, 64, 32)  # on the first three levels; later ones start with 16
+
+
+@dataclass(frozen=True)
+class MlmcLevel:
+    """One level. Its correction is an observable here less the same on the level below.
+
+    Attributes:
+        cost: Nodes × steps for one sample of the correction.
+        mean: Each correction's mean.
+        variance: Each correction's variance.
+        plain_variance: The variance of each observable itself.
+    """
+
+    dt: float
+    h: float
+    samples: int
+    cost: float
+    mean: dict[str, float]
+    variance: dict[str, float]
+    plain_variance: dict[str, float]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MlmcResult(Result):
+    """Means at the end, to a given root mean square error.
+
+    Attributes:
+        bias: An estimate of the size of the bias that is left in each observable.
+        converged: Whether that is within its share of `rmse`.
+        saving: The cost of plain sampling on the finest level, for the same standard errors,
+            over the cost of this study.
+    """
+
+    command: ClassVar[str] = "mlmc"
+    observables: dict[str, Estimate]
+    levels: list[MlmcLevel]
+    rmse: float
+    bias: dict[str, float]
+    converged: bool
+    saving: float
+    timing: Timing
+
+    def summary(self) -> dict[str, Any]:
+        plain = {name: value for name, value in asdict(self).items() if name != "timing"}
+        return plain | {"observables": {k: v.summary() for k, v in self.observables.items()}}
+
+    def tables(self) -> dict[str, Table]:
+        rows = []
+        for level in self.levels:
+            rows.append({name: getattr(level, name) for name in ("dt", "h", "samples", "cost")})
+            for name in self.observables:
+                rows[-1] |= {
+                    f"{name}:mean": level.mean[name],
+                    f"{name}:variance": level.variance[name],
+                }
+        return {"levels": by_column(rows)}
+
+    def __str__(self) -> str:
+        bias = f"The bias that is left is at most about {max(self.bias.values()):.2g}."
+        saving = f"Plain sampling would cost {self.saving:.3g} times as much."
+        tables = as_text(self.tables()["levels"]), estimates_as_text(self.observables)
+        return "\n\n".join([*tables, f"{bias} {saving}"])
+
+
+def mlmc(
+    problem: Problem,
+    scheme: Scheme,
+    t_end: float,
+    rmse: float,
+    *,
+    max_levels: int = 6,
+    seed: int = 0,
+    observables: Wanted = None,
+    comm: MPI.Comm | None = None,
+    checkpoints: Store | None = None,
+    progress: Progress | None = None,
+) -> MlmcResult:
+    """Estimate each observable's mean at `t_end`, choosing levels and samples to reach `rmse`.
+
+    The scheme's dt and the problem's mesh are the coarsest level.
+
+    Args:
+        rmse: The root mean square error, bias included, that every observable must reach.
+        max_levels: The most levels to use.
+        observables: As in `solve`, but the default is `l2` alone.
+
+    The other arguments are those of `ensemble`.
+    """
+    began = time.perf_counter()
+    clock, scheme = Clock.fit(scheme, t_end)
+    rmse, max_levels = positive(rmse, "mlmc.rmse"), whole(max_levels, "mlmc.max_levels", 3, 12)
+    brownian, wanted = Brownian(seed), observables or ["l2"]
+    coarsest, recorded = Discretisation(problem, scheme), Observables(problem, wanted)
+    coarsest.warn_if_unstable()
+
+    def describe() -> State:
+        return identity(coarsest, brownian.seed, run__t_end=clock.t_end) | recorded.identity()
+
+    with Team(problem.comm, comm) as team, ExitStack() as stack:
+        session = Session(team, checkpoints, progress, "mlmc", describe, began)
+        levels = Hierarchy(session, stack, problem, scheme, clock, brownian, wanted)
+        levels.aim(levels.targets or list(_FIRST_SAMPLES))
+        with session.open():
+            session.start_clock()
+            while True:
+                levels.sample()
+                targets = _optimal_samples(levels, rmse)
+                if any(new > 1.01 * old for new, old in zip(targets, levels.targets, strict=True)):
+                    levels.aim(targets)
+                    continue
+                converged = bool(np.all(_bias(levels) <= _BIAS_SHARE**0.5 * rmse))
+                if converged or len(targets) >= max_levels:
+                    break
+                levels.aim([*levels.targets, 16])
+            session.save(levels.snapshot)
+        result = _result(levels, recorded.names, rmse, converged, session.timing())
+    if not converged:
+        name = max(result.bias, key=result.bias.__getitem__)
+        warn(
+            f"With {max_levels} levels the bias in {shorten(name)} is still about "
+            f"{result.bias[name]:.2g}, so rmse = {rmse:g} is not reached. Raise mlmc.max_levels."
+        )
+    return result
+
+
+def _variances(levels: Hierarchy) -> NDArray[np.float64]:
+    """[level, observable]. Few samples may show far too little, so a fall is limited to 32-fold."""
+    variances = np.array([moments.variance[0] for moments in levels.moments])
+    for k in range(2, len(variances)):
+        variances[k] = np.maximum(variances[k], variances[k - 1] / 32)
+    return variances
+
+
+def _optimal_samples(levels: Hierarchy, rmse: float) -> list[int]:
+    """N_l ∝ √(V_l / C_l): the cheapest way to the variance that is allowed."""
+    variances, costs = _variances(levels), np.array(levels.costs)[:, None]
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(variances * costs).sum(axis=0) / ((1 - _BIAS_SHARE) * rmse**2)
+        needed = np.ceil((np.sqrt(variances / costs) * scale).max(axis=1))
+    if not needed.max() <= MAX_SAMPLE:
+        raise InputError(
+            f"mlmc.rmse = {rmse:g} would take {needed.max():.2g} samples, and the limit is "
+            f"{MAX_SAMPLE:.2g}. Raise rmse."
+        )
+    return [max(int(new), old) for new, old in zip(needed, levels.targets, strict=True)]
+
+
+def _bias(levels: Hierarchy) -> NDArray[np.float64]:
+    """The sum of the corrections that are left out, if they keep falling as the last two did."""
+    before, last = (abs(moments.mean[0]) for moments in levels.moments[-2:])
+    with np.errstate(all="ignore"):
+        fall = np.clip(np.nan_to_num(before / last, nan=4), 2**0.5, 4)
+    return np.maximum(last, before / 4) / (fall - 1)
+
+
+def _result(
+    levels: Hierarchy, names: list[str], rmse: float, converged: bool, timing: Timing
+) -> MlmcResult:
+    def named(values: NDArray[np.float64]) -> dict[str, float]:
+        return dict(zip(names, values.tolist(), strict=True))
+
+    rows = [
+        MlmcLevel(*size, m.count, cost, named(m.mean[0]), *map(named, m.variance))
+        for size, m, cost in zip(levels.sizes, levels.moments, levels.costs, strict=True)
+    ]
+    mean = sum(moments.mean[0] for moments in levels.moments)
+    variance = sum(moments.stderr[0] ** 2 for moments in levels.moments)
+    estimates = {
+        k: Estimate(m, v**0.5)
+        for k, m, v in zip(names, mean.tolist(), variance.tolist(), strict=True)
+    }
+    plain_samples = max(levels.moments[-1].variance[1].max() / (variance.max() or 1), 1)
+    saving = float(plain_samples * levels.plain_cost / sum(row.samples * row.cost for row in rows))
+    return MlmcResult(estimates, rows, rmse, named(_bias(levels)), converged, saving, timing)

@@ -1,0 +1,81 @@
+"""What the results of all studies share."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from dolfinx import fem
+    from matplotlib.figure import Figure
+
+type Table = Mapping[str, Sequence[Any] | NDArray[Any]]  # columns by name
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Wall times in seconds, and the paths × steps that `stepping_s` covers."""
+
+    setup_s: float = 0.0
+    stepping_s: float = 0.0
+    path_steps: int = 0
+
+    def __add__(self, other: "Timing") -> "Timing":
+        return Timing(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+class Result:
+    """The result of a study. It prints as a table."""
+
+    command: ClassVar[str]
+    timing: Timing
+
+    def summary(self) -> dict[str, Any]:
+        """The plain values that result.json holds."""
+        raise NotImplementedError
+
+    def tables(self) -> dict[str, Table]:
+        """The tables that are saved as CSV, by name."""
+        return {}
+
+    def fields(self) -> dict[str, "fem.Function"]:
+        """The fields that are saved beside them, by name."""
+        return {}
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        """Draw the result with Matplotlib. With a path, also save the picture there."""
+        from dolfinx_tamed.studies.figures import draw  # Matplotlib is slow to import
+
+        figure = draw(self.command, self.summary(), self.tables())
+        if path is not None:
+            figure.savefig(path)
+        return figure
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def __str__(self) -> str:
+        raise NotImplementedError
+
+
+def as_text(table: Table) -> str:
+    """Aligned columns."""
+    columns = [[name, *map(_cell, values)] for name, values in table.items()]
+    widths = [max(map(len, column)) for column in columns]
+    rows = zip(*columns, strict=True)
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def by_column(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def _cell(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

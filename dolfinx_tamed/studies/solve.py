@@ -1,0 +1,159 @@
+"""One path."""
+
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.scheme import Scheme
+from dolfinx_tamed.model.values import whole
+from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.stepping.choice import make_engine
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.studies.clock import Clock
+from dolfinx_tamed.studies.identity import identity
+from dolfinx_tamed.studies.observables import Observables, Wanted
+from dolfinx_tamed.studies.observers import Observer
+from dolfinx_tamed.studies.results import Result, Table, Timing, as_text
+from dolfinx_tamed.studies.session import Progress, Session, State, Store
+from dolfinx_tamed.studies.team import Team
+from dolfinx_tamed.studies.wave import Plan, Wave
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PathResult(Result):
+    """One path.
+
+    Attributes:
+        u: The state at the end.
+        t: The end.
+        dt: The step that was taken.
+        times: When the observables were recorded.
+        series: Each observable at those times.
+    """
+
+    command: ClassVar[str] = "run"
+    u: fem.Function
+    t: float
+    dt: float
+    times: NDArray[np.float64]
+    series: dict[str, NDArray[np.float64]]
+    timing: Timing
+
+    @property
+    def observables(self) -> dict[str, float]:
+        """Each observable at the end."""
+        return {name: float(values[-1]) for name, values in self.series.items()}
+
+    def summary(self) -> dict[str, Any]:
+        return {"t": self.t, "dt": self.dt, "observables": self.observables}
+
+    def tables(self) -> dict[str, Table]:
+        return {"series": {"t": self.times, **self.series}}
+
+    def __str__(self) -> str:
+        values = self.observables
+        return as_text({"observable": list(values), f"at t = {self.t:g}": list(values.values())})
+
+
+def solve(
+    problem: Problem,
+    scheme: Scheme,
+    t_end: float,
+    *,
+    seed: int = 0,
+    sample: int = 0,
+    observables: Wanted = None,
+    every: float | None = None,
+    observers: Sequence[Observer | Callable[[float, fem.Function], object]] = (),
+    checkpoints: Store | None = None,
+    progress: Progress | None = None,
+) -> PathResult:
+    """Follow one path from 0 to `t_end`.
+
+    Args:
+        seed: With `sample`, fixes the path on any number of ranks.
+        sample: Which path of an `ensemble` with this seed.
+        observables: Expressions, or callables of u, by name.
+        every: The time between records of them. By default there are up to 250.
+        observers: Each is an `Observer`, or a function `(t, u)` to call at each record.
+        checkpoints: A `Checkpoints`, to save the run and to resume it.
+        progress: Called on rank 0 with the work done and the total, like a `ProgressBar`.
+
+    Raises:
+        InputError: The input cannot be used.
+        NumericalError: The state stopped being finite, or a solver diverged.
+    """
+    began = time.perf_counter()
+    clock, scheme = Clock.fit(scheme, t_end)
+    brownian, sample = Brownian(seed), whole(sample, "run.sample", 0, MAX_SAMPLE)
+    step = Discretisation(problem, scheme)
+    step.warn_if_unstable()
+    recorded, start = Observables(problem, observables), Start(step)
+    stride = clock.stride(every, "output.every", clock.row_stride)
+    watchers = [o if hasattr(o, "handle") else Observer(o, stride * clock.dt) for o in observers]
+
+    def describe() -> State:
+        return identity(step, brownian.seed, run__sample=sample) | recorded.identity()
+
+    with Team(problem.comm, None) as team, closing(make_engine(step, recorded.probes)) as engine:
+        plan = Plan(team, engine, brownian, [start], clock, recorded, stride)
+        plan.require_memory(1)
+        session = Session(team, checkpoints, progress, "run", describe, began)
+        saved = session.saved
+        wave = Wave.resume(plan, saved) if saved else Wave(plan, range(sample, sample + 1))
+        u = _follow(wave, session, watchers)
+        table = team.comm.bcast(wave.collect()[0])[0, 0]
+        recorded.warn_if_not_finite(table)
+        series = dict(zip(recorded.names, table.T, strict=True))
+        return PathResult(u, clock.t_end, clock.dt, plan.times, series, session.timing())
+
+
+def _follow(wave: Wave, session: Session, observers: Sequence[Any]) -> fem.Function:
+    plan, batch = wave.plan, wave.batches[0]
+    clock, step = plan.clock, plan.engine.discretisation
+    strides = [clock.stride(o.every, "output.fields_every", clock.frame_stride) for o in observers]
+    u = fem.Function(step.problem.V, name="u")
+
+    def preview(last: int) -> None:
+        """Show the rows up to a step, while there is no result yet."""
+        if store := session.store:
+            table, times = wave.collect()[0], clock.times(clock.marks(plan.stride, 0, last))
+            names = ["t", *plan.observables.names]
+            columns = [times, *table[0, 0, : len(times)].T] if table.size else []
+            on_root(step.comm, lambda: store.preview(dict(zip(names, columns, strict=True))))
+
+    def state() -> State:
+        preview(wave.step)
+        return wave.snapshot()
+
+    def visit() -> None:
+        if failed := int(batch.failed[0]):
+            preview(failed - 1)
+            raise step.failure(failed)
+        for observer, stride in zip(observers, strides, strict=True):
+            if wave.step % stride == 0 or wave.step == clock.steps:
+                step.nodes.to_function(batch.state[0], u)
+                with together(step.comm):
+                    observer.handle(float(clock.times(wave.step)), u)
+
+    with session.open(), ExitStack() as finishing:
+        for observer, stride in zip(observers, strides, strict=True):
+            with together(step.comm):
+                observer.start(step.problem)
+                finishing.callback(observer.finish)
+                if session.store:
+                    past = clock.marks(stride, 0, wave.step)[: None if session.saved else 0]
+                    observer.resume(clock.times(past).tolist())
+        session.start_clock()
+        wave.run(session, state, stops=strides, visit=visit)
+        session.save(wave.snapshot)
+    return step.nodes.to_function(batch.state[0], u)
