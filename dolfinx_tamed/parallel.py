@@ -54,6 +54,13 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     return cast(T, comm.bcast(result, root=0))
 
 
+def abort(status: int) -> None:
+    """End all ranks."""
+    sys.stderr.flush()
+    time.sleep(0.2)  # mpirun drops output that it has not forwarded yet
+    MPI.COMM_WORLD.Abort(status)
+
+
 def _channel(comm: MPI.Comm) -> MPI.Comm:
     """A private copy of `comm`, on which an error report cannot be taken for data."""
     channel = cast(MPI.Comm | None, comm.Get_attr(_CHANNEL))
@@ -70,21 +77,19 @@ def _first_failed_rank(channel: MPI.Comm, error: Exception | None) -> int:
         deadline = time.monotonic() + GRACE_SECONDS
         while not request.Test():
             if time.monotonic() > deadline:
-                _abort(error)
+                _report_and_abort(error)
             time.sleep(0.001)
     request.Wait()
     return int(first[0])
 
 
-def _abort(error: Exception) -> None:
+def _report_and_abort(error: Exception) -> None:
     status = getattr(error, "exit_status", None)
     if status is None:
         traceback.print_exception(error)
     else:
         print(f"error: {error}", file=sys.stderr)
-    sys.stderr.flush()
-    time.sleep(0.2)  # mpirun drops output that it has not forwarded yet
-    MPI.COMM_WORLD.Abort(status or 1)
+    abort(status or 1)
 
 
 def _world_ranks(comm: MPI.Comm) -> frozenset[int]:

@@ -9,7 +9,7 @@ from dolfinx_tamed.io.meshes.child import run_reader
 from dolfinx_tamed.io.meshes.distribute import distribute
 from dolfinx_tamed.io.meshes.formats import choose_reader
 from dolfinx_tamed.io.meshes.readers.raw import RawMesh
-from dolfinx_tamed.model.domain import GroupedMesh
+from dolfinx_tamed.space.grouped import GroupedMesh
 
 
 def read_mesh(

@@ -1,0 +1,7 @@
+"""`python -m dolfinx_tamed` is `dolfinx-tamed`."""
+
+import sys
+
+from dolfinx_tamed.cli.main import main
+
+sys.exit(main())

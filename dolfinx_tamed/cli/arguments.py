@@ -1,0 +1,58 @@
+"""The command line's arguments."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from dolfinx_tamed import __version__
+from dolfinx_tamed.errors import InputError
+
+STUDIES = {
+    "run": "follow one path",
+    "ensemble": "statistics over many paths",
+    "ergodic": "long-time averages over several chains",
+    "convergence": "strong errors, and their order in dt or h",
+    "mlmc": "means to a given accuracy, by multilevel Monte Carlo",
+    "check": "what the paper proves about the case, without a run",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def parser() -> argparse.ArgumentParser:
+    main = _Parser(
+        prog="dolfinx-tamed",
+        description="Tamed finite element schemes for stochastic reaction-diffusion equations.",
+        epilog="Exit status: 0 done, 2 bad input, 3 the numbers failed, 128 + n stopped by "
+        "signal n. For several ranks, put `mpirun -n N` in front.",
+    )
+    main.add_argument("--version", action="version", version=__version__)
+    commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    init = commands.add_parser("init", help="write a commented case file to start from")
+    init.add_argument("case", nargs="?", type=Path, default=Path("case.toml"), metavar="CASE.toml")
+    for name, purpose in STUDIES.items():
+        study = commands.add_parser(name, help=purpose, description=f"{name}: {purpose}.")
+        study.add_argument("case", type=Path, metavar="CASE.toml")
+        default = "none" if name == "check" else f"out/CASE-{name}"
+        study.add_argument(
+            "-o",
+            "--output",
+            type=Path,
+            metavar="DIR",
+            help=f"folder of results (default: {default})",
+        )
+        study.add_argument(
+            "--set",
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help="override a value of the case, as in scheme.dt=1e-3; may be repeated",
+        )
+        study.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint")
+        study.add_argument("--overwrite", action="store_true", help="replace DIR's results")
+    plot = commands.add_parser("plot", help="draw the results in a folder")
+    plot.add_argument("folder", type=Path, metavar="DIR")
+    return main

@@ -1,0 +1,96 @@
+"""`dolfinx-tamed`: run a command, and turn its outcome into words and an exit status."""
+
+import argparse
+import contextlib
+import io
+import signal
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx_tamed.cli.arguments import parser
+from dolfinx_tamed.cli.progress import ProgressBar
+from dolfinx_tamed.environment import require_one_job
+from dolfinx_tamed.errors import InputError, Interrupted, NumericalError, TamedWarning
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    comm, progress = MPI.COMM_WORLD, ProgressBar()
+
+    def say(kind: str, message: object) -> None:
+        progress.erase()
+        if comm.rank == 0:
+            print(f"{kind}: {message}", file=sys.stderr, flush=True)
+
+    def show(message: Any, category: type[Warning], *where: Any) -> None:
+        say("warning", message if category is TamedWarning else f"{category.__name__}: {message}")
+
+    quiet = contextlib.redirect_stdout(io.StringIO()) if comm.rank else contextlib.nullcontext()
+    try:
+        with warnings.catch_warnings(), quiet:
+            warnings.showwarning = show  # type: ignore[assignment]
+            warnings.simplefilter("always", TamedWarning)
+            options = parser().parse_args(arguments)
+            require_one_job()
+            _dispatch(options, progress)
+    except (InputError, NumericalError, Interrupted) as error:
+        say("stopped" if isinstance(error, Interrupted) else "error", error)
+        comm.Barrier()  # mpirun may kill the others as soon as one rank has gone
+        return error.exit_status
+    except MemoryError:
+        say("error", "Out of memory. Use a coarser mesh, fewer modes, or more machines.")
+        return _abandon(InputError.exit_status)
+    except KeyboardInterrupt:
+        say("stopped", "Interrupted outside the time loop, so there is no new checkpoint.")
+        return _abandon(128 + signal.SIGINT)
+    except Exception:
+        traceback.print_exc()
+        return _abandon(1)
+    return 0
+
+
+def _abandon(status: int) -> int:
+    """Stop the other ranks, which may not know."""
+    if MPI.COMM_WORLD.size > 1:
+        from dolfinx_tamed.parallel import abort
+
+        abort(status)
+    return status
+
+
+def _dispatch(options: argparse.Namespace, progress: ProgressBar) -> None:
+    # Each branch imports what it needs, to keep the wait short.
+    if options.command == "init":
+        from dolfinx_tamed.parallel import on_root
+
+        on_root(MPI.COMM_WORLD, lambda: _write_template(options.case))
+        print(f"Wrote {options.case}. Try `dolfinx-tamed run {options.case}`.")
+    elif options.command == "plot":
+        from dolfinx_tamed.io.plots import plot
+
+        print("\n".join(f"Wrote {path}" for path in plot(options.folder)))
+    else:
+        from dolfinx_tamed.io.case.run import run_case
+
+        folder = options.output
+        if folder is None and options.command != "check":
+            folder = Path("out", f"{options.case.stem}-{options.command}")
+        flags = {"resume": options.resume, "overwrite": options.overwrite, "progress": progress}
+        print(run_case(options.command, options.case, folder, options.set, **flags))
+        if folder is not None:
+            print(f"\nThe results are in {folder}. Draw them with `dolfinx-tamed plot {folder}`.")
+
+
+def _write_template(path: Path) -> None:
+    template = resources.files("dolfinx_tamed.io.case").joinpath("template.toml").read_bytes()
+    try:
+        with path.open("xb") as stream:
+            stream.write(template)
+    except OSError as error:
+        raise InputError(f"Cannot write {path} ({error.strerror}). Give another name.") from None

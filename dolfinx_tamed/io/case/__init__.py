@@ -1,0 +1,1 @@
+"""Case files: from bytes to a table, to checked values, to a study."""

@@ -1,0 +1,110 @@
+"""The folder of results: what is ours in it, and how it is written safely."""
+
+import fcntl
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from dolfinx_tamed.errors import InputError
+
+RESULT = "result.json"
+CHECKPOINTS = "checkpoint"
+
+_TABLES = ["series", "spread", "samples", "chains", "convergence", "levels"]
+_FIELDS = [f"{n}.{s}" for n in ("u", "mean", "variance") for s in ("vtkhdf", "xdmf", "h5", "bp")]
+_PICTURES = [f"{name}.png" for name in ("series", "field", "mean", "variance", "convergence")]
+_PICTURES += ["ergodic.png", "mlmc.png", "check.png", "field.gif"]
+# Only these are ever deleted, so a user's own files in the folder are safe.
+_OURS = [RESULT, CHECKPOINTS, "convergence.txt", "convergence.tex", "last.vtkhdf", *_FIELDS]
+_OURS += [*(f"{name}.csv" for name in _TABLES), *_PICTURES]
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn the system's refusal into advice."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path} ({error.strerror or error}). Free some space, or choose another "
+            "folder. Any earlier checkpoint is whole, and --resume goes on from it."
+        ) from None
+
+
+@contextmanager
+def replacing(path: Path, keep_as: Path | None = None) -> Iterator[IO[bytes]]:
+    """Write a file so that it is always either the old one or the whole new one."""
+    draft = path.with_name(f".{path.name}.draft")
+    with writing(path):
+        try:
+            with draft.open("wb") as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            if keep_as and path.exists():
+                path.replace(keep_as)
+            draft.replace(path)
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def require_usable(folder: Path, may_hold_results: bool) -> None:
+    """Refuse a folder that cannot be written, or that holds results. It changes nothing."""
+    with writing(folder):
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        with tempfile.TemporaryFile(dir=nearest) as trial:
+            trial.write(b"?")
+    held = [name for name in _OURS if (folder / name).exists()]
+    if held and not may_hold_results:
+        raise InputError(
+            f"{folder} already holds results ({held[0]}). Go on with --resume, replace them with "
+            "--overwrite, or choose another folder."
+        )
+
+
+def clear(folder: Path, keep_checkpoints: bool = False) -> None:
+    """Delete earlier results."""
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in (folder / name for name in _OURS):
+            if path.name == CHECKPOINTS:
+                ours = [*path.glob("*.npz"), *path.glob("frames.bin")]
+                for file in [] if keep_checkpoints else ours:
+                    file.unlink()
+                with suppress(OSError):
+                    path.rmdir()
+            elif path.suffix == ".bp" and path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+
+
+@contextmanager
+def locked(folder: Path, patience: float = 5.0) -> Iterator[None]:
+    """Keep a second job out of the folder. The system unlocks it if this job is killed."""
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        handle = os.open(folder, os.O_RDONLY)
+    try:
+        deadline = time.monotonic() + patience
+        while not _try_lock(handle):
+            if time.monotonic() > deadline:
+                raise InputError(f"Another job is writing to {folder}. Stop it, or choose another.")
+            time.sleep(0.1)
+        yield
+    finally:
+        os.close(handle)
+
+
+def _try_lock(handle: int) -> bool:
+    try:
+        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:  # some cluster file systems have no locks
+        return not isinstance(error, BlockingIOError)
+    return True

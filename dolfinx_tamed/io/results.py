@@ -1,0 +1,88 @@
+"""Write a study's result to a folder."""
+
+import json
+import math
+import platform
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import dolfinx
+import numpy as np
+
+from dolfinx_tamed import __version__
+from dolfinx_tamed.io.fields import FieldFile
+from dolfinx_tamed.io.folder import RESULT, replacing, writing
+from dolfinx_tamed.io.tables import write_csv
+from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.studies.orders import ConvergenceResult
+from dolfinx_tamed.studies.results import Result
+
+FORMAT = 1
+
+
+def save(result: Result, folder: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+    """Write a result as the command line does, replacing files of the same names.
+
+    Call it on all the ranks of `comm`.
+    """
+    write_result(result, Path(folder), comm, {"timing": vars(result.timing)}, ".vtkhdf")
+
+
+def write_result(
+    result: Result, folder: Path, comm: MPI.Comm, context: dict[str, Any], suffix: str | None
+) -> None:
+    """result.json comes last, so a folder that has one is complete."""
+
+    def write_tables() -> None:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        for name, table in result.tables().items():
+            write_csv(folder / f"{name}.csv", table)
+        if isinstance(result, ConvergenceResult):
+            _write_text(folder / "convergence.txt", f"{result}\n")
+            _write_text(folder / "convergence.tex", result.latex())
+
+    on_root(comm, write_tables)
+    summary = result.summary()
+    with together(comm):
+        for name, field in result.fields().items() if suffix else ():
+            # Every group of ranks has the field, and the first one writes it.
+            if field.function_space.mesh.comm.allreduce(comm.rank, MPI.MIN) == 0:
+                file = FieldFile(folder / f"{name}{suffix}", field)
+                file.write(summary["t"])
+                file.close()
+    head = {"format": FORMAT, "command": result.command, **summary}
+    document = _strict(head | context | {"ranks": comm.size, "versions": _versions()})
+    text = json.dumps(document, indent=1, allow_nan=False)
+    on_root(comm, lambda: _write_text(folder / RESULT, f"{text}\n"))
+
+
+def _write_text(path: Path, text: str) -> None:
+    with replacing(path) as stream:
+        stream.write(text.encode())
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else str(value)
+
+
+def _versions() -> dict[str, str]:
+    return {
+        "dolfinx_tamed": __version__,
+        "dolfinx": dolfinx.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "numpy": np.__version__,
+        "python": platform.python_version(),
+    }
