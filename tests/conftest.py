@@ -26,3 +26,11 @@ def pytest_runtest_makereport(item, call):
         time.sleep(0.2)  # mpirun drops output that it has not forwarded yet
         MPI.COMM_WORLD.Abort(1)
     return report
+
+
+@pytest.fixture(params=sorted({min(2, MPI.COMM_WORLD.size), MPI.COMM_WORLD.size}))
+def comm(request):
+    """Under mpirun, groups of two ranks, and then all the ranks."""
+    group = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // request.param)
+    yield group
+    group.Free()

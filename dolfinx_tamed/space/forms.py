@@ -1,5 +1,7 @@
 """Compile UFL forms through the package's own cache."""
 
+import sys
+import sysconfig
 from pathlib import Path
 
 from mpi4py import MPI
@@ -20,13 +22,13 @@ def compile_form(form: ufl.Form, comm: MPI.Comm) -> fem.Form:
     FFCx's shared cache takes a half-written entry for one in progress, and times out on it.
     """
 
-    def compile_in(folder: Path) -> None:
-        dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, {"scalar_type": "float64"}, options(folder))
+    def compile_in(folder: Path) -> fem.Form:
+        options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O2", "-g0"]}
+        return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
 
-    def options(folder: Path) -> dict[str, object]:
-        return {"cache_dir": folder, "cffi_extra_compile_args": ["-O2", "-g0"]}
-
+    # All that FFCx names its module by, so that it finds the module and writes nothing more.
     versions = [module.__version__ for module in (dolfinx, ffcx, basix, ufl)]
+    python = [sys.version, sysconfig.get_config_var("CFLAGS")]
+    key = f"{versions} {python} {ffcx.get_options()} {form.signature()}"
     with together(comm):
-        folder = cached_folder(f"{versions} {ffcx.get_options()} {form.signature()}", compile_in)
-    return fem.form(form, jit_options=options(folder), jit_comm=MPI.COMM_SELF)
+        return compile_in(cached_folder(key, compile_in))

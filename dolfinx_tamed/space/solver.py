@@ -37,7 +37,7 @@ class LinearSolver:
         rtol: float = 1e-8,
     ) -> None:
         given, self.comm = dict(options or {}), matrices.comm
-        defaults = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_max_it": 2000}
+        defaults = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_atol": 1e-140, "ksp_max_it": 2000}
         if "pc_type" not in given:
             defaults |= preconditioner(matrices, matrix)
         exact = given.get("pc_type", defaults.get("pc_type")) in (*_DIRECT, "redundant")

@@ -1,0 +1,85 @@
+"""The limit on the step, the warning past it, and what happens when a state overflows."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import settings as hypothesis_settings
+from hypothesis import strategies as st
+
+import dolfinx_tamed as tamed
+from support import box
+
+
+def largest(epsilon, tau, height, scale, stepper="auto"):
+    problem = tamed.Problem(box(128), tamed.allen_cahn(epsilon, 0), initial=f"{height}*sin(pi*x)")
+    scheme = tamed.TamedEuler(tau, taming_scale=scale, stepper=stepper)
+    return abs(tamed.solve(problem, scheme, 400 * tau).u.x.array).max()
+
+
+@pytest.mark.parametrize("stepper", ["batched", "distributed"])
+@pytest.mark.parametrize(
+    ("epsilon", "tau", "height", "paper", "auto"),
+    [
+        (0.1, 3e-4, 1000, 1, 1),
+        (0.1, 4.2e-4, 1000, 4.5e10, 1),
+        (0.05, 1e-4, 10, math.inf, 1),
+        (0.02, 0.1, 1000, math.inf, 0.84),
+    ],
+)
+def test_the_stability_table(epsilon, tau, height, paper, auto, stepper):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert largest(epsilon, tau, height, "auto", stepper) == pytest.approx(auto, rel=0.012)
+        if paper == 1:
+            assert largest(epsilon, tau, height, 1, stepper) == pytest.approx(1, rel=0.012)
+            return
+    with pytest.warns(
+        tamed.TamedWarning, match='large values start to grow.*taming_scale = "auto"'
+    ):
+        if paper < math.inf:
+            assert largest(epsilon, tau, height, 1, stepper) == pytest.approx(paper, rel=0.012)
+        else:
+            with pytest.raises(tamed.NumericalError, match=r"finite at step \d+ .*taming_scale"):
+                largest(epsilon, tau, height, 1, stepper)
+
+
+def test_both_steppers_fail_at_the_same_step():
+    problem = tamed.Problem(box(16), tamed.allen_cahn(), initial="50*sin(pi*x)")
+    messages = set()
+    for stepper in ("batched", "distributed"):
+        with pytest.warns(match="untamed"), pytest.raises(tamed.NumericalError) as error:
+            tamed.solve(problem, tamed.TamedEuler(0.01, "none", stepper=stepper), 1)
+        messages.add(str(error.value))
+    assert len(messages) == 1
+    assert 'taming = "auto"' in messages.pop()
+
+
+@hypothesis_settings(max_examples=25)
+@given(st.floats(0.01, 1), st.floats(1e-5, 10), st.floats(1, 1e12))
+def test_the_automatic_scale_never_lets_large_data_grow(epsilon, tau, height):
+    problem = tamed.Problem(box(16), tamed.allen_cahn(epsilon), initial=f"{height}*sin(3*pi*x)")
+    scheme = tamed.TamedEuler(tau, taming_scale="auto", assembly="lumped")
+    norms = tamed.solve(problem, scheme, 50 * tau, every=tau).series["l2"]
+    assert np.all(norms[1:] <= np.maximum(norms[:-1], 3 + math.sqrt(tau) / epsilon**2))
+
+
+@pytest.mark.parametrize(
+    ("f", "g", "message"),
+    [("u**3", 1, "not coercive"), ("-u**3", "3*u**2", "not coercive"), ("-3000*u", 1, "linear f")],
+)
+def test_other_instabilities_are_named(f, g, message):
+    problem = tamed.Problem(box(8), tamed.Equation(f, g), tamed.QWiener(2, "1"))
+    with pytest.warns(tamed.TamedWarning, match=message):
+        tamed.Stepper(problem, tamed.TamedEuler(1e-3)).close()
+
+
+def test_growth_that_is_the_equations_own_gets_no_warning():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        problem = tamed.Problem(box(8), tamed.Equation("50*u"), initial=1, boundary="neumann")
+        assert tamed.solve(problem, tamed.TamedEuler(1e-3), 0.01).observables[
+            "max"
+        ] == pytest.approx(1.05**10)
