@@ -1,6 +1,7 @@
 """Meshes, and an independent dense computation, for the tests."""
 
 import itertools
+import json
 import math
 import os
 import subprocess
@@ -119,3 +120,82 @@ def launch(*arguments, ranks=1):
 def run(command, env=None, **options):
     options = {"capture_output": True, "text": True, "timeout": 300} | options
     return subprocess.run(command, env=ENV | (env or {}), stdin=subprocess.DEVNULL, **options)
+
+
+def scalar_chain(tau):
+    """One free node under f = −u: a problem, its scheme, and E u(½)² after n steps."""
+    problem = tamed.Problem(box(2), tamed.Equation("-u"), tamed.QWiener(1, "1"))
+    gain, kick = ((1 - tau) / (1 + 8 * tau)) ** 2, 2 * tau / (1 + 8 * tau) ** 2
+    return (
+        problem,
+        tamed.TamedEuler(tau, assembly="lumped"),
+        lambda n: kick * (1 - gain**n) / (1 - gain),
+    )
+
+
+CASE = """\
+[mesh]
+shape = "rectangle"
+cells = [8, 8]
+
+[equation]
+f = "(u - u**3) / eps**2"
+g = "sqrt(1 + u**2)"
+initial = "sin(pi*x) * sin(pi*y)"
+
+[parameters]
+eps = 0.5
+
+[noise]
+basis = "sine"
+modes = [3, 3]
+spectrum = "1000 / lam**2"
+
+[scheme]
+dt = 0.0009765625
+
+[run]
+t_end = 0.03125
+
+[observables]
+square = "l2**2"
+centre = "at(0.5, 0.5)"
+
+[ensemble]
+samples = 20
+
+[ergodic]
+chains = 4
+
+[convergence]
+levels = 2
+samples = 5
+
+[mlmc]
+rmse = 0.1
+"""
+
+
+def result_of(folder):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    return json.loads((folder / "result.json").read_text(), parse_constant=refuse)
+
+
+def table_of(path):
+    return np.loadtxt(path, delimiter=",", skiprows=1, ndmin=2)
+
+
+def frames_of(path):
+    """The times, and each frame's values sorted by position, as pyvista reads them."""
+    import pyvista
+
+    reader, times, frames = pyvista.get_reader(path), [], []
+    reader.reader.UpdateInformation()
+    for k in range(reader.reader.GetNumberOfSteps()):
+        reader.reader.SetStep(k)
+        grid = reader.read()
+        times.append(reader.reader.GetTimeValue())
+        frames.append(np.array(grid["u"])[np.lexsort(grid.points.T)])
+    return times, np.array(frames)

@@ -8,6 +8,7 @@ import pyvista
 from numpy.typing import NDArray
 from PIL import Image
 from vtkmodules.vtkCommonCore import vtkLogger, vtkObject
+from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
 from dolfinx_tamed.errors import InputError
 
@@ -44,13 +45,15 @@ class _Frames:
         vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
         try:
             self._reader = pyvista.get_reader(path)
-            self.times = list(self._reader.time_values)
+            self._reader.reader.UpdateInformation()
+            steps = vtkStreamingDemandDrivenPipeline.TIME_STEPS()
+            self.times = list(self._reader.reader.GetOutputInformation(0).Get(steps))
             self.grid(len(self.times) - 1)["u"]
         except Exception as error:
             raise InputError(f"{path} cannot be read. Write it again with --resume.") from error
 
     def grid(self, frame: int) -> Any:
-        self._reader.set_active_time_point(frame)
+        self._reader.reader.SetStep(frame)
         return self._reader.read()
 
 

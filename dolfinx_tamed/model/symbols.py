@@ -1,9 +1,10 @@
 """The variables and functions that an expression tree may hold.
 
-The functions are opaque to SymPy. It knows their derivatives and nothing else, so it never
-starts a search for simplifications on text that a user typed.
+The functions are opaque to SymPy, so it never starts a search
+for simplifications on text that a user typed.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -25,9 +26,6 @@ class Function(sympy.Function):
     numpy: Callable[..., Any]
     c_name: str | None
     slopes: Callable[..., tuple[Any, ...]]
-
-    def fdiff(self, argindex: int = 1) -> Tree:
-        return sympy.S(self.slopes(*self.args)[argindex - 1])
 
     def _eval_evalf(self, prec: int) -> None:
         return None
@@ -91,12 +89,34 @@ _serial_numbers = itertools.count()
 def wrap(function: Callable[..., Any], *arguments: Tree) -> Tree:
     """A tree that calls a vectorised Python function. Only its first argument has a slope."""
 
-    def slope(first: Any, *rest: Any) -> Any:
+    def difference(first: Any, *rest: Any) -> Any:
         step = 6e-6 * (1 + np.abs(first))  # the cube root of the rounding error
         return (function(first + step, *rest) - function(first - step, *rest)) / (2 * step)
 
     name = f"python{next(_serial_numbers)}"
-    return define(name, function, lambda *args: (wrap(slope, *args),), None)(*arguments)
+    return define(name, function, lambda *args: (wrap(difference, *args),), None)(*arguments)
+
+
+def slope(tree: Tree) -> Tree:
+    """The derivative in u. SymPy's own takes exponential time on nested functions."""
+
+    @functools.cache
+    def walk(node: Tree) -> Tree:
+        if node.is_Atom:
+            return sympy.S(int(node == u))
+        parts = list(node.args)
+        if node.is_Add:
+            return sympy.Add(*map(walk, parts))
+        if node.is_Pow:
+            return node.exp * node.base ** (node.exp - 1) * walk(node.base)
+        if node.is_Mul:  # by halves, so that a long product does not square its length
+            left, right = sympy.Mul(*parts[: len(parts) // 2]), sympy.Mul(*parts[len(parts) // 2 :])
+            return walk(left) * right + left * walk(right)
+        return sympy.Add(
+            *(k * walk(part) for k, part in zip(node.slopes(*parts), parts, strict=False))
+        )
+
+    return walk(tree)
 
 
 def uses_python(tree: Tree) -> bool:

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import splu
 
-from dolfinx_tamed.native.program import BLOCK, Program, Slots
+from dolfinx_tamed.native.blocks import MAX_HEIGHT, best_heights, without_zeros
+from dolfinx_tamed.native.program import Program, Slots
 
 
 def add_solve(
@@ -16,20 +17,20 @@ def add_solve(
 ) -> None:
     """Append target = matrix⁻¹ (load @ source), for a symmetric positive definite matrix."""
     order, lower = factorise(matrix)
-    unknown = target[order]
-    inverse, rest = _split_diagonal(lower)
-    forward = inverse @ sp.hstack([load[order], -rest])
-    program.product(forward, np.concatenate([source, unknown]), unknown)
-    backward = slice(None, None, -1)
-    inverse, rest = _split_diagonal(sp.csr_array(lower.T)[backward, backward])
-    program.product(inverse - inverse @ rest, unknown[backward], unknown[backward])
+    unknown, load = target[order], without_zeros(load[order])
+    heights = best_heights(sp.hstack([load, sp.tril(lower, -1)], format="csr"))
+    inverse, rest = _split_diagonal(lower, heights)
+    forward = inverse @ sp.hstack([load, -rest])
+    program.product(forward, np.concatenate([source, unknown]), unknown, heights)
+    upper, unknown = sp.csr_array(lower.T)[::-1, ::-1], unknown[::-1]
+    heights = best_heights(upper)
+    inverse, rest = _split_diagonal(upper, heights)
+    program.product(inverse - inverse @ rest, unknown, unknown, heights)
 
 
 def factorise(matrix: sp.csr_array) -> tuple[NDArray[np.int64], sp.csr_array]:
     """A fill-reducing order p, and the lower triangle L with L Lᵀ = matrix[p][:, p]."""
-    matrix = sp.csr_array(matrix, copy=True)
-    matrix.eliminate_zeros()
-    matrix.sort_indices()
+    matrix = without_zeros(matrix).sorted_indices()
     # Neither order always wins: minimum degree on small or thin meshes, dissection on the rest.
     candidates = [
         _factor(matrix, np.arange(matrix.shape[0]), "MMD_AT_PLUS_A"),
@@ -76,14 +77,17 @@ def _postorder(lower: sp.csc_array) -> NDArray[np.int64]:
     return order if np.all(position[entries.row] > position[entries.col]) else np.arange(n)
 
 
-def _split_diagonal(lower: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array]:
+def _split_diagonal(
+    lower: sp.csr_array, heights: NDArray[np.int64]
+) -> tuple[sp.csr_array, sp.csr_array]:
     """The inverse of the block diagonal of a triangle, and the rest of the triangle."""
-    n, entries = lower.shape[0], lower.tocoo()
-    row, column = entries.row, entries.col
-    inside = row // BLOCK == column // BLOCK
-    blocks = np.tile(np.eye(BLOCK), (-(-n // BLOCK), 1, 1))
-    blocks[row[inside] // BLOCK, row[inside] % BLOCK, column[inside] % BLOCK] = entries.data[inside]
-    steps = np.arange(len(blocks) + 1)
-    inverse = sp.bsr_array((np.tril(np.linalg.inv(blocks)), steps[:-1], steps)).tocsr()[:n, :n]
-    rest = sp.csr_array((entries.data[~inside], (row[~inside], column[~inside])), shape=(n, n))
-    return inverse, rest
+    entries, first = lower.tocoo(), np.cumsum(heights) - heights
+    block = np.repeat(np.arange(len(heights)), heights)[entries.row]
+    row, column = entries.row - first[block], entries.col - first[block]
+    inside = column >= 0
+    blocks = np.tile(np.eye(MAX_HEIGHT), (len(heights), 1, 1))
+    blocks[block[inside], row[inside], column[inside]] = entries.data[inside]
+    k, i, j = np.nonzero(np.tri(MAX_HEIGHT) * (np.arange(MAX_HEIGHT) < heights[:, None])[..., None])
+    inverse = (np.linalg.inv(blocks)[k, i, j], (first[k] + i, first[k] + j))
+    rest = (entries.data[~inside], (entries.row[~inside], entries.col[~inside]))
+    return sp.csr_array(inverse, lower.shape), sp.csr_array(rest, lower.shape)

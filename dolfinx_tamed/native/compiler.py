@@ -22,7 +22,8 @@ _HERE = Path(__file__).parent
 _FLAGS = ["-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
 _FLAGS += ["-ffp-contract=fast"]
 _X86_FLAGS = ["-march=native", "-mprefer-vector-width=512"]
-_C_TYPES = {"f8": "double", "f4": "float", "i4": "int32_t", "i8": "int64_t", "u4": "uint32_t"}
+_C_TYPES = {np.dtype(name): f"{name}_t[]" for name in ("int32", "int64", "uint32")}
+_C_TYPES[np.dtype(float)] = "double[]"
 
 ffi = cffi.FFI()
 ffi.cdef((_HERE / "kernels.h").read_text())
@@ -36,7 +37,7 @@ def source(name: str) -> str:
 @functools.cache
 def kernels() -> Any:
     """The kernels that do not depend on the equation."""
-    files = ["kernels.h", "normals.c", "waves.c", "sweep.c", "program.c"]
+    files = ["kernels.h", "normals.c", "waves.c", "sliced.c", "sweep.c", "program.c"]
     prelude = f"#include <math.h>\n#include <stdint.h>\n#include <string.h>\n#define LANES {LANES}"
     return load("\n".join([prelude, *map(source, files)]))
 
@@ -64,7 +65,7 @@ def load(code: str) -> Any:
 
 def pointer(array: NDArray[Any]) -> Any:
     """A C pointer to a contiguous array. The array lives as long as the pointer does."""
-    return ffi.from_buffer(f"{_C_TYPES[array.dtype.str[1:]]}[]", array)
+    return ffi.from_buffer(_C_TYPES[array.dtype], array)
 
 
 def aligned_zeros(*shape: int) -> NDArray[np.float64]:

@@ -21,16 +21,30 @@ typedef struct {
   double *scratch;
 } wave_series;
 
-/* A sparse matrix in blocks of four rows that share their columns. */
+/* A sparse matrix in blocks of rows that share their columns. */
 typedef struct {
   int64_t blocks;
-  int64_t period; /* the values repeat after this many blocks */
-  int32_t mirror; /* blocks come in pairs (a, b), which yield a + b and a - b */
-  const int32_t *starts, *columns, *rows;
+  int64_t repeats;       /* the same values may be applied to further columns and rows */
+  const int32_t *shapes; /* each block's height and width */
+  const int32_t *columns, *rows;
   const double *values;
 } block_matrix;
 
-enum { NORMALS, SWEEP, WAVES, MAP, LOAD, DOT, SUM, MIN, MAX };
+typedef struct {
+  int64_t n;
+  const int32_t *starts, *columns;
+  const double *values;
+} csr_matrix;
+
+typedef struct {
+  int64_t n, bytes;
+  int32_t *widths; /* each slice's columns; negative if they are diagonals */
+  int64_t *places; /* where each slice's values start */
+  int32_t *indices;
+  double *values;
+} sliced_matrix;
+
+enum { NORMALS, SWEEP, MIRRORED_SWEEP, WAVES, MAP, LOAD, DOT, SUM, MIN, MAX };
 
 /* One operation on a workspace in which every slot holds a value for each lane. */
 typedef struct {
@@ -54,6 +68,8 @@ void philox(uint32_t *counter, const uint32_t *key);
 void normals(const brownian *b, int64_t step, int64_t n, const uint32_t *pairs,
              const uint32_t *samples, double *first, double *second);
 void waves(const wave_series *s, const double *coefficients, double *out, int64_t stride);
+void slice_matrix(const csr_matrix *a, sliced_matrix *m);
+void sliced_product(const sliced_matrix *m, const double *x, double *y);
 int run(const program *p, const brownian *b, const uint32_t *samples, int64_t first, int64_t last,
         const int64_t *marks, double *records, int64_t *failed);
 int pointwise(int64_t n, const double *numbers, const double *fields, double t, const double *u,

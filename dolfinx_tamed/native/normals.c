@@ -7,14 +7,15 @@
 #define INLINE static inline __attribute__((always_inline))
 #define BRIDGE_STREAM 0x8000u
 
-typedef struct { uint32_t a, b, c, d; } words;
+/* 32-bit words, held in 64 bits so that vector code needs no shuffles. High halves are junk. */
+typedef struct { uint64_t a, b, c, d; } words;
+#define LOW 0xFFFFFFFFu
 
-INLINE words philox_rounds(words w, uint32_t k0, uint32_t k1) {
+INLINE words philox_rounds(words w, uint64_t k0, uint64_t k1) {
 #pragma GCC unroll 10
   for (int round = 0; round < 10; round++) {
-    uint64_t p = (uint64_t)0xD2511F53u * w.a, q = (uint64_t)0xCD9E8D57u * w.c;
-    w = (words){(uint32_t)(q >> 32) ^ w.b ^ k0, (uint32_t)q, (uint32_t)(p >> 32) ^ w.d ^ k1,
-                (uint32_t)p};
+    uint64_t p = 0xD2511F53u * (w.a & LOW), q = 0xCD9E8D57u * (w.c & LOW);
+    w = (words){q >> 32 ^ w.b ^ k0, q, p >> 32 ^ w.d ^ k1, p};
     k0 += 0x9E3779B9u;
     k1 += 0xBB67AE85u;
   }
@@ -22,17 +23,16 @@ INLINE words philox_rounds(words w, uint32_t k0, uint32_t k1) {
 }
 
 void philox(uint32_t *counter, const uint32_t *key) {
-  words w = {counter[0], counter[1], counter[2], counter[3]};
-  w = philox_rounds(w, key[0], key[1]);
-  memcpy(counter, &w, sizeof w);
+  words w = philox_rounds((words){counter[0], counter[1], counter[2], counter[3]}, key[0], key[1]);
+  counter[0] = w.a, counter[1] = w.b, counter[2] = w.c, counter[3] = w.d;
 }
 
 INLINE double as_double(uint64_t bits) { double x; memcpy(&x, &bits, 8); return x; }
 INLINE uint64_t as_bits(double x) { uint64_t bits; memcpy(&bits, &x, 8); return bits; }
 
 /* The top 52 of 64 bits, as a number in [0, 1). */
-INLINE double uniform(uint32_t high, uint32_t low) {
-  return as_double(((uint64_t)high << 32 | low) >> 12 | as_bits(1.0)) - 1.0;
+INLINE double uniform(uint64_t high, uint64_t low) {
+  return as_double((high << 32 | (low & LOW)) >> 12 | as_bits(1.0)) - 1.0;
 }
 
 /* log x = e log 2 + 2 atanh((m - 1) / (m + 1)), with m between sqrt(1/2) and sqrt(2). */
@@ -55,6 +55,7 @@ static void add_pairs(uint64_t seed, uint32_t stream, int64_t step, double weigh
       1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800, 1. / 87178291200,
       1. / 1307674368000, 1. / 20922789888000};
   uint32_t low = (uint32_t)step, high = stream << 16 | (uint32_t)(step >> 32);
+#pragma omp simd simdlen(32)
   for (int64_t i = 0; i < n; i++) {
     words w = philox_rounds((words){pairs[i], low, samples[i], high}, seed, seed >> 32);
     double radius = weight * sqrt(-2 * logarithm(uniform(w.a, w.b) + 0x1p-53));

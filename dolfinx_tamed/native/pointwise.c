@@ -29,12 +29,17 @@ int pointwise(int64_t n, const double *numbers, const double *restrict fields, d
               const double *restrict u, double *restrict w) {
   double p[NUMBERS + 1];
   memcpy(p, numbers, NUMBERS * sizeof(double));
-  for (int64_t i = 0; i < n; i++)
 #if LANES > 1
-#pragma omp simd
+  for (int64_t i = 0; i < n; i++)
+#pragma omp simd simdlen(16)
     for (int64_t k = i * LANES; k < (i + 1) * LANES; k++) { FORMULA }
 #else
-  { const int64_t k = i; FORMULA }
+  /* Several registers at a time, or the long chain of operations leaves the processor idle. */
+#pragma omp simd simdlen(32)
+  for (int64_t k = 0; k < n; k++) {
+    const int64_t i = k;
+    FORMULA
+  }
 #endif
   return 0;
 }

@@ -38,6 +38,7 @@ static int apply(const operation *op, const program *p, const brownian *b, const
   switch (op->kind) {
   case NORMALS: draw(op, b, samples, step, target); break;
   case SWEEP: sweep(op->data, p->work); break;
+  case MIRRORED_SWEEP: mirrored_sweep(op->data, p->work); break;
   case MAP: return op->map(op->n, op->data, op->fields, step * p->dt, source, target);
   case DOT: reduce(DOT, op->n, source, p->work + op->other * LANES, target); break;
   case LOAD:

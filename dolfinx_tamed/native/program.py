@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dolfinx_tamed.native.blocks import MAX_HEIGHT, best_heights, pack, without_zeros
 from dolfinx_tamed.native.compiler import ffi, kernels, pointer
 
 type Slots = NDArray[np.int64]
 
-BLOCK = 4  # rows that share their columns in sweep.c
 DUMP = 0  # the slot for results that nobody wants
 
 
@@ -49,14 +49,22 @@ class Program:
         self._keep.append(array)
         return array
 
-    def product(self, matrix: Any, source: Slots, target: Slots | None = None) -> Slots:
+    def product(
+        self,
+        matrix: Any,
+        source: Slots,
+        target: Slots | None = None,
+        heights: NDArray[np.int64] | None = None,
+    ) -> Slots:
         """Append target = matrix @ source.
 
-        Rows are done in order, four at a time, so `source` may hold slots of `target`.
+        Blocks of rows, with the given `heights`, are done in order. So `source` may hold slots
+        of `target`.
         """
         target = self.allocate(matrix.shape[0]) if target is None else target
-        blocks = _blocks(matrix)
-        self._sweep(blocks.indptr, source[blocks.indices], blocks.data, _pad(target), None)
+        matrix = without_zeros(matrix)
+        shapes, columns, values = pack(matrix, best_heights(matrix) if heights is None else heights)
+        self._add_sweep("SWEEP", shapes, source[columns], target, values)
         return target
 
     def scale(self, factors: NDArray[np.float64], source: Slots, target: Slots) -> None:
@@ -65,49 +73,36 @@ class Program:
 
     def along_axis(self, table: NDArray[np.float64], source: Slots, target: Slots) -> None:
         """Append target[j] = table @ source[j] for each j, with one copy of the table."""
-        rows, count = table.shape
-        half = (rows + 1) // 2
         tolerance = 1e-12 * abs(table).max()
         even = abs(table - table[::-1]).max(axis=0) <= tolerance
-        odd = abs(table + table[::-1]).max(axis=0) <= tolerance
-        mirror = bool(np.all(even | odd) and count > 2)
-        if mirror:  # the far half of the axis costs two additions a node
-            upper = _pad(table[:half].T).T.reshape(-1, BLOCK, count)
-            table = np.hstack([upper * even, upper * ~even]).reshape(-1, count)
-            ends = [_pad(side[:, :half]) for side in (target, target[:, ::-1])]
-            target = np.concatenate([e.reshape(len(e), -1, BLOCK) for e in ends], axis=2)
-        blocks = _blocks(table)
-        lengths = np.tile(np.diff(blocks.indptr), len(source))
-        starts = np.concatenate([[0], np.cumsum(lengths)])
-        period = len(blocks.indptr) - 1
-        self._sweep(starts, source[:, blocks.indices], blocks.data, _pad(target), period, mirror)
+        odd = ~even & (abs(table + table[::-1]).max(axis=0) <= tolerance)
+        half, count = (len(table) + 1) // 2, table.shape[1]
+        near, far = table[:half], table[::-1][:half]
+        if np.all(even | odd):
+            parts = near * even, near * odd
+        else:  # no saving, but the same loop serves
+            parts = (near + far) / 2, (near - far) / 2
+        pairs = np.hstack([_pad(part.T).T.reshape(-1, MAX_HEIGHT, count) for part in parts])
+        ends = [_pad(side[:, :half]) for side in (target, target[:, ::-1])]
+        rows = np.concatenate([end.reshape(len(end), -1, MAX_HEIGHT) for end in ends], axis=2)
+        matrix = without_zeros(pairs.reshape(-1, count))
+        shapes, columns, values = pack(matrix, np.full(2 * len(pairs), MAX_HEIGHT))
+        self._add_sweep("MIRRORED_SWEEP", shapes, source[:, columns], rows, values, len(source))
 
-    def _sweep(
+    def _add_sweep(
         self,
-        starts: NDArray[np.int64],
+        kind: str,
+        shapes: NDArray[np.int64],
         columns: Slots,
-        values: NDArray[np.float64],
         rows: Slots,
-        period: int | None,
-        mirror: bool = False,
+        values: NDArray[np.float64],
+        repeats: int = 1,
     ) -> None:
-        indices = {"starts": starts, "columns": columns, "rows": rows}
-        arrays = {k: pointer(np.ascontiguousarray(a, np.int32)) for k, a in indices.items()}
-        arrays["values"] = pointer(np.ascontiguousarray(values, np.float64))
-        self._keep.append(arrays)
-        sizes = {"blocks": len(starts) - 1, "period": period or len(starts) - 1, "mirror": mirror}
-        self.add("SWEEP", data=ffi.new("block_matrix *", sizes | arrays))
+        indices = (np.ascontiguousarray(array, np.int32) for array in (shapes, columns, rows))
+        self._keep.append(arrays := [*map(pointer, indices), pointer(values)])
+        self.add(kind, data=ffi.new("block_matrix *", (len(shapes), repeats, *arrays)))
 
 
 def _pad(array: NDArray[Any]) -> NDArray[Any]:
     """Fill the last axis up to whole blocks with zeros, which as slots mean `DUMP`."""
-    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % BLOCK)])
-
-
-def _blocks(matrix: Any) -> sp.bsr_array:
-    rows = sp.csr_array(matrix, copy=True)
-    rows.eliminate_zeros()
-    rows.resize((rows.shape[0] + -rows.shape[0] % BLOCK, rows.shape[1]))
-    blocks = rows.tobsr((BLOCK, 1))
-    blocks.sort_indices()
-    return blocks
+    return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % MAX_HEIGHT)])

@@ -42,7 +42,7 @@ class BoxNoise(Noise):
         amplitudes = [axis.amplitude(j) for axis, j in zip(axes, self._waves, strict=True)]
         self._weights = np.sqrt(self.spectrum) * np.prod(amplitudes, axis=0)
         self._places = np.ravel_multi_index(tuple(self._waves), self._counts)
-        self._series = series(axes, self._counts, problem.nodes.x)
+        self._series = series(axes, self._counts, problem.nodes)
 
     def fields(self, normals: NDArray[np.float64]) -> NDArray[np.float64]:
         coefficients = np.zeros((len(normals), math.prod(self._counts)))
@@ -71,5 +71,5 @@ class BoxNoise(Noise):
             squared = sp.csr_array(entries) @ squares.reshape(len(j), -1)
             squares = squared.T.reshape(*squares.shape[1:], -1)
         cosines = [Axis(a.number, a.lower, a.length, Ends.FLAT_FLAT) for a in self._axes]
-        total = series(cosines, squares.shape, self.problem.nodes.x)
+        total = series(cosines, squares.shape, self.problem.nodes)
         return np.maximum(total(np.ascontiguousarray(squares).ravel()), 0)

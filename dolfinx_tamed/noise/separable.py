@@ -1,6 +1,5 @@
 """Sum a series of products of waves at the nodes, with no table of nodes by modes."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,33 +8,25 @@ from numpy.typing import NDArray
 from dolfinx_tamed.native.compiler import aligned_zeros, ffi, kernels, pointer
 from dolfinx_tamed.native.program import DUMP, Program, Slots
 from dolfinx_tamed.noise.waves import Axis, Ends
+from dolfinx_tamed.space.nodes import Nodes
 
 _POINTS = 16  # as in waves.c
 
 
-def series(
-    axes: Sequence[Axis], counts: Sequence[int], x: NDArray[np.float64]
-) -> "OnGrid | Scattered":
-    """The cheaper way to sum the first `counts` waves of each axis at these points."""
-    lines, places = [], []
-    for axis in axes:
-        key = np.round(axis.angle(x[axis.number]) * 2.0**44)
-        _, first, place = np.unique(key, return_index=True, return_inverse=True)
-        lines.append(x[axis.number, first])
-        places.append(place)
-    size = x.shape[1]
-    tables = sum(len(line) * count for line, count in zip(lines, counts, strict=True))
-    if size and math.prod(map(len, lines)) <= 8 * size and tables <= max(2**18, 4 * size):
-        return OnGrid([a.table(*p) for a, *p in zip(axes, lines, counts, strict=True)], places)
-    return Scattered(axes, counts, x)
+def series(axes: Sequence[Axis], counts: Sequence[int], nodes: Nodes) -> "OnGrid | Scattered":
+    """The cheaper way to sum the first `counts` waves of each axis at the nodes."""
+    if grid := nodes.grid:
+        sizes = list(zip(grid.lines, counts, strict=True))
+        if sum(len(line) * count for line, count in sizes) <= max(2**18, 4 * nodes.count):
+            return OnGrid([a.table(*size) for a, size in zip(axes, sizes, strict=True)], grid.index)
+    return Scattered(axes, counts, nodes.x)
 
 
 class OnGrid:
     """Sum factorisation, for nodes on a tensor grid: one small product for each axis."""
 
-    def __init__(self, tables: list[NDArray[np.float64]], places: list[NDArray[np.int64]]) -> None:
-        self._tables = tables
-        self._places = np.ravel_multi_index(places, [len(table) for table in tables])
+    def __init__(self, tables: list[NDArray[np.float64]], places: NDArray[np.int64]) -> None:
+        self._tables, self._places = tables, places
 
     def __call__(self, coefficients: NDArray[np.float64]) -> NDArray[np.float64]:
         for table in self._tables:  # sums over the first axis, and puts the result last

@@ -19,6 +19,7 @@ class Matrices:
     """This rank's rows of M and K. Their columns are its own nodes, then their neighbours.
 
     Attributes:
+        column_map: The index map of those columns.
         weights: The row sums of M, which integrate a P1 function exactly.
         measure: The measure of the domain.
     """
@@ -29,9 +30,9 @@ class Matrices:
         mass = compile_form(u * v * ufl.dx, self.comm)
         stiffness = compile_form(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, self.comm)
         self._scratch = fem.create_matrix(mass)
-        column_map = self._scratch.index_map(1)
-        self._halo = la.vector(column_map)
-        self._ghosts = np.array(column_map.ghosts)
+        self.column_map = self._scratch.index_map(1)
+        self._halo = la.vector(self.column_map)
+        self._ghosts = np.array(self.column_map.ghosts)
         starts = self._scratch.indptr[: nodes.count + 1].astype(np.int32)
         self._pattern = (self._scratch.indices[: starts[-1]].copy(), starts)
         self.consistent_mass, self.stiffness = self.assemble(mass), self.assemble(stiffness)

@@ -12,6 +12,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.space.geometry import Geometry, with_ghosts
+from dolfinx_tamed.space.grid import Grid
 from dolfinx_tamed.space.periodic import twins
 
 FREE = -1
@@ -27,6 +28,8 @@ class Nodes:
         free: How many of those have no Dirichlet value.
         part: For each of the others, the part of the boundary that sets its value.
         x: Rows of x, y and z.
+        grid: The tensor grid that the nodes lie on, if there is one.
+        vertex: The vertex of the geometry at each node.
         of_vertex: The local node, owned or ghost, of each vertex of the geometry.
         space: The P1 space in this numbering.
     """
@@ -48,7 +51,10 @@ class Nodes:
         first = geometry.index_map.local_range[0]
         part = _vertex_parts(geometry, twin, facet_part)
         kept = np.flatnonzero(twin[: geometry.owned] == first + np.arange(geometry.owned))
-        self.vertex = kept[np.argsort(part[kept], kind="stable")]
+        # DOLFINx's order has a small bandwidth. A grid's own order is better still.
+        grid = Grid.find(geometry, geometry.x[kept].T)
+        order = np.lexsort([grid.index if grid else kept, part[kept]])
+        self.vertex, self.grid = kept[order], grid and grid.take(order)
         self.count, self.free = len(kept), int(np.sum(part[kept] == FREE))
         self.part = part[self.vertex[self.free :]]
         self.x = np.ascontiguousarray(geometry.x[self.vertex].T)

@@ -39,7 +39,7 @@ class Options:
                         f"scheme.petsc_options = {shorten(self._given, 200)}: PETSc says: "
                         f"{reason.rstrip('.')}. Change or remove these options."
                     ) from error
-            unused = [name for name in self._given if not self._database.used(name)]
+            unused = [name for name in self._given if not PETSc.Options().used(self.prefix + name)]
             if self._comm.bcast(unused):
                 warn(f"PETSc did not use the options {', '.join(unused)}. Check their spelling.")
         finally:

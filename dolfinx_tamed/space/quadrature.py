@@ -47,8 +47,8 @@ class Quadrature:
 
     def sample(self, function: fem.Function) -> NDArray[np.float64]:
         """A function of any scalar space on this mesh, at the points."""
-        self._r.interpolate(function)
-        return self._r.x.array[self._slots]
+        cells = np.arange(len(self._cells), dtype=np.int32).repeat(len(self._weights))
+        return function.eval(np.ascontiguousarray(self.x().T), cells).ravel()
 
     def load(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """∫ r v dx for the basis function v of each node."""

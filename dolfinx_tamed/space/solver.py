@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import NumericalError
 from dolfinx_tamed.space.matrices import Matrices
+from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.space.options import Options, reason_name
 
 _DIRECT = ("lu", "cholesky")
@@ -37,7 +38,7 @@ class LinearSolver:
         rtol: float = 1e-8,
     ) -> None:
         given, self.comm = dict(options or {}), matrices.comm
-        defaults = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_atol": 1e-140, "ksp_max_it": 2000}
+        defaults = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_atol": 1e-140, "ksp_max_it": 10_000}
         if "pc_type" not in given:
             defaults |= preconditioner(matrices, matrix)
         exact = given.get("pc_type", defaults.get("pc_type")) in (*_DIRECT, "redundant")
@@ -49,7 +50,13 @@ class LinearSolver:
         if kind == "cg":
             defaults["ksp_norm_type"] = "unpreconditioned"
         self.ksp = PETSc.KSP().create(self.comm)
-        self._matrix = matrices.to_petsc(matrix, free)
+        # Jacobi needs only products and the diagonal. Other preconditioners need the entries.
+        self.operator = None
+        if (defaults | given).get("pc_type") == "jacobi" and "pc_jacobi_type" not in given:
+            self.operator = Operator(matrices, matrix, free)
+        self._matrix = (
+            self.operator.as_petsc() if self.operator else matrices.to_petsc(matrix, free)
+        )
         self._x, self._b = self._matrix.createVecs()
         self.ksp.setOperators(self._matrix)
         setting = Options(self.comm, defaults, given)
@@ -101,14 +108,15 @@ def preconditioner(matrices: Matrices, matrix: sp.csr_array) -> dict[str, Any]:
     """The options for the fastest solver, from the size of the problem and from τκ/h²."""
     nodes, comm = matrices.nodes, matrices.comm
     dim, size = nodes.geometry.dim, nodes.total
-    # The diagonal of M + τκK over that of M, which is about 1 + 4d τκ/h².
-    row_sums = np.maximum(matrix.sum(axis=1), 1e-300)
-    stiffness = comm.allreduce(np.log(matrix.diagonal() / row_sums).sum(), MPI.SUM) / size
-    if dim == 1 or size < (20_000 if dim == 2 else 1500) / comm.size**2:
+    # A typical diagonal entry over the row's mass, which is about 1 + 2d τκ/h².
+    ratios = np.log(matrix.diagonal() / matrices.weights)
+    stiffness = np.exp(comm.allreduce(ratios.sum(), MPI.SUM) / size)
+    small = 300_000 if dim == 2 and stiffness > 30 else 1500
+    if dim == 1 or size < small / comm.size**2:
         prefix = "redundant_" if comm.size > 1 else ""
         ordering = "rcm" if dim == 1 else "nd"
         factor = {f"{prefix}pc_type": "cholesky", f"{prefix}pc_factor_mat_ordering_type": ordering}
         return {"pc_type": "redundant"} | factor
-    if stiffness > np.log(1000):
-        return {"pc_type": "gamg"}
-    return {"pc_type": "bjacobi", "sub_pc_type": "icc"}
+    # Jacobi takes three times the iterations of incomplete Cholesky, at an eighth of the cost
+    # each, and the same number on any partition.
+    return {"pc_type": "gamg" if stiffness > 1000 else "jacobi"}

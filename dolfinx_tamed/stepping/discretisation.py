@@ -19,6 +19,7 @@ from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.build import noise_of
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.eigen import lowest_eigenpairs
+from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.space.quadrature import Quadrature
 
 
@@ -66,11 +67,15 @@ class Discretisation:
         kappa = self.problem.equation.kappa
         return self.matrices.combine(1, self.dt * kappa, self.scheme.lumped)
 
+    @cached_property
+    def mass_operator(self) -> Operator:
+        return Operator(self.matrices, self.mass)
+
     def load(self, r: NDArray[np.float64]) -> NDArray[np.float64]:
         """b on the free nodes: M r, or ∫ r v dx."""
-        if self.quadrature is not None:
-            return self.quadrature.load(r)[: self.nodes.free]
-        return (self.mass @ self.matrices.extend(r))[: self.nodes.free]
+        return (self.quadrature.load if self.quadrature else self.mass_operator)(r)[
+            : self.nodes.free
+        ]
 
     def fields(self, tree: Tree) -> NDArray[np.float64]:
         """What a `Formula` for this tree needs to know of the points where r is taken."""

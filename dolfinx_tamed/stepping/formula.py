@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.model.printing import at_points, evaluate, to_c
+from dolfinx_tamed.model.printing import FIELDS, at_points, evaluate, to_c
 from dolfinx_tamed.model.symbols import Tree, uses_python
 from dolfinx_tamed.native.compiler import LANES, ffi, load, pointer, source
 from dolfinx_tamed.native.program import Program, Slots
@@ -24,15 +24,18 @@ class Formula:
         self.error: BaseException | None = None  # what a callable raised inside a batch's loop
         self.in_python = uses_python(tree)
         numbers: list[float] = []
+        points = fields.shape[1]
         if self.in_python:
             self._function = ffi.callback("formula", self._call_back)
         else:
             code, numbers = to_c(tree)
+            if not tree.has(*FIELDS):  # then the lanes are just more points
+                points, lanes = points * lanes, 1
             macros = {"LANES": lanes, "NUMBERS": len(numbers), "FORMULA": code}
             head = "".join(f"#define {name} {value}\n" for name, value in macros.items())
             self._function = load(head + source("pointwise.c")).pointwise
         self._arguments = (
-            fields.shape[1],
+            points,
             pointer(np.array([*numbers, 0.0])),
             pointer(self._fields),
         )

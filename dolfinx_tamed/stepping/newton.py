@@ -26,7 +26,7 @@ class NewtonSolver:
         drift = step.dt * step.taming.f
         fields = step.fields(drift)
         with together(comm):
-            self._drift, self._slope = Formula(drift, fields), Formula(drift.diff(s.u), fields)
+            self._drift, self._slope = Formula(drift, fields), Formula(s.slope(drift), fields)
         self._system = step.matrices.to_petsc(system, free=True)
         self._jacobian, self._scaled = self._system.copy(), step.matrices.to_petsc(step.mass, True)
         self._mass = self._scaled.copy()
@@ -39,7 +39,7 @@ class NewtonSolver:
         given = dict(step.scheme.petsc_options or {})
         defaults = {"snes_rtol": 0, "snes_stol": 0, "snes_max_it": 200, "snes_force_iteration": 1}
         if "pc_type" not in given:  # the Jacobian is not symmetric, and may be indefinite
-            general = {"cholesky": "lu", "icc": "ilu", "python": "bjacobi"}
+            general = {"cholesky": "lu", "jacobi": "bjacobi"}
             defaults |= {
                 k: general.get(v, v) for k, v in preconditioner(step.matrices, system).items()
             }

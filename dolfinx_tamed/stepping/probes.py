@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.engine import Probe
 from dolfinx_tamed.stepping.formula import Formula
@@ -22,33 +23,31 @@ class Probes:
                 None if p.tree in (None, s.u) else Formula(p.tree, step.nodes.x) for p in probes
             ]
         self._values = np.empty(step.nodes.count)
+        self._operators = {"mass": step.mass_operator}
+        if any(probe.kind == "stiffness" for probe in probes):
+            self._operators["stiffness"] = Operator(step.matrices, step.matrices.stiffness)
 
     def __call__(self, t: float, z: NDArray[np.float64]) -> NDArray[np.float64]:
         if not self._probes:
             return np.empty(0)
-        extended = self._step.matrices.extend(z)
         with together(self._step.comm), np.errstate(all="ignore"):
-            pairs = zip(self._probes, self._formulas, strict=True)
-            local = [self._local(probe, formula, t, z, extended) for probe, formula in pairs]
+            local = np.empty(self.count)
+            # Products exchange ghosts, so they come before anything that a user's code can break.
+            for k in sorted(range(self.count), key=lambda k: self._formulas[k] is not None):
+                local[k] = self._local(self._probes[k], self._formulas[k], t, z)
         ranks = np.array(self._step.comm.allgather(local)).T
         combine = {"min": np.min, "max": np.max}
         pieces = zip(self._probes, ranks, strict=True)
         return np.array([combine.get(probe.kind, np.sum)(values) for probe, values in pieces])
 
     def _local(
-        self,
-        probe: Probe,
-        formula: Formula | None,
-        t: float,
-        z: NDArray[np.float64],
-        extended: NDArray[np.float64],
+        self, probe: Probe, formula: Formula | None, t: float, z: NDArray[np.float64]
     ) -> float:
         matrices, values = self._step.matrices, z
         if probe.row is not None:
             return float((probe.row @ z)[0])
         if probe.tree is None:
-            matrix = self._step.mass if probe.kind == "mass" else matrices.stiffness
-            return float(z @ (matrix @ extended))
+            return float(z @ self._operators[probe.kind](z, self._values))
         if formula is not None:
             values = self._values
             formula(t, z, values)

@@ -16,11 +16,16 @@ HEAT = tamed.Equation(0)
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("shape", ["lshape", "ball", "interval"])
+def test_the_boundary_of_an_interval_is_its_ends(comm):
+    """DOLFINx 0.11 also lists the point where two ranks meet."""
+    geometry = Geometry(box(9, comm=comm))
+    assert sorted(np.concatenate(comm.allgather(geometry.x[geometry.facets[:, 0], 0]))) == [0, 1]
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("shape", ["lshape", "ball"])
 def test_boundary_facets_are_those_of_dolfinx(shape, comm):
-    domain = tamed.create_shape(
-        shape, comm, **({"cells": 9} if shape == "interval" else {"size": 0.25})
-    )
+    domain = tamed.create_shape(shape, comm, size=0.25)
     geometry, dim = Geometry(domain), domain.topology.dim
     domain.topology.create_connectivity(dim - 1, dim)
     facets = mesh.entities_to_geometry(
@@ -29,7 +34,7 @@ def test_boundary_facets_are_those_of_dolfinx(shape, comm):
     found = (geometry.numbers[geometry.facets], domain.geometry.input_global_indices[facets])
     ours, theirs = (sorted(map(sorted, np.vstack(comm.allgather(rows)).tolist())) for rows in found)
     assert ours == theirs
-    assert geometry.fills_box == (shape == "interval")
+    assert not geometry.fills_box
 
 
 @pytest.mark.mpi

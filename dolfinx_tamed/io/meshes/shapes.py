@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx.mesh import GhostMode, Mesh, create_box, create_interval, create_rectangle
 
 from dolfinx_tamed.errors import InputError, shorten, suggest
+from dolfinx_tamed.io.meshes.blocks import block_partitioner
 from dolfinx_tamed.io.meshes.child import run_reader
 from dolfinx_tamed.io.meshes.distribute import distribute
 
@@ -72,6 +73,8 @@ def create_shape(
         return distribute(comm, lambda: run_reader("shape", *arguments), f"mesh.size = {size}")[0]
     corners = np.array([plan.lower, plan.upper])
     options: dict[str, Any] = {"dtype": np.float64, "ghost_mode": GhostMode.none}
+    if comm.size > 1:
+        options["partitioner"] = block_partitioner(plan.cells)
     if len(plan.cells) == 1:
         return create_interval(comm, plan.cells[0], corners[:, 0], **options)
     create = create_rectangle if len(plan.cells) == 2 else create_box

@@ -1,0 +1,96 @@
+/* A sparse matrix times one vector, eight rows at a time.
+
+   A slice of eight rows is stored column by column. Where its entries lie on a few diagonals, as
+   on a grid, each column is one load of x and needs one index. Slices with equal values share
+   them, so a grid's matrix shrinks to its indices. Other slices gather x entry by entry. */
+
+#define ROWS 8
+#define MAX_DIAGONALS 48
+#define REMEMBERED 4096
+
+/* The distinct values of column - row in a slice, rising; or 0 if they are too many to pay. */
+static int find_diagonals(const csr_matrix *a, int64_t first, int width, int32_t *offsets) {
+  int count = 0, most = 3 * width < MAX_DIAGONALS ? 3 * width : MAX_DIAGONALS;
+  if (first + ROWS > a->n) return 0;
+  for (int64_t row = first; row < first + ROWS; row++)
+    for (int32_t j = a->starts[row], k = 0; j < a->starts[row + 1]; j++) {
+      if (a->columns[j] >= a->n) continue;
+      int32_t offset = a->columns[j] - row;
+      while (k < count && offsets[k] < offset) k++;
+      if (k < count && offsets[k] == offset) continue;
+      if (count == most || first + offset < 0 || first + offset + ROWS > a->n) return 0;
+      memmove(offsets + k + 1, offsets + k, (count++ - k) * sizeof *offsets);
+      offsets[k] = offset;
+    }
+  return count;
+}
+
+/* An earlier slice with the same values but for the rounding of their assembly, or else `own`. */
+static int64_t shared(const double *values, int64_t own, int size, int64_t *remembered) {
+  double largest = 1e-300;
+  uint64_t hash = size;
+  for (int k = 0; k < size; k++) largest = fmax(largest, fabs(values[own + k]));
+  for (int k = 0; k < size; k++)
+    hash = (hash + (int64_t)(values[own + k] * (1e5 / largest) + 0.37)) * 0x9E3779B97F4A7C15u;
+  int64_t *earlier = remembered + (hash >> 40) % REMEMBERED;
+  int same = *earlier + size <= own;
+  for (int k = 0; same && k < size; k++)
+    same = fabs(values[*earlier + k] - values[own + k]) <= 1e-13 * largest;
+  return same ? *earlier : (*earlier = own);
+}
+
+/* Packs the leading n by n block of a matrix with sorted columns. */
+void slice_matrix(const csr_matrix *a, sliced_matrix *m) {
+  int64_t remembered[REMEMBERED] = {0}, next_index = 0, next_value = 0;
+  for (int64_t first = 0; first < a->n; first += ROWS) {
+    int rows = a->n - first < ROWS ? a->n - first : ROWS, width = 0;
+    for (int r = 0; r < rows; r++) {
+      int length = 0;
+      for (int32_t j = a->starts[first + r]; j < a->starts[first + r + 1]; j++)
+        length += a->columns[j] < a->n;
+      width = length > width ? length : width;
+    }
+    int32_t offsets[MAX_DIAGONALS], *indices = m->indices + next_index;
+    int diagonals = find_diagonals(a, first, width, offsets);
+    int size = ROWS * (diagonals ? diagonals : width);
+    double *values = m->values + next_value;
+    memset(values, 0, size * sizeof *values);
+    for (int k = 0; k < (diagonals ? diagonals : size); k++)
+      indices[k] = first + (diagonals ? offsets[k] : 0);
+    for (int r = 0; r < rows; r++)
+      for (int32_t j = a->starts[first + r], k = 0; j < a->starts[first + r + 1]; j++, k++) {
+        if (a->columns[j] >= a->n) break;
+        while (diagonals && offsets[k] != a->columns[j] - first - r) k++;
+        if (!diagonals) indices[k * ROWS + r] = a->columns[j];
+        values[k * ROWS + r] = a->values[j];
+      }
+    int64_t place = diagonals ? shared(m->values, next_value, size, remembered) : next_value;
+    m->widths[first / ROWS] = diagonals ? -diagonals : width;
+    m->places[first / ROWS] = place;
+    next_index += diagonals ? diagonals : size;
+    next_value += place == next_value ? size : 0;
+  }
+  m->bytes = 4 * next_index + 8 * next_value + 12 * (a->n / ROWS);
+}
+
+typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+
+void sliced_product(const sliced_matrix *m, const double *x, double *y) {
+  const int32_t *i = m->indices;
+  for (int64_t first = 0, n = m->n; first < n; first += ROWS) {
+    const quad *v = (const quad *)(m->values + m->places[first / ROWS]);
+    int width = m->widths[first / ROWS];
+    quad sum[2] = {0};
+    for (int k = 0; k < -width; k++, i++, v += 2) {
+      sum[0] += v[0] * *(const quad *)(x + *i);
+      sum[1] += v[1] * *(const quad *)(x + *i + 4);
+    }
+    /* Single loads: they measured faster than the processor's gather instruction. */
+    for (int k = 0; k < width; k++, i += ROWS, v += 2) {
+      sum[0] += v[0] * (quad){x[i[0]], x[i[1]], x[i[2]], x[i[3]]};
+      sum[1] += v[1] * (quad){x[i[4]], x[i[5]], x[i[6]], x[i[7]]};
+    }
+    if (first + ROWS <= n) *(quad *)(y + first) = sum[0], *(quad *)(y + first + 4) = sum[1];
+    else memcpy(y + first, (quad[]){sum[0], sum[1]}, (n - first) * sizeof *y);
+  }
+}

@@ -1,0 +1,121 @@
+"""Real jobs, killed and signalled."""
+
+import contextlib
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import psutil
+import pytest
+
+from support import CASE, ENV, frames_of, launch, result_of, run, table_of
+
+LONG = [
+    "--set",
+    "run.t_end=0.375",
+    "--set",
+    "output.fields_every=2**-7",
+    "--set",
+    "output.every=2**-9",
+]
+
+
+def start(command, until):
+    job = subprocess.Popen(
+        command,
+        env=ENV,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    while not until():
+        assert job.poll() is None, job.stderr.read()
+        time.sleep(0.001)
+    return job
+
+
+def frames_written(out):
+    journal = out / "checkpoint/frames.bin"
+    return journal.stat().st_size // (16 + 8 * 81) if journal.exists() else 0
+
+
+def test_a_killed_run_resumes_on_other_ranks(tmp_path):
+    (case := tmp_path / "case.toml").write_text(CASE)
+    whole, out = tmp_path / "whole", tmp_path / "out"
+    assert run(launch("run", case, "-o", whole, *LONG)).returncode == 0
+    arguments = [
+        "run",
+        case,
+        "-o",
+        out,
+        *LONG,
+        "--set",
+        "output.checkpoint_every=3*2**-10",
+        "--resume",
+    ]
+    draft = out / "checkpoint/.run.npz.draft"
+    moments = [
+        lambda: frames_written(out) >= 1,  # about the first checkpoint
+        lambda: frames_written(out) >= 9,  # while a frame goes to HDF5
+        lambda: frames_written(out) >= 15 and draft.exists(),  # while a checkpoint is written
+        lambda: frames_written(out) >= 30,
+    ]
+    for moment in moments:
+        job = start(launch(*arguments, ranks=2), moment)
+        for process in [*reversed(psutil.Process(job.pid).children(recursive=True)), job]:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                process.kill()
+        job.communicate()
+        assert not (out / "result.json").exists()
+    done = run(launch(*arguments, ranks=3))
+    assert (done.returncode, done.stderr) == (0, "")
+    assert 0 < result_of(out)["timing"]["path_steps"] < 200
+    np.testing.assert_allclose(
+        table_of(out / "series.csv"), table_of(whole / "series.csv"), atol=1e-10
+    )
+    (times, frames), (exact_times, exact) = (
+        frames_of(out / "u.vtkhdf"),
+        frames_of(whole / "u.vtkhdf"),
+    )
+    assert times == exact_times
+    np.testing.assert_allclose(frames, exact, atol=1e-10)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT])
+def test_a_signal_leaves_a_checkpoint(number, ranks, case):
+    out = case.parent / "out"
+    command = launch("run", case, "-o", out, "--set", "run.t_end=1e6", ranks=ranks)
+    job = start(command, lambda: frames_written(out))
+    job.send_signal(number)
+    _, message = job.communicate(timeout=60)
+    assert f"stopped: Stopped by {number.name}" in message
+    assert "Traceback" not in message
+    assert (out / "checkpoint/run.npz").exists()
+    assert job.returncode == 128 + number
+
+
+STUCK = """
+from mpi4py import MPI
+import dolfinx_tamed as tamed
+from dolfinx_tamed import parallel
+
+parallel.GRACE_SECONDS = 0.5
+
+def observer(t, u):
+    if MPI.COMM_WORLD.rank == 1:
+        raise KeyError("only here")
+    MPI.COMM_WORLD.Barrier()
+
+problem = tamed.Problem(tamed.create_shape("interval", cells=8), tamed.allen_cahn())
+tamed.solve(problem, tamed.TamedEuler(0.1), 1, observers=[observer])
+"""
+
+
+def test_ranks_that_wait_for_a_failed_one_are_stopped():
+    done = run(["mpirun", "-n", "2", sys.executable, "-c", STUCK], timeout=60)
+    assert done.returncode != 0
+    assert "only here" in done.stderr

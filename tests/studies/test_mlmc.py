@@ -1,0 +1,51 @@
+"""Multilevel Monte Carlo reaches the accuracy that is asked for."""
+
+import numpy as np
+import pytest
+
+import dolfinx_tamed as tamed
+from support import box
+
+SQUARE = {"square": "l2**2"}
+
+
+def linear():
+    """f = −u with three sine modes, and the exact E‖X‖² at t = 0.1."""
+    lam = (np.pi * np.arange(1, 4)) ** 2
+    exact = np.sum(100 / lam * (1 - np.exp(-0.2 * (lam + 1))) / (2 * (lam + 1)))
+    return tamed.Problem(box(4), tamed.Equation("-u"), tamed.QWiener(3, "100/lam")), exact
+
+
+def test_the_true_error_is_about_the_rmse():
+    problem, exact = linear()
+    results = [
+        tamed.mlmc(problem, tamed.TamedEuler(0.025), 0.1, 0.005, seed=k, observables=SQUARE)
+        for k in range(20)
+    ]
+    errors = np.array([result.observables["square"].mean - exact for result in results])
+    assert 0.5 < np.sqrt(np.mean(errors**2)) / 0.005 < 1.5
+    assert all(
+        r.converged and r.saving > 5 and r.observables["square"].stderr < 0.005 for r in results
+    )
+    variances = [level.variance["square"] for level in results[0].levels]
+    assert variances[2] < variances[1] / 6  # which needs both levels on one path
+
+
+def test_too_few_levels_are_warned_of():
+    problem = tamed.Problem(box(2), tamed.Equation(0), None, "sin(pi*x)")
+    with pytest.warns(tamed.TamedWarning, match="is not reached"):
+        result = tamed.mlmc(
+            problem, tamed.TamedEuler(0.05), 0.1, 1e-6, max_levels=3, observables=SQUARE
+        )
+    assert not result.converged
+    error = result.observables["square"].mean - np.exp(-0.2 * np.pi**2) / 2
+    assert abs(error) < 3 * result.bias["square"]
+
+
+@pytest.mark.mpi
+def test_the_number_of_ranks_does_not_matter(comm):
+    shared, alone = (
+        tamed.mlmc(linear()[0], tamed.TamedEuler(0.025), 0.1, 0.01, comm=c) for c in (comm, None)
+    )
+    assert [level.samples for level in shared.levels] == [level.samples for level in alone.levels]
+    assert shared.observables["l2"].mean == pytest.approx(alone.observables["l2"].mean, rel=1e-12)
