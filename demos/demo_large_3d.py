@@ -13,7 +13,7 @@ problem = tamed.Problem(
     tamed.QWiener([min(cells // 3, 16)] * 3, spectrum="10 / (1 + lam)"),
     boundary="neumann",
 )
-scheme = tamed.TamedEuler(dt=epsilon**2 / 50)
+scheme = tamed.TamedEuler(dt=epsilon**2 / 50, taming_scale="auto")
 t_end = steps * scheme.dt
 writer = tamed.FieldWriter(options.output / "u.vtkhdf", every=max(steps // 10, 1) * scheme.dt)
 path = tamed.solve(problem, scheme, t_end, observers=[writer], progress=tamed.ProgressBar())

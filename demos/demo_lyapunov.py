@@ -13,7 +13,7 @@ import dolfinx_tamed as tamed
 from options import IS_ROOT, parse, say
 
 options = parse(__doc__)
-samples, t_end = (32, 2) if options.small else (512, 50)
+samples, t_end = (32, 2) if options.small else (256, 20)
 
 problem = tamed.Problem(
     tamed.create_shape("interval", MPI.COMM_SELF, cells=64),

@@ -34,7 +34,7 @@ STUDIES = [
 
 figure = Figure((10, 4.4), 110, layout="constrained")
 panels = dict(zip(["dt", "h"], figure.subplots(1, 2), strict=True))
-say("| in | problem | order | 95% interval | smooth-data theory |\n| --- | --- | --- | --- | --- |")
+say("| in | problem | order | 95% interval | predicted |\n| --- | --- | --- | --- | --- |")
 chosen = [STUDIES[0], STUDIES[9]] if options.small else STUDIES
 for name, vary, cells, g, noise, initial, scheme, t_end, levels, reference in chosen:
     dim = len(cells)
@@ -46,9 +46,8 @@ for name, vary, cells, g, noise, initial, scheme, t_end, levels, reference in ch
     sizes = {"levels": levels, "reference": reference, "samples": 16 if options.small else 96}
     result = tamed.convergence(problem, scheme, t_end, vary, comm=MPI.COMM_WORLD, **sizes)
     low, high = result.order_interval
-    say(
-        f"| {vary} | {name} | {result.order:.2f} | {low:.2f} to {high:.2f} | {result.predicted_order:g} |"
-    )
+    orders = f"{result.order:.2f} | {low:.2f} to {high:.2f} | {result.predicted_order:g}"
+    say(f"| {vary} | {name} | {orders} |")
     steps, errors = np.array([[getattr(level, vary), level.error] for level in result.levels]).T
     panels[vary].loglog(steps, errors, "o-", markersize=3, label=f"{name}: {result.order:.2f}")
 

@@ -1,6 +1,7 @@
 """What can go wrong, and the exit status that goes with each kind."""
 
 import difflib
+import os
 import warnings
 from collections.abc import Iterable
 
@@ -31,7 +32,7 @@ class TamedWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `TamedWarning`. Call it on every rank: the command line prints it once."""
-    warnings.warn(message, TamedWarning, stacklevel=3)
+    warnings.warn(message, TamedWarning, skip_file_prefixes=(os.path.dirname(__file__),))
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

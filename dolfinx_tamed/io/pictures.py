@@ -47,7 +47,8 @@ class _Frames:
             self._reader = pyvista.get_reader(path)
             self._reader.reader.UpdateInformation()
             steps = vtkStreamingDemandDrivenPipeline.TIME_STEPS()
-            self.times = list(self._reader.reader.GetOutputInformation(0).Get(steps))
+            # VTK gives no time for a single frame.
+            self.times = list(self._reader.reader.GetOutputInformation(0).Get(steps) or [None])
             self.grid(len(self.times) - 1)["u"]
         except Exception as error:
             raise InputError(f"{path} cannot be read. Write it again with --resume.") from error
@@ -61,26 +62,34 @@ def _range(grid: Any) -> Range:
     return float(grid["u"].min()), float(grid["u"].max())
 
 
-def _draw(grid: Any, t: float, label: str, span: Range, scale: float) -> Image.Image:
+def _draw(grid: Any, t: float | None, label: str, span: Range, scale: float) -> Image.Image:
     dim = grid.get_cell(0).dimension
     signed = span[0] < 0 < span[1]
     reach = max(map(abs, span)) or 1.0
     limits = (-reach, reach) if signed else span if span[0] < span[1] else (-reach, reach)
+    caption = "" if t is None else f"t = {t:.4g}"
     if dim == 1:
-        return Image.fromarray(_curve(grid, t, label, limits, scale)).convert("RGB")
+        return Image.fromarray(_curve(grid, caption, label, limits, scale)).convert("RGB")
     size = [int(scale * side) for side in ((1200, 640) if dim == 3 else (800, 720))]
     plotter = pyvista.Plotter(off_screen=True, shape=(1, dim - 1), window_size=size, border=False)
-    bar = {"title": label, "position_x": 0.15, "width": 0.7, "position_y": 0.02, "fmt": "%.3g"}
+    bar = {
+        "title": f"{label}\n",
+        "position_x": 0.15,
+        "width": 0.7,
+        "position_y": 0.02,
+        "fmt": "%.3g",
+    }
     bar |= {"title_font_size": int(18 * scale), "label_font_size": int(16 * scale), "height": 0.07}
     colours = {"scalars": "u", "clim": limits, "cmap": "RdBu_r" if signed else "viridis"}
-    caption = f"t = {t:.4g}"
     if dim == 3:
         level = 0.0 if signed else sum(span) / 2
         _add_surface(plotter, grid, level)
-        plotter.add_text(f"{caption}: the surface {label} = {level:.3g}", font_size=int(12 * scale))
+        plotter.add_text(
+            f"The surface {label} = {level:.3g}    {caption}", font_size=int(12 * scale)
+        )
         plotter.subplot(0, 1)
-        caption = f"the slice z = {round(grid.center[2], 3) + 0:g}"
-        grid = grid.slice("z", np.add(grid.center, [0, 0, 1e-7 * grid.length]))
+        caption = f"The slice z = {round(grid.center[2], 3) + 0:g}"
+        grid = grid.slice(normal="z", origin=np.add(grid.center, [0, 0, 1e-7 * grid.length]))
     if grid.n_points:  # the middle of a hollow mesh may be empty
         plotter.add_mesh(grid, lighting=False, scalar_bar_args=bar, **colours)
         plotter.add_mesh(
@@ -102,8 +111,9 @@ def _add_surface(plotter: Any, grid: Any, level: float) -> None:
         sides = {"color": "#d6604d", "backface_params": {"color": "#4393c3"}}
         plotter.add_mesh(surface, smooth_shading=True, specular=0.3, ambient=0.15, **sides)
     plotter.add_mesh(grid.extract_surface(algorithm="dataset_surface"), color="grey", opacity=0.08)
-    plotter.view_isometric()
-    plotter.camera.zoom(1.15)
+    plotter.view_vector((1, 0.7, 0.55))
+    plotter.enable_parallel_projection()
+    plotter.camera.parallel_scale = 1.15 * np.linalg.norm(grid.points - grid.center, axis=1).max()
 
 
 def _face(plotter: Any, grid: Any, aspect: float) -> None:
@@ -117,7 +127,7 @@ def _face(plotter: Any, grid: Any, aspect: float) -> None:
     plotter.camera.SetWindowCenter(0, -0.07)
 
 
-def _curve(grid: Any, t: float, label: str, limits: Range, scale: float) -> NDArray[np.uint8]:
+def _curve(grid: Any, caption: str, label: str, limits: Range, scale: float) -> NDArray[np.uint8]:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
@@ -126,7 +136,7 @@ def _curve(grid: Any, t: float, label: str, limits: Range, scale: float) -> NDAr
     axes, margin = figure.add_subplot(), 0.05 * (limits[1] - limits[0])
     axes.plot(x[order], grid["u"][order])
     axes.set(xlabel="x", ylabel=label, ylim=(limits[0] - margin, limits[1] + margin))
-    axes.set_title(f"t = {t:.4g}")
+    axes.set_title(caption)
     axes.grid(alpha=0.25)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()

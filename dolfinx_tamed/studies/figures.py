@@ -42,17 +42,14 @@ def _numbers(values: Any) -> Any:
     return np.array(values, dtype=float)
 
 
-def _log_if_wide(axes: Axes, values: Any) -> None:
-    if np.all(values > 0) and values.max() > 1e3 * np.median(values):
-        axes.set_yscale("log")
-
-
 def _run(summary: Summary, tables: Tables) -> Figure:
     (_, times), *series = tables["series"].items()
     figure, panels = _grid(len(series))
     for axes, (name, values) in zip(panels, series, strict=True):
         axes.plot(times, values)
-        _log_if_wide(axes, _numbers(values))
+        axes.locator_params("x", nbins=4)
+        if np.all(_numbers(values) > 0) and max(values) > 1e3 * np.median(values):
+            axes.set_yscale("log")
         _label(axes, "t", name)
     return figure
 
@@ -87,9 +84,10 @@ def _ergodic(summary: Summary, tables: Tables) -> Figure:
         mean, stderr, rhat = _numbers([estimate[key] for key in ("mean", "stderr", "rhat")])
         left.plot(times, chains[k, :6].T, linewidth=0.5)
         left.axvspan(0, summary["burn_in"], color="0.85", zorder=0)
-        _log_if_wide(left, chains[k])
         _label(left, "t (burn-in shaded)", name)
         histogram = summary["histograms"][name]
+        low, high = histogram["edges"][0], histogram["edges"][-1]
+        left.set_ylim(low - (high - low) / 4, high + (high - low) / 4)  # far starts would hide it
         right.stairs(histogram["density"], histogram["edges"], fill=True, alpha=0.6)
         right.axvline(mean, color="black", linewidth=1)
         right.set_title(f"mean {mean:.5g} ± {stderr:.2g}, R-hat {rhat:.3f}", fontsize=9)

@@ -76,8 +76,10 @@ class Level:
             self.engine.advance(batch, self.brownian, coarse_step * self.substeps)
             if batch.failed.any():
                 path = int(np.argmax(batch.failed > 0))
-                who = f"With dt = {step.dt:g} and {step.nodes.total} nodes, sample {batch.samples[path]}"
-                raise step.failure(int(batch.failed[path]), who)
+                level = f"With dt = {step.dt:g} and {step.nodes.total} nodes"
+                raise step.failure(
+                    int(batch.failed[path]), f"{level}, sample {batch.samples[path]}"
+                )
         return batches[0].state if len(batches) == 1 else np.vstack([b.state for b in batches])
 
 

@@ -85,7 +85,8 @@ def test_field_formats_with_fewer_cells_than_ranks(kind, name, case, cli):
         "boundary.default=neumann",
         "equation.initial=x",
     ]
-    assert cli("run", case, "-o", out := case.parent / "out", settings=settings)[0] == 0
+    out = case.parent / "out"
+    assert cli("run", case, "-o", out, settings=settings)[0] == 0
     assert (out / name).exists()
     _, frames = frames_of(out / ("u.vtkhdf" if kind == "vtkhdf" else "last.vtkhdf"))
     assert frames[-1][[0, 3]].mean() == pytest.approx(result_of(out)["observables"]["centre"])
@@ -104,12 +105,8 @@ def test_groups_of_any_size_give_one_result(command, case, cli):
             "convergence.samples=1",
             "ergodic.chains=2",
         ]
-        assert (
-            cli(command, case, "-o", out := case.parent / "out", "--overwrite", settings=settings)[
-                0
-            ]
-            == 0
-        )
+        out = case.parent / "out"
+        assert cli(command, case, "-o", out, "--overwrite", settings=settings)[0] == 0
         tables.append(
             table_of(out / ("convergence.csv" if command == "convergence" else "series.csv"))
         )
@@ -136,7 +133,8 @@ def test_names_stay_text(case, cli):
         )
     )
     for command in ("ensemble", "ergodic", "mlmc"):
-        assert cli(command, case, "-o", out := case.parent / command)[0] == 0
+        out = case.parent / command
+        assert cli(command, case, "-o", out)[0] == 0
         assert list(result_of(out)["observables"])[:3] == names
         assert is_a_picture(tamed.plot(out)[0])
         for path in out.glob("*.csv"):

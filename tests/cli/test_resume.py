@@ -195,6 +195,7 @@ def test_what_format_1_stored_still_opens_and_gives_the_same_path(command, tmp_p
     assert tamed.plot(out)
     assert cli(command, stored / "case.toml", "-o", out, "--resume")[0] == 0
     assert result_of(out)["timing"]["path_steps"] == 0
-    assert cli(command, stored / "case.toml", "-o", fresh := tmp_path / "fresh")[0] == 0
+    fresh = tmp_path / "fresh"
+    assert cli(command, stored / "case.toml", "-o", fresh)[0] == 0
     assert_same_results(out, fresh, 1e-10)
     assert result_of(out).get("observables") == before.get("observables")

@@ -71,7 +71,8 @@ def test_the_sliced_product_equals_scipys(make, cells, free, comm):
 
 PATHS = """
 import dolfinx_tamed as tamed, support
-for domain, stepper in [(support.box(20, 9), "batched"), (support.distorted(13, 13, 13), "distributed")]:
+domains = {"batched": support.box(20, 9), "distributed": support.distorted(13, 13, 13)}
+for stepper, domain in domains.items():
     problem = tamed.Problem(domain, tamed.allen_cahn(0.3, "u + 1"), tamed.QWiener(20, "99/lam"))
     print(*tamed.solve(problem, tamed.TamedEuler(1e-3, stepper=stepper), 0.02).observables.values())
 """

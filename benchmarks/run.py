@@ -1,0 +1,30 @@
+"""Measure everything, and write the tables and plots of docs/performance.md.
+
+    python benchmarks/run.py [speed] [accuracy] [size] [ranks] [waiting]
+
+It takes about a quarter of an hour, and needs two idle cores and 6 GB.
+"""
+
+import argparse
+import importlib
+import re
+from pathlib import Path
+
+PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+SECTIONS = ["speed", "accuracy", "size", "ranks", "waiting"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", default=SECTIONS, help=f"any of {SECTIONS}")
+    for section in parser.parse_args().sections:
+        if section not in SECTIONS:
+            parser.error(f"{section} is not one of {SECTIONS}")
+        for name, text in importlib.import_module(section).measure().items():
+            print(f"\n{text}", flush=True)
+            head, tail = re.split(f"(?s)(?<=<!-- {name} -->).*?(?=<!-- end -->)", PAGE.read_text())
+            PAGE.write_text(f"{head}\n\n{text}\n\n{tail}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,88 @@
+"""Time and memory against the nodes, the steps and the samples."""
+
+from matplotlib.figure import Figure
+
+from harness import IMAGES, duration, product, table
+
+
+def cube(cells: int, ranks: int = 1) -> dict:
+    """The cube, with dt in proportion to h², so that the solver's work a node stays the same."""
+    dt = 1e-4 * (64 / cells) ** 2
+    settings = [
+        f"mesh.cells={cells}",
+        f"scheme.dt={dt}",
+        f"run.t_end={50 * dt}",
+        "scheme.taming_scale=auto",
+    ]
+    return product("run", "cube", *settings, ranks=ranks) | {"ranks": ranks}
+
+
+def measure() -> dict[str, str]:
+    cube(21)  # fills the cache of kernels
+    runs = [*map(cube, (21, 45, 99, 125)), cube(99, ranks=2)]
+    rows = []
+    for run in runs:
+        own = run["setup_s"] - run["mesh_s"]
+        times = [
+            duration(run["mesh_s"]),
+            f"{duration(own)} ({own / run['mesh_s']:.0%})",
+            duration(run["path_step_s"]),
+        ]
+        rows.append([f"{run['vertices']:,}", run["ranks"], *times, f"{run['peak'] / 1e9:.2f} GB"])
+    _draw(runs[:-1])
+    flat = [
+        (
+            "square, `run`",
+            "steps",
+            2000,
+            [product("run", "square", f"run.t_end={t}") for t in (0.2, 2)],
+        ),
+        (
+            "line, `ensemble`",
+            "samples",
+            500,
+            [
+                product("ensemble", "line", "run.t_end=0.05", f"ensemble.samples={n}")
+                for n in (500, 5000)
+            ],
+        ),
+    ]
+    growth = [
+        [name, f"{count:,} {what}", *(f"{run['peak'] / 1e6:.0f} MB" for run in pair)]
+        for name, what, count, pair in flat
+    ]
+    largest = runs[-2]
+    scale = 1e8 / largest["vertices"]
+    projection = (
+        f"At the cost a node of the largest run, 10⁸ nodes need {scale * largest['peak'] / 1e9:.0f} GB "
+        f"and {scale * largest['path_step_s']:.1f} core-seconds a step. On 1,000 ranks that is "
+        f"{duration(scale * largest['path_step_s'] / 1000)} a step before any message is sent."
+    )
+    return {
+        "size": table(
+            [
+                "nodes",
+                "ranks",
+                "DOLFINx's mesh",
+                "our set-up (share of that)",
+                "step",
+                "peak memory",
+            ],
+            rows,
+        ),
+        "flat": table(["case", "size", "peak memory", "at ten times the size"], growth),
+        "projection": projection,
+    }
+
+
+def _draw(runs: list[dict]) -> None:
+    figure, nodes = Figure((8, 3.2), 90, layout="constrained"), [run["vertices"] for run in runs]
+    left, right = figure.subplots(1, 2)
+    left.loglog(nodes, [run["mesh_s"] for run in runs], "o-", label="DOLFINx's mesh")
+    left.loglog(nodes, [run["setup_s"] - run["mesh_s"] for run in runs], "o-", label="our set-up")
+    left.loglog(nodes, [run["path_step_s"] for run in runs], "o-", label="one step")
+    left.set(xlabel="nodes", ylabel="seconds")
+    left.legend()
+    right.loglog(nodes, [run["peak"] / 1e9 for run in runs], "o-")
+    right.set(xlabel="nodes", ylabel="peak memory, GB")
+    figure.savefig(IMAGES / "size.png")
