@@ -53,9 +53,9 @@ class FieldFile:
             if self._shown is not self._u:
                 self._shown.interpolate(self._u)
             if self._file is None:
-                vtkhdf.write_point_data(
-                    str(self._path), self._mesh, self._shown.x.array[self._order], t
-                )
+                # DOLFINx converts the values one by one, and does so fastest from a memoryview.
+                values = self._shown.x.array[self._order].data
+                vtkhdf.write_point_data(str(self._path), self._mesh, values, t)
             elif self._path.suffix == ".xdmf":
                 self._file.write_function(self._shown, t)
             else:

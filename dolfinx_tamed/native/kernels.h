@@ -37,9 +37,13 @@ typedef struct {
 } csr_matrix;
 
 typedef struct {
+  int64_t place; /* where its values start */
+  int32_t width, kind;
+} slice;
+
+typedef struct {
   int64_t n, bytes;
-  int32_t *widths; /* each slice's columns; negative if they are diagonals */
-  int64_t *places; /* where each slice's values start */
+  slice *slices;
   int32_t *indices;
   double *values;
 } sliced_matrix;

@@ -2,11 +2,15 @@
 
    A slice of eight rows is stored column by column. Where its entries lie on a few diagonals, as
    on a grid, each column is one load of x and needs one index. Slices with equal values share
-   them, so a grid's matrix shrinks to its indices. Other slices gather x entry by entry. */
+   them, so a grid's matrix shrinks to its indices. Other slices gather x entry by entry. They
+   wait on memory, so their indices are 16-bit distances from the first row wherever those fit. */
 
 #define ROWS 8
 #define MAX_DIAGONALS 48
 #define REMEMBERED 4096
+
+enum { DIAGONALS, NEAR, FAR };
+typedef int16_t distance __attribute__((may_alias));
 
 /* The distinct values of column - row in a slice, rising; or 0 if they are too many to pay. */
 static int find_diagonals(const csr_matrix *a, int64_t first, int width, int32_t *offsets) {
@@ -43,54 +47,65 @@ static int64_t shared(const double *values, int64_t own, int size, int64_t *reme
 void slice_matrix(const csr_matrix *a, sliced_matrix *m) {
   int64_t remembered[REMEMBERED] = {0}, next_index = 0, next_value = 0;
   for (int64_t first = 0; first < a->n; first += ROWS) {
-    int rows = a->n - first < ROWS ? a->n - first : ROWS, width = 0;
-    for (int r = 0; r < rows; r++) {
-      int length = 0;
-      for (int32_t j = a->starts[first + r]; j < a->starts[first + r + 1]; j++)
-        length += a->columns[j] < a->n;
-      width = length > width ? length : width;
-    }
+    int rows = a->n - first < ROWS ? a->n - first : ROWS, width = 0, kind = NEAR;
+    for (int r = 0; r < rows; r++)
+      for (int32_t j = a->starts[first + r], k = 1; j < a->starts[first + r + 1]; j++, k++) {
+        if (a->columns[j] >= a->n) break;
+        if (k > width) width = k;
+        if (a->columns[j] - first != (distance)(a->columns[j] - first)) kind = FAR;
+      }
     int32_t offsets[MAX_DIAGONALS], *indices = m->indices + next_index;
     int diagonals = find_diagonals(a, first, width, offsets);
-    int size = ROWS * (diagonals ? diagonals : width);
-    double *values = m->values + next_value;
-    memset(values, 0, size * sizeof *values);
-    for (int k = 0; k < (diagonals ? diagonals : size); k++)
-      indices[k] = first + (diagonals ? offsets[k] : 0);
+    if (diagonals) kind = DIAGONALS, width = diagonals;
+    int size = ROWS * width, words = kind == DIAGONALS ? width : kind == NEAR ? size / 2 : size;
+    double *values = memset(m->values + next_value, 0, size * sizeof *values);
+    memset(indices, 0, words * sizeof *indices);
+    memcpy(indices, offsets, diagonals * sizeof *indices);
     for (int r = 0; r < rows; r++)
       for (int32_t j = a->starts[first + r], k = 0; j < a->starts[first + r + 1]; j++, k++) {
         if (a->columns[j] >= a->n) break;
-        while (diagonals && offsets[k] != a->columns[j] - first - r) k++;
-        if (!diagonals) indices[k * ROWS + r] = a->columns[j];
+        while (kind == DIAGONALS && offsets[k] != a->columns[j] - first - r) k++;
+        if (kind == NEAR) ((distance *)indices)[k * ROWS + r] = a->columns[j] - first;
+        if (kind == FAR) indices[k * ROWS + r] = a->columns[j] - first;
         values[k * ROWS + r] = a->values[j];
       }
     int64_t place = diagonals ? shared(m->values, next_value, size, remembered) : next_value;
-    m->widths[first / ROWS] = diagonals ? -diagonals : width;
-    m->places[first / ROWS] = place;
-    next_index += diagonals ? diagonals : size;
+    m->slices[first / ROWS] = (slice){place, width, kind};
+    next_index += words;
     next_value += place == next_value ? size : 0;
   }
-  m->bytes = 4 * next_index + 8 * next_value + 12 * (a->n / ROWS);
+  m->bytes = 4 * next_index + 8 * next_value + sizeof(slice) * (a->n / ROWS);
 }
 
 typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 
+/* Single loads: they measured faster than the processor's gather instruction. */
+#define GATHER(i)                                                    \
+  for (int k = 0; k < s.width; k++, i += ROWS, v += 2) {             \
+    low += v[0] * (quad){at[i[0]], at[i[1]], at[i[2]], at[i[3]]};    \
+    high += v[1] * (quad){at[i[4]], at[i[5]], at[i[6]], at[i[7]]};   \
+  }
+
 void sliced_product(const sliced_matrix *m, const double *x, double *y) {
   const int32_t *i = m->indices;
   for (int64_t first = 0, n = m->n; first < n; first += ROWS) {
-    const quad *v = (const quad *)(m->values + m->places[first / ROWS]);
-    int width = m->widths[first / ROWS];
-    quad sum[2] = {0};
-    for (int k = 0; k < -width; k++, i++, v += 2) {
-      sum[0] += v[0] * *(const quad *)(x + *i);
-      sum[1] += v[1] * *(const quad *)(x + *i + 4);
+    const slice s = m->slices[first / ROWS];
+    const quad *v = (const quad *)(m->values + s.place);
+    const double *at = x + first;
+    quad low = {0}, high = {0};
+    if (s.kind == DIAGONALS) {
+      for (int k = 0; k < s.width; k++, i++, v += 2) {
+        low += v[0] * *(const quad *)(at + *i);
+        high += v[1] * *(const quad *)(at + *i + 4);
+      }
+    } else if (s.kind == NEAR) {
+      const distance *d = (const distance *)i;
+      GATHER(d)
+      i += s.width * ROWS / 2;
+    } else {
+      GATHER(i)
     }
-    /* Single loads: they measured faster than the processor's gather instruction. */
-    for (int k = 0; k < width; k++, i += ROWS, v += 2) {
-      sum[0] += v[0] * (quad){x[i[0]], x[i[1]], x[i[2]], x[i[3]]};
-      sum[1] += v[1] * (quad){x[i[4]], x[i[5]], x[i[6]], x[i[7]]};
-    }
-    if (first + ROWS <= n) *(quad *)(y + first) = sum[0], *(quad *)(y + first + 4) = sum[1];
-    else memcpy(y + first, (quad[]){sum[0], sum[1]}, (n - first) * sizeof *y);
+    if (first + ROWS <= n) *(quad *)(y + first) = low, *(quad *)(y + first + 4) = high;
+    else memcpy(y + first, (quad[]){low, high}, (n - first) * sizeof *y);
   }
 }

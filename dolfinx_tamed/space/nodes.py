@@ -51,9 +51,8 @@ class Nodes:
         first = geometry.index_map.local_range[0]
         part = _vertex_parts(geometry, twin, facet_part)
         kept = np.flatnonzero(twin[: geometry.owned] == first + np.arange(geometry.owned))
-        # DOLFINx's order has a small bandwidth. A grid's own order is better still.
         grid = Grid.find(geometry, geometry.x[kept].T)
-        order = np.lexsort([grid.index if grid else kept, part[kept]])
+        order = np.lexsort([grid.index if grid else _by_degree(geometry)[kept], part[kept]])
         self.vertex, self.grid = kept[order], grid and grid.take(order)
         self.count, self.free = len(kept), int(np.sum(part[kept] == FREE))
         self.part = part[self.vertex[self.free :]]
@@ -144,6 +143,12 @@ def rank_by(comm: MPI.Comm, keys: NDArray[np.float64]) -> NDArray[np.int64]:
         places[order] = np.arange(len(order))
         pieces = np.split(places, np.cumsum([block.shape[1] for block in blocks])[:-1])
     return comm.scatter(pieces)
+
+
+def _by_degree(geometry: Geometry) -> NDArray[np.int64]:
+    """Keys that keep DOLFINx's small bandwidth, but put rows of like length side by side."""
+    cells = np.bincount(geometry.cells.ravel(), minlength=len(geometry.x))
+    return np.arange(len(cells)) // 256 * (cells.max(initial=0) + 1) + cells
 
 
 def _vertex_parts(

@@ -33,9 +33,8 @@ class Operator:
         lengths = np.pad(np.diff(matrix.indptr[: size + 1]), (0, -size % _ROWS)).reshape(-1, _ROWS)
         # Room for the worst case. The pages that are never written cost no memory.
         room = _ROWS * int(lengths.max(axis=1, initial=0).sum())
-        arrays = [np.empty(len(lengths), np.int32), np.empty(len(lengths), np.int64)]
-        arrays += [np.empty(room, np.int32), aligned_zeros(3 * room)]
-        self._arrays = [pointer(array) for array in arrays]
+        self._arrays = [ffi.new("slice[]", len(lengths)), pointer(np.empty(room, np.int32))]
+        self._arrays.append(pointer(aligned_zeros(3 * room)))
         self._c = ffi.new("sliced_matrix *", (size, 0, *self._arrays))
         indices = (pointer(np.asarray(a, np.int32)) for a in (matrix.indptr, matrix.indices))
         rows = [*indices, pointer(matrix.data)]

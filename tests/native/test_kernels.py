@@ -57,7 +57,7 @@ def test_the_order_reduces_fill():
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("make", [box, distorted])
-@pytest.mark.parametrize("cells", [(2,), (50,), (31, 17), (5, 6, 23)])
+@pytest.mark.parametrize("cells", [(2,), (50,), (31, 17), (5, 6, 23), (190, 190)])
 @pytest.mark.parametrize("free", [False, True])
 def test_the_sliced_product_equals_scipys(make, cells, free, comm):
     problem = tamed.Problem(make(*cells, comm=comm), tamed.Equation(0))
