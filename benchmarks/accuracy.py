@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from harness import IMAGES, duration, product, script, table
 
-WANTED = 2e-3
+WANTED = 1e-3
 
 
 def time_to_reach(points: list[list[float]]) -> str:
@@ -24,7 +24,7 @@ def measure() -> dict[str, str]:
         for (method, points), marker in zip(methods.items(), "o+sx^", strict=True):
             axes.loglog(*zip(*points, strict=True), marker=marker, label=method)
         axes.set(title=f"{noise} noise", xlabel="seconds a path", ylabel="strong error at the end")
-    axes.legend(fontsize=8)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(IMAGES / "accuracy.png")
     rows = [[m, *(time_to_reach(c[m]) for c in curves.values())] for m in curves["additive"]]
 

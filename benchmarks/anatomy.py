@@ -21,6 +21,7 @@ from dolfinx_tamed.stepping.engine import Batch
 from dolfinx_tamed.stepping.start import Start
 
 STEPS = 10
+REDUCING = ["VecNorm", "VecDot", "VecTDot"]
 
 comm, path = MPI.COMM_WORLD, Path(sys.argv[1])
 case = load_case(path, sys.argv[2:])
@@ -46,8 +47,8 @@ else:
         "bytes": matrices + (19 * iterations + 26) * 8 * nodes.count,
         "iterations": iterations,
         "ghosts": comm.allreduce(ghosts, MPI.MAX),
-        # The stepper adds one of its own, to see that the state is finite.
-        "reductions": PETSc.Log.Event("KSPSolve").getPerfInfo()["numReductions"] / STEPS + 1,
+        # Each norm or dot product is one. The stepper adds one, to see that the state is finite.
+        "reductions": sum(PETSc.Log.Event(e).getPerfInfo()["count"] for e in REDUCING) / STEPS + 1,
     }
 if comm.rank == 0:
     print(json.dumps(report | {"nodes": nodes.total}))

@@ -54,7 +54,8 @@ def measure() -> dict[str, str]:
     largest = runs[-2]
     scale = 1e8 / largest["vertices"]
     projection = (
-        f"At the cost a node of the largest run, 10⁸ nodes need {scale * largest['peak'] / 1e9:.0f} GB "
+        "At the cost a node of the largest run, 10⁸ nodes need "
+        f"{scale * largest['peak'] / 1e9:.0f} GB "
         f"and {scale * largest['path_step_s']:.1f} core-seconds a step. On 1,000 ranks that is "
         f"{duration(scale * largest['path_step_s'] / 1000)} a step before any message is sent."
     )

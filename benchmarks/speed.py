@@ -62,8 +62,9 @@ def measure() -> dict[str, str]:
     header = ["case", "nodes", "yardstick", "dolfinx-tamed", "ratio", "target"]
     header += ["against SciPy", "share of bandwidth", "peak memory"]
     processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    machine = f"Measured on {processor[1] if processor else platform.machine()}"
+    machine = processor[1] if processor else platform.machine()
+    footer = f"Measured on {machine}, where one core moves {speed / 1e9:.0f} GB/s."
     return {
-        "speed": f"{table(header, rows)}\n\n{machine}, where one core moves {speed / 1e9:.0f} GB/s.",
+        "speed": f"{table(header, rows)}\n\n{footer}",
         "two ranks": table(["case", "one rank", "two ranks", "ratio", "target"], pairs),
     }

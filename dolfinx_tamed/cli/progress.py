@@ -5,7 +5,6 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 _SECONDS_BETWEEN_LINES = 30.0
 
@@ -22,15 +21,17 @@ class ProgressBar:
 
     def __init__(self, terminal: bool | None = None) -> None:
         self._terminal = _reaches_terminal() if terminal is None else terminal
-        self._begin(None)
+        self._first: float | None = None  # the share at which this pass began
+        self._share = self._began = self._next_line = 0.0
+        self._drawn = False
 
     def __call__(self, done: float, total: float) -> None:
         from tqdm import tqdm
 
         now, share = time.monotonic(), done / total
         if self._first is None or share < self._share - 0.5:  # a new pass
-            self._begin(share)
-        assert self._first is not None
+            self._first, self._began = share, now
+            self._next_line = now + _SECONDS_BETWEEN_LINES / 3
         self._share, elapsed = share, now - self._began
         rate = (share - self._first) / max(elapsed, 1e-9)
         left = tqdm.format_interval((1 - share) / rate) if rate > 0 else "?"
@@ -51,11 +52,6 @@ class ProgressBar:
         if self._drawn:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
         self._drawn = False
-
-    def _begin(self, share: Any) -> None:
-        self._first: float | None = share
-        self._began, self._share, self._drawn = time.monotonic(), 0.0, False
-        self._next_line = self._began + _SECONDS_BETWEEN_LINES / 3
 
 
 def _reaches_terminal() -> bool:

@@ -104,7 +104,7 @@ class FieldWriter(Observer):
     Args:
         path: Ends in .vtkhdf, .xdmf or .bp (VTX). With the last two, the final state also goes
             to last.vtkhdf, since pyvista cannot read them.
-        every: The time between frames. By default there are 10 to 50.
+        every: The time between frames. By default there are up to 50.
         journal: Where a run with checkpoints keeps the copy of the frames from which it resumes.
             By default it is beside `path`.
     """

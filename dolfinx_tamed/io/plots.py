@@ -3,6 +3,7 @@
 import json
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -49,6 +50,7 @@ def _plot_tables(folder: Path) -> list[Path]:
     paths = [folder / f"{name}.csv" for name in ("series", "spread", "chains")]
     if not finished and not paths[0].exists():
         return []
+    summary: dict[str, Any]
     try:  # a run that has not finished has a series and no result
         summary = json.loads((folder / RESULT).read_text()) if finished else {"command": "run"}
         if summary.get("format", 1) > 1:

@@ -29,6 +29,7 @@ class Growth:
     def __init__(self, tree: Tree, fields: NDArray[np.float64], comm: MPI.Comm) -> None:
         self._tree, self._comm = tree, comm
         self._fields = fields if tree.free_symbols - {s.u} else np.zeros((4, 1))
+        self._limits: dict[float, tuple[float, float]] = {}
         self._polynomial = polynomial(tree)
         self.exact = self.is_power = self._polynomial is not None or not tree.has(s.u)
         if self.exact:
@@ -49,6 +50,11 @@ class Growth:
 
     def limits(self, power: float) -> tuple[float, float]:
         """The least and the greatest limit of value · sign(u) / |u|^power as |u| → ∞."""
+        if power not in self._limits:
+            self._limits[power] = self._find_limits(power)
+        return self._limits[power]
+
+    def _find_limits(self, power: float) -> tuple[float, float]:
         if self.degree < power - 1e-3:
             return 0.0, 0.0
         if self._polynomial is not None:

@@ -39,7 +39,7 @@ def define(
 ) -> Any:
     """A new kind of `Function`."""
     members = {"numpy": staticmethod(numpy), "slopes": staticmethod(slopes), "c_name": c_name}
-    return type(Function)(name, (Function,), members)
+    return type(name, (Function,), members)
 
 
 def _erf(a: Any) -> Any:

@@ -12,7 +12,7 @@ from dolfinx_tamed.model.values import choice, settle, whole
 
 MAX_MODES = 10_000_000
 
-_MODAL = (["modes", "spectrum"], [])
+_MODAL: tuple[list[str], list[str]] = (["modes", "spectrum"], [])
 # For each basis, the arguments that it requires and those that it may have.
 _ARGUMENTS: dict[str, tuple[list[str], list[str]]] = {
     "auto": _MODAL,

@@ -19,10 +19,9 @@ from dolfinx_tamed.native.cache import cached_folder
 LANES = 16
 
 _HERE = Path(__file__).parent
-_FLAGS = ["-O3", "-fPIC", "-shared", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd"]
-_FLAGS += ["-ffp-contract=fast"]
-_X86_FLAGS = ["-march=native", "-mprefer-vector-width=512"]
-_C_TYPES = {np.dtype(name): f"{name}_t[]" for name in ("int32", "int64", "uint32")}
+FLAGS = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-fopenmp-simd", "-ffp-contract=fast"]
+FLAGS += ["-march=native", "-mprefer-vector-width=512"] if platform.machine() == "x86_64" else []
+_C_TYPES: dict[Any, str] = {np.dtype(name): f"{name}_t[]" for name in ("int32", "int64", "uint32")}
 _C_TYPES[np.dtype(float)] = "double[]"
 
 ffi = cffi.FFI()
@@ -45,15 +44,14 @@ def kernels() -> Any:
 @functools.cache
 def load(code: str) -> Any:
     """Compile C code, or find it in the cache. Its functions are declared in kernels.h."""
-    flags = _FLAGS + (_X86_FLAGS if platform.machine() == "x86_64" else [])
     compiler = shlex.split(os.environ.get("CC") or "cc")
-    command = [*compiler, *flags, *shlex.split(os.environ.get("DOLFINX_TAMED_CFLAGS", ""))]
+    command = [*compiler, *FLAGS, *shlex.split(os.environ.get("DOLFINX_TAMED_CFLAGS", ""))]
 
     def build(folder: Path) -> None:
         (folder / "kernel.c").write_text(code)
         remedy = "Install gcc or clang, or name a working compiler in the variable CC."
         try:
-            arguments = [*command, "kernel.c", "-o", "kernel.so", "-lm"]
+            arguments = [*command, "-fPIC", "-shared", "kernel.c", "-o", "kernel.so", "-lm"]
             done = subprocess.run(arguments, cwd=folder, capture_output=True, text=True)
         except OSError as error:
             raise InputError(f"Cannot run the C compiler {compiler[0]}. {remedy}") from error

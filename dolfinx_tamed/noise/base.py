@@ -1,5 +1,6 @@
 """What a stepper needs of a noise."""
 
+import weakref
 from abc import ABC, abstractmethod
 
 from mpi4py import MPI
@@ -23,13 +24,22 @@ class Noise(ABC):
         share: For a truncated covariance, the share of its variance that is kept.
     """
 
-    problem: Problem
-    name: str
     indices: NDArray[np.int64]
     eigenvalues: NDArray[np.float64] | None = None
     spectrum: NDArray[np.float64] | None = None
     steps_at_once: int = 1
     share: float | None = None
+
+    def __init__(self, problem: Problem, name: str) -> None:
+        # The problem keeps its noise. A cycle would delay the release of MPI communicators, of
+        # which a process has only about 2,000.
+        self._problem, self.name = weakref.ref(problem), name
+
+    @property
+    def problem(self) -> Problem:
+        problem = self._problem()
+        assert problem is not None
+        return problem
 
     @abstractmethod
     def fields(self, normals: NDArray[np.float64]) -> NDArray[np.float64]:

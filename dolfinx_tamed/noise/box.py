@@ -20,8 +20,8 @@ class BoxNoise(Noise):
     """Sines, cosines or Fourier modes, less those that the mesh cannot resolve."""
 
     def __init__(self, problem: Problem, axes: list[Axis], modes: int | Sequence[int]) -> None:
-        self.problem, self._axes = problem, axes
-        self.name = "sine" if all(a.ends == Ends.ZERO_ZERO for a in axes) else "box"
+        super().__init__(problem, "sine" if all(a.ends == Ends.ZERO_ZERO for a in axes) else "box")
+        self._axes = axes
         waves, lam = lowest_modes(axes, modes)
         q = spectrum(problem, len(lam), lam)
         cell = problem.geometry.cell_extent

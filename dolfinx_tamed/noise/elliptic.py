@@ -26,7 +26,7 @@ class EllipticNoise(Noise):
     def __init__(
         self, problem: Problem, name: str, stages: list[Stage], lumped: bool, peak: float
     ) -> None:
-        self.problem, self.name = problem, name
+        super().__init__(problem, name)
         self._stages, self._lumped, self._peak = stages, lumped, peak
         self.indices, self._load = _white_load(problem, lumped)
         self._solvers: dict[float, LinearSolver] = {}

@@ -29,7 +29,8 @@ class TabulatedNoise(Noise):
     def __init__(
         self, problem: Problem, name: str, modes: NDArray[np.float64], q: NDArray[np.float64]
     ) -> None:
-        self.problem, self.name, self.modes, self.spectrum = problem, name, modes, q
+        super().__init__(problem, name)
+        self.modes, self.spectrum = modes, q
         self.indices = np.arange(len(q))
         self._scale = np.sqrt(q)
         self._rotation: NDArray[np.float64] | None = None

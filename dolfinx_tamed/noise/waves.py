@@ -33,13 +33,13 @@ class Axis:
     length: float
     ends: Ends
 
-    def half_waves(self, j: NDArray[np.int64]) -> NDArray[np.float64]:
+    def half_waves(self, j: NDArray[np.int64]) -> NDArray[np.floating]:
         """How many half wavelengths fit in the axis."""
         if self.ends == Ends.PERIODIC:  # 1, cos, sin, cos, sin, …
             return 2.0 * ((j + 1) // 2)
         return j + {Ends.ZERO_ZERO: 1.0, Ends.FLAT_FLAT: 0.0}.get(self.ends, 0.5)
 
-    def eigenvalue(self, j: NDArray[np.int64]) -> NDArray[np.float64]:
+    def eigenvalue(self, j: NDArray[np.int64]) -> NDArray[np.floating]:
         return (math.pi * self.half_waves(j) / self.length) ** 2
 
     def amplitude(self, j: NDArray[np.int64]) -> NDArray[np.float64]:

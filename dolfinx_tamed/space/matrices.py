@@ -56,7 +56,8 @@ class Matrices:
     def combine(self, mass: float, stiffness: float, lumped: bool = False) -> sp.csr_array:
         """mass · M + stiffness · K."""
         if not lumped:
-            data = mass * self.consistent_mass.data + stiffness * self.stiffness.data
+            data = stiffness * self.stiffness.data
+            data += self.consistent_mass.data if mass == 1 else mass * self.consistent_mass.data
             return self._on_pattern(data)
         # Right angles make entries of K that are zero but for rounding. Without them, a grid's
         # stencil has 7 points in place of 15.
@@ -99,4 +100,6 @@ class Matrices:
 
     def _on_pattern(self, data: NDArray[np.float64]) -> sp.csr_array:
         shape = (self.nodes.count, self.nodes.count + len(self._ghosts))
-        return sp.csr_array((data, *self._pattern), shape=shape)
+        matrix = sp.csr_array((data, *self._pattern), shape=shape)
+        matrix.has_sorted_indices = True  # DOLFINx sorts them
+        return matrix

@@ -29,7 +29,6 @@ class Operator:
         self.size = size = nodes.free if free else nodes.count
         self._layout, self._comm = (size, nodes.total_free if free else nodes.total), nodes.comm
         matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
-        self._diagonal = matrix.diagonal()[:size]
         lengths = np.pad(np.diff(matrix.indptr[: size + 1]), (0, -size % _ROWS)).reshape(-1, _ROWS)
         # Room for the worst case. The pages that are never written cost no memory.
         room = _ROWS * int(lengths.max(axis=1, initial=0).sum())
@@ -51,7 +50,8 @@ class Operator:
             y[self._halo.rows] += self._halo.matrix @ ghosts
         return y
 
-    def as_petsc(self) -> PETSc.Mat:
+    def as_petsc(self, diagonal: NDArray[np.float64]) -> PETSc.Mat:
+        self._diagonal = diagonal[: self.size]
         matrix = PETSc.Mat().createPython([self._layout] * 2, self, comm=self._comm)
         matrix.setUp()
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)

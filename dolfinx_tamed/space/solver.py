@@ -55,7 +55,9 @@ class LinearSolver:
         if (defaults | given).get("pc_type") == "jacobi" and "pc_jacobi_type" not in given:
             self.operator = Operator(matrices, matrix, free)
         self._matrix = (
-            self.operator.as_petsc() if self.operator else matrices.to_petsc(matrix, free)
+            self.operator.as_petsc(matrix.diagonal())
+            if self.operator
+            else matrices.to_petsc(matrix, free)
         )
         self._x, self._b = self._matrix.createVecs()
         self.ksp.setOperators(self._matrix)

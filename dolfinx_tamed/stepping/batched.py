@@ -30,7 +30,7 @@ class BatchedEngine:
         nodes = step.nodes
         self._program = program = Program()
         self._formulas: list[Formula] = []
-        self._table = None
+        self._table: NDArray[np.float64] | None = None
         z, w = program.allocate(nodes.count), program.allocate(nodes.count)
         self._add_step(z, w)
         stepping = program.take()

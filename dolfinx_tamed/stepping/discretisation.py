@@ -89,7 +89,7 @@ class Discretisation:
 
     def boundary_values(self, first: int, last: int) -> NDArray[np.float64]:
         """The values of the Dirichlet nodes at each of these steps, both included."""
-        return self.problem.conditions.values(self.nodes, np.arange(first, last + 1) * self.dt)
+        return self.problem.conditions.values(self.nodes, np.arange(first, last + 1.0) * self.dt)
 
     @cached_property
     def lowest_eigenvalue(self) -> float:

@@ -37,7 +37,12 @@ class NewtonSolver:
         self.snes.setFunction(self._evaluate, self._residual)
         self.snes.setJacobian(self._linearise, self._jacobian)
         given = dict(step.scheme.petsc_options or {})
-        defaults = {"snes_rtol": 0, "snes_stol": 0, "snes_max_it": 200, "snes_force_iteration": 1}
+        defaults: dict[str, Any] = {
+            "snes_rtol": 0,
+            "snes_stol": 0,
+            "snes_max_it": 200,
+            "snes_force_iteration": 1,
+        }
         if "pc_type" not in given:  # the Jacobian is not symmetric, and may be indefinite
             general = {"cholesky": "lu", "jacobi": "bjacobi"}
             defaults |= {

@@ -144,7 +144,9 @@ class Assumptions:
             exact = sympy.Poly([sympy.Rational(c) for c in poly.coef[::-1]], s.u)
             if exact.is_zero or exact.count_roots() > 0:
                 return True, True
-            roots = poly.roots()  # rounded coefficients can lift a double root off the axis
+            roots = np.array(
+                poly.roots(), complex
+            )  # rounded coefficients can lift a double root off the axis
             near = bool(np.any(abs(roots.imag) <= 1e-6 * abs(roots)))
             return near, not near
         wide = self._sample(g, np.sinh(np.linspace(-14, 14, 20_001)))

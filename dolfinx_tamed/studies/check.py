@@ -76,7 +76,7 @@ class CheckResult(Result):
         return {name: value for name, value in asdict(self).items() if name != "timing"}
 
     def __str__(self) -> str:
-        sections = {
+        sections: dict[str, list[Any]] = {
             "Assumptions of arXiv:2502.19117": self.assumptions,
             "Theorems": self.theorems,
             "This scheme": self._figures(),

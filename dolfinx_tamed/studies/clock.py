@@ -66,8 +66,8 @@ class Clock:
 
     @property
     def frame_stride(self) -> int:
-        """By default: 10 to 50 frames."""
-        return round_stride(self.steps / 10)
+        """By default: 10 to 50 frames, but fewer in a short run, since each costs a few steps."""
+        return round_stride(max(self.steps / 10, min(10, self.steps / 2)))
 
     def marks(self, stride: int, first: int = 0, last: int | None = None) -> NDArray[np.int64]:
         """The multiples of a stride, and the final step, from `first` to `last` inclusive."""

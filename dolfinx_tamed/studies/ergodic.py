@@ -170,7 +170,7 @@ def _analyse(chains: Chains, half: Chains | None, dropped: int | None) -> Ergodi
         with np.errstate(all="ignore"):
             ess = float(draws.var(ddof=1) / stderr**2) if stderr else float(means.size)
         rhat = max(diagnostics.rhat(means), diagnostics.rhat(draws))
-        bias = half and _bias(chains, half, name, dropped)
+        bias = _bias(chains, half, name, dropped) if half else None
         estimates[name] = Estimate(chains.average(name, dropped), stderr, ess, rhat, bias)
         histograms[name] = _histogram(draws[np.isfinite(draws)])
     return ErgodicResult(

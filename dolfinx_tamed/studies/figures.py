@@ -63,7 +63,7 @@ def _ensemble(summary: Summary, tables: Tables) -> Figure:
         for k, (low, high) in enumerate(
             zip(levels[: len(levels) // 2], levels[::-1], strict=False)
         ):
-            style = {"color": "C0", "alpha": 0.12 * min(k + 1, 4), "linewidth": 0}
+            style: Any = {"color": "C0", "alpha": 0.12 * min(k + 1, 4), "linewidth": 0}
             label = f"{100 * low:g}–{100 * high:g}% of paths"
             axes.fill_between(times, by_level[low], by_level[high], label=label, **style)
         band = _numbers(mean) - 1.96 * stderr, _numbers(mean) + 1.96 * stderr

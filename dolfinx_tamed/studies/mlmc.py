@@ -28,6 +28,8 @@ from dolfinx_tamed.studies.results import Result, Table, Timing, as_text, by_col
 from dolfinx_tamed.studies.session import Progress, Session, State, Store
 from dolfinx_tamed.studies.team import Team
 
+MLMC_DEFAULT = {"l2": "l2"}  # rmse is absolute, so it suits observables of one size only
+
 _BIAS_SHARE = 0.25  # of rmse², which leaves the rest for the variance
 _FIRST_SAMPLES = (128, 64, 32)  # on the first three levels; later ones start with 16
 
@@ -121,7 +123,7 @@ def mlmc(
     began = time.perf_counter()
     clock, scheme = Clock.fit(scheme, t_end)
     rmse, max_levels = positive(rmse, "mlmc.rmse"), whole(max_levels, "mlmc.max_levels", 3, 12)
-    brownian, wanted = Brownian(seed), observables or ["l2"]
+    brownian, wanted = Brownian(seed), observables or MLMC_DEFAULT
     coarsest, recorded = Discretisation(problem, scheme), Observables(problem, wanted)
     coarsest.warn_if_unstable()
 
@@ -195,8 +197,8 @@ def _result(
         MlmcLevel(*size, m.count, cost, named(m.mean[0]), *map(named, m.variance))
         for size, m, cost in zip(levels.sizes, levels.moments, levels.costs, strict=True)
     ]
-    mean = sum(moments.mean[0] for moments in levels.moments)
-    variance = sum(moments.stderr[0] ** 2 for moments in levels.moments)
+    mean = np.sum([moments.mean[0] for moments in levels.moments], axis=0)
+    variance = np.sum([moments.stderr[0] ** 2 for moments in levels.moments], axis=0)
     estimates = {
         k: Estimate(m, v**0.5)
         for k, m, v in zip(names, mean.tolist(), variance.tolist(), strict=True)

@@ -14,7 +14,7 @@ class Observer:
 
     Attributes:
         every: The time between calls of `handle`, which also sees the start and the end. By
-            default there are 10 to 50 calls.
+            default there are up to 50 calls.
     """
 
     every: float | None = None

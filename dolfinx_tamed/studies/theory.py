@@ -35,7 +35,7 @@ def noise_regularity(noise: Noise | None) -> float | None:
     if len(q) < 3 or lam.max() < 1.2 * lam.min():
         return None
     # Weyl's law, lam ~ m^(2/d), turns q ~ lam^(−s) into β = s − d/2.
-    return round(-float(np.polyfit(np.log(lam), np.log(q), 1)[0]) - d / 2, 2)
+    return round(-float(np.polyfit(np.log(lam), np.log(q), 1)[0]) - d / 2, 2) + 0.0
 
 
 def predicted_orders(step: Discretisation, regularity: float | None) -> tuple[float, float]:

@@ -150,7 +150,11 @@ class Wave:
         """On the root, all that `resume` needs, in an order that no partition changes."""
         table, failed = self.collect()
         rows = -(-self.step // self.plan.row_stride) + 1
-        state = {"first": self.samples.start, "step": self.step, "row_stride": self.plan.row_stride}
+        state: State = {
+            "first": self.samples.start,
+            "step": self.step,
+            "row_stride": self.plan.row_stride,
+        }
         for name in ("state", "guess"):
             state[name] = self._gather([self._nodes.gather(getattr(b, name)) for b in self.batches])
         return state | {"failed": failed, "table": table[:, :, :rows]} if table.size else {}

@@ -82,7 +82,8 @@ def test_matern_covariance_away_from_the_boundary(cells, nu, length, tolerance):
 
 
 def test_matern_variance_doubles_at_a_wall():
-    noise = noise_of(tamed.Problem(distorted(100), HEAT, W(basis="matern", length=0.1, variance=3)))
+    problem = tamed.Problem(distorted(100), HEAT, W(basis="matern", length=0.1, variance=3))
+    noise = noise_of(problem)
     np.testing.assert_allclose(noise.variance(), np.diag(covariance(noise)), rtol=1e-9)
     np.testing.assert_allclose(noise.variance()[-2:], 6, rtol=0.01)
     assert noise.variance().max() <= noise.peak_variance()
@@ -98,7 +99,8 @@ def test_fractional_powers(power, digits):
 @pytest.mark.parametrize(("cells", "tolerance"), [((30, 30), 1e-3), ((70, 70), 3e-3)])
 def test_kernel_covariance(cells, tolerance):
     spec = W(150, basis="kernel", covariance="2 * exp(-r**2 / 0.05)")
-    noise = noise_of(tamed.Problem(distorted(*cells), HEAT, spec))
+    problem = tamed.Problem(distorted(*cells), HEAT, spec)
+    noise = noise_of(problem)
     values, x = noise.fields(np.eye(150))[:, ::13], noise.problem.nodes.x[:, ::13]
     squares = ((x[:, None] - x[:, :, None]) ** 2).sum(axis=0)
     np.testing.assert_allclose(values.T @ values, 2 * np.exp(-squares / 0.05), atol=2 * tolerance)
@@ -125,7 +127,8 @@ def test_kernel_reports_the_share_that_it_keeps():
 def test_coupling_to_a_finer_mesh_keeps_the_law(spec):
     coarse = tamed.Problem(box(4, 4), HEAT, spec)
     noise = noise_of(coarse)
-    coupled = noise.coupled_to(noise_of(coarse.refined()))
+    fine = coarse.refined()
+    coupled = noise.coupled_to(noise_of(fine))
     np.testing.assert_allclose(covariance(coupled), covariance(noise), atol=1e-9)
 
 

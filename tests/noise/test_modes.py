@@ -1,5 +1,7 @@
 """Modes are orthonormal eigenfunctions, in the right order."""
 
+import copy
+
 from mpi4py import MPI  # noqa: F401
 
 import numpy as np
@@ -17,7 +19,9 @@ HEAT, W = tamed.Equation(0), tamed.QWiener
 
 def modes_of(domain, spec, boundary=0):
     """The noise, and its modes times √q as rows."""
-    noise = noise_of(tamed.Problem(domain, HEAT, spec, boundary=boundary))
+    problem = tamed.Problem(domain, HEAT, spec, boundary=boundary)
+    noise = copy.copy(noise_of(problem))
+    noise.keep_alive = problem
     return noise, noise.fields(np.eye(len(noise.indices)))
 
 

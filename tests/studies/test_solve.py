@@ -1,5 +1,8 @@
 """One path: its clock, its observables and its observers."""
 
+import gc
+import weakref
+
 from mpi4py import MPI
 
 import numpy as np
@@ -112,3 +115,18 @@ def test_a_periodic_box_has_no_seam():
         )
 
     assert end(0.375) == pytest.approx(end(0), abs=1e-12)
+
+
+def test_a_problem_is_freed_without_the_garbage_collector():
+    """Its mesh holds MPI communicators, which a long sweep would otherwise run out of."""
+    gc.disable()
+    try:
+        for stepper in ("batched", "distributed"):
+            problem = tamed.Problem(box(4, 4), tamed.allen_cahn(), tamed.QWiener(3, "1"))
+            nodes = weakref.ref(problem.nodes)
+            tamed.ensemble(problem, tamed.TamedEuler(0.01, stepper=stepper), 0.02, 2)
+            tamed.solve(problem, tamed.TamedEuler(0.01, stepper=stepper), 0.02)
+            del problem
+            assert nodes() is None
+    finally:
+        gc.enable()

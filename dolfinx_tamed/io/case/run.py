@@ -26,7 +26,8 @@ from dolfinx_tamed.studies.check import check
 from dolfinx_tamed.studies.convergence import convergence
 from dolfinx_tamed.studies.ensemble import ensemble
 from dolfinx_tamed.studies.ergodic import ergodic
-from dolfinx_tamed.studies.mlmc import mlmc
+from dolfinx_tamed.studies.mlmc import MLMC_DEFAULT, mlmc
+from dolfinx_tamed.studies.observables import DEFAULT
 from dolfinx_tamed.studies.results import Result
 from dolfinx_tamed.studies.session import Progress
 from dolfinx_tamed.studies.solve import solve
@@ -65,7 +66,7 @@ def run_case(
     if folder is not None:
         on_root(comm, lambda: require_usable(folder, overwrite or (resume and command != "check")))
     with _recorded_warnings() as messages, _naming(path), together(comm):
-        case = on_root(comm, lambda: load_case(path, overrides))
+        case = _with_observables(on_root(comm, lambda: load_case(path, overrides)), command)
         scheme, equation, noise = (
             build.scheme_of(case),
             build.equation_of(case),
@@ -84,7 +85,8 @@ def run_case(
         mesh_s = time.perf_counter() - mesh_began
         problem = Problem(mesh, equation, noise, case.equation.initial, boundary=case.boundary)
         before = time.perf_counter() - began
-        store = folder and Checkpoints(folder, case.output.checkpoint_every, resume, overwrite)
+        every = case.output.checkpoint_every
+        store = Checkpoints(folder, every, resume, overwrite) if folder else None
         result = _study(command, case, problem, scheme, comm, store, suffix, progress)
     if folder is not None:
         if command == "check":
@@ -112,9 +114,7 @@ def _study(
     options: dict[str, Any] = {"t_end": case.run.t_end, "seed": case.run.seed}
     options |= {"checkpoints": store, "progress": progress}
     if command != "convergence":
-        options["observables"] = (
-            case.observables if "observables" in case.model_fields_set else None
-        )
+        options["observables"] = case.observables
     if command not in ("convergence", "mlmc"):
         options["every"] = case.output.every
     if command != "run":
@@ -126,6 +126,11 @@ def _study(
             FieldWriter(store.folder / f"u{suffix}", case.output.fields_every, journal)
         ]
     return solve(problem, scheme, sample=case.run.sample, **options)
+
+
+def _with_observables(case: Case, command: str) -> Case:
+    default = MLMC_DEFAULT if command == "mlmc" else DEFAULT
+    return case.model_copy(update={"observables": case.observables or default})
 
 
 def _check_settings(command: str, case: Case) -> str | None:

@@ -13,7 +13,6 @@ from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.model.parser import parse, parse_parameters
 from dolfinx_tamed.model.values import whole
 from dolfinx_tamed.studies.ensemble import QUANTILES
-from dolfinx_tamed.studies.observables import DEFAULT
 
 
 def _reading(read: Callable[[Any, str, dict[str, float]], Any]) -> BeforeValidator:
@@ -184,7 +183,7 @@ class Case(Table):
     parameters: dict[str, float] = {}
     noise: Noise | None = None
     boundary: dict[str, Expression] = {"default": 0}
-    observables: dict[str, Expression] = DEFAULT
+    observables: dict[str, Expression] = {}
     run: Run = Field(default_factory=Run.model_construct)
     output: Output = Field(default_factory=Output.model_construct)
     ensemble: Ensemble = Field(default_factory=Ensemble.model_construct)
