@@ -64,8 +64,8 @@ def _range(grid: Any) -> Range:
 
 def _draw(grid: Any, t: float | None, label: str, span: Range, scale: float) -> Image.Image:
     dim = grid.get_cell(0).dimension
-    signed = span[0] < 0 < span[1]
     reach = max(map(abs, span)) or 1.0
+    signed = min(-span[0], span[1]) > 0.01 * reach  # more than a slight undershoot
     limits = (-reach, reach) if signed else span if span[0] < span[1] else (-reach, reach)
     caption = "" if t is None else f"t = {t:.4g}"
     if dim == 1:

@@ -38,6 +38,8 @@ def burn_in(means: NDArray[np.float64]) -> int:
 
     MSER drops the start that minimises the naive squared standard error of the rest. It looks at
     the mean over the chains, and at the chains pooled, where opposite starts do not cancel.
+    The earliest start within 5% of the minimum is taken: the minimum itself chases outliers,
+    and dropping those biases the mean.
     """
     if not np.isfinite(means).all() or _is_constant(means):
         return 0
@@ -52,7 +54,8 @@ def burn_in(means: NDArray[np.float64]) -> int:
         average = centred.mean(axis=0)
         squares = (average**2, (centred**2).mean(axis=0))
         scores = [(tail_means(square) - tail_means(average) ** 2) / left for square in squares]
-    return min(2 * max(int(np.argmin(score[: half + 1])) for score in scores), half)
+    starts = (np.argmax(score[: half + 1] <= 1.05 * abs(score[: half + 1].min())) for score in scores)
+    return min(2 * int(max(starts)), half)
 
 
 def _is_constant(values: NDArray[np.float64]) -> bool:

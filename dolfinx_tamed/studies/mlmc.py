@@ -31,7 +31,7 @@ from dolfinx_tamed.studies.team import Team
 MLMC_DEFAULT = {"l2": "l2"}  # rmse is absolute, so it suits observables of one size only
 
 _BIAS_SHARE = 0.25  # of rmse², which leaves the rest for the variance
-_FIRST_SAMPLES = (128, 64, 32)  # on the first three levels; later ones start with 16
+_FIRST_SAMPLES = (128, 64, 32)  # on the first three levels; later ones start like the third
 
 
 @dataclass(frozen=True)
@@ -145,7 +145,7 @@ def mlmc(
                 converged = bool(np.all(_bias(levels) <= _BIAS_SHARE**0.5 * rmse))
                 if converged or len(targets) >= max_levels:
                     break
-                levels.aim([*levels.targets, 16])
+                levels.aim([*levels.targets, _FIRST_SAMPLES[-1]])
             session.save(levels.snapshot)
         result = _result(levels, recorded.names, rmse, converged, session.timing())
     if not converged:
@@ -158,10 +158,13 @@ def mlmc(
 
 
 def _variances(levels: Hierarchy) -> NDArray[np.float64]:
-    """[level, observable]. Few samples may show far too little, so a fall is limited to 32-fold."""
+    """[level, observable], falling at most 16-fold a level, as for strong order 1 in dt.
+
+    Corrections have heavy tails, so a few samples usually show too small a variance.
+    """
     variances = np.array([moments.variance[0] for moments in levels.moments])
     for k in range(2, len(variances)):
-        variances[k] = np.maximum(variances[k], variances[k - 1] / 32)
+        variances[k] = np.maximum(variances[k], variances[k - 1] / 16)
     return variances
 
 
@@ -198,11 +201,12 @@ def _result(
         for size, m, cost in zip(levels.sizes, levels.moments, levels.costs, strict=True)
     ]
     mean = np.sum([moments.mean[0] for moments in levels.moments], axis=0)
-    variance = np.sum([moments.stderr[0] ** 2 for moments in levels.moments], axis=0)
+    variance = np.array([1 / row.samples for row in rows]) @ _variances(levels)
     estimates = {
         k: Estimate(m, v**0.5)
         for k, m, v in zip(names, mean.tolist(), variance.tolist(), strict=True)
     }
-    plain_samples = max(levels.moments[-1].variance[1].max() / (variance.max() or 1), 1)
+    well_known = [moments for moments in levels.moments if moments.count >= _FIRST_SAMPLES[0]]
+    plain_samples = max(well_known[-1].variance[1].max() / (variance.max() or 1), 1)
     saving = float(plain_samples * levels.plain_cost / sum(row.samples * row.cost for row in rows))
     return MlmcResult(estimates, rows, rmse, named(_bias(levels)), converged, saving, timing)
