@@ -54,7 +54,9 @@ def burn_in(means: NDArray[np.float64]) -> int:
         average = centred.mean(axis=0)
         squares = (average**2, (centred**2).mean(axis=0))
         scores = [(tail_means(square) - tail_means(average) ** 2) / left for square in squares]
-    starts = (np.argmax(score[: half + 1] <= 1.05 * abs(score[: half + 1].min())) for score in scores)
+    starts = (
+        np.argmax(score[: half + 1] <= 1.05 * abs(score[: half + 1].min())) for score in scores
+    )
     return min(2 * int(max(starts)), half)
 
 
