@@ -26,7 +26,7 @@ def test_imports_point_down():
     for path in package.rglob("*.py"):
         layer = path.relative_to(package).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())) if layer in LAYERS else ():
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("dolfinx_tamed."):
+            if isinstance(node, ast.ImportFrom) and str(node.module).startswith("dolfinx_tamed."):
                 assert node.module.split(".")[1] in LAYERS[LAYERS.index(layer) :], path
 
 

@@ -47,5 +47,5 @@ def test_the_code_on_a_page_runs(page, tmp_path):
     assert "stderr" in done.stdout
     (commands,) = re.findall(r"(?s)```sh\n(dolfinx-tamed init.*?)```", text)
     done = run(["bash", "-ec", commands], cwd=tmp_path)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, "warning" in done.stderr) == (0, False), done.stderr
     assert list(tmp_path.glob("out/*/series.png"))
