@@ -7,7 +7,7 @@ import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -46,9 +46,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         say("error", "Out of memory. Use a coarser mesh, fewer modes, or more machines.")
         return _abandon(InputError.exit_status)
-    except KeyboardInterrupt:
-        say("stopped", "Interrupted outside the time loop, so there is no new checkpoint.")
-        return _abandon(128 + signal.SIGINT)
+    except KeyboardInterrupt as stop:
+        number = signal.Signals(stop.args[0] if stop.args else signal.SIGINT)
+        say("stopped", f"Stopped by {number.name} outside the time loop, with no new checkpoint.")
+        return _abandon(128 + number)
     except Exception:
         traceback.print_exc()
         return _abandon(1)
@@ -82,9 +83,23 @@ def _dispatch(options: argparse.Namespace, progress: ProgressBar) -> None:
         if folder is None and options.command != "check":
             folder = Path("out", f"{options.case.stem}-{options.command}")
         flags = {"resume": options.resume, "overwrite": options.overwrite, "progress": progress}
-        print(run_case(options.command, options.case, folder, options.set, **flags))
+        with _stopping_on_signals():
+            print(run_case(options.command, options.case, folder, options.set, **flags))
         if folder is not None:
             print(f"\nThe results are in {folder}. Draw them with `dolfinx-tamed plot {folder}`.")
+
+
+@contextlib.contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    """Outside the time loop, PETSc would take SIGTERM for a crash, and MPICH swallow SIGUSR1."""
+
+    def stop(number: int, frame: Any) -> None:
+        raise KeyboardInterrupt(number)
+
+    with contextlib.ExitStack() as stack:
+        for number in (signal.SIGTERM, signal.SIGUSR1):
+            stack.callback(signal.signal, number, signal.signal(number, stop) or signal.SIG_DFL)
+        yield
 
 
 def _write_template(path: Path) -> None:

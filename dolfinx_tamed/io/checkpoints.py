@@ -69,9 +69,7 @@ class Checkpoints:
             if threading.current_thread() is threading.main_thread():
                 for number in _SIGNALS:
                     before = signal.signal(number, self._note_signal)
-                    stack.callback(
-                        signal.signal, number, signal.SIG_IGN if before is None else before
-                    )
+                    stack.callback(signal.signal, number, before or signal.SIG_DFL)
             with together(comm):
                 if comm.rank == 0:
                     stack.enter_context(locked(self.folder))

@@ -11,7 +11,7 @@ from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.printing import at_points, evaluate
 from dolfinx_tamed.model.symbols import Tree
-from dolfinx_tamed.model.values import choice, function_tree
+from dolfinx_tamed.model.values import as_list, choice, function_tree
 from dolfinx_tamed.space.geometry import AXES, FACES, Geometry
 from dolfinx_tamed.space.nodes import FREE, Nodes
 
@@ -35,8 +35,7 @@ class Boundary:
         table = dict(given) if isinstance(given, Mapping) else {"default": given}
         reserved = ("default", "periodic")
         table = {str(k).lower() if str(k).lower() in reserved else str(k): table[k] for k in table}
-        names = table.pop("periodic", [])
-        names = names if isinstance(names, list | tuple) else [names]
+        names = as_list(table.pop("periodic", []))
         axes = {AXES.index(choice(name, "boundary.periodic", list(AXES))) for name in names}
         table = {"default": 0} | table
         parts = {k: _condition(v, f"boundary.{k}", parameters) for k, v in table.items()}

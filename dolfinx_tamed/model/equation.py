@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.parser import parse_parameters
+from dolfinx_tamed.model.parser import MAX_POWER, parse_parameters
 from dolfinx_tamed.model.symbols import Tree
 from dolfinx_tamed.model.values import choice, function_tree, positive, settle
 
@@ -50,6 +51,8 @@ class Equation:
             g_tree=function_tree(self.g, "equation.g", [s.u, s.x], known),
             source_tree=function_tree(self.source, "equation.source", [s.x, s.t], known),
         )
+        if (self.q or 0) > MAX_POWER:
+            raise InputError(f"equation.q = {self.q:g}: the limit is {MAX_POWER}.")
 
     @property
     def g_slope(self) -> Tree:

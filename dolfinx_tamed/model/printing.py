@@ -4,6 +4,7 @@ import functools
 import hashlib
 import math
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.symbols import Tree
 
 FIELDS = (*s.POSITION, s.variance)  # what a formula may know of a node, in this order
+
+MAX_STATEMENTS = 600  # a longer formula would keep the C compiler busy for too long
 
 _C_NAMES = {s.u: "u[k]", s.dW: "w[k]", s.t: "t"}
 _C_NAMES |= {symbol: f"fields[{row} * n + i]" for row, symbol in enumerate(FIELDS)}
@@ -26,7 +29,7 @@ def evaluate(tree: Tree, **values: Any) -> NDArray[np.float64]:
     return np.broadcast_to(result, np.broadcast_shapes(*map(np.shape, [result, *values.values()])))
 
 
-def at_points(points: NDArray[np.float64]) -> dict[str, NDArray[np.float64]]:
+def at_points(points: Iterable[Any]) -> dict[str, NDArray[np.float64]]:
     """Rows of x, y, z (and the noise's variance) as arguments of `evaluate`."""
     return {symbol.name: row for symbol, row in zip(FIELDS, points, strict=False)}
 

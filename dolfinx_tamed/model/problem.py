@@ -76,6 +76,10 @@ class Problem:
     def matrices(self) -> Matrices:
         return Matrices(self.nodes)
 
+    @property
+    def is_random(self) -> bool:
+        return self.noise is not None or bool(self.start.draws)
+
     def parse_initial(self, value: Any, key: str) -> Initial:
         start = Initial.parse(value, key, self.equation.parameters)
         self.check_axes(start.tree, key)

@@ -62,17 +62,17 @@ class Stability:
     def warning(self, tau: float) -> str | None:
         """Why large values grow at this step, if they do, and what to do about it."""
         taming = self.taming
-        if self.excess(tau) < 0:
-            return None
         if taming.f_growth.at_most_linear and taming.g_growth.at_most_linear:
             # Growth may be the equation's own. Only an overshoot is the step's fault.
-            L = -taming.f_growth.limits(1)[0]
-            if tau * L <= 2 + tau * self.damping:
+            L = taming.f_growth.steepest_fall
+            if tau * L <= 2 + tau * self.damping or taming.kind != "none":
                 return None
             return (
-                f"dt = {tau:g} is above {2 / (L - self.damping):.3g}, where large values start "
-                "to grow, and a linear f is not tamed. Lower dt."
+                f"dt = {tau:g} is above {2 / (L - self.damping):.3g}, where the explicit f "
+                "overshoots, and a linear f or a slower one is not tamed. Lower dt."
             )
+        if self.excess(tau) < 0:
+            return None
         if taming.scheme.taming == "none" or (
             taming.kind == "drift" and not taming.g_growth.at_most_linear
         ):
@@ -94,4 +94,5 @@ class Stability:
 
     def _noise(self, power: float) -> float:
         """c² s², where |g| ~ c |u|^power."""
-        return self.taming.g_growth.amplitude(power) ** 2 * self.s2 if self.s2 else 0.0
+        c = self.taming.g_growth.amplitude(power)
+        return c * c * self.s2 if self.s2 else 0.0

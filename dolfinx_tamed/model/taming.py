@@ -73,8 +73,8 @@ class Taming:
         q = max(f_growth.degree - 1, 0) if equation.q is None else equation.q
         if equation.q is None and q > 0 and not f_growth.is_power and kind != "none":
             raise InputError(
-                f"equation.f = {shorten(equation.f)}: it does not grow like a power of u, so q "
-                "cannot be found. Set equation.q, such that |f| grows like |u|^(q+1)."
+                f"equation.f = {shorten(equation.f)}: at large u it is not finite, or grows like "
+                "no power, so q cannot be found. Set equation.q, for |f| ~ |u|^(q+1)."
             )
         if isinstance(scheme, TamedMilstein) and (kind == "both" or not g_growth.at_most_linear):
             raise InputError(

@@ -14,6 +14,8 @@ from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.parser import parse
 from dolfinx_tamed.model.symbols import Tree
 
+MAX_SETTING = 1e40  # so that no product of settings overflows
+
 
 def positive(
     value: object, key: str, parameters: Mapping[str, float] | None = None, or_zero: bool = False
@@ -23,6 +25,8 @@ def positive(
     if number < 0 or (number == 0 and not or_zero):
         rule = "must not be negative" if or_zero else "must be positive"
         raise InputError(f"{key} = {shorten(value)}: it {rule}.")
+    if number > MAX_SETTING:
+        raise InputError(f"{key} = {shorten(value)}: the limit is {MAX_SETTING:g}. Change units.")
     return number
 
 
@@ -46,6 +50,15 @@ def choice(value: object, key: str, options: Sequence[str]) -> str:
     if word not in options:
         raise InputError(f"{key} = {shorten(value)}: not a known choice. {suggest(word, options)}")
     return word
+
+
+def as_list(value: Any) -> list[Any]:
+    """Several values, or one that stands alone."""
+    return (
+        list(value)
+        if isinstance(value, list | tuple | range) or getattr(value, "ndim", False)
+        else [value]
+    )
 
 
 def settle(instance: object, **values: Any) -> None:

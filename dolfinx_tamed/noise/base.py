@@ -22,6 +22,7 @@ class Noise(ABC):
         spectrum: The modes' q_m, if there are modes.
         steps_at_once: How many steps are worth making in one call of `fields`.
         share: For a truncated covariance, the share of its variance that is kept.
+        peak_is_estimated: Whether the variance might exceed `peak_variance`.
     """
 
     indices: NDArray[np.int64]
@@ -29,6 +30,7 @@ class Noise(ABC):
     spectrum: NDArray[np.float64] | None = None
     steps_at_once: int = 1
     share: float | None = None
+    peak_is_estimated: bool = False
 
     def __init__(self, problem: Problem, name: str) -> None:
         # The problem keeps its noise. A cycle would delay the release of MPI communicators, of
@@ -54,7 +56,7 @@ class Noise(ABC):
         """Σ q_m e_m(x)² at the nodes."""
 
     def peak_variance(self) -> float:
-        """s², the greatest `variance`, or a bound on it."""
+        """s², the greatest `variance`, or a bound or an estimate."""
         return float(self.problem.comm.allreduce(self.variance().max(initial=0), MPI.MAX))
 
     def coupled_to(self, fine: "Noise") -> "Noise":

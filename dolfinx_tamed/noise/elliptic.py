@@ -12,6 +12,7 @@ from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
+from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.space.nodes import rank_by
 from dolfinx_tamed.space.solver import LinearSolver
 
@@ -28,6 +29,7 @@ class EllipticNoise(Noise):
     ) -> None:
         super().__init__(problem, name)
         self._stages, self._lumped, self._peak = stages, lumped, peak
+        self.peak_is_estimated = name == "matern"
         self.indices, self._load = _white_load(problem, lumped)
         self._solvers: dict[float, LinearSolver] = {}
         self._variance: NDArray[np.float64] | None = None
@@ -79,6 +81,16 @@ class EllipticNoise(Noise):
         return self._variance
 
     def peak_variance(self) -> float:
+        if self.peak_is_estimated and not self.problem.geometry.fills_box:
+            # A thin domain reflects the field more often than its bounding box shows.
+            normals = Normals(self.indices)
+            squares = sum(
+                self.fields(normals.draw(Brownian(), k, 0)[None])[0] ** 2 for k in range(32)
+            )
+            return max(
+                self._peak,
+                self.problem.comm.allreduce(1.5 * np.max(squares, initial=0) / 32, MPI.MAX),
+            )
         return self._peak
 
     def coupled_to(self, fine: Noise) -> Noise:

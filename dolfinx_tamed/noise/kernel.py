@@ -44,9 +44,12 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
         root = np.sqrt(weights)
         q, vectors = np.linalg.eigh(root[:, None] * covariance(points, points) * root)
         if q[-1] <= 0 or q[q < 0].sum() < -1e-3 * q.sum():
+            remedy = "Use a positive definite function, such as exp(-r**2 / 0.01)."
+            if problem.nodes.periodic:
+                remedy += " On a periodic axis it must also die out within half of the period."
             raise InputError(
                 f"{label}: this is no covariance on this domain, for it has the eigenvalue "
-                f"{q[0]:.3g}. Use a positive definite function, such as exp(-r**2 / 0.01)."
+                f"{q[0]:.3g}. {remedy}"
             )
         q, vectors = q[::-1], vectors[:, ::-1]
         kept = with_copies(q, min(wanted, int(np.sum(q > _NEGLIGIBLE * q[0]))))

@@ -125,7 +125,7 @@ class Discretisation:
             remedy += ', or set taming_scale = "auto"'
         return NumericalError(
             f"{who} stopped being finite at step {step} (t = {step * self.dt:g}). {remedy}. "
-            "If that does not help, check that f and g are defined wherever u goes."
+            "If that does not help, check that f, g, source and boundary values stay finite."
         )
 
     def _check_data(self) -> None:

@@ -1,11 +1,11 @@
-"""A formula at every node or quadrature point: compiled, or by NumPy if it calls Python."""
+"""A formula at every node or quadrature point: in C, or by NumPy if it is huge or calls Python."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.model.printing import FIELDS, at_points, evaluate, to_c
+from dolfinx_tamed.model.printing import FIELDS, MAX_STATEMENTS, at_points, evaluate, to_c
 from dolfinx_tamed.model.symbols import Tree, uses_python
 from dolfinx_tamed.native.compiler import LANES, ffi, load, pointer, source
 from dolfinx_tamed.native.program import Program, Slots
@@ -22,7 +22,7 @@ class Formula:
     def __init__(self, tree: Tree, fields: NDArray[np.float64], lanes: int = 1) -> None:
         self._tree, self._fields, self._lanes = tree, np.ascontiguousarray(fields), lanes
         self.error: BaseException | None = None  # what a callable raised inside a batch's loop
-        self.in_python = uses_python(tree)
+        self.in_python = uses_python(tree) or to_c(tree)[0].count(";") > MAX_STATEMENTS
         numbers: list[float] = []
         points = fields.shape[1]
         if self.in_python:

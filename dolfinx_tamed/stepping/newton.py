@@ -68,7 +68,10 @@ class NewtonSolver:
                 self.snes.setTolerances(
                     rtol=1e-13 if size == 0 else 0, atol=self._tolerance * size + 1e-290
                 )
-            self.snes.solve(None, self._x)
+            try:
+                self.snes.solve(None, self._x)
+            except PETSc.Error as error:  # petsc4py wraps what a user's callable raised
+                raise error.__cause__ or error from None
         z[:free] = self._x.array_r
         if (reason := self.snes.getConvergedReason()) < 0:
             raise NumericalError(

@@ -13,7 +13,7 @@ from dolfinx_tamed.model.stability import Stability
 from dolfinx_tamed.model.symbols import Tree
 from dolfinx_tamed.model.taming import tamed_drift
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.studies.theory import noise_regularity
+from dolfinx_tamed.studies.theory import is_convex, noise_regularity, reaches_boundary
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,10 @@ class Assumptions:
         L = taming.restoring[0]
         reason = f"q = {q:g}, f ~ −L u|u|^q with L = {L:.6g}, and c²s² = {L - margin:.6g}"
         reason += " is below L." if margin > 0 else " is not below L."
-        return Finding(topic, bool(margin > 0), f.exact and (g.exact or L <= 0), reason)
+        known = g.exact and (
+            margin == L or not self.step.noise or not self.step.noise.peak_is_estimated
+        )
+        return Finding(topic, bool(margin > 0), f.exact and (known or L <= 0), reason)
 
     def embedding(self) -> Finding:
         taming, dim = self.step.taming, self.step.problem.geometry.dim
@@ -104,16 +107,30 @@ class Assumptions:
         beta = noise_regularity(noise)
         if noise is None:
             return Finding(topic, True, True, "There is no noise.")
+        if reaches_boundary(self.step):
+            reason = "g(0) times the noise does not vanish on the Dirichlet boundary, so β < 0.5."
+            return Finding(topic, False, True, reason)
         if beta is None:
             return Finding(topic, None, False, "The modes show no trend in lam to go by.")
-        if noise.name == "matern" and self.step.nodes.total_free < self.step.nodes.total:
-            return Finding(topic, False, True, "Matérn noise does not vanish on the boundary.")
         if noise.spectrum is None:
             return Finding(topic, beta > 1, True, f"Σ lam^β q_m is finite for β < {beta:g}.")
         reason = (
             f"If the spectrum went on as it does, Σ lam^β q_m would be finite for β < {beta:g}."
         )
         return Finding(topic, beta > 1, False, f"{reason} Cut off as it is, the noise is smooth.")
+
+    def convexity(self) -> Finding:
+        topic = "Elliptic regularity"
+        if is_convex(self.step.problem):
+            return Finding(
+                topic, True, self.step.problem.geometry.fills_box, "The domain is convex."
+            )
+        return Finding(
+            topic,
+            None,
+            False,
+            "The domain is not convex: a re-entrant corner lowers the order in h.",
+        )
 
     def _sample(self, tree: Tree, u: NDArray[np.float64]) -> NDArray[np.float64]:
         points = self.points[:, :: max(self.points.shape[1] // 16, 1)]

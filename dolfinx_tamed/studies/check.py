@@ -30,7 +30,8 @@ class NoiseSummary:
         eigenvalues: Their `lam`.
         spectrum: Their q_m.
         trace: Σ q_m.
-        peak_variance: s², the greatest Σ q_m e_m(x)². For white and Matérn noise, a bound on it.
+        peak_variance: s², the greatest Σ q_m e_m(x)². A bound for white noise, and an estimate for
+            Matérn noise.
         share: For a kernel, the share of its variance that the modes keep.
     """
 
@@ -120,27 +121,29 @@ def check(problem: Problem, scheme: Scheme) -> CheckResult:
     stability, points = replace(step.stability(), s2=s2), _sample_points(step)
     first_square = _first_square(step)
     tests = Assumptions(step, stability, points)
+    regular, convex = tests.regularity(), tests.convexity()
     with together(problem.comm):
         coercive, embedded, one_sided = (
             tests.coercivity(),
             tests.embedding(),
             tests.one_sided_bound(),
         )
-        lipschitz, nondegenerate, regular = (
-            tests.lipschitz(),
-            tests.nondegeneracy(),
-            tests.regularity(),
-        )
+        lipschitz, nondegenerate = tests.lipschitz(), tests.nondegeneracy()
         estimate = lyapunov(step, stability, points)
     L4 = step.taming.f_growth.amplitude(step.taming.q + 1)
-    theory = min(stability.coercivity**2 / (8 * L4**4), 1.0) if coercive.holds else None
+    theory = min((stability.coercivity / L4) ** 2 / 8 / L4 / L4, 1.0) if coercive.holds else None
     explicit, sharp = not isinstance(scheme, BackwardEuler), stability.largest_step()
     steps = np.geomspace(1e-2, 1e2, 200) * step.dt
     sampled = step.update.has(*FIELDS) or not step.taming.f_growth.exact
+    sampled |= bool(step.noise and step.noise.peak_is_estimated)
     return CheckResult(
-        [coercive, embedded, one_sided, lipschitz, nondegenerate, regular],
+        [coercive, embedded, one_sided, lipschitz, nondegenerate, regular, convex],
         _theorems(
-            step, theory, [coercive, embedded], nondegenerate, [one_sided, lipschitz, regular]
+            step,
+            theory,
+            [coercive, embedded],
+            nondegenerate,
+            [one_sided, lipschitz, regular, convex],
         ),
         _noise(step, s2),
         coercive.holds,

@@ -1,5 +1,6 @@
 """Strong convergence in dt or in h."""
 
+import math
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -25,7 +26,13 @@ from dolfinx_tamed.studies.levels import Exact, Level, coupled, refine, squared_
 from dolfinx_tamed.studies.orders import ConvergenceResult, ErrorSums, LevelError, fit_order
 from dolfinx_tamed.studies.session import Progress, Session, State, Store
 from dolfinx_tamed.studies.team import Team
-from dolfinx_tamed.studies.theory import departures, noise_regularity, predicted_orders
+from dolfinx_tamed.studies.theory import (
+    departures,
+    is_convex,
+    noise_regularity,
+    predicted_orders,
+    reaches_boundary,
+)
 
 MAX_HALVINGS = 24
 
@@ -64,7 +71,7 @@ def convergence(
     extra = {"dt": 3, "h": 2}[vary] if reference is None else reference
     extra = whole(extra, "convergence.reference", int(exact is None), MAX_HALVINGS + 1 - count)
     samples = whole(samples, "convergence.samples", 1, MAX_SAMPLE)
-    if problem.noise is None and not problem.start.draws:
+    if not problem.is_random:
         samples = 1
     if exact is None and extra == 1:
         warn("convergence.reference = 1 is so near the last level that the order comes out high.")
@@ -98,6 +105,8 @@ def convergence(
         sizes = [(step.dt, step.problem.geometry.h) for step in steps]
         spacing = np.array(sizes)[:, 0 if vary == "dt" else 1]
         errors, stderr, order, interval = on_root(team.comm, lambda: fit_order(sums, spacing, p))
+        if samples == 1 and problem.is_random:
+            stderr, interval = [math.nan] * count, (math.nan, math.nan)
         rows = [LevelError(*size, e, s) for size, e, s in zip(sizes, errors, stderr, strict=True)]
         theory = _theory(coarsest, vary)
         return ConvergenceResult(vary, rows, order, interval, *theory, samples, p, session.timing())
@@ -171,7 +180,11 @@ def _theory(coarsest: Discretisation, vary: str) -> tuple[float, str]:
         complete = spec is not None and len(noise.eigenvalues) == np.prod(spec.modes or 0)
         stiff = coarsest.dt * kappa * noise.eigenvalues.max(initial=0) > 1
         regularity = regularity if (stiff if vary == "dt" else not complete) else None
+    if reaches_boundary(coarsest):
+        regularity = 0.5 if regularity is None else min(regularity, 0.5)
     terms = "for smooth initial data"
+    if vary == "h" and not is_convex(coarsest.problem):
+        terms += " and no re-entrant corner (this domain is not convex)"
     if regularity is not None and regularity < 1:
         terms += f" and this rough noise (β ≈ {regularity:g}), which the paper does not cover"
     reasons = departures(coarsest) + ["g is tamed"] * (coarsest.taming.kind == "both")

@@ -28,7 +28,8 @@ class Hierarchy:
 
     Attributes:
         targets: The samples that each level is to have.
-        moments: For each level, of the array [correction or plain value, observable].
+        moments: For each level, of an array with a column for each observable. Its rows are the
+            correction, the plain value, and whether the correction is not zero.
     """
 
     def __init__(
@@ -43,6 +44,7 @@ class Hierarchy:
     ) -> None:
         self._session, self._stack, self._problems = session, stack, [problem]
         self._scheme, self._clock, self._brownian, self._wanted = scheme, clock, brownian, wanted
+        self.is_random = problem.is_random
         self._plans: list[list[Plan]] = []  # a level's own, then that of its coarse partner
         saved = session.saved or {"targets": [], "moments": {}}
         self.targets: list[int] = saved["targets"]
@@ -80,7 +82,8 @@ class Hierarchy:
             while (done := self.moments[level].count) < self.targets[level]:
                 samples = range(done, min(done + plans[0].wave_size, self.targets[level]))
                 fine, *coarse = (self._ends(plan, samples) for plan in plans)
-                self.moments[level] += Moments.of(np.stack([fine - sum(coarse), fine], axis=1))
+                change = fine - sum(coarse)
+                self.moments[level] += Moments.of(np.stack([change, fine, change != 0], axis=1))
 
     def snapshot(self) -> State:
         moments = {str(level): vars(moments) for level, moments in enumerate(self.moments)}

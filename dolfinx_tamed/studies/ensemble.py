@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import Scheme
-from dolfinx_tamed.model.values import whole
+from dolfinx_tamed.model.values import as_list, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.stepping.choice import make_engine
 from dolfinx_tamed.stepping.discretisation import Discretisation
@@ -127,8 +127,9 @@ def ensemble(
     """
     clock, scheme = Clock.fit(scheme, t_end)
     samples = whole(samples, "ensemble.samples", 1, MAX_SAMPLE)
-    if not all(0 <= level <= 1 for level in quantiles):
-        raise InputError(f"ensemble.quantiles = {list(quantiles)}: each must be from 0 to 1.")
+    levels = [positive(level, "ensemble.quantiles", or_zero=True) for level in as_list(quantiles)]
+    if max(levels, default=0) > 1:
+        raise InputError(f"ensemble.quantiles = {levels}: each must be from 0 to 1.")
     stride = clock.stride(every, "output.every", clock.row_stride)
 
     def one_pass(team: Team, factor: int) -> EnsembleResult:
@@ -146,7 +147,7 @@ def ensemble(
             name = "ensemble" if factor == 1 else "ensemble_half_step"
             session = Session(team, checkpoints, progress, name, describe, began)
             tally = take_samples(plan, session, samples)
-            return _result(plan, tally, list(quantiles), session.timing())
+            return _result(plan, tally, levels, session.timing())
 
     with Team(problem.comm, comm) as team:
         result = one_pass(team, 1)

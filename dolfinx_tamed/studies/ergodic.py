@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import Scheme
-from dolfinx_tamed.model.values import positive, whole
+from dolfinx_tamed.model.values import as_list, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.parallel import on_root
 from dolfinx_tamed.stepping.choice import make_engine
@@ -116,7 +116,7 @@ def ergodic(
     stride = clock.stride(every, "output.every", 1)
     block = stride * round_stride(clock.steps / stride / 500)
     dropped = _blocks_to_drop(burn_in, clock, block)
-    given = [starts] if isinstance(starts, str) else list(starts or ())
+    given = [] if starts is None else as_list(starts)
     initial = [problem.parse_initial(v, f"ergodic.starts[{k}]") for k, v in enumerate(given)]
     if len(initial) > count:
         raise InputError(f"ergodic.chains = {count}, for {len(initial)} starts. Use more chains.")

@@ -11,7 +11,6 @@ from dolfinx_tamed.model.printing import at_points, evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import Scheme
 from dolfinx_tamed.model.symbols import Tree
-from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 
 
@@ -33,25 +32,39 @@ def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
     )
     for name, value in vars(problem.noise).items() if problem.noise else ():
         entries[f"noise.{name}"] = _plain(value)
+    ripples = np.cos(step.nodes.labels)
+    entries["mesh's cells"] = step.comm.allreduce(
+        float(ripples @ (problem.matrices.consistent_mass @ problem.matrices.extend(ripples)))
+    )
     if step.noise and step.noise.spectrum is not None:
         entries["noise's trace"] = float(step.noise.spectrum.sum())
-        entries["noise's greatest variance"] = step.noise.peak_variance()
+    if step.noise and step.noise.name == "user":
+        total = step.noise.fields(np.sqrt(1.0 + step.noise.indices)[None])[0]
+        entries["noise's functions"] = _checksum(problem, total)
     return entries | _scheme(step.scheme) | {k.replace("__", "."): v for k, v in study.items()}
 
 
 def function(problem: Problem, given: Any, tree: Tree) -> Any:
-    """Text as it stands. A callable or a `fem.Function` is known by a weighted sum of values."""
+    """Text as it stands. A callable or a `fem.Function` is known by sums of some values."""
     nodes = problem.nodes
     if isinstance(given, fem.Function):
-        values = problem.nodal_values(given, "equation.initial")
-    elif s.uses_python(tree):
-        u = np.cos(nodes.labels)
-        with together(problem.comm):
-            values = evaluate(tree, u=u, t=0.37, **at_points(nodes.x))
-    else:
+        return [_checksum(problem, problem.nodal_values(given, "equation.initial"))]
+    if not s.uses_python(tree):
         return _plain(given)
-    weighted = np.nan_to_num(values, posinf=0, neginf=0) * (2 + np.sin(nodes.labels))
-    return [problem.comm.allreduce(float(np.sum(np.hypot(1 + weighted, 1)))) / nodes.total]
+    sums = []
+    for size in np.geomspace(1e-5, 1e3, 17) if tree.has(s.u, s.t) else [1.0]:
+        try:
+            values = evaluate(tree, u=size * np.cos(nodes.labels), t=size, **at_points(nodes.x))
+        except Exception:  # it need not be defined where the run never goes
+            values = np.zeros(nodes.count)
+        sums.append(_checksum(problem, values))
+    return sums
+
+
+def _checksum(problem: Problem, values: Any) -> float:
+    """A sum of positive terms, so that it is the same on any partition but for rounding."""
+    terms = np.hypot(1, 1 + np.arcsinh(np.nan_to_num(values))) * (2 + np.sin(problem.nodes.labels))
+    return float(problem.comm.allreduce(terms.sum()))
 
 
 def _condition(problem: Problem, tree: Tree | None) -> Any:

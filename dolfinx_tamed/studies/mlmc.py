@@ -162,7 +162,14 @@ def _variances(levels: Hierarchy) -> NDArray[np.float64]:
 
     Corrections have heavy tails, so a few samples usually show too small a variance.
     """
-    variances = np.array([moments.variance[0] for moments in levels.moments])
+    variances, means, shares, counts = np.array(
+        [np.broadcast_arrays(m.variance[0], m.mean[0], m.mean[2], m.count) for m in levels.moments]
+    ).swapaxes(0, 1)
+    if levels.is_random:
+        # A probability's corrections are mostly 0, so allow for two jumps that were not drawn.
+        jumps = ((variances + means**2) / np.maximum(shares, 1e-300)).max(axis=0)
+        unseen = 2 * np.where(jumps > 0, jumps, 1) / counts
+        variances += np.where(shares < 1, unseen, 0)
     for k in range(2, len(variances)):
         variances[k] = np.maximum(variances[k], variances[k - 1] / 16)
     return variances
@@ -179,7 +186,10 @@ def _optimal_samples(levels: Hierarchy, rmse: float) -> list[int]:
             f"mlmc.rmse = {rmse:g} would take {needed.max():.2g} samples, and the limit is "
             f"{MAX_SAMPLE:.2g}. Raise rmse."
         )
-    return [max(int(new), old) for new, old in zip(needed, levels.targets, strict=True)]
+    # In stages, since the variances become better known on the way.
+    return [
+        min(max(int(new), old), 8 * old) for new, old in zip(needed, levels.targets, strict=True)
+    ]
 
 
 def _bias(levels: Hierarchy) -> NDArray[np.float64]:
@@ -197,7 +207,7 @@ def _result(
         return dict(zip(names, values.tolist(), strict=True))
 
     rows = [
-        MlmcLevel(*size, m.count, cost, named(m.mean[0]), *map(named, m.variance))
+        MlmcLevel(*size, m.count, cost, named(m.mean[0]), *map(named, m.variance[:2]))
         for size, m, cost in zip(levels.sizes, levels.moments, levels.costs, strict=True)
     ]
     mean = np.sum([moments.mean[0] for moments in levels.moments], axis=0)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.parser import FUNCTIONS, Call, parse
-from dolfinx_tamed.model.printing import degree_bound, evaluate
+from dolfinx_tamed.model.printing import MAX_STATEMENTS, at_points, degree_bound, evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.symbols import Tree
 from dolfinx_tamed.model.tokens import Unreadable
@@ -31,8 +31,14 @@ _NODAL = (s.u, *s.POSITION)
 def potential(f: Tree) -> Tree:
     """V(u) = −u ∫₀¹ f(su) ds by Gauss's rule, which is exact for a polynomial."""
     points, weights = np.polynomial.legendre.leggauss(int(min(degree_bound(f), 62)) // 2 + 1)
-    values = (f.xreplace({s.u: float(point) * s.u}) for point in (1 + points) / 2)
-    return -s.u * sympy.Add(*(float(w) / 2 * v for w, v in zip(weights, values, strict=True)))
+    rule = list(zip(((1 + points) / 2).tolist(), (weights / 2).tolist(), strict=True))
+    if len(rule) * len(f.atoms(sympy.Expr)) < MAX_STATEMENTS:
+        return -s.u * sympy.Add(*(w * f.xreplace({s.u: point * s.u}) for point, w in rule))
+
+    def integral(u: Any, *position: Any) -> Any:
+        return -u * sum(w * evaluate(f, u=point * u, **at_points(position)) for point, w in rule)
+
+    return s.wrap(integral, *_NODAL)
 
 
 class Observables:
@@ -140,6 +146,17 @@ class Observables:
             raise Unreadable(f"give the point as {sizes[0]} number(s).")
         return self._probe("point", point=tuple(map(float, arguments)))
 
+    def _unwrapped(self, kind: str, tree: Tree) -> Tree:
+        """A node on a periodic seam stands for both faces, on which a coordinate differs."""
+        geometry = self._problem.geometry
+        join = {"min": s.minimum, "max": s.maximum}.get(kind, lambda a, b: (a + b) / 2)
+        for axis in self._problem.nodes.periodic:
+            if tree.has(x := s.POSITION[axis]):
+                far = tree.xreplace({x: x + float(geometry.lengths[axis])})
+                on_seam = s.less(x, float(geometry.box[0, axis] + geometry.tolerance[axis]))
+                tree = s.where(on_seam, join(tree, far), tree)
+        return tree
+
     def _reduction(self, kind: str, key: str) -> Call:
         def call(arguments: list[Tree]) -> Tree:
             if len(arguments) > 1 and kind in FUNCTIONS:
@@ -147,7 +164,9 @@ class Observables:
             if len(arguments) != 1 or arguments[0].free_symbols - {*_NODAL, s.t}:
                 raise Unreadable("give one expression in u, x, y, z and t.")
             self._problem.check_axes(arguments[0], key)
-            result = self._probe(kind if kind in FUNCTIONS else "sum", arguments[0])
+            result = self._probe(
+                kind if kind in FUNCTIONS else "sum", self._unwrapped(kind, arguments[0])
+            )
             return result / self._problem.matrices.measure if kind == "mean" else result
 
         return call

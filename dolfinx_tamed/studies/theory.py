@@ -2,13 +2,17 @@
 
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 
 from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.printing import FIELDS
+from dolfinx_tamed.model.printing import FIELDS, at_points, evaluate
+from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import TamedEuler, TamedMilstein
 from dolfinx_tamed.model.values import positive
 from dolfinx_tamed.noise.base import Noise
+from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 
 
@@ -36,6 +40,33 @@ def noise_regularity(noise: Noise | None) -> float | None:
         return None
     # Weyl's law, lam ~ m^(2/d), turns q ~ lam^(−s) into β = s − d/2.
     return round(-float(np.polyfit(np.log(lam), np.log(q), 1)[0]) - d / 2, 2) + 0.0
+
+
+def reaches_boundary(step: Discretisation) -> bool:
+    """Whether g(0) W is not zero on the Dirichlet boundary. Then β is at most ½."""
+    noise, nodes = step.noise, step.nodes
+    if noise is None or noise.name == "white":
+        return False
+    variance = np.ones(nodes.count) if noise.spectrum is None else noise.variance()
+    with together(step.comm):
+        g = evaluate(step.taming.g, u=0, **at_points(nodes.x[:, nodes.free :]))
+    floor = 1e-10 * step.comm.allreduce(variance.max(initial=0), MPI.MAX)
+    return bool(
+        step.comm.allreduce(int(np.sum((abs(g) > 1e-12) & (variance[nodes.free :] > floor))))
+    )
+
+
+def is_convex(problem: Problem) -> bool:
+    """Whether the domain fills its convex hull, but for the dents of a meshed curved surface."""
+    from scipy.spatial import ConvexHull  # slow to import
+
+    geometry = problem.geometry
+    if geometry.dim == 1 or geometry.fills_box or len(geometry.axes) > geometry.dim:
+        return len(geometry.axes) == geometry.dim
+    rim = geometry.x[np.unique(geometry.facets)][:, geometry.axes]
+    return bool(
+        ConvexHull(np.vstack(problem.comm.allgather(rim))).volume < 1.01 * problem.matrices.measure
+    )
 
 
 def predicted_orders(step: Discretisation, regularity: float | None) -> tuple[float, float]:

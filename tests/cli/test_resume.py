@@ -5,13 +5,16 @@ import shutil
 import signal
 from collections import namedtuple
 
+from mpi4py import MPI  # noqa: F401
+
 import numpy as np
 import pytest
+from dolfinx import mesh
 
 import dolfinx_tamed as tamed
 from dolfinx_tamed.io import checkpoints
 from dolfinx_tamed.io.folder import locked
-from support import ROOT, box, frames_of, result_of, table_of
+from support import ROOT, SELF, frames_of, result_of, table_of
 
 
 def assert_same_results(a, b, tolerance=1e-12):
@@ -104,18 +107,30 @@ def test_a_changed_problem_is_refused(setting, cause, case, cli):
     assert (status, cause in message, result_of(out)) == (2, True, before)
 
 
-def test_a_changed_callable_is_refused(tmp_path):
-    def solve(power, **options):
-        problem = tamed.Problem(
-            box(4), tamed.Equation(lambda u: -(u**power)), initial=lambda x: x[0]
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"f": lambda u: -(u**3) - 0.1 * (u > 2)}, r"equation\.f was"),
+        ({"source": lambda x, t: 2.0 * (t < 0.05)}, r"equation\.source was"),
+        ({"mode": lambda x: 1 - x[0]}, "noise's functions"),
+        ({"diagonal": mesh.DiagonalType.left}, "mesh's cells"),
+    ],
+)
+def test_changes_from_python_are_refused(change, cause, tmp_path):
+    def solve(f, source, mode, diagonal):
+        domain, noise = (
+            mesh.create_unit_square(SELF, 4, 4, diagonal=diagonal),
+            tamed.QWiener(1, "1", [mode]),
         )
-        return tamed.solve(
-            problem, tamed.TamedEuler(0.1), 1, checkpoints=tamed.Checkpoints(tmp_path, **options)
-        )
+        problem = tamed.Problem(domain, tamed.Equation(f, source=source), noise, lambda x: x[0])
+        store = tamed.Checkpoints(tmp_path, resume=True)
+        return tamed.solve(problem, tamed.TamedEuler(0.1), 1, checkpoints=store).observables
 
-    assert solve(3).observables == solve(3, resume=True).observables
-    with pytest.raises(tamed.InputError, match=r"equation\.f was"):
-        solve(5, resume=True)
+    same = {"f": lambda u: -(u**3), "source": lambda x, t: 1.0 * (t < 0.05), "mode": lambda x: x[0]}
+    same["diagonal"] = mesh.DiagonalType.right
+    assert solve(**same) == solve(**same)
+    with pytest.raises(tamed.InputError, match=cause):
+        solve(**same | change)
 
 
 @pytest.mark.parametrize(

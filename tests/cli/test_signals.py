@@ -119,3 +119,17 @@ def test_ranks_that_wait_for_a_failed_one_are_stopped():
     done = run(["mpirun", "-n", "2", sys.executable, "-c", STUCK], timeout=60)
     assert done.returncode != 0
     assert "only here" in done.stderr
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1])
+def test_a_signal_during_the_set_up_stops_the_run(number, case):
+    settings = ["--set", "run.t_end=1e6"]
+    command = launch("run", case, "-o", case.parent / "out", *settings)
+    env = ENV | {"DOLFINX_TAMED_CACHE": str(cache := case.parent / "cache")}
+    with subprocess.Popen(command, env=env, stderr=subprocess.PIPE, text=True) as job:
+        while not cache.exists():  # the first kernel is being compiled
+            assert job.poll() is None
+            time.sleep(0.001)
+        job.send_signal(number)
+        assert job.wait(60) == 128 + number
+        assert job.stderr.read().startswith(f"stopped: Stopped by {number.name} outside")

@@ -136,3 +136,15 @@ def test_an_exception_on_one_rank_is_raised_on_all(where, comm):
             box(8, 8, comm=comm), tamed.Equation(f), None, initial, boundary=boundary
         )
         tamed.solve(problem, tamed.TamedEuler(1e-3), 0.05, **options)
+
+
+def test_newtons_method_passes_on_a_callables_exception():
+    def f(u):
+        if np.any((u > 0.4) & (u < 0.6)):
+            raise KeyError("mine")
+        return -(u**3)
+
+    with pytest.raises(KeyError, match="mine"):
+        tamed.solve(
+            tamed.Problem(box(4), tamed.Equation(f), initial=0.5), tamed.BackwardEuler(0.1), 1
+        )

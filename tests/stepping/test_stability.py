@@ -68,7 +68,12 @@ def test_the_automatic_scale_never_lets_large_data_grow(epsilon, tau, height):
 
 @pytest.mark.parametrize(
     ("f", "g", "message"),
-    [("u**3", 1, "not coercive"), ("-u**3", "3*u**2", "not coercive"), ("-3000*u", 1, "linear f")],
+    [
+        ("u**3", 1, "not coercive"),
+        ("-u**3", "3*u**2", "not coercive"),
+        ("-3000*u", 1, "linear f"),
+        ("-3000*sin(u)", 1, "overshoots"),
+    ],
 )
 def test_other_instabilities_are_named(f, g, message):
     problem = tamed.Problem(box(8), tamed.Equation(f, g), tamed.QWiener(2, "1"))

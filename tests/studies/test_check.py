@@ -37,7 +37,7 @@ def check(f="u - u**3", g=1, noise=None, cells=(8,), dt=1e-3, boundary=0, **opti
     ],
 )
 def test_assumptions(f, g, expected):
-    coercive, _, one_sided, lipschitz, nondegenerate, _ = check(f, g).assumptions
+    coercive, _, one_sided, lipschitz, nondegenerate, *_ = check(f, g).assumptions
     assert (coercive.holds, one_sided.holds, lipschitz.holds, nondegenerate.holds) == expected
 
 
@@ -45,7 +45,7 @@ def test_proved_estimated_and_unknown():
     assert all(theorem.holds for theorem in check().theorems)
     assert check().theorems[0].proved
     assert not check(lambda u: u - u**3).theorems[0].proved
-    unknown = check(noise=W(basis=["x"], spectrum=[1]))
+    unknown = check(noise=W(basis=["x*(1 - x)"], spectrum=[1]))
     assert unknown.theorems[2].holds is None
     assert "unknown" in str(unknown)
 
@@ -58,6 +58,7 @@ def test_proved_estimated_and_unknown():
         ({"f": "-u**5", "cells": (3, 3, 3)}, [False] * 3, "q ≤ 2 in 3D: no"),
         ({"dt": 0.2}, [False, False, True], "dt is above 0.125"),
         ({"boundary": "neumann", "noise": W(9, "1/m**4")}, [False] * 3, "not all zero Dirichlet"),
+        ({"noise": W(basis="matern", length=0.5)}, [True, True, False], "does not vanish"),
         ({"noise": W(basis="white")}, [False] * 3, "trace class"),
     ],
 )
@@ -121,3 +122,20 @@ def test_the_number_of_ranks_does_not_matter(comm):
         return [result.rho, result.dt_max_theory, result.lyapunov.limit, result.mean_square_bound]
 
     assert figures(comm=comm) == pytest.approx(figures(), rel=1e-6)
+
+
+def test_a_re_entrant_corner_leaves_the_rates_unknown():
+    for shape, holds in (("disk", True), ("lshape", None)):
+        problem = tamed.Problem(tamed.create_shape(shape, size=0.3), tamed.allen_cahn())
+        assert tamed.check(problem, tamed.TamedEuler(0.01)).theorems[2].holds is holds
+
+
+def test_the_bound_holds_for_matern_noise_on_a_thin_strip():
+    strip = box(50, 2, upper=[1, 0.02])
+    strip.geometry.x[:, :2] = strip.geometry.x[:, :2] @ np.array([[1, 1], [-1, 1]]) / 2**0.5
+    noise, scheme = W(basis="matern", length=0.5), tamed.TamedEuler(1e-3, assembly="lumped")
+    problem = tamed.Problem(strip, tamed.Equation("-10*u - u**3"), noise, boundary="neumann")
+    result = tamed.check(problem, scheme)
+    square = tamed.ensemble(problem, scheme, 0.3, 200, observables={"a": "l2**2"}).observables["a"]
+    assert square.mean < result.mean_square_bound
+    assert not result.bound_is_proved

@@ -136,3 +136,16 @@ def test_a_mesh_that_cannot_fit_is_refused():
     problem = tamed.Problem(box(8, 8, 8), tamed.allen_cahn())
     with pytest.raises(tamed.InputError, match=r"GB of memory.*convergence\.levels"):
         tamed.convergence(problem, tamed.TamedEuler(0.01), 0.1, "h", levels=12)
+
+
+def test_a_noise_that_reaches_the_boundary_lowers_the_order():
+    problem = tamed.Problem(box(8), tamed.allen_cahn(), W(basis=[1], spectrum=[1]))
+    result = tamed.convergence(problem, tamed.TamedEuler(4e-6), 4e-3, "h", levels=3, samples=16)
+    assert result.predicted_order == 1.5
+    assert result.order == pytest.approx(1.5, abs=0.15)
+
+
+def test_one_random_sample_has_no_error_bar():
+    problem = tamed.Problem(box(4), tamed.allen_cahn(), W(2, "1"))
+    result = tamed.convergence(problem, tamed.TamedEuler(0.1), 0.1, samples=1)
+    assert np.isnan([result.levels[0].stderr, *result.order_interval]).all()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import dolfinx_tamed as tamed
 from support import box
@@ -49,3 +50,13 @@ def test_the_number_of_ranks_does_not_matter(comm):
     )
     assert [level.samples for level in shared.levels] == [level.samples for level in alone.levels]
     assert shared.observables["l2"].mean == pytest.approx(alone.observables["l2"].mean, rel=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_event_is_not_missed(seed):
+    """With one mode u(½) is normal. The pilot samples rarely see it pass 2.6 deviations."""
+    problem = tamed.Problem(box(4), tamed.Equation("-u"), tamed.QWiener(1, "1"))
+    rate = np.pi**2 + 1
+    wanted = {"p": f"at(0.5) > {2.6 * np.sqrt((1 - np.exp(-0.2 * rate)) / rate)}"}
+    result = tamed.mlmc(problem, tamed.TamedEuler(0.025), 0.1, 1e-3, seed=seed, observables=wanted)
+    assert result.observables["p"].mean == pytest.approx(norm.sf(2.6), abs=3e-3)

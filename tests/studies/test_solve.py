@@ -130,3 +130,21 @@ def test_a_problem_is_freed_without_the_garbage_collector():
             assert nodes() is None
     finally:
         gc.enable()
+
+
+def test_a_periodic_seam_counts_for_both_faces():
+    problem = tamed.Problem(box(8, 4), tamed.Equation(0), boundary={"periodic": ["x", "y"]})
+    path = tamed.solve(
+        problem, tamed.TamedEuler(1), 1, observables=["mean(x*y)", "max(x + y)", "min(x)"]
+    )
+    assert list(path.observables.values()) == pytest.approx([0.25, 2, 0])
+
+
+@pytest.mark.parametrize("stepper", ["batched", "distributed"])
+def test_the_longest_expressions_run(stepper):
+    k = np.arange(1, 801)
+    equation = tamed.Equation("+".join(f"sin({n}*u)" for n in k))
+    problem = tamed.Problem(box(2), equation, initial=0.01, boundary="neumann")
+    path = tamed.solve(problem, tamed.TamedEuler(1e-6, stepper=stepper), 1e-6)
+    assert path.observables["max"] == pytest.approx(0.01 + 1e-6 * np.sin(k / 100).sum())
+    assert path.series["energy"][0] == pytest.approx(np.sum((np.cos(k / 100) - 1) / k))

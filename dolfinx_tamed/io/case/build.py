@@ -50,7 +50,8 @@ class MeshSource:
         if (spec.shape is None) == (spec.file is None):
             raise InputError("Under [mesh], give either shape or file.")
         if spec.file is None:
-            self.dim, self.vertices = estimate_size(self._shape, **self._sizes)
+            self.dim, vertices = estimate_size(self._shape, **self._sizes)
+            self.vertices = min(vertices, 10**99)  # within the range of a float
             return
         if self._sizes or "\0" in spec.file:
             raise InputError(

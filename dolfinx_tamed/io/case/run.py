@@ -10,7 +10,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_tamed.errors import InputError, TamedWarning
+from dolfinx_tamed.errors import InputError, TamedWarning, warn
 from dolfinx_tamed.io.case import build
 from dolfinx_tamed.io.case.load import Overrides, load_case
 from dolfinx_tamed.io.case.schema import Case
@@ -141,6 +141,11 @@ def _check_settings(command: str, case: Case) -> str | None:
         if value is None:
             raise InputError(f"{key} is missing, and {command} needs it. Add it.")
         positive(value, key)
+    if command == "mlmc" and case.mesh.shape in ("disk", "ball"):
+        warn(
+            "Finer levels keep the coarsest mesh's polygon, so its gap to the true "
+            f"{case.mesh.shape} is not part of rmse. Lower mesh.size to narrow it."
+        )
     for name, value in case.output.model_dump(exclude={"format"}, exclude_none=True).items():
         positive(value, f"output.{name}")
     return SUFFIXES.get(choice(case.output.format, "output.format", [*SUFFIXES, "none"]))

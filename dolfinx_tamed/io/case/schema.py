@@ -11,7 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationIn
 
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.model.parser import parse, parse_parameters
-from dolfinx_tamed.model.values import whole
+from dolfinx_tamed.model.values import as_list, whole
 from dolfinx_tamed.studies.ensemble import QUANTILES
 
 
@@ -38,10 +38,6 @@ def _or_list(read: Callable[..., Any]) -> Callable[..., Any]:
     return lambda v, *rest: (
         [read(item, *rest) for item in v] if isinstance(v, list) else read(v, *rest)
     )
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
 
 
 def _word(value: Any) -> Any:
@@ -151,14 +147,14 @@ class Output(Table):
 
 class Ensemble(Table):
     samples: Integer = 100
-    quantiles: Annotated[list[Number], BeforeValidator(_as_list)] = list(QUANTILES)
+    quantiles: Annotated[list[Number], BeforeValidator(as_list)] = list(QUANTILES)
     bias: bool = False
 
 
 class Ergodic(Table):
     chains: Integer = 16
     burn_in: Number | None = None
-    starts: Annotated[list[Expression], BeforeValidator(_as_list)] | None = None
+    starts: Annotated[list[Expression], BeforeValidator(as_list)] | None = None
     bias: bool = False
 
 
