@@ -11,13 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import dolfinx.io
-import numpy as np
 from dolfinx import fem
-from dolfinx.io import vtkhdf
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.io.folder import writing
 from dolfinx_tamed.io.journal import Journal
+from dolfinx_tamed.io.vtk_series import VtkSeries
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.studies.observers import Observer
@@ -30,7 +29,7 @@ class FieldFile:
 
     def __init__(self, path: Path, u: fem.Function) -> None:
         self._path, self._u, self._mesh = path, u, u.function_space.mesh
-        self._comm, self._file = self._mesh.comm, None
+        self._comm = self._mesh.comm
         if path.suffix == ".bp" and not dolfinx.has_adios2:
             raise InputError('output.format = "vtx": this DOLFINx has no ADIOS2. Use "vtkhdf".')
         geometry, degree = self._mesh.geometry, self._mesh.geometry.cmaps[0].degree
@@ -41,9 +40,6 @@ class FieldFile:
             if degree == 1
             else fem.Function(fem.functionspace(self._mesh, ("Lagrange", degree)), name="u")
         )
-        self._order = np.zeros(len(geometry.x), np.int32)
-        self._order[geometry.dofmaps[0]] = self._shown.function_space.dofmap.list
-        self._order = self._order[: geometry.index_map().size_local]
         cells = self._mesh.topology.index_map(self._mesh.topology.dim).size_global
         with self._writing(24 * self._points + 9 * cells * (geometry.dofmaps[0].shape[1] + 1)):
             self._file = self._create()
@@ -52,22 +48,17 @@ class FieldFile:
         with self._writing(8 * self._points):
             if self._shown is not self._u:
                 self._shown.interpolate(self._u)
-            if self._file is None:
-                # DOLFINx converts the values one by one, and does so fastest from a memoryview.
-                values = self._shown.x.array[self._order].data
-                vtkhdf.write_point_data(str(self._path), self._mesh, values, t)
-            elif self._path.suffix == ".xdmf":
+            if self._path.suffix == ".xdmf":
                 self._file.write_function(self._shown, t)
             else:
                 self._file.write(t)
 
     def close(self) -> None:
-        if self._file is not None:
-            self._file.close()
+        self._file.close()
 
     def _create(self) -> Any:
         if self._path.suffix == ".vtkhdf":
-            return vtkhdf.write_mesh(str(self._path), self._mesh)
+            return VtkSeries(self._path, self._shown)
         if self._path.suffix == ".bp":
             policy = dolfinx.io.VTXMeshPolicy.reuse
             return dolfinx.io.VTXWriter(self._comm, self._path, [self._shown], "BP4", policy)

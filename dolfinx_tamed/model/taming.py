@@ -123,4 +123,4 @@ class Taming:
 
         |u|^(2q) does so before f, and would turn f_τ into a harmless-looking 0.
         """
-        return 1e140 if self.kind == "none" else min(1e140, 10 ** (280 / (2 * self.q)))
+        return 1e140 if self.kind == "none" else 10 ** (140 / max(self.q, 1))

@@ -12,12 +12,15 @@ from dolfinx_tamed.stepping.engine import Engine, Probe
 MAX_BATCHED_NODES = {1: 1_000_000, 2: 300_000, 3: 20_000}
 
 
-def make_engine(step: Discretisation, probes: Sequence[Probe] = (), paths: int = 1) -> Engine:
+def make_engine(
+    step: Discretisation, probes: Sequence[Probe] = (), paths: int = 1, split: bool = False
+) -> Engine:
     """The stepper for a study of so many paths in all.
 
-    The choice ignores how many ranks share the paths, so that the result does too.
+    The choice ignores how many ranks share the paths, so that the result does too. All groups
+    of ranks must choose alike, so `split` says whether the mesh is split in any of them.
     """
-    wanted, obstacle = step.scheme.stepper, _obstacle(step)
+    wanted, obstacle = step.scheme.stepper, _obstacle(step, split)
     if wanted == "batched" and obstacle:
         raise InputError(f'scheme.stepper = "batched" {obstacle}. Use stepper = "auto".')
     if wanted == "batched" or (wanted == "auto" and not obstacle and _pays(step, paths)):
@@ -27,12 +30,12 @@ def make_engine(step: Discretisation, probes: Sequence[Probe] = (), paths: int =
     return DistributedEngine(step, probes)
 
 
-def _obstacle(step: Discretisation) -> str | None:
+def _obstacle(step: Discretisation, split: bool) -> str | None:
     if isinstance(step.scheme, BackwardEuler):
         return "cannot run backward-euler"
     if step.scheme.petsc_options:
         return "has no use for petsc_options"
-    if step.comm.size > 1:
+    if split or step.comm.size > 1:
         return "needs the whole mesh on each rank (create it on MPI.COMM_SELF)"
     if step.quadrature is not None and step.nodes.geometry.is_curved:
         return "cannot integrate over curved cells"

@@ -87,7 +87,7 @@ def convergence(
         for k in range(count + (exact is None)):
             finest = problems[-1 if exact is None else -2]
             step = coupled(problems[k], replace(scheme, dt=scheme.dt / substeps[k]), finest)
-            built.append(Level.build(step, brownian, substeps[k], samples))
+            built.append(Level.build(step, brownian, substeps[k], samples, team.is_split))
             stack.callback(built[-1].engine.close)
         coarsest = built[0].engine.discretisation
         coarsest.warn_if_unstable()

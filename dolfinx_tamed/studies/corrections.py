@@ -93,7 +93,7 @@ class Hierarchy:
         problem, clock = self._problems[level], self._clock.finer(STEPS_PER_COARSER_STEP**level)
         step = coupled(problem, replace(self._scheme, dt=clock.dt), self._problems[stream])
         recorded = Observables(problem, self._wanted)
-        engine = make_engine(step, recorded.probes, LANES)
+        engine = make_engine(step, recorded.probes, LANES, self._session.team.is_split)
         self._stack.callback(engine.close)
         merge = STEPS_PER_COARSER_STEP ** (stream - level)
         brownian = replace(self._brownian, stream=stream, merge=merge)

@@ -17,6 +17,7 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import Scheme
 from dolfinx_tamed.model.values import as_list, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.choice import make_engine
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.start import Start
@@ -134,14 +135,15 @@ def ensemble(
 
     def one_pass(team: Team, factor: int) -> EnsembleResult:
         began, brownian = time.perf_counter(), Brownian(seed, split=factor == 2)
-        step = Discretisation(problem, replace(scheme, dt=scheme.dt / factor))
-        step.warn_if_unstable()
-        recorded, start = Observables(problem, observables), Start(step)
+        with together(team.comm):
+            step = Discretisation(problem, replace(scheme, dt=scheme.dt / factor))
+            step.warn_if_unstable()
+            recorded, start = Observables(problem, observables), Start(step)
 
         def describe() -> State:
             return identity(step, brownian.seed) | recorded.identity()
 
-        with closing(make_engine(step, recorded.probes, samples)) as engine:
+        with closing(make_engine(step, recorded.probes, samples, team.is_split)) as engine:
             timing = clock.finer(factor), recorded, stride * factor
             plan = Plan(team, engine, brownian, [start], *timing)
             name = "ensemble" if factor == 1 else "ensemble_half_step"

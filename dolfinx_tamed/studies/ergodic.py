@@ -17,7 +17,7 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import Scheme
 from dolfinx_tamed.model.values import as_list, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
-from dolfinx_tamed.parallel import on_root
+from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.stepping.choice import make_engine
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.start import Start
@@ -123,17 +123,18 @@ def ergodic(
 
     def one_pass(team: Team, factor: int) -> Chains:
         began, brownian = time.perf_counter(), Brownian(seed, split=factor == 2)
-        step = Discretisation(problem, replace(scheme, dt=scheme.dt / factor))
-        step.warn_if_unstable()
-        recorded = Observables(problem, observables)
-        firsts = [Start(step, start) for start in initial or [problem.start]]
+        with together(team.comm):
+            step = Discretisation(problem, replace(scheme, dt=scheme.dt / factor))
+            step.warn_if_unstable()
+            recorded = Observables(problem, observables)
+            firsts = [Start(step, start) for start in initial or [problem.start]]
 
         def describe() -> State:
             texts = [function(problem, start.value, start.tree) for start in initial]
             own = {"ergodic__starts": texts, "output__every": stride * clock.dt}
             return identity(step, brownian.seed, **own) | recorded.identity()
 
-        with closing(make_engine(step, recorded.probes, count)) as engine:
+        with closing(make_engine(step, recorded.probes, count, team.is_split)) as engine:
             timing = clock.finer(factor), recorded, stride * factor, block * factor
             name = "ergodic" if factor == 1 else "ergodic_half_step"
             session = Session(team, checkpoints, progress, name, describe, began)

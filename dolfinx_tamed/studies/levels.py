@@ -54,10 +54,17 @@ class Level:
     substeps: int
 
     @classmethod
-    def build(cls, step: Discretisation, brownian: Brownian, substeps: int, paths: int) -> "Level":
+    def build(
+        cls,
+        step: Discretisation,
+        brownian: Brownian,
+        substeps: int,
+        paths: int,
+        split: bool = False,
+    ) -> "Level":
         """`brownian` is that of the coarsest level."""
         own = replace(brownian, merge=brownian.merge // substeps)
-        return cls(make_engine(step, (), paths), Start(step), own, substeps)
+        return cls(make_engine(step, (), paths, split), Start(step), own, substeps)
 
     @property
     def problem(self) -> Problem:

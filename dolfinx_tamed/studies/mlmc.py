@@ -124,13 +124,13 @@ def mlmc(
     clock, scheme = Clock.fit(scheme, t_end)
     rmse, max_levels = positive(rmse, "mlmc.rmse"), whole(max_levels, "mlmc.max_levels", 3, 12)
     brownian, wanted = Brownian(seed), observables or MLMC_DEFAULT
-    coarsest, recorded = Discretisation(problem, scheme), Observables(problem, wanted)
-    coarsest.warn_if_unstable()
 
     def describe() -> State:
         return identity(coarsest, brownian.seed, run__t_end=clock.t_end) | recorded.identity()
 
     with Team(problem.comm, comm) as team, ExitStack() as stack:
+        coarsest, recorded = Discretisation(problem, scheme), Observables(problem, wanted)
+        coarsest.warn_if_unstable()
         session = Session(team, checkpoints, progress, "mlmc", describe, began)
         levels = Hierarchy(session, stack, problem, scheme, clock, brownian, wanted)
         levels.aim(levels.targets or list(_FIRST_SAMPLES))

@@ -1,14 +1,16 @@
 """The ranks of a study: groups that each hold the mesh, and share out the samples."""
 
+from contextlib import ExitStack
 from typing import Any, Self
 
 from mpi4py import MPI
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.parallel import together
 
 
 class Team:
-    """Use it in a `with` block.
+    """Use it in a `with` block, in which an exception on any rank stops them all.
 
     Args:
         space: The mesh's communicator: one group.
@@ -18,6 +20,7 @@ class Team:
         comm: All the ranks. Its rank 0 is also rank 0 of its group.
         index: This rank's group.
         size: The number of groups.
+        is_split: Whether any group has several ranks.
     """
 
     def __init__(self, space: MPI.Comm, comm: MPI.Comm | None) -> None:
@@ -28,6 +31,7 @@ class Team:
         seen = (space if comm is None else comm).allgather(group)
         groups = sorted({other for known in space.allgather(seen) for other in known})
         self.index, self.size = groups.index(group), len(groups)
+        self.is_split = any(len(other) > 1 for other in groups)
         everyone = MPI.COMM_WORLD.Get_group()
         members = everyone.Incl([rank for other in groups for rank in other])
         self.comm = MPI.COMM_WORLD.Create_group(members)
@@ -49,7 +53,10 @@ class Team:
         return [samples[start : start + width] for start in starts]
 
     def __enter__(self) -> Self:
+        self._stack = ExitStack()
+        self._stack.callback(self.comm.Free)
+        self._stack.enter_context(together(self.comm))
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
-        self.comm.Free()
+    def __exit__(self, *exception: Any) -> None:
+        self._stack.__exit__(*exception)

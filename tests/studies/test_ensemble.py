@@ -1,5 +1,6 @@
 """Statistics over paths."""
 
+import itertools
 import tracemalloc
 
 from mpi4py import MPI
@@ -140,3 +141,17 @@ def test_streamed_statistics(count, chunk):
     levels = np.array([0.05, 0.5, 0.95])
     ranks = (samples[:, 0] <= found.quantiles(levels)).mean(axis=1)
     np.testing.assert_allclose(ranks, levels, atol=1 / count + 1 / 512)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("calls", [0, 9])
+def test_an_exception_in_one_group_is_raised_in_all(calls, comm):
+    count = itertools.count()
+
+    def f(u):
+        if next(count) >= calls and comm.rank == comm.size - 1:
+            raise KeyError("only here")
+        return -(u**3)
+
+    with pytest.raises(KeyError, match="only here"):
+        tamed.ensemble(tamed.Problem(box(4), tamed.Equation(f)), SCHEME, 1, 64, comm=comm)
