@@ -24,7 +24,9 @@ def measure() -> dict[str, str]:
         for (method, points), marker in zip(methods.items(), "o+sx^", strict=True):
             axes.loglog(*zip(*points, strict=True), marker=marker, label=method)
         axes.set(title=f"{noise} noise", xlabel="seconds a path", ylabel="strong error at the end")
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, fontsize=8
+    )
     figure.savefig(IMAGES / "accuracy.png")
     rows = [[m, *(time_to_reach(c[m]) for c in curves.values())] for m in curves["additive"]]
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.space.forms import compile_form
 from dolfinx_tamed.space.matrices import Matrices
+from dolfinx_tamed.space.memory import require_memory
 
 
 class Quadrature:
@@ -30,6 +31,8 @@ class Quadrature:
         self._basis = np.column_stack([1 - self._points.sum(axis=1), self._points])
         self._cells = self.nodes.of_vertex[self._geometry.cells]
         self.size = len(self._cells) * len(self._weights)
+        needed = 100.0 * self.nodes.comm.allreduce(self.size)
+        require_memory(self.nodes.comm, needed, 'scheme.assembly = "quadrature"', 'Use "nodal".')
 
     def x(self) -> NDArray[np.float64]:
         """Rows of x, y and z at the points."""
