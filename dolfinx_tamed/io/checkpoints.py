@@ -26,7 +26,7 @@ from dolfinx_tamed.io.folder import (
 from dolfinx_tamed.io.tables import write_csv
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.studies.results import Table
-from dolfinx_tamed.studies.session import State
+from dolfinx_tamed.studies.supervisor import State
 
 SECONDS_BETWEEN_CHECKPOINTS = 180.0
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.studies.estimates import warn_of_failures
 from dolfinx_tamed.studies.results import Timing
-from dolfinx_tamed.studies.session import Session, State
+from dolfinx_tamed.studies.supervisor import State, Supervisor
 from dolfinx_tamed.studies.wave import Plan, Wave
 
 
@@ -50,13 +50,13 @@ class Chains:
         return np.delete(self.table[:, layer, :, self.names.index(name)], self.failed, axis=0)
 
 
-def run_chains(plan: Plan, session: Session, count: int) -> Chains:
-    """Chains 0 … `count` − 1, from the session's checkpoint if it has one.
+def run_chains(plan: Plan, supervisor: Supervisor, count: int) -> Chains:
+    """Chains 0 … `count` − 1, from the supervisor's checkpoint if it has one.
 
     Chains that are added on resuming form a wave of their own.
     """
     plan.require_memory(count)
-    waves = [Wave.resume(plan, saved) for saved in (session.saved or {}).values()]
+    waves = [Wave.resume(plan, saved) for saved in (supervisor.saved or {}).values()]
     if (begun := sum(len(wave.samples) for wave in waves)) > count:
         raise InputError(
             f"ergodic.chains = {count}, but the checkpoint holds {begun}. Resume with at least "
@@ -68,11 +68,11 @@ def run_chains(plan: Plan, session: Session, count: int) -> Chains:
     def state() -> State:
         return {str(k): wave.snapshot() for k, wave in enumerate(waves) if wave.has_begun}
 
-    with session.open():
-        session.start_clock()
+    with supervisor.open():
+        supervisor.start_clock()
         for wave in waves:
-            wave.run(session, state, (wave.samples.start, len(wave.samples), count))
-        session.save(state)
+            wave.run(supervisor, state, (wave.samples.start, len(wave.samples), count))
+        supervisor.save(state)
     table, steps = (
         np.concatenate(parts) for parts in zip(*(w.collect() for w in waves), strict=True)
     )
@@ -83,4 +83,6 @@ def run_chains(plan: Plan, session: Session, count: int) -> Chains:
             raise failure
         warn_of_failures(failed, count, "chains", failure)
     sizes = np.diff(plan.clock.marks(plan.row_stride) // plan.stride, prepend=-1)
-    return Chains(plan.observables.names, plan.times, table, sizes, count, failed, session.timing())
+    return Chains(
+        plan.observables.names, plan.times, table, sizes, count, failed, supervisor.timing()
+    )

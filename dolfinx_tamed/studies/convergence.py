@@ -24,7 +24,7 @@ from dolfinx_tamed.studies.clock import Clock
 from dolfinx_tamed.studies.identity import identity
 from dolfinx_tamed.studies.levels import Exact, Level, coupled, refine, squared_distances
 from dolfinx_tamed.studies.orders import ConvergenceResult, ErrorSums, LevelError, fit_order
-from dolfinx_tamed.studies.session import Progress, Session, State, Store
+from dolfinx_tamed.studies.supervisor import Progress, State, Store, Supervisor
 from dolfinx_tamed.studies.team import Team
 from dolfinx_tamed.studies.theory import (
     departures,
@@ -99,8 +99,8 @@ def convergence(
             keys = {f"convergence__{name}": value for name, value in own.items()}
             return identity(coarsest, brownian.seed, run__t_end=clock.t_end, **keys)
 
-        session = Session(team, checkpoints, progress, "convergence", describe, began)
-        sums = _take_samples(session, built, truth, clock.steps, samples, p)
+        supervisor = Supervisor(team, checkpoints, progress, "convergence", describe, began)
+        sums = _take_samples(supervisor, built, truth, clock.steps, samples, p)
         steps = [level.engine.discretisation for level in built]
         sizes = [(step.dt, step.problem.geometry.h) for step in steps]
         spacing = np.array(sizes)[:, 0 if vary == "dt" else 1]
@@ -109,39 +109,48 @@ def convergence(
             stderr, interval = [math.nan] * count, (math.nan, math.nan)
         rows = [LevelError(*size, e, s) for size, e, s in zip(sizes, errors, stderr, strict=True)]
         theory = _theory(coarsest, vary)
-        return ConvergenceResult(vary, rows, order, interval, *theory, samples, p, session.timing())
+        return ConvergenceResult(
+            vary, rows, order, interval, *theory, samples, p, supervisor.timing()
+        )
 
 
 def _take_samples(
-    session: Session, levels: list[Level], truth: Level | Exact, steps: int, samples: int, p: float
+    supervisor: Supervisor,
+    levels: list[Level],
+    truth: Level | Exact,
+    steps: int,
+    samples: int,
+    p: float,
 ) -> ErrorSums:
-    team = session.team
+    team = supervisor.team
     width = max(level.engine.width for level in levels)
     what = f"Keeping the errors at {steps} times"
     needed = 8.0 * len(levels) * steps * (3 * width * team.size + ErrorSums.MIN_BINS)
     require_memory(team.comm, needed, what, "Raise scheme.dt, or lower run.t_end.")
-    sums = ErrorSums(**session.saved) if session.saved else ErrorSums.empty(len(levels), steps)
+    sums = (
+        ErrorSums(**supervisor.saved) if supervisor.saved else ErrorSums.empty(len(levels), steps)
+    )
     if (done := sums.count) > samples:
         raise InputError(
             f"convergence.samples = {samples}, but the checkpoint holds {done}. Resume with at "
             "least that many."
         )
     cost = steps * sum(level.substeps for level in [*levels, truth] if isinstance(level, Level))
-    with session.open():
-        session.start_clock()
+    with supervisor.open():
+        supervisor.start_clock()
         for first in range(done, samples, width * team.size):
             wave = range(first, min(first + width * team.size, samples))
-            squares = _errors(session, levels, truth, steps, wave, samples, sums)
+            squares = _errors(supervisor, levels, truth, steps, wave, samples, sums)
             for block in team.gather(squares):
                 sums.add(block ** (p / 2))
-            session.path_steps += cost * len(wave)
-            if wave.stop == samples or (session.store and session.store.every):
-                session.save(lambda: vars(sums))
+            supervisor.path_steps += cost * len(wave)
+            if wave.stop == samples or (supervisor.store and supervisor.store.every):
+                supervisor.save(lambda: vars(sums))
     return sums
 
 
 def _errors(
-    session: Session,
+    supervisor: Supervisor,
     levels: Sequence[Level],
     truth: Any,
     steps: int,
@@ -150,14 +159,14 @@ def _errors(
     sums: ErrorSums,
 ) -> NDArray[np.float64]:
     """squares[path, level, time] for this group's share of a wave."""
-    team = session.team
+    team = supervisor.team
     mine = next(iter(team.share(wave, max(level.engine.width for level in levels))), range(0))
     squares = np.empty((len(mine), len(levels), steps))
     with together(team.comm):
         paths, exact_paths = [level.begin(mine) for level in levels], truth.begin(mine)
     step = 0
     while step < steps:
-        first, step = step, min(step + session.span, steps)
+        first, step = step, min(step + supervisor.span, steps)
         with together(team.comm):
             for n in range(first, step) if mine else ():
                 target = truth.states(exact_paths, n + 1)
@@ -167,7 +176,7 @@ def _errors(
                         level.problem, states, truth.problem, target
                     )
         done = wave.start + len(wave) * step / steps
-        session.pause(step - first, done, samples, lambda: vars(sums))
+        supervisor.pause(step - first, done, samples, lambda: vars(sums))
     return squares
 
 

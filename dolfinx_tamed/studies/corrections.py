@@ -16,8 +16,8 @@ from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.studies.clock import Clock
 from dolfinx_tamed.studies.levels import coupled, refine
 from dolfinx_tamed.studies.observables import Observables, Wanted
-from dolfinx_tamed.studies.session import Session, State
 from dolfinx_tamed.studies.statistics import Moments
+from dolfinx_tamed.studies.supervisor import State, Supervisor
 from dolfinx_tamed.studies.wave import Plan, Wave
 
 STEPS_PER_COARSER_STEP = 4
@@ -34,7 +34,7 @@ class Hierarchy:
 
     def __init__(
         self,
-        session: Session,
+        supervisor: Supervisor,
         stack: ExitStack,
         problem: Problem,
         scheme: Scheme,
@@ -42,11 +42,11 @@ class Hierarchy:
         brownian: Brownian,
         wanted: Wanted,
     ) -> None:
-        self._session, self._stack, self._problems = session, stack, [problem]
+        self._supervisor, self._stack, self._problems = supervisor, stack, [problem]
         self._scheme, self._clock, self._brownian, self._wanted = scheme, clock, brownian, wanted
         self.is_random = problem.is_random
         self._plans: list[list[Plan]] = []  # a level's own, then that of its coarse partner
-        saved = session.saved or {"targets": [], "moments": {}}
+        saved = supervisor.saved or {"targets": [], "moments": {}}
         self.targets: list[int] = saved["targets"]
         self.moments = [Moments(**level) for level in saved["moments"].values()]
 
@@ -78,7 +78,7 @@ class Hierarchy:
     def sample(self) -> None:
         """Reach the targets."""
         for level, plans in enumerate(self._plans):
-            self._session.span = 1
+            self._supervisor.span = 1
             while (done := self.moments[level].count) < self.targets[level]:
                 samples = range(done, min(done + plans[0].wave_size, self.targets[level]))
                 fine, *coarse = (self._ends(plan, samples) for plan in plans)
@@ -93,18 +93,20 @@ class Hierarchy:
         problem, clock = self._problems[level], self._clock.finer(STEPS_PER_COARSER_STEP**level)
         step = coupled(problem, replace(self._scheme, dt=clock.dt), self._problems[stream])
         recorded = Observables(problem, self._wanted)
-        engine = make_engine(step, recorded.probes, LANES, self._session.team.is_split)
+        engine = make_engine(step, recorded.probes, LANES, self._supervisor.team.is_split)
         self._stack.callback(engine.close)
         merge = STEPS_PER_COARSER_STEP ** (stream - level)
         brownian = replace(self._brownian, stream=stream, merge=merge)
         return Plan(
-            self._session.team, engine, brownian, [Start(step)], clock, recorded, clock.steps
+            self._supervisor.team, engine, brownian, [Start(step)], clock, recorded, clock.steps
         )
 
     def _ends(self, plan: Plan, samples: range) -> NDArray[np.float64]:
         done = float(np.dot([moments.count for moments in self.moments], self.costs))
         wave = Wave(plan, samples)
-        wave.run(self._session, self.snapshot, (done, 0, float(np.dot(self.targets, self.costs))))
+        wave.run(
+            self._supervisor, self.snapshot, (done, 0, float(np.dot(self.targets, self.costs)))
+        )
         table, failed = plan.team.comm.bcast(wave.collect())
         if failed.any():
             path = int(np.argmax(failed > 0))

@@ -32,8 +32,8 @@ from dolfinx_tamed.studies.estimates import (
 from dolfinx_tamed.studies.identity import identity
 from dolfinx_tamed.studies.observables import Observables, Wanted
 from dolfinx_tamed.studies.results import Result, Table, Timing
-from dolfinx_tamed.studies.session import Progress, Session, State, Store
 from dolfinx_tamed.studies.statistics import Moments
+from dolfinx_tamed.studies.supervisor import Progress, State, Store, Supervisor
 from dolfinx_tamed.studies.tally import Tally, take_samples
 from dolfinx_tamed.studies.team import Team
 from dolfinx_tamed.studies.wave import Plan
@@ -147,9 +147,9 @@ def ensemble(
             timing = clock.finer(factor), recorded, stride * factor
             plan = Plan(team, engine, brownian, [start], *timing)
             name = "ensemble" if factor == 1 else "ensemble_half_step"
-            session = Session(team, checkpoints, progress, name, describe, began)
-            tally = take_samples(plan, session, samples)
-            return _result(plan, tally, levels, session.timing())
+            supervisor = Supervisor(team, checkpoints, progress, name, describe, began)
+            tally = take_samples(plan, supervisor, samples)
+            return _result(plan, tally, levels, supervisor.timing())
 
     with Team(problem.comm, comm) as team:
         result = one_pass(team, 1)

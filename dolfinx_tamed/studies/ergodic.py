@@ -28,7 +28,7 @@ from dolfinx_tamed.studies.estimates import Bias, Estimate, estimates_as_text, w
 from dolfinx_tamed.studies.identity import function, identity
 from dolfinx_tamed.studies.observables import Observables, Wanted
 from dolfinx_tamed.studies.results import Result, Table, Timing
-from dolfinx_tamed.studies.session import Progress, Session, State, Store
+from dolfinx_tamed.studies.supervisor import Progress, State, Store, Supervisor
 from dolfinx_tamed.studies.team import Team
 from dolfinx_tamed.studies.wave import Plan
 
@@ -137,8 +137,8 @@ def ergodic(
         with closing(make_engine(step, recorded.probes, count, team.is_split)) as engine:
             timing = clock.finer(factor), recorded, stride * factor, block * factor
             name = "ergodic" if factor == 1 else "ergodic_half_step"
-            session = Session(team, checkpoints, progress, name, describe, began)
-            return run_chains(Plan(team, engine, brownian, firsts, *timing), session, count)
+            supervisor = Supervisor(team, checkpoints, progress, name, describe, began)
+            return run_chains(Plan(team, engine, brownian, firsts, *timing), supervisor, count)
 
     with Team(problem.comm, comm) as team:
         first, half = one_pass(team, 1), one_pass(team, 2) if bias else None

@@ -25,7 +25,7 @@ from dolfinx_tamed.studies.estimates import Estimate, estimates_as_text
 from dolfinx_tamed.studies.identity import identity
 from dolfinx_tamed.studies.observables import Observables, Wanted
 from dolfinx_tamed.studies.results import Result, Table, Timing, as_text, by_column
-from dolfinx_tamed.studies.session import Progress, Session, State, Store
+from dolfinx_tamed.studies.supervisor import Progress, State, Store, Supervisor
 from dolfinx_tamed.studies.team import Team
 
 MLMC_DEFAULT = {"l2": "l2"}  # rmse is absolute, so it suits observables of one size only
@@ -131,11 +131,11 @@ def mlmc(
     with Team(problem.comm, comm) as team, ExitStack() as stack:
         coarsest, recorded = Discretisation(problem, scheme), Observables(problem, wanted)
         coarsest.warn_if_unstable()
-        session = Session(team, checkpoints, progress, "mlmc", describe, began)
-        levels = Hierarchy(session, stack, problem, scheme, clock, brownian, wanted)
+        supervisor = Supervisor(team, checkpoints, progress, "mlmc", describe, began)
+        levels = Hierarchy(supervisor, stack, problem, scheme, clock, brownian, wanted)
         levels.aim(levels.targets or list(_FIRST_SAMPLES))
-        with session.open():
-            session.start_clock()
+        with supervisor.open():
+            supervisor.start_clock()
             while True:
                 levels.sample()
                 targets = _optimal_samples(levels, rmse)
@@ -146,8 +146,8 @@ def mlmc(
                 if converged or len(targets) >= max_levels:
                     break
                 levels.aim([*levels.targets, _FIRST_SAMPLES[-1]])
-            session.save(levels.snapshot)
-        result = _result(levels, recorded.names, rmse, converged, session.timing())
+            supervisor.save(levels.snapshot)
+        result = _result(levels, recorded.names, rmse, converged, supervisor.timing())
     if not converged:
         name = max(result.bias, key=result.bias.__getitem__)
         warn(

@@ -23,7 +23,7 @@ from dolfinx_tamed.studies.identity import identity
 from dolfinx_tamed.studies.observables import Observables, Wanted
 from dolfinx_tamed.studies.observers import Observer
 from dolfinx_tamed.studies.results import Result, Table, Timing, as_text
-from dolfinx_tamed.studies.session import Progress, Session, State, Store
+from dolfinx_tamed.studies.supervisor import Progress, State, Store, Supervisor
 from dolfinx_tamed.studies.team import Team
 from dolfinx_tamed.studies.wave import Plan, Wave
 
@@ -107,17 +107,17 @@ def solve(
     with Team(problem.comm, None) as team, closing(make_engine(step, recorded.probes)) as engine:
         plan = Plan(team, engine, brownian, [start], clock, recorded, stride)
         plan.require_memory(1)
-        session = Session(team, checkpoints, progress, "run", describe, began)
-        saved = session.saved
+        supervisor = Supervisor(team, checkpoints, progress, "run", describe, began)
+        saved = supervisor.saved
         wave = Wave.resume(plan, saved) if saved else Wave(plan, range(sample, sample + 1))
-        u = _follow(wave, session, watchers)
+        u = _follow(wave, supervisor, watchers)
         table = team.comm.bcast(wave.collect()[0])[0, 0]
         recorded.warn_if_not_finite(table)
         series = dict(zip(recorded.names, table.T, strict=True))
-        return PathResult(u, clock.t_end, clock.dt, plan.times, series, session.timing())
+        return PathResult(u, clock.t_end, clock.dt, plan.times, series, supervisor.timing())
 
 
-def _follow(wave: Wave, session: Session, observers: Sequence[Any]) -> fem.Function:
+def _follow(wave: Wave, supervisor: Supervisor, observers: Sequence[Any]) -> fem.Function:
     plan, batch = wave.plan, wave.batches[0]
     clock, step = plan.clock, plan.engine.discretisation
     strides = [clock.stride(o.every, "output.fields_every", clock.frame_stride) for o in observers]
@@ -125,7 +125,7 @@ def _follow(wave: Wave, session: Session, observers: Sequence[Any]) -> fem.Funct
 
     def preview(last: int) -> None:
         """Show the rows up to a step, while there is no result yet."""
-        if store := session.store:
+        if store := supervisor.store:
             table, times = wave.collect()[0], clock.times(clock.marks(plan.stride, 0, last))
             names = ["t", *plan.observables.names]
             columns = [times, *table[0, 0, : len(times)].T] if table.size else []
@@ -145,15 +145,15 @@ def _follow(wave: Wave, session: Session, observers: Sequence[Any]) -> fem.Funct
                 with together(step.comm):
                     observer.handle(float(clock.times(wave.step)), u)
 
-    with session.open(), ExitStack() as finishing:
+    with supervisor.open(), ExitStack() as finishing:
         for observer, stride in zip(observers, strides, strict=True):
             with together(step.comm):
                 observer.start(step.problem)
                 finishing.callback(observer.finish)
-                if session.store:
-                    past = clock.marks(stride, 0, wave.step)[: None if session.saved else 0]
+                if supervisor.store:
+                    past = clock.marks(stride, 0, wave.step)[: None if supervisor.saved else 0]
                     observer.resume(clock.times(past).tolist())
-        session.start_clock()
-        wave.run(session, state, stops=strides, visit=visit)
-        session.save(wave.snapshot)
+        supervisor.start_clock()
+        wave.run(supervisor, state, stops=strides, visit=visit)
+        supervisor.save(wave.snapshot)
     return step.nodes.to_function(batch.state[0], u)

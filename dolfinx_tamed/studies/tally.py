@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, warn
-from dolfinx_tamed.studies.session import Session, State
 from dolfinx_tamed.studies.statistics import BLOCK, Distribution, Moments
+from dolfinx_tamed.studies.supervisor import State, Supervisor
 from dolfinx_tamed.studies.wave import Plan, Wave
 
 
@@ -57,11 +57,11 @@ class Tally:
         return cls(series, [state["values"]], *failures, Moments(**state["field"]))
 
 
-def take_samples(plan: Plan, session: Session, samples: int) -> Tally:
-    """Samples 0 … `samples` − 1, less those that the session's checkpoint holds."""
+def take_samples(plan: Plan, supervisor: Supervisor, samples: int) -> Tally:
+    """Samples 0 … `samples` − 1, less those that the supervisor's checkpoint holds."""
     plan.require_memory(min(samples, plan.wave_size + 2 * BLOCK))
     tally = Tally(Distribution.empty(plan.rows, len(plan.observables.names)))
-    if saved := _usable(plan, session.saved, samples):
+    if saved := _usable(plan, supervisor.saved, samples):
         wave = Wave.resume(plan, saved["wave"])
         tally = Tally.restore(saved["tally"]) if wave.samples.start else tally
     else:
@@ -70,13 +70,13 @@ def take_samples(plan: Plan, session: Session, samples: int) -> Tally:
     def state() -> State:
         return {"wave": wave.snapshot(), "tally": tally.snapshot(), "steps": plan.clock.steps}
 
-    with session.open():
-        session.start_clock()
+    with supervisor.open():
+        supervisor.start_clock()
         while True:
-            wave.run(session, state, (wave.samples.start, len(wave.samples), samples))
+            wave.run(supervisor, state, (wave.samples.start, len(wave.samples), samples))
             last = wave.samples.stop == samples
-            if last or (session.store and session.store.every):
-                session.save(state)
+            if last or (supervisor.store and supervisor.store.every):
+                supervisor.save(state)
             tally.absorb(wave)
             if last:
                 return tally

@@ -14,7 +14,7 @@ from dolfinx_tamed.stepping.engine import Batch, Engine
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.studies.clock import Clock
 from dolfinx_tamed.studies.observables import Observables
-from dolfinx_tamed.studies.session import Session, State
+from dolfinx_tamed.studies.supervisor import State, Supervisor
 from dolfinx_tamed.studies.team import Team
 
 _MAX_MARKS = 2048  # between two pauses, which bounds the memory for them
@@ -114,7 +114,7 @@ class Wave:
 
     def run(
         self,
-        session: Session,
+        supervisor: Supervisor,
         state: Callable[[], State],
         share: tuple[float, float, float] = (0, 1, 1),
         stops: Sequence[int] = (),
@@ -128,19 +128,19 @@ class Wave:
             stops: Strides at whose multiples `visit` must be called. It is called more often too.
         """
         plan, (before, own, total) = self.plan, share
-        every = session.store.every if session.store else None
+        every = supervisor.store.every if supervisor.store else None
         saves = plan.clock.stride(every, "output.checkpoint_every", 0)
         strides = [*stops, saves, plan.stride if plan.observables.calls_python else 0]
         while self._measured < plan.clock.steps:
             first = self.step
-            span = min(session.span, _MAX_MARKS * plan.stride) if self.has_begun else 0
+            span = min(supervisor.span, _MAX_MARKS * plan.stride) if self.has_begun else 0
             ends = [(first // stride + 1) * stride for stride in strides if stride]
             self._advance(min(first + span, plan.clock.steps, *ends))
             visit()
-            session.path_steps += (self.step - first) * len(self.samples)
+            supervisor.path_steps += (self.step - first) * len(self.samples)
             save = bool(saves) and self.step % saves == 0 and self.step < plan.clock.steps
             done = before + own * self.step / plan.clock.steps
-            session.pause(self.step - first, done, total, state, save)
+            supervisor.pause(self.step - first, done, total, state, save)
 
     def collect(self) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
         """On the root, table[path, last value or sum, row, observable], and `failed`."""

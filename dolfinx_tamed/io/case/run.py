@@ -29,8 +29,8 @@ from dolfinx_tamed.studies.ergodic import ergodic
 from dolfinx_tamed.studies.mlmc import MLMC_DEFAULT, mlmc
 from dolfinx_tamed.studies.observables import DEFAULT
 from dolfinx_tamed.studies.results import Result
-from dolfinx_tamed.studies.session import Progress
 from dolfinx_tamed.studies.solve import solve
+from dolfinx_tamed.studies.supervisor import Progress
 
 _SAMPLED: dict[str, Any] = {
     "ensemble": ensemble,

@@ -34,8 +34,8 @@ class Store(Protocol):
     def preview(self, series: Table) -> None: ...
 
 
-class Session:
-    """One pass of a study.
+class Supervisor:
+    """Watches over one pass of a study.
 
     Args:
         name: Tells this pass's checkpoints from those of another pass.
