@@ -63,7 +63,7 @@ def test_white_noise_has_order_one_half_in_h():
 @pytest.mark.parametrize("p", [2, 4])
 def test_the_error_is_the_papers(p):
     """Against loops of one's own that sum the reference's increments."""
-    problem = tamed.Problem(box(6), tamed.allen_cahn(0.5, "u + 1"), W(1, "3"), "x")
+    problem = tamed.Problem(box(6), tamed.allen_cahn(0.5, "u + 1"), W(1, "3"), "5*sin(3*pi*x)")
     dense, dW = Dense(problem.V), fem.Function(problem.V)
     mode = np.sqrt(3 * 2) * np.sin(np.pi * dense.x[0])
 
@@ -81,7 +81,9 @@ def test_the_error_is_the_papers(p):
 
     gaps = np.array([[path(k, level) - path(k, 3) for k in range(5)] for level in (0, 1)])
     norms = np.sqrt(np.einsum("lkni,ij,lknj->lkn", gaps, dense.M, gaps))
-    exact = ((norms**p).mean(axis=1) ** (1 / p)).max(axis=1)
+    errors = (norms**p).mean(axis=1) ** (1 / p)
+    exact = errors.max(axis=1)
+    assert np.all(exact > errors[:, -1])  # or the error at the end would pass too
     result = tamed.convergence(
         problem, tamed.TamedEuler(0.04), 0.12, levels=2, reference=2, samples=5, p=p, seed=9
     )
