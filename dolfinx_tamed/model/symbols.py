@@ -70,18 +70,22 @@ tanh: Any = define("tanh", np.tanh, lambda a: (1 - tanh(a) ** 2,), "tanh")
 exp: Any = define("exp", np.exp, lambda a: (exp(a),), "exp")
 log = define("log", np.log, lambda a: (1 / a,), "log")
 erf = define("erf", _erf, lambda a: (2 / np.sqrt(np.pi) * exp(-(a**2)),), "erf")
-sign = define("sign", np.sign, lambda a: (0,), "sign")
+sign = define("sign", np.sign, lambda a: (0,), "tamed_sign")
 floor = define("floor", np.floor, lambda a: (0,), "floor")
 absolute = define("absolute", np.abs, lambda a: (sign(a),), "fabs")
-less = define("less", _less, lambda a, b: (0, 0), "less")
-minimum = define("minimum", np.minimum, lambda a, b: (less(a, b), 1 - less(a, b)), "minimum")
-maximum = define("maximum", np.maximum, lambda a, b: (less(b, a), 1 - less(b, a)), "maximum")
-where: Any = define("where", _where, lambda c, a, b: (0, where(c, 1, 0), where(c, 0, 1)), "where")
+less = define("less", _less, lambda a, b: (0, 0), "tamed_less")
+minimum = define("minimum", np.minimum, lambda a, b: (less(a, b), 1 - less(a, b)), "tamed_minimum")
+maximum = define("maximum", np.maximum, lambda a, b: (less(b, a), 1 - less(b, a)), "tamed_maximum")
+where: Any = define(
+    "where", _where, lambda c, a, b: (0, where(c, 1, 0), where(c, 0, 1)), "tamed_where"
+)
 power: Any = define(
     "power", np.power, lambda a, b: (b * power(a, b - 1), power(a, b) * log(a)), "pow"
 )
 # For arguments of at least 1, as in the taming factors.
-rsqrt: Any = define("rsqrt", lambda a: 1 / np.sqrt(a), lambda a: (-(rsqrt(a) ** 3) / 2,), "rsqrt")
+rsqrt: Any = define(
+    "rsqrt", lambda a: 1 / np.sqrt(a), lambda a: (-(rsqrt(a) ** 3) / 2,), "tamed_rsqrt"
+)
 
 _serial_numbers = itertools.count()
 

@@ -7,7 +7,7 @@
 
 /* 1 / sqrt(x) for x >= 1, to rounding. Newton's method from a guess at the bits runs on the
    multipliers, and leaves the slow divider free for the square roots of the user's formulas. */
-static inline double rsqrt(double x) {
+static inline double tamed_rsqrt(double x) {
   uint64_t bits;
   double y;
   memcpy(&bits, &x, 8);
@@ -19,14 +19,16 @@ static inline double rsqrt(double x) {
   return y + y * e * (0.5 + e * (0.375 + e * 0.3125));
 }
 
-static inline double sign(double x) { return x > 0 ? 1 : x < 0 ? -1 : x; }
-static inline double less(double a, double b) { return a < b ? 1 : a >= b ? 0 : NAN; }
-static inline double minimum(double a, double b) { return (a < b) | (a != a) ? a : b; }
-static inline double maximum(double a, double b) { return (a > b) | (a != a) ? a : b; }
-static inline double where(double c, double a, double b) { return c != c ? c : c != 0 ? a : b; }
+static inline double tamed_sign(double x) { return x > 0 ? 1 : x < 0 ? -1 : x; }
+static inline double tamed_less(double a, double b) { return a < b ? 1 : a >= b ? 0 : NAN; }
+static inline double tamed_minimum(double a, double b) { return (a < b) | (a != a) ? a : b; }
+static inline double tamed_maximum(double a, double b) { return (a > b) | (a != a) ? a : b; }
+static inline double tamed_where(double c, double a, double b) {
+  return c != c ? c : c != 0 ? a : b;
+}
 
-int pointwise(int64_t n, const double *numbers, const double *restrict fields, double t,
-              const double *restrict u, double *restrict w) {
+int tamed_pointwise(int64_t n, const double *numbers, const double *restrict fields, double t,
+                    const double *restrict u, double *restrict w) {
   double p[NUMBERS + 1];
   memcpy(p, numbers, NUMBERS * sizeof(double));
 #if LANES > 1

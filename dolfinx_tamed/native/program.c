@@ -4,77 +4,79 @@
 #define PAIRS_AT_ONCE 8
 
 /* Fills n slots with the first normal of each pair, and the next n with the second. */
-static void draw(const operation *op, const brownian *b, const uint32_t *samples, int64_t step,
-                 double *out) {
+static void tamed_draw(const tamed_operation *op, const tamed_brownian *b, const uint32_t *samples,
+                       int64_t step, double *out) {
   const uint32_t *wanted = op->data;
   uint32_t pairs[PAIRS_AT_ONCE * LANES], paths[PAIRS_AT_ONCE * LANES];
   for (int64_t i = 0; i < op->n; i += PAIRS_AT_ONCE) {
     int count = op->n - i < PAIRS_AT_ONCE ? op->n - i : PAIRS_AT_ONCE;
     for (int k = 0; k < count; k++)
       EACH_LANE pairs[k * LANES + l] = wanted[i + k], paths[k * LANES + l] = samples[l];
-    normals(b, step, count * LANES, pairs, paths, out + i * LANES, out + (op->n + i) * LANES);
+    tamed_normals(b, step, count * LANES, pairs, paths, out + i * LANES, out + (op->n + i) * LANES);
   }
 }
 
-static void reduce(int kind, int64_t n, const double *x, const double *y, double *out) {
+static void tamed_reduce(int kind, int64_t n, const double *x, const double *y, double *out) {
   double s[LANES];
-  EACH_LANE s[l] = kind == MIN ? INFINITY : kind == MAX ? -INFINITY : 0;
+  EACH_LANE s[l] = kind == TAMED_MIN ? INFINITY : kind == TAMED_MAX ? -INFINITY : 0;
 #define OVER_NODES(next)                      \
   for (int64_t i = 0; i < n; i++) EACH_LANE { \
       double v = x[i * LANES + l];            \
       s[l] = (next);                          \
     }
-  if (kind == DOT) OVER_NODES(s[l] + v * y[i * LANES + l])
-  if (kind == SUM) OVER_NODES(s[l] + v * y[i])
-  if (kind == MIN) OVER_NODES((v < s[l]) | (v != v) ? v : s[l])
-  if (kind == MAX) OVER_NODES((v > s[l]) | (v != v) ? v : s[l])
+  if (kind == TAMED_DOT) OVER_NODES(s[l] + v * y[i * LANES + l])
+  if (kind == TAMED_SUM) OVER_NODES(s[l] + v * y[i])
+  if (kind == TAMED_MIN) OVER_NODES((v < s[l]) | (v != v) ? v : s[l])
+  if (kind == TAMED_MAX) OVER_NODES((v > s[l]) | (v != v) ? v : s[l])
   memcpy(out, s, sizeof s);
 }
 
-/* `row` counts the steps since the start of this call of `run`. */
-static int apply(const operation *op, const program *p, const brownian *b, const uint32_t *samples,
-                 int64_t step, int64_t row) {
+/* `row` counts the steps since the start of this call of `tamed_run`. */
+static int tamed_apply(const tamed_operation *op, const tamed_program *p, const tamed_brownian *b,
+                       const uint32_t *samples, int64_t step, int64_t row) {
   double *source = p->work + op->source * LANES, *target = p->work + op->target * LANES;
   switch (op->kind) {
-  case NORMALS: draw(op, b, samples, step, target); break;
-  case SWEEP: sweep(op->data, p->work); break;
-  case MIRRORED_SWEEP: mirrored_sweep(op->data, p->work); break;
-  case MAP: return op->map(op->n, op->data, op->fields, step * p->dt, source, target);
-  case DOT: reduce(DOT, op->n, source, p->work + op->other * LANES, target); break;
-  case LOAD:
+  case TAMED_NORMALS: tamed_draw(op, b, samples, step, target); break;
+  case TAMED_SWEEP: tamed_sweep(op->data, p->work); break;
+  case TAMED_MIRRORED_SWEEP: tamed_mirrored_sweep(op->data, p->work); break;
+  case TAMED_MAP: return op->map(op->n, op->data, op->fields, step * p->dt, source, target);
+  case TAMED_DOT:
+    tamed_reduce(TAMED_DOT, op->n, source, p->work + op->other * LANES, target);
+    break;
+  case TAMED_LOAD:
     for (int64_t i = 0; i < op->n; i++)
       EACH_LANE target[i * LANES + l] = op->fields[row * op->n + i];
     break;
-  case WAVES:
+  case TAMED_WAVES:
     for (int l = 0; l < LANES; l++) {
       double *coefficients = p->work + op->other * LANES;
       for (int64_t i = 0; i < op->n; i++) coefficients[i] = source[i * LANES + l];
-      waves(op->data, coefficients, target + l, LANES);
+      tamed_waves(op->data, coefficients, target + l, LANES);
     }
     break;
-  default: reduce(op->kind, op->n, source, op->fields, target);
+  default: tamed_reduce(op->kind, op->n, source, op->fields, target);
   }
   return 0;
 }
 
 /* Goes from step `first` to `last`, and measures at each of `marks`, which ends with -1.
    failed[l] becomes the first step at which lane l overflowed. Nonzero if a formula failed. */
-int run(const program *p, const brownian *b, const uint32_t *samples, int64_t first, int64_t last,
-        const int64_t *marks, double *records, int64_t *failed) {
+int tamed_run(const tamed_program *p, const tamed_brownian *b, const uint32_t *samples,
+              int64_t first, int64_t last, const int64_t *marks, double *records, int64_t *failed) {
   const double *state = p->work + p->state * LANES;
   for (int64_t step = first;; step++) {
     if (*marks == step) {
       for (int k = 0; k < p->measure_length; k++)
-        if (apply(p->measure + k, p, b, samples, step, 0)) return 1;
+        if (tamed_apply(p->measure + k, p, b, samples, step, 0)) return 1;
       memcpy(records, p->work + p->results * LANES, p->measures * LANES * sizeof(double));
       records += p->measures * LANES;
       marks++;
     }
     if (step == last) return 0;
     for (int k = 0; k < p->step_length; k++)
-      if (apply(p->step + k, p, b, samples, step, step - first)) return 1;
+      if (tamed_apply(p->step + k, p, b, samples, step, step - first)) return 1;
     double squares[LANES];
-    reduce(DOT, p->nodes, state, state, squares);
+    tamed_reduce(TAMED_DOT, p->nodes, state, state, squares);
     for (int l = 0; l < LANES; l++)
       if (!failed[l] && !(squares[l] < p->limit * p->limit)) failed[l] = step + 1;
   }

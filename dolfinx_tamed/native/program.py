@@ -33,18 +33,18 @@ class Program:
         return np.arange(self.size - count, self.size)
 
     def add(self, kind: str, **members: Any) -> None:
-        """Append an `operation` of kernels.h. Slots stand for their first, arrays for pointers."""
+        """Append a `tamed_operation`. Slots stand for their first, arrays for pointers."""
         for name, value in members.items():
             if name in ("source", "other", "target"):
                 members[name] = int(value[0])
             elif isinstance(value, np.ndarray):
                 members[name] = pointer(value)
         self._keep.append(members)
-        self.operations.append({"kind": getattr(kernels(), kind), **members})
+        self.operations.append({"kind": getattr(kernels(), f"TAMED_{kind}"), **members})
 
     def take(self) -> Any:
         """The operations so far as a C array. The next ones start a new list."""
-        array = ffi.new("operation[]", self.operations)
+        array = ffi.new("tamed_operation[]", self.operations)
         self.operations = []
         self._keep.append(array)
         return array
@@ -100,7 +100,7 @@ class Program:
     ) -> None:
         indices = (np.ascontiguousarray(array, np.int32) for array in (shapes, columns, rows))
         self._keep.append(arrays := [*map(pointer, indices), pointer(values)])
-        self.add(kind, data=ffi.new("block_matrix *", (len(shapes), repeats, *arrays)))
+        self.add(kind, data=ffi.new("tamed_block_matrix *", (len(shapes), repeats, *arrays)))
 
 
 def _pad(array: NDArray[Any]) -> NDArray[Any]:

@@ -9,11 +9,12 @@
 #define MAX_DIAGONALS 48
 #define REMEMBERED 4096
 
-enum { DIAGONALS, NEAR, FAR };
-typedef int16_t distance __attribute__((may_alias));
+enum { TAMED_DIAGONALS, TAMED_NEAR, TAMED_FAR };
+typedef int16_t tamed_distance __attribute__((may_alias));
 
 /* The distinct values of column - row in a slice, rising; or 0 if they are too many to pay. */
-static int find_diagonals(const csr_matrix *a, int64_t first, int width, int32_t *offsets) {
+static int tamed_find_diagonals(const tamed_csr_matrix *a, int64_t first, int width,
+                                int32_t *offsets) {
   int count = 0, most = 3 * width < MAX_DIAGONALS ? 3 * width : MAX_DIAGONALS;
   if (first + ROWS > a->n) return 0;
   for (int64_t row = first; row < first + ROWS; row++)
@@ -30,7 +31,7 @@ static int find_diagonals(const csr_matrix *a, int64_t first, int width, int32_t
 }
 
 /* An earlier slice with the same values but for the rounding of their assembly, or else `own`. */
-static int64_t shared(const double *values, int64_t own, int size, int64_t *remembered) {
+static int64_t tamed_shared(const double *values, int64_t own, int size, int64_t *remembered) {
   double largest = 1e-300;
   uint64_t hash = size;
   for (int k = 0; k < size; k++) largest = fmax(largest, fabs(values[own + k]));
@@ -44,68 +45,70 @@ static int64_t shared(const double *values, int64_t own, int size, int64_t *reme
 }
 
 /* Packs the leading n by n block of a matrix with sorted columns. */
-void slice_matrix(const csr_matrix *a, sliced_matrix *m) {
+void tamed_slice_matrix(const tamed_csr_matrix *a, tamed_sliced_matrix *m) {
   int64_t remembered[REMEMBERED] = {0}, next_index = 0, next_value = 0;
   for (int64_t first = 0; first < a->n; first += ROWS) {
-    int rows = a->n - first < ROWS ? a->n - first : ROWS, width = 0, kind = NEAR;
+    int rows = a->n - first < ROWS ? a->n - first : ROWS, width = 0, kind = TAMED_NEAR;
     for (int r = 0; r < rows; r++)
       for (int32_t j = a->starts[first + r], k = 1; j < a->starts[first + r + 1]; j++, k++) {
         if (a->columns[j] >= a->n) break;
         if (k > width) width = k;
-        if (a->columns[j] - first != (distance)(a->columns[j] - first)) kind = FAR;
+        if (a->columns[j] - first != (tamed_distance)(a->columns[j] - first)) kind = TAMED_FAR;
       }
     int32_t offsets[MAX_DIAGONALS], *indices = m->indices + next_index;
-    int diagonals = find_diagonals(a, first, width, offsets);
-    if (diagonals) kind = DIAGONALS, width = diagonals;
-    int size = ROWS * width, words = kind == DIAGONALS ? width : kind == NEAR ? size / 2 : size;
+    int diagonals = tamed_find_diagonals(a, first, width, offsets);
+    if (diagonals) kind = TAMED_DIAGONALS, width = diagonals;
+    int size = ROWS * width, words = kind == TAMED_DIAGONALS ? width
+                                     : kind == TAMED_NEAR    ? size / 2
+                                                             : size;
     double *values = memset(m->values + next_value, 0, size * sizeof *values);
     memset(indices, 0, words * sizeof *indices);
     memcpy(indices, offsets, diagonals * sizeof *indices);
     for (int r = 0; r < rows; r++)
       for (int32_t j = a->starts[first + r], k = 0; j < a->starts[first + r + 1]; j++, k++) {
         if (a->columns[j] >= a->n) break;
-        while (kind == DIAGONALS && offsets[k] != a->columns[j] - first - r) k++;
-        if (kind == NEAR) ((distance *)indices)[k * ROWS + r] = a->columns[j] - first;
-        if (kind == FAR) indices[k * ROWS + r] = a->columns[j] - first;
+        while (kind == TAMED_DIAGONALS && offsets[k] != a->columns[j] - first - r) k++;
+        if (kind == TAMED_NEAR) ((tamed_distance *)indices)[k * ROWS + r] = a->columns[j] - first;
+        if (kind == TAMED_FAR) indices[k * ROWS + r] = a->columns[j] - first;
         values[k * ROWS + r] = a->values[j];
       }
-    int64_t place = diagonals ? shared(m->values, next_value, size, remembered) : next_value;
-    m->slices[first / ROWS] = (slice){place, width, kind};
+    int64_t place = diagonals ? tamed_shared(m->values, next_value, size, remembered) : next_value;
+    m->slices[first / ROWS] = (tamed_slice){place, width, kind};
     next_index += words;
     next_value += place == next_value ? size : 0;
   }
-  m->bytes = 4 * next_index + 8 * next_value + sizeof(slice) * (a->n / ROWS);
+  m->bytes = 4 * next_index + 8 * next_value + sizeof(tamed_slice) * (a->n / ROWS);
 }
 
-typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
+typedef double tamed_quad __attribute__((vector_size(32), aligned(8), may_alias));
 
 /* Single loads: they measured faster than the processor's gather instruction. */
-#define GATHER(i)                                                    \
-  for (int k = 0; k < s.width; k++, i += ROWS, v += 2) {             \
-    low += v[0] * (quad){at[i[0]], at[i[1]], at[i[2]], at[i[3]]};    \
-    high += v[1] * (quad){at[i[4]], at[i[5]], at[i[6]], at[i[7]]};   \
+#define GATHER(i)                                                        \
+  for (int k = 0; k < s.width; k++, i += ROWS, v += 2) {                 \
+    low += v[0] * (tamed_quad){at[i[0]], at[i[1]], at[i[2]], at[i[3]]};  \
+    high += v[1] * (tamed_quad){at[i[4]], at[i[5]], at[i[6]], at[i[7]]}; \
   }
 
-void sliced_product(const sliced_matrix *m, const double *x, double *y) {
+void tamed_sliced_product(const tamed_sliced_matrix *m, const double *x, double *y) {
   const int32_t *i = m->indices;
   for (int64_t first = 0, n = m->n; first < n; first += ROWS) {
-    const slice s = m->slices[first / ROWS];
-    const quad *v = (const quad *)(m->values + s.place);
+    const tamed_slice s = m->slices[first / ROWS];
+    const tamed_quad *v = (const tamed_quad *)(m->values + s.place);
     const double *at = x + first;
-    quad low = {0}, high = {0};
-    if (s.kind == DIAGONALS) {
+    tamed_quad low = {0}, high = {0};
+    if (s.kind == TAMED_DIAGONALS) {
       for (int k = 0; k < s.width; k++, i++, v += 2) {
-        low += v[0] * *(const quad *)(at + *i);
-        high += v[1] * *(const quad *)(at + *i + 4);
+        low += v[0] * *(const tamed_quad *)(at + *i);
+        high += v[1] * *(const tamed_quad *)(at + *i + 4);
       }
-    } else if (s.kind == NEAR) {
-      const distance *d = (const distance *)i;
+    } else if (s.kind == TAMED_NEAR) {
+      const tamed_distance *d = (const tamed_distance *)i;
       GATHER(d)
       i += s.width * ROWS / 2;
     } else {
       GATHER(i)
     }
-    if (first + ROWS <= n) *(quad *)(y + first) = low, *(quad *)(y + first + 4) = high;
-    else memcpy(y + first, (quad[]){low, high}, (n - first) * sizeof *y);
+    if (first + ROWS <= n) *(tamed_quad *)(y + first) = low, *(tamed_quad *)(y + first + 4) = high;
+    else memcpy(y + first, (tamed_quad[]){low, high}, (n - first) * sizeof *y);
   }
 }

@@ -11,62 +11,73 @@
 #else
 #define WIDTH 2
 #endif
-typedef double vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
-typedef struct { vec a, b; } twin;
+typedef double tamed_vec __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef struct { tamed_vec a, b; } tamed_twin;
 
-INLINE twin twin_at(const double *p) { return (twin){*(vec *)p, *(vec *)(p + WIDTH)}; }
-INLINE twin add_scaled(twin s, double c, twin x) { return (twin){s.a + c * x.a, s.b + c * x.b}; }
-INLINE twin add_product(twin s, twin x, twin y) { return (twin){s.a + x.a * y.a, s.b + x.b * y.b}; }
+INLINE tamed_twin tamed_twin_at(const double *p) {
+  return (tamed_twin){*(tamed_vec *)p, *(tamed_vec *)(p + WIDTH)};
+}
+INLINE tamed_twin tamed_add_scaled(tamed_twin s, double c, tamed_twin x) {
+  return (tamed_twin){s.a + c * x.a, s.b + c * x.b};
+}
+INLINE tamed_twin tamed_add_product(tamed_twin s, tamed_twin x, tamed_twin y) {
+  return (tamed_twin){s.a + x.a * y.a, s.b + x.b * y.b};
+}
 
 /* In the order of `Ends` in noise/waves.py. */
-enum { ZERO_ZERO, FLAT_FLAT, ZERO_FLAT, FLAT_ZERO, PERIODIC };
+enum { TAMED_ZERO_ZERO, TAMED_FLAT_FLAT, TAMED_ZERO_FLAT, TAMED_FLAT_ZERO, TAMED_PERIODIC };
 
-static void tabulate(int kind, int count, const double *half, twin *table) {
+static void tamed_tabulate(int kind, int count, const double *half, tamed_twin *table) {
   for (int part = 0; part < 2; part++) {
-    vec *out = (vec *)table + part, zero = {0};
-    vec c = *(vec *)(half + part * WIDTH), s = *(vec *)(half + POINTS + part * WIDTH), next;
-    vec turn_c = c * c - s * s, turn_s = 2 * c * s;
-    if (kind == ZERO_ZERO) c = turn_c, s = turn_s;
-    if (kind == FLAT_FLAT || kind == PERIODIC) c = zero + 1, s = zero;
-    if (kind == PERIODIC)
+    tamed_vec *out = (tamed_vec *)table + part, zero = {0};
+    tamed_vec c = *(tamed_vec *)(half + part * WIDTH),
+              s = *(tamed_vec *)(half + POINTS + part * WIDTH), next;
+    tamed_vec turn_c = c * c - s * s, turn_s = 2 * c * s;
+    if (kind == TAMED_ZERO_ZERO) c = turn_c, s = turn_s;
+    if (kind == TAMED_FLAT_FLAT || kind == TAMED_PERIODIC) c = zero + 1, s = zero;
+    if (kind == TAMED_PERIODIC)
       next = turn_c * turn_c - turn_s * turn_s, turn_s *= 2 * turn_c, turn_c = next;
     for (int k = 0; k < count; k++) {
-      int sine = kind == PERIODIC ? k && k % 2 == 0 : kind == ZERO_ZERO || kind == ZERO_FLAT;
+      int sine = kind == TAMED_PERIODIC ? k && k % 2 == 0
+                                        : kind == TAMED_ZERO_ZERO || kind == TAMED_ZERO_FLAT;
       out[2 * k] = sine ? s : c;
-      if (kind == PERIODIC && k % 2) continue;
+      if (kind == TAMED_PERIODIC && k % 2) continue;
       next = c * turn_c - s * turn_s, s = s * turn_c + c * turn_s, c = next;
     }
   }
 }
 
 /* Sum over j and k of c[j][k] y[j] z[k]. Four rows at a time keep the FMA units busy. */
-INLINE twin contract(const double *c, const twin *y, int ny, const twin *z, int nz) {
-  twin total = {0};
+INLINE tamed_twin tamed_contract(const double *c, const tamed_twin *y, int ny, const tamed_twin *z,
+                                 int nz) {
+  tamed_twin total = {0};
   int j = 0;
   for (; j + 4 <= ny; j += 4) {
-    twin sum[4] = {0};
+    tamed_twin sum[4] = {0};
     for (int k = 0; k < nz; k++)
-      for (int r = 0; r < 4; r++) sum[r] = add_scaled(sum[r], c[(j + r) * nz + k], z[k]);
-    for (int r = 0; r < 4; r++) total = add_product(total, y[j + r], sum[r]);
+      for (int r = 0; r < 4; r++) sum[r] = tamed_add_scaled(sum[r], c[(j + r) * nz + k], z[k]);
+    for (int r = 0; r < 4; r++) total = tamed_add_product(total, y[j + r], sum[r]);
   }
   for (; j < ny; j++) {
-    twin sum = {0};
-    for (int k = 0; k < nz; k++) sum = add_scaled(sum, c[j * nz + k], z[k]);
-    total = add_product(total, y[j], sum);
+    tamed_twin sum = {0};
+    for (int k = 0; k < nz; k++) sum = tamed_add_scaled(sum, c[j * nz + k], z[k]);
+    total = tamed_add_product(total, y[j], sum);
   }
   return total;
 }
 
-void waves(const wave_series *s, const double *coefficients, double *out, int64_t stride) {
+void tamed_waves(const tamed_wave_series *s, const double *coefficients, double *out,
+                 int64_t stride) {
   int nx = s->counts[0], ny = s->counts[1], nz = s->counts[2];
-  twin *x = (twin *)s->scratch, *y = x + nx, *z = y + ny, *tables[] = {x, y, z};
+  tamed_twin *x = (tamed_twin *)s->scratch, *y = x + nx, *z = y + ny, *tables[] = {x, y, z};
   for (int64_t i = 0; i < s->n; i += 2 * WIDTH) {
     const double *half = s->half_angles + i / POINTS * 6 * POINTS + i % POINTS;
     for (int axis = 0; axis < 3; axis++)
-      tabulate(s->kinds[axis], s->counts[axis], half + 2 * POINTS * axis, tables[axis]);
-    twin total = {0};
+      tamed_tabulate(s->kinds[axis], s->counts[axis], half + 2 * POINTS * axis, tables[axis]);
+    tamed_twin total = {0};
     for (int k = 0; k < nx; k++)
-      total = add_product(total, x[k], contract(coefficients + (int64_t)k * ny * nz, y, ny, z, nz));
+      total = tamed_add_product(total, x[k],
+                                tamed_contract(coefficients + (int64_t)k * ny * nz, y, ny, z, nz));
     double values[2 * WIDTH];
     memcpy(values, &total, sizeof values);
     for (int k = 0; k < 2 * WIDTH && i + k < s->n; k++) out[(i + k) * stride] = values[k];

@@ -61,11 +61,11 @@ class Scattered:
         self._arrays = [pointer(table), pointer(aligned_zeros(sum(counts) + unused, _POINTS))]
         kinds = [Ends.FLAT_FLAT] * unused + [axis.ends for axis in axes]
         members = (self._size, [1] * unused + list(counts), kinds, *self._arrays)
-        self._series = ffi.new("wave_series *", members)
+        self._series = ffi.new("tamed_wave_series *", members)
 
     def __call__(self, coefficients: NDArray[np.float64]) -> NDArray[np.float64]:
         values = np.empty(self._size)
-        kernels().waves(self._series, pointer(coefficients), pointer(values), 1)
+        kernels().tamed_waves(self._series, pointer(coefficients), pointer(values), 1)
         return values
 
     def add_to(self, program: Program, coefficients: Slots, target: Slots) -> None:

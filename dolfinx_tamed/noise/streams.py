@@ -36,7 +36,7 @@ class Brownian:
 
     @cached_property
     def c(self) -> Any:
-        return ffi.new("brownian *", (self.seed, self.stream, self.merge, int(self.split)))
+        return ffi.new("tamed_brownian *", (self.seed, self.stream, self.merge, int(self.split)))
 
     @property
     def for_initial_data(self) -> "Brownian":
@@ -57,7 +57,7 @@ class Normals:
     def draw(self, brownian: Brownian, sample: int, step: int) -> NDArray[np.float64]:
         """The increments from `step` to the next, over the square root of its length."""
         self._samples[:] = sample
-        kernels().normals(brownian.c, step, len(self._pairs), *self._pointers)
+        kernels().tamed_normals(brownian.c, step, len(self._pairs), *self._pointers)
         return self._values.take(self._places)
 
     def add_to(self, program: Program) -> Slots:

@@ -32,12 +32,12 @@ class Operator:
         lengths = np.pad(np.diff(matrix.indptr[: size + 1]), (0, -size % _ROWS)).reshape(-1, _ROWS)
         # Room for the worst case. The pages that are never written cost no memory.
         room = _ROWS * int(lengths.max(axis=1, initial=0).sum())
-        self._arrays = [ffi.new("slice[]", len(lengths)), pointer(np.empty(room, np.int32))]
+        self._arrays = [ffi.new("tamed_slice[]", len(lengths)), pointer(np.empty(room, np.int32))]
         self._arrays.append(pointer(aligned_zeros(3 * room)))
-        self._c = ffi.new("sliced_matrix *", (size, 0, *self._arrays))
+        self._c = ffi.new("tamed_sliced_matrix *", (size, 0, *self._arrays))
         indices = (pointer(np.asarray(a, np.int32)) for a in (matrix.indptr, matrix.indices))
         rows = [*indices, pointer(matrix.data)]
-        kernels().slice_matrix(ffi.new("csr_matrix *", (size, *rows)), self._c)
+        kernels().tamed_slice_matrix(ffi.new("tamed_csr_matrix *", (size, *rows)), self._c)
         self.bytes = int(self._c.bytes)
         self._halo = _Halo(matrices, matrix, size) if nodes.comm.size > 1 else None
 
@@ -45,7 +45,7 @@ class Operator:
         """y = A x, for contiguous arrays of owned values."""
         y = np.empty(self.size) if y is None else y
         ghosts = self._halo.exchange(x) if self._halo else None
-        kernels().sliced_product(self._c, pointer(x), pointer(y))
+        kernels().tamed_sliced_product(self._c, pointer(x), pointer(y))
         if self._halo:
             y[self._halo.rows] += self._halo.matrix @ ghosts
         return y

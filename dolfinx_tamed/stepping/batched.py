@@ -42,7 +42,9 @@ class BatchedEngine:
         self._state, self._work = work[z[0] : z[-1] + 1], pointer(work)
         lists = (stepping, measuring, len(stepping), len(measuring))
         slots = (z[0], len(z), results[0], len(probes))
-        self._c = ffi.new("program *", (self._work, *lists, *slots, step.dt, step.taming.overflow))
+        self._c = ffi.new(
+            "tamed_program *", (self._work, *lists, *slots, step.dt, step.taming.overflow)
+        )
 
     def advance(
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
@@ -60,7 +62,9 @@ class BatchedEngine:
                 values = self.discretisation.boundary_values(batch.step + 1, stop)
                 self._table[: len(values)] = values
             arrays = map(pointer, (steps[done:], records[done:], failed))
-            if kernels().run(self._c, brownian.c, pointer(samples), batch.step, stop, *arrays):
+            if kernels().tamed_run(
+                self._c, brownian.c, pointer(samples), batch.step, stop, *arrays
+            ):
                 raise next(f.error for f in self._formulas if f.error is not None)
             batch.step, done = stop, int(np.searchsorted(steps[:-1], stop, side="right"))
             if stop == last:

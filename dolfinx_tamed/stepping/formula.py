@@ -26,14 +26,14 @@ class Formula:
         numbers: list[float] = []
         points = fields.shape[1]
         if self.in_python:
-            self._function = ffi.callback("formula", self._call_back)
+            self._function = ffi.callback("tamed_formula", self._call_back)
         else:
             code, numbers = to_c(tree)
             if not tree.has(*FIELDS):  # then the lanes are just more points
                 points, lanes = points * lanes, 1
             macros = {"LANES": lanes, "NUMBERS": len(numbers), "FORMULA": code}
             head = "".join(f"#define {name} {value}\n" for name, value in macros.items())
-            self._function = load(head + source("pointwise.c")).pointwise
+            self._function = load(head + source("pointwise.c")).tamed_pointwise
         self._arguments = (
             points,
             pointer(np.array([*numbers, 0.0])),

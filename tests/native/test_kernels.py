@@ -24,7 +24,9 @@ def execute(program, source, values):
     work[source] = values
     members = {"work": pointer(work), "step": operations, "step_length": len(operations)}
     arrays = np.array([-1]), np.zeros(1), np.zeros(LANES, np.int64)
-    kernels().run(ffi.new("program *", members), ffi.NULL, ffi.NULL, 0, 1, *map(pointer, arrays))
+    kernels().tamed_run(
+        ffi.new("tamed_program *", members), ffi.NULL, ffi.NULL, 0, 1, *map(pointer, arrays)
+    )
     return work
 
 

@@ -21,7 +21,7 @@ KNOWN = [
 
 def philox(counter, key):
     words = np.array(counter, np.uint32)
-    kernels().philox(pointer(words), pointer(np.array(key, np.uint32)))
+    kernels().tamed_philox(pointer(words), pointer(np.array(key, np.uint32)))
     return words.tolist()
 
 
