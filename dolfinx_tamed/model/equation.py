@@ -57,7 +57,7 @@ class Equation:
     @property
     def g_slope(self) -> Tree:
         """g g′, which Stratonovich's drift and Milstein's term share."""
-        return self.g_tree * s.slope(self.g_tree)
+        return s.slope(self.g_tree, factor=self.g_tree)
 
     def ito_drift(self, noisy: bool) -> Tree:
         """f, plus for Stratonovich noise the correction ½ g g′ Σ q_m e_m²."""

@@ -129,6 +129,27 @@ def _extreme(function: Any) -> Call:
     return call
 
 
+def _heaviside(arguments: list[Tree]) -> Tree:
+    """0 below zero and 1 above. At zero it is the second argument, or ½."""
+    if len(arguments) not in (1, 2):
+        raise Unreadable("it takes one argument, and may take its value at 0 as a second.")
+    a, at_zero = [*arguments, sympy.Float(0.5)][:2]
+    return _apply(s.where, a, _apply(s.less, sympy.Float(0), a), at_zero)
+
+
+def _truth(tree: Tree) -> Tree:
+    return _apply(s.where, tree, sympy.Float(1), sympy.Float(0))
+
+
+def _all(conditions: list[Tree]) -> Tree:
+    """1 if none is 0. As in Python, one that is 0 hides those after it, which may be undefined."""
+    if len(conditions) > MAX_DEPTH:
+        raise Unreadable(f"it joins {len(conditions)} conditions. The limit is {MAX_DEPTH}.")
+    return functools.reduce(
+        lambda known, last: _apply(s.where, known, _truth(last), sympy.Float(0)), conditions
+    )
+
+
 def _plain(count: int, **functions: Any) -> dict[str, Call]:
     return {name: _fixed(count, functools.partial(_apply, f)) for name, f in functions.items()}
 
@@ -138,7 +159,10 @@ FUNCTIONS: dict[str, Call] = {
     **_plain(1, asin=s.asin, acos=s.acos, atan=s.atan, arcsin=s.asin, arccos=s.acos, arctan=s.atan),
     **_plain(1, exp=s.exp, log=s.log, ln=s.log, erf=s.erf, sign=s.sign, floor=s.floor),
     **_plain(1, abs=s.absolute, Abs=s.absolute, fabs=s.absolute),
-    **_plain(2, atan2=s.atan2, arctan2=s.atan2),
+    **_plain(1, asinh=s.asinh, acosh=s.acosh, atanh=s.atanh),
+    **_plain(1, arcsinh=s.asinh, arccosh=s.acosh, arctanh=s.atanh),
+    **_plain(2, atan2=s.atan2, arctan2=s.atan2, mod=s.mod, Mod=s.mod),
+    **dict.fromkeys(["heaviside", "Heaviside"], _heaviside),
     **_plain(3, where=s.where),
     **dict.fromkeys(["pow", "power"], _fixed(2, _power)),
     **dict.fromkeys(["min", "minimum"], _extreme(s.minimum)),
@@ -171,19 +195,42 @@ class _Parser:
         self.position += 1
         return self.tokens[self.position - 1].text
 
+    def take_word(self, word: str) -> bool:
+        found = self.next == ("name", word)
+        self.position += found
+        return found
+
     def whole(self) -> Tree:
-        tree = self.comparison()
+        tree = self.either()
         if self.next.kind != "end":
             raise self.unexpected()
         return tree
 
+    def either(self) -> Tree:
+        options = [self.both()]
+        while self.take_word("or"):
+            options.append(self.both())
+        return options[0] if len(options) == 1 else 1 - _all([1 - _truth(o) for o in options])
+
+    def both(self) -> Tree:
+        conditions = [self.negation()]
+        while self.take_word("and"):
+            conditions.append(self.negation())
+        return _all(conditions)
+
+    def negation(self) -> Tree:
+        if "not" not in self.parameters and self.take_word("not"):
+            return 1 - _truth(self.comparison())
+        return self.comparison()
+
     def comparison(self) -> Tree:
-        left = self.sum()
-        if not (operator := self.take("<", ">", "<=", ">=")):
-            return left
-        right = self.sum()
-        strict = _apply(s.less, *((left, right) if operator in ("<", ">=") else (right, left)))
-        return strict if len(operator) == 1 else 1 - strict
+        left, links = self.sum(), []
+        while operator := self.take("<", ">", "<=", ">="):
+            right = self.sum()
+            strict = _apply(s.less, *((left, right) if operator in ("<", ">=") else (right, left)))
+            links.append(strict if len(operator) == 1 else 1 - strict)
+            left = right
+        return _all(links) if links else left
 
     def sum(self) -> Tree:
         terms = [self.product()]
@@ -192,12 +239,17 @@ class _Parser:
         return _checked(sympy.Add(*terms))
 
     def product(self) -> Tree:
-        factors = [self.factor()]
-        while operator := self.take("*", "/"):
+        factors, remainders = [self.factor()], 0
+        while operator := self.take("*", "/", "%"):
             factor = self.factor()
-            if operator == "/" and factor.is_Number and not float(factor):
+            if operator != "*" and factor.is_Number and not float(factor):
                 raise Unreadable("it divides by zero.")
-            factors.append(factor if operator == "*" else 1 / factor)
+            if operator == "%":
+                if (remainders := remainders + 1) > MAX_DEPTH:
+                    raise Unreadable(f"it is nested too deeply. The limit is {MAX_DEPTH} levels.")
+                factors = [_apply(s.mod, sympy.Mul(*factors), factor)]
+            else:
+                factors.append(factor if operator == "*" else 1 / factor)
         return _checked(sympy.Mul(*factors))
 
     def factor(self) -> Tree:
@@ -216,7 +268,7 @@ class _Parser:
     def atom(self) -> Tree:
         token = self.next
         if self.take("("):
-            return self.closed(self.comparison())
+            return self.closed(self.either())
         if token.kind not in ("number", "name"):
             raise self.unexpected()
         self.position += 1
@@ -233,9 +285,9 @@ class _Parser:
         return self.name(token.text)
 
     def call(self, name: str) -> Tree:
-        arguments = [] if self.next.text == ")" else [self.comparison()]
+        arguments = [] if self.next.text == ")" else [self.either()]
         while self.take(","):
-            arguments.append(self.comparison())
+            arguments.append(self.either())
         try:
             return self.calls[name](self.closed(arguments))
         except Unreadable as reason:

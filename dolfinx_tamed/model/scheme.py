@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.model.values import choice, positive, settle
 
+TAMINGS = ["auto", "slope", "both", "drift", "none"]
+
 
 @dataclass(frozen=True)
 class Scheme:
@@ -32,7 +34,7 @@ class Scheme:
         settle(
             self,
             dt=positive(self.dt, "scheme.dt"),
-            taming=choice(self.taming, "scheme.taming", ["auto", "both", "drift", "none"]),
+            taming=choice(self.taming, "scheme.taming", TAMINGS),
             taming_scale="auto" if automatic else positive(scale, "scheme.taming_scale"),
             assembly=choice(self.assembly, "scheme.assembly", ["nodal", "lumped", "quadrature"]),
             petsc_options={str(k).lstrip("-"): v for k, v in (self.petsc_options or {}).items()},
@@ -50,10 +52,11 @@ class TamedEuler(Scheme):
 
     Args:
         dt: The step τ.
-        taming: "both" tames f and g, "drift" only f, and "none" neither. "auto" is "drift"
-            where g grows at most linearly, else "both".
-        taming_scale: α in the taming factors. 1 is the paper's; "auto" is max(1, τL²), which
-            lifts the limit on the step.
+        taming: "slope" tames by f′, and is right in any units. The paper's "both" tames f and g,
+            and its "drift" only f. "none" tames nothing. "auto" is the paper's, unless that is
+            impossible or the problem's units defeat it, and then "slope".
+        taming_scale: α in the paper's taming factors. 1 is the paper's; "auto" is max(1, τL²),
+            which lifts the limit on the step.
         assembly: "nodal", "lumped" or "quadrature".
         petsc_options: Options for the distributed stepper's solver, with no prefix.
         stepper: "batched", "distributed", or "auto" for the faster.

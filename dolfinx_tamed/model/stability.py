@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_tamed.model.printing import polynomial
 from dolfinx_tamed.model.scheme import TamedMilstein
-from dolfinx_tamed.model.taming import Taming
+from dolfinx_tamed.model.tails import Tails
+from dolfinx_tamed.model.taming import PAPER, Taming
 
 
 @dataclass(frozen=True)
@@ -16,11 +18,13 @@ class Stability:
     Attributes:
         s2: s², the greatest Σ q_m e_m(x)².
         damping: κ λ₁.
+        tails: The coefficients far out, which the slope taming needs.
     """
 
     taming: Taming
     s2: float
     damping: float
+    tails: Tails | None = None
 
     @property
     def coercivity(self) -> float:
@@ -29,26 +33,17 @@ class Stability:
 
     def excess(self, tau: float) -> float:
         """A number with the sign of ρ − 1, free of cancellation at small τ."""
-        taming = self.taming
-        if taming.kind == "none" and not taming.f_growth.at_most_linear:
-            return math.inf
-        reach = tau if taming.kind == "none" else math.sqrt(tau / taming.alpha(tau))
-        if math.isinf(max(map(abs, taming.restoring))):
-            return math.inf
-        drift = max(L * reach * (L * reach - 2) for L in taming.restoring)
-        noise = reach * self._noise(taming.q / 2 + 1) if taming.kind == "both" else 0.0
-        if taming.kind != "both":
-            noise = tau * self._noise(1)
-            noise += noise * noise / 2 if isinstance(taming.scheme, TamedMilstein) else 0
-        return drift + noise - tau * self.damping * (2 + tau * self.damping)
+        milstein = isinstance(self.taming.scheme, TamedMilstein)
+        gain = self.tails.gain(tau, self.s2, milstein) if self.tails else self._gain(tau, milstein)
+        return gain - tau * self.damping * (2 + tau * self.damping)
 
     def rho(self, tau: float) -> float:
         return 1 + self.excess(tau) / (1 + tau * self.damping) ** 2
 
     def largest_step(self) -> float:
         """The step up to which ρ < 1: infinite if it always is, and 0 if it never is."""
-        low = 0.0
-        for high in np.logspace(-30, 8, 1521).tolist():
+        low, dt = 0.0, self.taming.scheme.dt
+        for high in (dt * np.logspace(-30, 15, 901)).tolist():
             if self.excess(high) >= 0:
                 break
             low = high
@@ -60,37 +55,62 @@ class Stability:
         return low
 
     def warning(self, tau: float) -> str | None:
-        """Why large values grow at this step, if they do, and what to do about it."""
+        """Why large values grow at this step, if they do, and what to do about it.
+
+        An f that is at most linear, or that pulls back from one side only as the logistic one does,
+        is meant for a range of its own. Only the states that a run visits can tell of those.
+        """
         taming = self.taming
-        if taming.f_growth.at_most_linear and taming.g_growth.at_most_linear:
-            # Growth may be the equation's own. Only an overshoot is the step's fault.
-            L = taming.f_growth.steepest_fall
-            if tau * L <= 2 + tau * self.damping or taming.kind != "none":
-                return None
-            return (
-                f"dt = {tau:g} is above {2 / (L - self.damping):.3g}, where the explicit f "
-                "overshoots, and a linear f or a slower one is not tamed. Lower dt."
-            )
-        if self.excess(tau) < 0:
+        if taming.f_growth.at_most_linear or not math.isfinite(taming.f_growth.degree):
             return None
-        if taming.scheme.taming == "none" or (
-            taming.kind == "drift" and not taming.g_growth.at_most_linear
-        ):
+        least, most = taming.restoring
+        if self.excess(tau) < 0 or (least <= 0 < most):
+            return None
+        if least > 0 and taming.kind != "slope" and self._is_left_untamed():
             return (
                 f'With taming = "{taming.scheme.taming}" a superlinear coefficient is untamed, so '
-                'large values grow at every dt. Set taming = "auto".'
+                'the noise makes large values grow at every dt. Set taming = "auto" or "slope".'
             )
-        if (limit := self.largest_step()) == 0:
+        if least > 0 and taming.kind == "none":
+            return None
+        if (limit := self.largest_step()) == 0 or taming.kind == "slope":
+            if self.coercivity > 0 or (least > 0 and self._noise_stays_in_range()):
+                return None
             return (
-                "Large values grow at every dt: f does not pull them back harder than the noise "
-                "drives them (the problem is not coercive). Check the sign of f, equation.q and "
-                "the size of g."
+                "Large values grow: f does not pull them back harder than the noise drives them "
+                "(the problem is not coercive). Check the sign of f, equation.q and the size of g."
             )
-        remedy = ', or set taming_scale = "auto"' if taming.scheme.taming_scale != "auto" else ""
+        remedy = ', or taming_scale = "auto"' if taming.scheme.taming_scale != "auto" else ""
         return (
             f"dt = {tau:g} is above {limit:.3g}, where large values start to grow. "
-            f"Lower dt{remedy}."
+            f'Lower dt, or set taming = "slope"{remedy}.'
         )
+
+    def _gain(self, tau: float, milstein: bool) -> float:
+        """ρ − 1 without diffusion, for the paper's taming or for none."""
+        taming = self.taming
+        if taming.kind == "none" and not taming.f_growth.at_most_linear:
+            return math.inf
+        if math.isinf(max(map(abs, taming.restoring))):
+            return math.inf
+        reach = math.sqrt(tau / taming.alpha(tau)) if taming.kind in PAPER else tau
+        drift = max(L * reach * (L * reach - 2) for L in taming.restoring)
+        if taming.kind == "both":
+            return drift + reach * self._noise(taming.q / 2 + 1)
+        noise = tau * self._noise(1)
+        return drift + noise + (noise * noise / 2 if milstein else 0)
+
+    def _is_left_untamed(self) -> bool:
+        """Whether there is noise, and a superlinear coefficient that the scheme does not tame."""
+        taming = self.taming
+        if taming.kind == "none":
+            return not taming.g.is_zero
+        return taming.kind == "drift" and not taming.g_growth.at_most_linear
+
+    def _noise_stays_in_range(self) -> bool:
+        """Whether g vanishes at both ends of a range, as 1 − u² does."""
+        poly = polynomial(self.taming.g)
+        return poly is not None and len({r.real for r in poly.roots() if r.imag == 0}) > 1
 
     def _noise(self, power: float) -> float:
         """c² s², where |g| ~ c |u|^power."""

@@ -1,4 +1,4 @@
-"""The taming of Liu and Shen (arXiv:2502.19117, section 2.3), and the explicit half of a step."""
+"""The tamings: Liu and Shen's (arXiv:2502.19117, section 2.3), and one by the slope of f."""
 
 import math
 from dataclasses import dataclass
@@ -16,6 +16,8 @@ from dolfinx_tamed.model.growth import Growth
 from dolfinx_tamed.model.scheme import BackwardEuler, Scheme, TamedMilstein
 from dolfinx_tamed.model.symbols import Tree
 
+PAPER = ("both", "drift")
+
 
 def tamed_drift(f: Tree, q: float, tau: float, alpha: float) -> Tree:
     """f_τ = f / (1 + α τ |u|^(2q))^(1/2)."""
@@ -25,6 +27,19 @@ def tamed_drift(f: Tree, q: float, tau: float, alpha: float) -> Tree:
 def tamed_diffusion(g: Tree, q: float, tau: float, alpha: float) -> Tree:
     """g_τ = g / (1 + √(α τ) |u|^q)^(1/2)."""
     return g * s.rsqrt(1 + math.sqrt(alpha * tau) * _size(q))
+
+
+def slope_factor(f: Tree, source: Tree, tau: float) -> Tree:
+    """1/s, where s = (1 + τ² f′²)^(1/2)."""
+    return s.damping(tau * finite_slope(f, source, tau))
+
+
+def finite_slope(f: Tree, source: Tree, tau: float) -> Tree:
+    """f′. Where that is infinite the state would stick, so the untamed step's chord stands in."""
+    if not s.has_roots(f) or not f.has(s.u):
+        return s.slope(f)
+    move = tau * (f + source)
+    return s.or_else(s.slope(f), s.or_else((f.xreplace({s.u: s.u + move}) - f) / move, 0))
 
 
 def _size(power: float) -> Tree:
@@ -43,7 +58,8 @@ class Taming:
     Attributes:
         f: The Itô drift.
         g: The noise's amplitude, or 0 if there is no noise.
-        kind: "both", "drift" or "none".
+        q: f grows like |u|^(q+1). Infinite if it outgrows every power.
+        kind: "slope", "both", "drift" or "none".
     """
 
     equation: Equation
@@ -63,25 +79,33 @@ class Taming:
         noisy: bool,
         fields: NDArray[np.float64],
         comm: MPI.Comm,
+        kind: str,
     ) -> "Taming":
-        """Settle q and what "auto" means. `fields` are the rows of `printing.FIELDS`."""
+        """Settle q, and take "auto" for the paper's taming if f has a q.
+
+        `fields` are the rows of `printing.FIELDS`.
+        """
         f, g = equation.ito_drift(noisy), equation.g_tree if noisy else sympy.S.Zero
         f_growth, g_growth = Growth(f, fields, comm), Growth(g, fields, comm)
-        kind = "none" if isinstance(scheme, BackwardEuler) else scheme.taming
-        if kind == "auto":
-            kind = "drift" if g_growth.at_most_linear else "both"
         q = max(f_growth.degree - 1, 0) if equation.q is None else equation.q
-        if equation.q is None and q > 0 and not f_growth.is_power and kind != "none":
+        has_q = equation.q is not None or q == 0 or f_growth.is_power
+        if isinstance(scheme, BackwardEuler):
+            kind = "none"
+        if kind == "auto":
+            kind = "slope" if not has_q else "drift" if g_growth.at_most_linear else "both"
+        if kind in PAPER and not has_q:
             raise InputError(
                 f"equation.f = {shorten(equation.f)}: at large u it is not finite, or grows like "
-                "no power, so q cannot be found. Set equation.q, for |f| ~ |u|^(q+1)."
+                f'no power, so the q of taming = "{kind}" cannot be found. Use taming = "slope". '
+                "Or set equation.q, for |f| ~ |u|^(q+1)."
             )
         if isinstance(scheme, TamedMilstein) and (kind == "both" or not g_growth.at_most_linear):
             raise InputError(
                 'scheme.method = "tamed-milstein" needs g of linear growth, left untamed. '
                 'Use "tamed-euler" for a superlinear g or for taming = "both".'
             )
-        return cls(equation, scheme, f, g, f_growth, g_growth, q, kind if q > 0 else "none")
+        kind = "none" if kind in PAPER and q == 0 else kind
+        return cls(equation, scheme, f, g, f_growth, g_growth, q, kind)
 
     @property
     def restoring(self) -> tuple[float, float]:
@@ -91,6 +115,8 @@ class Taming:
 
     def alpha(self, tau: float) -> float:
         """The taming scale; "auto" is max(1, τL²)."""
+        if self.kind == "slope":
+            return 1.0
         if self.scheme.taming_scale != "auto":
             return float(self.scheme.taming_scale)
         if math.isinf(L := self.f_growth.amplitude(self.q + 1)):
@@ -100,27 +126,36 @@ class Taming:
             )
         return max(1.0, tau * L * L)
 
+    def factor(self, tau: float) -> Tree:
+        """What the slope taming multiplies by. The other tamings have 1."""
+        if self.kind != "slope":
+            return sympy.S.One
+        return slope_factor(self.f, self.equation.source_tree, tau)
+
     def f_tau(self, tau: float) -> Tree:
-        return self.f if self.kind == "none" else tamed_drift(self.f, self.q, tau, self.alpha(tau))
+        """f + source, tamed. The paper's taming leaves the source alone."""
+        if self.kind in PAPER:
+            return tamed_drift(self.f, self.q, tau, self.alpha(tau)) + self.equation.source_tree
+        return (self.f + self.equation.source_tree) * self.factor(tau)
 
     def g_tau(self, tau: float) -> Tree:
-        if self.kind != "both":
-            return self.g
-        return tamed_diffusion(self.g, self.q, tau, self.alpha(tau))
+        if self.kind == "both":
+            return tamed_diffusion(self.g, self.q, tau, self.alpha(tau))
+        return self.g * self.factor(tau) ** sympy.S.Half if self.g.has(s.u) else self.g
 
     def explicit_part(self, tau: float, dW: Tree) -> Tree:
-        """r = Z + τ f_τ(Z) + g_τ(Z) ΔW, with what the scheme and the source add to it."""
-        r = s.u + tau * self.equation.source_tree + self.g_tau(tau) * dW
-        if not isinstance(self.scheme, BackwardEuler):
-            r += tau * self.f_tau(tau)
+        """r = Z + τ f_τ(Z) + g_τ(Z) ΔW, with what the scheme adds to it."""
+        implicit = isinstance(self.scheme, BackwardEuler)
+        r = s.u + tau * (self.equation.source_tree if implicit else self.f_tau(tau))
+        r += self.g_tau(tau) * dW
         if isinstance(self.scheme, TamedMilstein) and self.g != 0:
-            r += self.equation.g_slope * (dW**2 - tau * s.variance) / 2
+            r += self.equation.g_slope * (dW**2 - tau * s.variance) / 2 * self.factor(tau)
         return r
 
     @property
     def overflow(self) -> float:
         """The size of state past which a step overflows.
 
-        |u|^(2q) does so before f, and would turn f_τ into a harmless-looking 0.
+        In the paper's taming |u|^(2q) does so before f, and would turn f_τ into a harmless 0.
         """
-        return 1e140 if self.kind == "none" else 10 ** (140 / max(self.q, 1))
+        return 10 ** (140 / max(self.q, 1)) if self.kind in PAPER else 1e140

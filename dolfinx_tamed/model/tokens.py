@@ -22,7 +22,7 @@ _NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?)"
     rf"|(?:(?:np|numpy|math|ufl|sympy|sp)\.)?(?P<name>{_NAME})"
-    r"|(?P<operator>\*\*|<=|>=|[-+*/(),<>\[\]]))"
+    r"|(?P<operator>\*\*|<=|>=|[-+*/%(),<>\[\]]))"
 )
 
 
@@ -46,7 +46,7 @@ def tokenise(text: str) -> list[Token]:
             character = text[position:].lstrip()[0]
             raise Unreadable(
                 f"the character {character!r} has no meaning here. Use numbers, names, "
-                "+ - * / ** < > and parentheses."
+                "+ - * / % ** < > and parentheses."
             )
         kind = str(match.lastgroup)
         tokens.append(Token(kind, normal_name(match[kind])))

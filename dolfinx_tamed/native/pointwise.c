@@ -5,7 +5,7 @@
 #include <stdint.h>
 #include <string.h>
 
-/* 1 / sqrt(x) for x >= 1, to rounding. Newton's method from a guess at the bits runs on the
+/* 1 / sqrt(x) for x > 0, to rounding. Newton's method from a guess at the bits runs on the
    multipliers, and leaves the slow divider free for the square roots of the user's formulas. */
 static inline double tamed_rsqrt(double x) {
   uint64_t bits;
@@ -19,6 +19,20 @@ static inline double tamed_rsqrt(double x) {
   return y + y * e * (0.5 + e * (0.375 + e * 0.3125));
 }
 
+/* 1 / sqrt(1 + a * a), also where the square would overflow. */
+static inline double tamed_damping(double a) {
+  double scale = fabs(a) > 0x1p500 ? 0x1p-600 : 1;
+  return scale * tamed_rsqrt((scale == 1 ? 1 : 0) + (scale * a) * (scale * a));
+}
+
+/* With the sign of b, as in Python. */
+static inline double tamed_mod(double a, double b) {
+  double rest = fmod(a, b);
+  return rest != 0 && (rest < 0) != (b < 0) ? rest + b : rest;
+}
+
+static inline double tamed_or_else(double a, double b) { return fabs(a) < INFINITY ? a : b; }
+static inline double tamed_times(double a, double b) { return (a == 0) | (b == 0) ? 0 : a * b; }
 static inline double tamed_sign(double x) { return x > 0 ? 1 : x < 0 ? -1 : x; }
 static inline double tamed_less(double a, double b) { return a < b ? 1 : a >= b ? 0 : NAN; }
 static inline double tamed_minimum(double a, double b) { return (a < b) | (a != a) ? a : b; }

@@ -31,6 +31,24 @@ static void tamed_reduce(int kind, int64_t n, const double *x, const double *y, 
   memcpy(out, s, sizeof s);
 }
 
+/* The number in the range of x that is nearest to 0, as in stepping/baseline.py. */
+static void tamed_baseline(int64_t n, const double *x, double *out) {
+  double low[LANES], high[LANES];
+  EACH_LANE low[l] = high[l] = x[l];
+  for (int64_t i = 1; i < n; i++) EACH_LANE {
+      double v = x[i * LANES + l];
+      low[l] = v < low[l] ? v : low[l], high[l] = v > high[l] ? v : high[l];
+    }
+  EACH_LANE out[l] = low[l] > 0 ? low[l] : high[l] < 0 ? high[l] : 0;
+}
+
+static void tamed_shift(int64_t n, const double *x, double sign, const double *by, double *out) {
+  double c[LANES], any = 0;
+  for (int l = 0; l < LANES; l++) any += fabs(c[l] = sign * by[l]);
+  if (any == 0 && x == out) return;
+  for (int64_t i = 0; i < n; i++) EACH_LANE out[i * LANES + l] = x[i * LANES + l] + c[l];
+}
+
 /* `row` counts the steps since the start of this call of `tamed_run`. */
 static int tamed_apply(const tamed_operation *op, const tamed_program *p, const tamed_brownian *b,
                        const uint32_t *samples, int64_t step, int64_t row) {
@@ -43,6 +61,9 @@ static int tamed_apply(const tamed_operation *op, const tamed_program *p, const 
   case TAMED_DOT:
     tamed_reduce(TAMED_DOT, op->n, source, p->work + op->other * LANES, target);
     break;
+  case TAMED_BASELINE: tamed_baseline(op->n, source, target); break;
+  case TAMED_ADD: tamed_shift(op->n, source, 1, p->work + op->other * LANES, target); break;
+  case TAMED_SUBTRACT: tamed_shift(op->n, source, -1, p->work + op->other * LANES, target); break;
   case TAMED_LOAD:
     for (int64_t i = 0; i < op->n; i++)
       EACH_LANE target[i * LANES + l] = op->fields[row * op->n + i];

@@ -94,6 +94,13 @@ class Nodes:
         """A number for each node that no partition changes: its place when sorted by position."""
         return rank_by(self.comm, np.vstack([self.geometry.numbers[self.vertex], self.x]))
 
+    def sample(self, count: int) -> NDArray[np.int64]:
+        """This rank's part of about so many nodes, which no partition changes."""
+        if count >= self.total:
+            return np.arange(self.count)
+        scattered = self.geometry.numbers[self.vertex] * 0.6180339887498949 % 1
+        return np.flatnonzero(scattered * self.total < count)
+
     def gather(self, values: NDArray[Any]) -> NDArray[Any] | None:
         """On rank 0, all nodal values in the order of `labels`. Nodes are the last axis."""
         order, pieces = self._sorted, self.comm.gather(values)

@@ -1,6 +1,8 @@
 """Hand a user's options to one PETSc solver, and say so when PETSc does not take them."""
 
 import itertools
+import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +14,13 @@ from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.parallel import together
 
 _serial_numbers = itertools.count()
+
+
+def environment_options() -> dict[str, str | None]:
+    """The options for solvers in PETSC_OPTIONS. PETSc itself would not apply them to ours."""
+    pattern = r"(?<!\S)-((?:ksp|pc|snes|sub|mg|redundant|mat_mumps)_\w+)"
+    names, database = re.findall(pattern, os.environ.get("PETSC_OPTIONS", "")), PETSc.Options()
+    return {name: database.getString(name) or None for name in names if database.hasName(name)}
 
 
 class Options:

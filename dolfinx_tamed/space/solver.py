@@ -1,5 +1,6 @@
 """Solve with a symmetric positive definite matrix that never changes, by PETSc's KSP."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,22 +12,27 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import NumericalError
+from dolfinx_tamed.space.floating import FloatingPieces
 from dolfinx_tamed.space.matrices import Matrices
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.space.options import Options, reason_name
+from dolfinx_tamed.space.tolerance import ROUNDING, ROUNDS, Tolerance, norms
 
 _DIRECT = ("lu", "cholesky")
 
 
 class LinearSolver:
-    """A KSP with its preconditioner, built once.
+    """A KSP, built once. It finds corrections, and the true residual decides when to stop.
 
     Args:
         matrices: The layout of `matrix`.
-        matrix: A combination of M and K.
+        matrix: M plus a multiple of K.
         free: Whether to solve on the free nodes, or on all.
         options: PETSc options, which override the choice that is made here.
         rtol: The tolerance on the true residual, relative to ‖b‖.
+
+    Attributes:
+        iterations: Those of the last solve.
     """
 
     def __init__(
@@ -37,19 +43,17 @@ class LinearSolver:
         options: Mapping[str, Any] | None = None,
         rtol: float = 1e-8,
     ) -> None:
-        given, self.comm = dict(options or {}), matrices.comm
-        defaults = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_atol": 1e-140, "ksp_max_it": 10_000}
+        given, self.comm, self.iterations = dict(options or {}), matrices.comm, 0
+        defaults = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_atol": 0, "ksp_max_it": 10_000}
         if "pc_type" not in given:
             defaults |= preconditioner(matrices, matrix)
-        exact = given.get("pc_type", defaults.get("pc_type")) in (*_DIRECT, "redundant")
-        defaults |= {"ksp_type": "preonly"} if exact else {}
-        kind = given.get("ksp_type", defaults["ksp_type"])
-        if kind != "preonly":
-            # Without one iteration, a change below the tolerance would never be made at all.
-            defaults |= {"ksp_initial_guess_nonzero": True, "ksp_min_it": 1}
-        if kind == "cg":
+        if given.get("pc_type", defaults.get("pc_type")) in (*_DIRECT, "redundant"):
+            defaults["ksp_type"] = "preonly"
+        if given.get("ksp_type", defaults["ksp_type"]) == "cg":
             defaults["ksp_norm_type"] = "unpreconditioned"
-        self.ksp = PETSc.KSP().create(self.comm)
+        self._floating = FloatingPieces.find(matrices, matrix, free)
+        self._scale = unit_scale(matrices, matrix)
+        matrix = self._scale * (self._floating.pinned if self._floating else matrix)
         # Jacobi needs only products and the diagonal. Other preconditioners need the entries.
         self.operator = None
         if (defaults | given).get("pc_type") == "jacobi" and "pc_jacobi_type" not in given:
@@ -59,7 +63,9 @@ class LinearSolver:
             if self.operator
             else matrices.to_petsc(matrix, free)
         )
-        self._x, self._b = self._matrix.createVecs()
+        self._correction, self._residual = self._matrix.createVecs()
+        self._x, self._diagonal = self._residual.duplicate(), matrix.diagonal()
+        self.ksp = PETSc.KSP().create(self.comm)
         self.ksp.setOperators(self._matrix)
         setting = Options(self.comm, defaults, given)
         self.ksp.setOptionsPrefix(setting.prefix)
@@ -67,43 +73,95 @@ class LinearSolver:
             self.ksp.setFromOptions()
             self.ksp.setUp()
             self.ksp.getPC().setUpOnBlocks()
-        self._blind = not exact and (kind == "preonly" or not self.ksp.getNormType())
+        self.ksp.setInitialGuessNonzero(False)
+        self._is_direct = self.ksp.getType() == "preonly"
+        self._tolerance = Tolerance.of(self.ksp, "ksp", self._scale)
+        self._shapes: sp.csr_array | None = None
 
-    def solve(self, b: NDArray[np.float64], x: NDArray[np.float64]) -> None:
-        """Overwrite the first guess x with the solution; with NaN if b is not finite."""
-        self._b.placeArray(b)
-        self._x.placeArray(x)
-        try:
-            self.ksp.solve(self._b, self._x)
-            reason = self.ksp.getConvergedReason()
-            if reason > 0 and self._blind and not self._is_solved():
-                reason = PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-        finally:
-            self._b.resetArray()
-            self._x.resetArray()
-        if reason > 0:
+    def solve(
+        self, b: NDArray[np.float64], x: NDArray[np.float64], change: float = math.inf
+    ) -> None:
+        """Overwrite the first guess x with the solution; with NaN if b is not finite.
+
+        Args:
+            change: The size, in the units of b, of a part of the solution that must not be lost.
+        """
+        if not (pieces := self._floating):
+            self._refine(self._scale * b, x, self._scale * change)
             return
-        with np.errstate(all="ignore"):
-            if not np.isfinite(self.comm.allreduce(b @ b)):
-                x[:] = np.nan
+        if self._shapes is None:
+            self._refine(self._scale * pieces.weights, p := np.zeros(len(x)), 0)
+            self._shapes = pieces.shapes(p)
+        x[:] = 0
+        self._refine(self._scale * b, x, self._scale * change)
+        x += self._shapes @ pieces.totals(b - pieces.weights * x)
+
+    def close(self) -> None:
+        for item in (self.ksp, self._matrix, self._x, self._correction, self._residual):
+            item.destroy()
+
+    def _refine(self, b: NDArray[np.float64], x: NDArray[np.float64], change: float) -> None:
+        residual, self.iterations = self._residual.array, 0
+        size, left = norms(self.comm, b, b if self._is_direct else self._find_residual(b, x))
+        if not 1e-100 < size < math.inf:
+            self._solve_extreme(b, x, size, change)
+            return
+        if self._is_direct or not left < size:  # no guess is better than a bad one
+            x[:], residual[:], left = 0, b, size
+        target, reason = self._tolerance.target(size, change), 0
+        for _ in range(ROUNDS):
+            if left > 0:
+                # Always some way, or a change below the tolerance would never be made at all.
+                self.ksp.setTolerances(min(max(target, ROUNDING * size) / left, 0.5), 0)
+                self.ksp.solve(self._residual, self._correction)
+                reason = self.ksp.getConvergedReason()
+                self.iterations += self.ksp.getIterationNumber()
+                x += self._correction.array_r
+            (left,) = norms(self.comm, self._find_residual(b, x))
+            if left <= target or left <= ROUNDING * self._size_of_terms(x, size) < math.inf:
                 return
+            if reason < 0:
+                break
+        verdict = reason_name(PETSc.KSP.ConvergedReason, reason)
         raise NumericalError(
-            f"The linear solver did not converge ({reason_name(PETSc.KSP.ConvergedReason, reason)} "
-            f"after {self.ksp.getIterationNumber()} iterations). Change scheme.petsc_options: "
+            f"The linear solver did not converge: the relative residual is {left / size:.2g} after "
+            f"{self.iterations} iterations, and PETSc says {verdict}. Change scheme.petsc_options: "
             'raise ksp_max_it, or set pc_type to "gamg" or "lu".'
         )
 
-    def close(self) -> None:
-        for item in (self.ksp, self._matrix, self._x, self._b):
-            item.destroy()
+    def _solve_extreme(
+        self, b: NDArray[np.float64], x: NDArray[np.float64], size: float, change: float
+    ) -> None:
+        if not math.isfinite(size):
+            x[:] = np.nan
+        elif not self.comm.allreduce(bool(b.any()), MPI.LOR):
+            x[:] = 0
+        else:  # the squares in KSP's norms would underflow
+            x *= 2.0**300
+            self._refine(2.0**300 * b, x, 2.0**300 * change)
+            x /= 2.0**300
 
-    def _is_solved(self) -> bool:
-        """The test that a method with no norm of its own leaves out."""
-        residual = self._matrix @ self._x
-        residual.axpy(-1, self._b)
-        size = residual.norm()
-        residual.destroy()
-        return bool(size <= self.ksp.getTolerances()[0] * self._b.norm())
+    def _find_residual(self, b: NDArray[np.float64], x: NDArray[np.float64]) -> NDArray[np.float64]:
+        residual = self._residual.array
+        if self.operator:
+            self.operator(x, residual)
+        else:
+            self._x.array[:] = x
+            self._matrix.mult(self._x, self._residual)
+        return np.subtract(b, residual, out=residual)
+
+    def _size_of_terms(self, x: NDArray[np.float64], size: float) -> float:
+        """Of the terms that cancel in the residual."""
+        return size + 2 * norms(self.comm, self._diagonal[: len(x)] * x)[0]
+
+
+def unit_scale(matrices: Matrices, matrix: sp.csr_array) -> float:
+    """A power of 4 that takes the least diagonal entry to about 1, at no cost in rounding.
+
+    PETSc takes any pivot below 2e-14 for zero, whatever the size of the cells.
+    """
+    least = matrices.comm.allreduce(matrix.diagonal().min(initial=math.inf), MPI.MIN)
+    return 4.0 ** -round(math.log(least, 4))
 
 
 def preconditioner(matrices: Matrices, matrix: sp.csr_array) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.linalg import spsolve
 
 from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.symbols import Tree
@@ -12,6 +13,7 @@ from dolfinx_tamed.native.cholesky import add_solve
 from dolfinx_tamed.native.compiler import LANES, aligned_zeros, ffi, kernels, pointer
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.streams import Brownian, Normals
+from dolfinx_tamed.space.floating import FloatingPieces
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.engine import Batch, Probe
 from dolfinx_tamed.stepping.formula import Formula
@@ -48,6 +50,19 @@ class BatchedEngine:
 
     def advance(
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
+    ) -> NDArray[np.float64]:
+        before = batch.copy()
+        records = self._run(batch, brownian, last, marks)
+        for path in np.flatnonzero(batch.failed != before.failed)[:1]:
+            # The loop keeps no earlier state, so go there again to see what went wrong.
+            sample, step = int(batch.samples[path]), int(batch.failed[path])
+            if self.discretisation.wants_cause(sample):
+                self._run(before, brownian, step - 1, ())
+                self.discretisation.note_failure(sample, before.state[path], step)
+        return records
+
+    def _run(
+        self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int]
     ) -> NDArray[np.float64]:
         paths = len(batch.samples)
         lanes = np.minimum(np.arange(LANES), paths - 1)  # spare lanes repeat the last path
@@ -89,11 +104,39 @@ class BatchedEngine:
         if not step.problem.conditions.is_steady and len(z) > free:
             self._table = np.zeros((max(_TABLE_SIZE // (len(z) - free), 1), len(z) - free))
             program.add("LOAD", n=len(z) - free, fields=self._table, target=z[free:])
+        fixed, level = z[free:], self._add_baseline(z)
+        if level is not None:
+            program.add("SUBTRACT", n=len(r), source=r, other=level, target=r)
+        if level is not None and len(fixed):
+            fixed = program.allocate(len(fixed))
+            program.add("SUBTRACT", n=len(fixed), source=z[free:], other=level, target=fixed)
         load = load[:free]
         if self._table is not None or step.boundary_values(0, 0).any():
             load = sp.csr_array(sp.hstack([load, -system[:free, free:]]))
-            r = np.concatenate([r, z[free:]])
-        add_solve(program, system[:free, :free], load, r, z[:free])
+            r = np.concatenate([r, fixed])
+        self._add_solve(system, load, r, z[:free])
+        if level is not None:
+            program.add("ADD", n=free, source=z, other=level, target=z)
+
+    def _add_baseline(self, z: Slots) -> Slots | None:
+        if self.discretisation.is_grounded:
+            return None
+        level = self._program.allocate(1)
+        self._program.add("BASELINE", n=len(z), source=z, target=level)
+        return level
+
+    def _add_solve(self, system: sp.csr_array, load: sp.csr_array, r: Slots, z: Slots) -> None:
+        program, free = self._program, len(z)
+        pieces = FloatingPieces.find(self.discretisation.matrices, system, free=True)
+        matrix = (pieces.pinned if pieces else system)[:free, :free]
+        add_solve(program, matrix, load, r, z)
+        if pieces:
+            balance = sp.hstack([pieces.members @ load, -pieces.members * pieces.weights])
+            lacking = program.product(balance, np.concatenate([r, z]))
+            shapes = pieces.shapes(spsolve(matrix.tocsc(), pieces.weights))
+            program.product(
+                sp.hstack([sp.eye_array(free), shapes]), np.concatenate([z, lacking]), z
+            )
 
     def _add_probe(self, probe: Probe, z: Slots, w: Slots, result: Slots) -> None:
         step, program = self.discretisation, self._program
@@ -101,6 +144,9 @@ class BatchedEngine:
             program.product(probe.row, z, result)
         elif probe.tree is None:
             matrix = step.mass if probe.kind == "mass" else step.matrices.stiffness
+            if probe.kind == "stiffness" and (level := self._add_baseline(z)) is not None:
+                state, z = z, program.allocate(len(z))
+                program.add("SUBTRACT", n=len(z), source=state, other=level, target=z)
             program.product(2 * sp.tril(matrix, -1) + sp.diags_array(matrix.diagonal()), z, w)
             program.add("DOT", n=len(z), source=z, other=w, target=result)
         else:

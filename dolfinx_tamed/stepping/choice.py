@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.model.scheme import BackwardEuler
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.distributed import DistributedEngine
@@ -23,7 +23,10 @@ def make_engine(
     wanted, obstacle = step.scheme.stepper, _obstacle(step, split)
     if wanted == "batched" and obstacle:
         raise InputError(f'scheme.stepper = "batched" {obstacle}. Use stepper = "auto".')
-    if wanted == "batched" or (wanted == "auto" and not obstacle and _pays(step, paths)):
+    if wanted == "batched" and step.petsc_options:
+        warn('scheme.stepper = "batched" has no use for PETSC_OPTIONS. Use stepper = "auto".')
+    suits = not obstacle and not step.petsc_options and _pays(step, paths)
+    if wanted == "batched" or (wanted == "auto" and suits):
         from dolfinx_tamed.stepping.batched import BatchedEngine  # slow to import
 
         return BatchedEngine(step, probes)

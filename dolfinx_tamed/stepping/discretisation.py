@@ -1,7 +1,10 @@
 """A problem under a scheme: everything about a step that both steppers share."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,13 +17,17 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import BackwardEuler, Scheme, TamedMilstein
 from dolfinx_tamed.model.stability import Stability
 from dolfinx_tamed.model.symbols import Tree
-from dolfinx_tamed.model.taming import Taming
+from dolfinx_tamed.model.tails import Tails
+from dolfinx_tamed.model.taming import PAPER, Taming
+from dolfinx_tamed.model.units import is_out_of_scale
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.build import noise_of
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.eigen import lowest_eigenpairs
 from dolfinx_tamed.space.operator import Operator
+from dolfinx_tamed.space.options import environment_options
 from dolfinx_tamed.space.quadrature import Quadrature
+from dolfinx_tamed.stepping.failure import explain
 
 
 class Discretisation:
@@ -29,15 +36,25 @@ class Discretisation:
     Args:
         noise: Stands in for the problem's own noise, to couple two meshes.
         driven: Whether the caller may supply increments even if the problem has no noise.
+        taming: Stands in for the scheme's, so that all of a study has one. "paper" is "auto" with
+            the paper's tamings alone.
+        t_end: Until when "auto" looks at the boundary values and the source.
 
     Attributes:
         update: r as a tree, in which the symbol dW is the increment over √τ.
         nodal_fields: The rows of `printing.FIELDS` that `update` needs, at the nodes.
         quadrature: The rule at whose points r is taken, or None for the nodes.
+        is_grounded: Whether some Dirichlet value is always 0, and so the baseline too.
     """
 
     def __init__(
-        self, problem: Problem, scheme: Scheme, noise: Noise | None = None, driven: bool = False
+        self,
+        problem: Problem,
+        scheme: Scheme,
+        noise: Noise | None = None,
+        driven: bool = False,
+        taming: str | None = None,
+        t_end: float = 0.0,
     ) -> None:
         if not isinstance(problem, Problem) or not isinstance(scheme, Scheme):
             raise InputError("Give a Problem first, and then a scheme such as TamedEuler(dt=1e-3).")
@@ -54,13 +71,21 @@ class Discretisation:
                     "Give the Problem the QWiener that they come from."
                 )
             self.nodal_fields = np.vstack([self.nodes.x, self.noise.variance()])
-        self.taming = Taming.choose(equation, scheme, noisy, self.nodal_fields, self.comm)
+        self.taming = self._choose_taming(taming or scheme.taming, noisy, t_end)
         self.update = self.taming.explicit_part(self.dt, math.sqrt(self.dt) * s.dW)
         self.quadrature = None
         if scheme.assembly == "quadrature":
             self.quadrature = Quadrature(self.matrices, 4 if self.taming.q <= 2 else 6)
         self.mass = self.matrices.mass(scheme.lumped)
+        self.petsc_options = environment_options() | dict(scheme.petsc_options or {})
         self._check_data()
+        zero = [
+            k
+            for k, v in enumerate(problem.conditions.parts.values())
+            if v is not None and v.is_zero
+        ]
+        self.is_grounded = self.comm.allreduce(bool(np.isin(self.nodes.part, zero).any()), MPI.LOR)
+        self._causes: dict[int, str] = {}
 
     def system(self) -> sp.csr_array:
         """M + τκK."""
@@ -105,28 +130,54 @@ class Discretisation:
         grows = self.noise is not None and self.taming.g_growth.degree >= 1
         s2 = self.noise.peak_variance() if self.noise and grows else 0.0
         damping = self.problem.equation.kappa * self.lowest_eigenvalue if with_diffusion else 0.0
-        return Stability(self.taming, s2, damping)
+        return Stability(self.taming, s2, damping, self._tails)
+
+    @cached_property
+    def _tails(self) -> Tails | None:
+        if self.taming.kind != "slope":
+            return None
+        return Tails.sample(self.taming, self.nodal_fields[:, self.nodes.sample(64)], self.comm)
 
     def warn_if_unstable(self) -> None:
         if isinstance(self.scheme, BackwardEuler):
             return
+        if self.taming.kind == "slope" and self.scheme.taming_scale != 1:
+            warn('scheme.taming_scale has no effect on taming = "slope". Remove it.')
         # Diffusion only helps, and λ₁ costs an eigenvalue problem.
         if self.stability(with_diffusion=False).warning(self.dt) and (
             message := self.stability().warning(self.dt)
         ):
             warn(message)
 
-    def failure(self, step: int, who: str = "The state") -> NumericalError:
-        """The error for a state that overflowed at this step."""
-        scheme, remedy = self.scheme, "Lower dt"
-        if scheme.taming in ("none", "drift") and not isinstance(scheme, BackwardEuler):
-            remedy += ', or set taming = "auto"'
-        if scheme.taming_scale != "auto" and self.taming.kind != "none":
-            remedy += ', or set taming_scale = "auto"'
+    def wants_cause(self, sample: int) -> bool:
+        """Only the first sample that fails is reported."""
+        return sample <= min(self._causes, default=sample)
+
+    def note_failure(self, sample: int, z: NDArray[np.float64], step: int) -> None:
+        """Find out why this step took a sample from the state z to one that is not finite."""
+        self._causes[sample] = explain(self, z, step - 1)
+
+    def failure(
+        self, step: int, sample: int, who: str = "The state", comm: MPI.Comm = MPI.COMM_SELF
+    ) -> NumericalError:
+        """The error for a sample that failed at this step, on one of the ranks of `comm`."""
+        cause = next(filter(None, comm.allgather(self._causes.get(sample))), None)
+        cause = cause or f"Run it alone, with run.sample = {sample}, to see why."
         return NumericalError(
-            f"{who} stopped being finite at step {step} (t = {step * self.dt:g}). {remedy}. "
-            "If that does not help, check that f, g, source and boundary values stay finite."
+            f"{who} stopped being finite at step {step} (t = {step * self.dt:g}): {cause}"
         )
+
+    def place(self, point: NDArray[np.float64]) -> str:
+        return _place(point, self.problem)
+
+    def _choose_taming(self, wanted: str, noisy: bool, t_end: float) -> Taming:
+        problem, scheme, fields = self.problem, self.scheme, self.nodal_fields
+        kind = "auto" if wanted == "paper" else wanted
+        taming = Taming.choose(problem.equation, scheme, noisy, fields, self.comm, kind)
+        is_open = wanted == "auto" and scheme.taming_scale == 1 and taming.kind in PAPER
+        if is_open and is_out_of_scale(problem, taming, fields, t_end):
+            return replace(taming, kind="slope")
+        return taming
 
     def _check_data(self) -> None:
         with together(self.comm):
@@ -140,5 +191,13 @@ class Discretisation:
 
 
 def not_finite(label: str, point: NDArray[np.float64], problem: Problem) -> InputError:
-    place = ", ".join(f"{v:.6g}" for v in point[: problem.mesh.geometry.dim])
-    return InputError(f"{label}: it is not finite at ({place}). Change it so that it is.")
+    return InputError(
+        f"{label}: it is not finite at {_place(point, problem)}. Change it so that it is."
+    )
+
+
+def _place(point: NDArray[np.float64], problem: Problem) -> str:
+    """A point, with digits enough for a mesh that is far from the origin."""
+    geometry = problem.geometry
+    digits = 6 + max(round(math.log10(abs(geometry.box).max() / geometry.lengths.max())), 0)
+    return f"({', '.join(f'{v:.{digits}g}' for v in point[: problem.mesh.geometry.dim])})"

@@ -1,6 +1,5 @@
 """One path on a partitioned mesh."""
 
-import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 
@@ -13,6 +12,8 @@ from dolfinx_tamed.model.scheme import BackwardEuler
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.solver import LinearSolver
+from dolfinx_tamed.space.tolerance import norms
+from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.engine import Batch, Probe
 from dolfinx_tamed.stepping.formula import Formula
@@ -37,7 +38,7 @@ class DistributedEngine:
         if isinstance(step.scheme, BackwardEuler):
             self.solver = NewtonSolver(step, system)
         else:
-            self.solver = LinearSolver(step.matrices, system, True, step.scheme.petsc_options)
+            self.solver = LinearSolver(step.matrices, system, True, step.petsc_options)
         conditions = step.problem.conditions
         values = [tree for tree in conditions.parts.values() if tree is not None]
         self._calls_python = self._update.in_python or any(map(s.uses_python, values))
@@ -48,6 +49,7 @@ class DistributedEngine:
             is_fixed = step.matrices.extend((np.arange(nodes.count) >= nodes.free).astype(float))
             self._coupling = system[: nodes.free].multiply(is_fixed).tocsr()
             self._coupling.eliminate_zeros()
+        self._before = np.empty(nodes.count)
         self._normals = Normals(step.noise.indices) if step.noise else None
         self._drawn: tuple[object, NDArray[np.float64]] = (None, np.empty(0))
 
@@ -84,30 +86,46 @@ class DistributedEngine:
         """One step with the increment √τ w. Overwrites w."""
         step, z = self.discretisation, batch.state[0]
         free, rule = step.nodes.free, step.quadrature
+        self._before[:] = z
         u, r = (z, w) if rule is None else (rule.interpolate(z), rule.interpolate(w))
         with self._guard():
             self._update(batch.step * step.dt, u, r)
             batch.step += 1
             if self._moving:
                 z[free:] = step.boundary_values(batch.step, batch.step)[0]
-        b = step.load(r)
-        if self._coupling is not None:
-            b -= self._coupling @ step.matrices.extend(z)
-        # Diffusion changes r by nearly the same amount at each step.
-        extrapolate = rule is None and isinstance(self.solver, LinearSolver)
         with np.errstate(all="ignore"):
-            if extrapolate:
-                np.add(r[:free], batch.guess[0, :free], out=z[:free])
             try:
-                self.solver.solve(b, z if isinstance(self.solver, NewtonSolver) else z[:free])
+                self._solve(r, z, batch.guess[0])
             except NumericalError as error:
                 error.args = (f"At step {batch.step} (t = {batch.step * step.dt:g}): {error}",)
                 raise
-            if extrapolate:
-                np.subtract(z, r, out=batch.guess[0])
-            size = math.sqrt(step.comm.allreduce(float(z @ z)))
-        if not size < step.taming.overflow:
+        if not norms(step.comm, z)[0] < step.taming.overflow:
             batch.failed[0] = batch.step
+            if step.wants_cause(sample := int(batch.samples[0])):
+                step.note_failure(sample, self._before, batch.step)
+
+    def _solve(
+        self, r: NDArray[np.float64], z: NDArray[np.float64], guess: NDArray[np.float64]
+    ) -> None:
+        """Overwrite the free part of z with the new state. Overwrites r."""
+        step, free = self.discretisation, self.discretisation.nodes.free
+        if level := 0.0 if step.is_grounded else baseline(step.comm, z):
+            r -= level
+        b = step.load(r)
+        if self._coupling is not None:
+            b -= self._coupling @ step.matrices.extend(z - level)
+        if isinstance(self.solver, NewtonSolver):
+            self.solver.solve(b, z, level)
+            return
+        old = z[:free] - level
+        # Diffusion changes r by nearly the same amount at each step. Where r has no nodal values,
+        # the last step's change is the guess.
+        start = old if step.quadrature else r[:free]
+        new = start + guess[:free]
+        (change,) = norms(step.comm, step.matrices.weights[:free] * (new - old))
+        self.solver.solve(b, new, change)
+        np.subtract(new, start, out=guess[:free])
+        np.add(new, level, out=z[:free])
 
     def close(self) -> None:
         self.solver.close()

@@ -47,6 +47,9 @@ class Batch:
         state = np.array(states)
         return cls(np.array(samples), state, np.zeros(state.shape), np.zeros(len(state), np.int64))
 
+    def copy(self) -> "Batch":
+        return Batch(self.samples, self.state.copy(), self.guess, self.failed.copy(), self.step)
+
 
 class Engine(Protocol):
     """Advances up to `width` paths at a time."""

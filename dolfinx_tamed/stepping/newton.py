@@ -3,32 +3,44 @@
 from contextlib import nullcontext
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
+import sympy
 from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import NumericalError
-from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.errors import NumericalError, warn
+from dolfinx_tamed.model.printing import at_points, evaluate
+from dolfinx_tamed.model.taming import finite_slope
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.space.floating import FloatingPieces
 from dolfinx_tamed.space.options import Options, reason_name
-from dolfinx_tamed.space.solver import preconditioner
+from dolfinx_tamed.space.solver import preconditioner, unit_scale
+from dolfinx_tamed.space.tolerance import DEFAULT, ROUNDING, ROUNDS, Tolerance, norms
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.formula import Formula
 
 
 class NewtonSolver:
-    """Newton's method from the last state, to a residual of 1e-8 ‖b‖."""
+    """Newton's method from the last state. Its unknown is Z less an offset."""
 
     def __init__(self, step: Discretisation, system: sp.csr_array) -> None:
-        self._step, comm = step, step.comm
-        drift = step.dt * step.taming.f
-        fields = step.fields(drift)
+        self._step, comm, matrices = step, step.comm, step.matrices
+        self._tree = step.dt * step.taming.f
+        self._fields = step.fields(self._tree)
+        slope = step.dt * finite_slope(step.taming.f, sympy.S.Zero, step.dt)
         with together(comm):
-            self._drift, self._slope = Formula(drift, fields), Formula(s.slope(drift), fields)
-        self._system = step.matrices.to_petsc(system, free=True)
-        self._jacobian, self._scaled = self._system.copy(), step.matrices.to_petsc(step.mass, True)
+            self._drift, self._slope = (Formula(t, self._fields) for t in (self._tree, slope))
+        self._floating = FloatingPieces.find(matrices, system, True, stiffness=1e8)
+        self._scale, self._weights = (
+            unit_scale(matrices, system),
+            matrices.weights[: step.nodes.free],
+        )
+        scaled = self._scale * (self._floating.pinned if self._floating else system)
+        self._system, self._diagonal = matrices.to_petsc(scaled, True), scaled.diagonal()
+        self._jacobian, self._scaled = self._system.copy(), matrices.to_petsc(step.mass, True)
         self._mass = self._scaled.copy()
         self._jacobian.setOption(PETSc.Mat.Option.SYMMETRIC, False)
         self._x, self._work = self._system.createVecs()
@@ -36,78 +48,147 @@ class NewtonSolver:
         self.snes = PETSc.SNES().create(comm)
         self.snes.setFunction(self._evaluate, self._residual)
         self.snes.setJacobian(self._linearise, self._jacobian)
-        given = dict(step.scheme.petsc_options or {})
-        defaults: dict[str, Any] = {
-            "snes_rtol": 0,
-            "snes_stol": 0,
-            "snes_max_it": 200,
-            "snes_force_iteration": 1,
-        }
+        given = step.petsc_options
+        defaults: dict[str, Any] = {"snes_rtol": DEFAULT, "snes_atol": 0, "snes_stol": 0}
+        defaults |= {"snes_max_it": 200, "snes_force_iteration": 1, "ksp_rtol": 1e-6, "ksp_atol": 0}
         if "pc_type" not in given:  # the Jacobian is not symmetric, and may be indefinite
             general = {"cholesky": "lu", "jacobi": "bjacobi"}
-            defaults |= {
-                k: general.get(v, v) for k, v in preconditioner(step.matrices, system).items()
-            }
-        self._tolerance = None if {"snes_rtol", "snes_atol"} & set(given) else 1e-8
-        self._options: Options | None = Options(comm, defaults | {"ksp_rtol": 1e-6}, given)
+            defaults |= {k: general.get(v, v) for k, v in preconditioner(matrices, system).items()}
+        self._options: Options | None = Options(comm, defaults, given)
         self.snes.setOptionsPrefix(self._options.prefix)
+        self._steepest, self._largest, self._has_warned = 0.0, 0.0, False
 
-    def solve(self, b: NDArray[np.float64], z: NDArray[np.float64]) -> None:
-        """Overwrite the free part of z, whose Dirichlet part is already that of the new step."""
-        self._b, self._z, free = b, z, self._step.nodes.free
-        size = np.sqrt(self._step.comm.allreduce(float(b @ b)))
-        if not np.isfinite(size):
+    def solve(self, b: NDArray[np.float64], z: NDArray[np.float64], baseline: float) -> None:
+        """Overwrite the free part of z, whose Dirichlet part is already that of the new step.
+
+        b is the load of r − `baseline`.
+        """
+        self._z, free = z, self._step.nodes.free
+        if not np.isfinite(norms(self._step.comm, b)[0]):
             z[:] = np.nan
             return
-        self._x.array[:] = z[:free]
         options, self._options = self._options, None
         with options.in_force() if options else nullcontext():
             if options:
                 self.snes.setFromOptions()
-            if self._tolerance:  # b may be 0, so also stop at the rounding error of the start
-                self.snes.setTolerances(
-                    rtol=1e-13 if size == 0 else 0, atol=self._tolerance * size + 1e-290
-                )
+                self._tolerance = Tolerance.of(self.snes, "snes", self._scale)
             try:
-                self.snes.solve(None, self._x)
+                if self._floating:
+                    self._balance(self._floating, b, baseline)
+                else:
+                    self._x.array[:] = z[:free] - baseline
+                    self._iterate(b, baseline)
             except PETSc.Error as error:  # petsc4py wraps what a user's callable raised
                 raise error.__cause__ or error from None
-        z[:free] = self._x.array_r
-        if (reason := self.snes.getConvergedReason()) < 0:
-            raise NumericalError(
-                f"Newton's method failed ({reason_name(PETSc.SNES.ConvergedReason, reason)}). "
-                'Lower dt, or use method = "tamed-euler".'
-            )
+            finally:
+                self._warn_of_other_roots()
 
     def close(self) -> None:
         matrices = (self._system, self._jacobian, self._scaled, self._mass)
         for item in (self.snes, *matrices, self._x, self._work, self._residual):
             item.destroy()
 
-    def _at_points(self, formula: Formula, x: PETSc.Vec) -> NDArray[np.float64]:
+    def _iterate(self, b: NDArray[np.float64], offset: Any) -> None:
+        """Judge by the true residual: at a steady state SNES fails for want of a way down."""
+        self._b, self._offset, comm = b, offset, self._step.comm
+        first = left = self._residual_norm()
+        size, drift, state = norms(comm, b, self._load, self._weights * self._z[: len(b)])
+        self._largest = max(self._largest, state)
+        target, reason = self._tolerance.target(self._scale * (size + drift), first), 0
+        for _ in range(ROUNDS):
+            if left > 0 and reason >= 0:
+                self.snes.setTolerances(0, max(target, self._scale * ROUNDING * state))
+                self.snes.solve(None, self._x)
+                reason, left = self.snes.getConvergedReason(), self._residual_norm()
+            if left <= target or left <= self._rounding(size) < np.inf:
+                return
+        raise NumericalError(
+            f"Newton's method failed ({reason_name(PETSc.SNES.ConvergedReason, reason)}). "
+            'Lower dt, or use method = "tamed-euler" with taming = "slope".'
+        )
+
+    def _rounding(self, size: float) -> float:
+        """The residual that rounding alone leaves. Terms may cancel inside f, as in 1 − exp u."""
+        step, u = self._step, self._at_points(None)
+        with together(step.comm):
+            terms = sympy.Add.make_args(self._tree)
+            parts = sum(abs(evaluate(t, u=u, **at_points(self._fields))) for t in terms)
+        parts = step.load(parts + abs(np.nan_to_num(self._at_points(self._slope)) * u))
+        inside, rows = norms(step.comm, parts, self._diagonal[: len(parts)] * self._x.array_r)
+        return ROUNDING * (2 * rows + self._scale * (size + inside + self._largest))
+
+    def _balance(self, pieces: FloatingPieces, b: NDArray[np.float64], baseline: float) -> None:
+        """Find the value at each pin, by the secant method on the piece's balance of mass."""
+        w, z = self._weights, self._z[: len(b)]
+        level = self._step.comm.allreduce(pieces.pins @ z) - baseline
+        self._x.array[:] = z - baseline - level @ pieces.members
+        before = None
+        for _ in range(200):
+            spread = level @ pieces.members
+            self._iterate(b - w * spread, baseline + spread)
+            terms = np.array([w * self._x.array_r, -self._load, -self._b])
+            surplus = pieces.totals(terms.sum(axis=0))
+            slopes = self._step.load(self._at_points(self._slope))
+            allowed = pieces.totals(
+                1e-10 * abs(terms).sum(axis=0) + ROUNDING * abs(z * (w - slopes))
+            )
+            if not (unsettled := ~(abs(surplus) <= allowed + ROUNDING * self._largest)).any():
+                return
+            rate = (
+                pieces.totals(w - slopes) if before is None else (surplus - before[0]) / before[1]
+            )
+            move = np.where(unsettled, -surplus / rate, 0)
+            before, level = (surplus, move), level + move
+        raise NumericalError("Newton's method found no mean that balances the mass. Lower dt.")
+
+    def _warn_of_other_roots(self) -> None:
         step = self._step
-        self._z[: step.nodes.free] = x.array_r
+        if self._has_warned or (steepest := step.comm.allreduce(self._steepest, MPI.MAX)) < 1:
+            return
+        if steepest >= 1 + step.dt * step.problem.equation.kappa * step.lowest_eigenvalue:
+            self._has_warned = True
+            warn(
+                f"dt · f′ reaches {steepest:.3g}, so backward Euler's equation may have several "
+                "roots, and Newton's method may land on an unstable state. Lower dt to under "
+                f"{step.dt / steepest:.3g}."
+            )
+
+    def _residual_norm(self) -> float:
+        self._evaluate(None, self._x, self._work)
+        return float(self._work.norm())
+
+    def _at_points(
+        self, formula: Formula | None, x: PETSc.Vec | None = None
+    ) -> NDArray[np.float64]:
+        """A formula, or u itself, where r is taken. With x, the state is first set from that."""
+        step = self._step
+        if x is not None:
+            self._z[: step.nodes.free] = x.array_r + self._offset
         u = self._z if step.quadrature is None else step.quadrature.interpolate(self._z)
+        if formula is None:
+            return u
         values = np.empty(len(u))
         with together(step.comm) if formula.in_python else nullcontext():
             formula(0.0, u, values)
         return values
 
     def _evaluate(self, snes: Any, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        load = self._step.load(self._at_points(self._drift, x))
+        self._load = self._step.load(self._at_points(self._drift, x))
         self._system.mult(x, residual)
-        residual.array[:] -= load + self._b
+        residual.array[:] -= self._scale * (self._load + self._b)
 
     def _linearise(self, snes: Any, x: PETSc.Vec, jacobian: PETSc.Mat, _: PETSc.Mat) -> None:
         step, slopes = self._step, self._at_points(self._slope, x)
         if step.quadrature is None:
-            self._work.array[:] = slopes[: step.nodes.free]
+            self._work.array[:] = slopes = slopes[: step.nodes.free]
             self._mass.copy(self._scaled, PETSc.Mat.Structure.SAME)
             self._scaled.diagonalScale(R=self._work)
         else:
             self._scaled.destroy()
             self._scaled = step.matrices.to_petsc(step.quadrature.weighted_mass(slopes), True)
+        self._steepest = max(self._steepest, slopes.max(initial=0))
         self._system.copy(jacobian, PETSc.Mat.Structure.SAME)
         jacobian.setOption(PETSc.Mat.Option.SYMMETRIC, False)
         structure = PETSc.Mat.Structure
-        jacobian.axpy(-1, self._scaled, structure.SUBSET if step.scheme.lumped else structure.SAME)
+        same = not (step.scheme.lumped or self._floating)
+        jacobian.axpy(-self._scale, self._scaled, structure.SAME if same else structure.SUBSET)

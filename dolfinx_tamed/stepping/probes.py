@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.operator import Operator
+from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.engine import Probe
 from dolfinx_tamed.stepping.formula import Formula
@@ -47,6 +48,8 @@ class Probes:
         if probe.row is not None:
             return float((probe.row @ z)[0])
         if probe.tree is None:
+            if probe.kind == "stiffness" and not self._step.is_grounded:
+                z = z - baseline(self._step.comm, z)
             return float(z @ self._operators[probe.kind](z, self._values))
         if formula is not None:
             values = self._values

@@ -61,7 +61,7 @@ class Stepper:
         batch.state[0, : nodes.free], batch.failed[0] = nodes.from_function(self.u)[: nodes.free], 0
         self._engine.step(batch, w)
         if batch.failed[0]:
-            raise step.failure(batch.step)
+            raise step.failure(batch.step, self._sample)
         nodes.to_function(batch.state[0], self.u)
 
     def close(self) -> None:

@@ -78,7 +78,9 @@ def run_chains(plan: Plan, supervisor: Supervisor, count: int) -> Chains:
     )
     steps = plan.team.comm.bcast(steps)
     if failed := np.flatnonzero(steps).tolist():
-        failure = plan.engine.discretisation.failure(int(steps[failed[0]]), f"Chain {failed[0]}")
+        failure = plan.engine.discretisation.failure(
+            int(steps[failed[0]]), failed[0], f"Chain {failed[0]}", plan.team.comm
+        )
         if len(failed) == count:
             raise failure
         warn_of_failures(failed, count, "chains", failure)

@@ -111,7 +111,9 @@ class Hierarchy:
         if failed.any():
             path = int(np.argmax(failed > 0))
             who = f"With dt = {plan.clock.dt:g}, sample {samples[path]}"
-            raise plan.engine.discretisation.failure(int(failed[path]), who)
+            raise plan.engine.discretisation.failure(
+                int(failed[path]), samples[path], who, plan.team.comm
+            )
         if (bad := np.flatnonzero(~np.isfinite(table[:, 0, -1]).all(axis=0))).size:
             name = plan.observables.names[bad[0]]
             raise InputError(f"observables.{name} is not finite at the end. Check its formula.")

@@ -166,10 +166,17 @@ def _result(plan: Plan, tally: Tally, levels: list[float], timing: Timing) -> En
         packet = values, tally.series.moments, quantiles, tally.field
     failed, at, packet = plan.team.comm.bcast((tally.failed, tally.failed_at, packet))
     if packet is None:
-        raise step.failure(at[0], f"Every sample failed. Sample {failed[0]}")
+        raise step.failure(
+            at[0], failed[0], f"Every sample failed. Sample {failed[0]}", plan.team.comm
+        )
     values, moments, quantiles, field = packet
     if failed:
-        warn_of_failures(failed, len(values), "samples", step.failure(at[0], f"Sample {failed[0]}"))
+        warn_of_failures(
+            failed,
+            len(values),
+            "samples",
+            step.failure(at[0], failed[0], f"Sample {failed[0]}", plan.team.comm),
+        )
     plan.observables.warn_if_not_finite(moments.mean)
 
     def named(table: NDArray[np.float64]) -> Series:

@@ -85,7 +85,9 @@ class Level:
                 path = int(np.argmax(batch.failed > 0))
                 level = f"With dt = {step.dt:g} and {step.nodes.total} nodes"
                 raise step.failure(
-                    int(batch.failed[path]), f"{level}, sample {batch.samples[path]}"
+                    int(batch.failed[path]),
+                    int(batch.samples[path]),
+                    f"{level}, sample {batch.samples[path]}",
                 )
         return batches[0].state if len(batches) == 1 else np.vstack([b.state for b in batches])
 

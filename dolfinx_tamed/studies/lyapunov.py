@@ -5,16 +5,22 @@ With φ(u) the mean square of r at a node where Z = u, and φ(u) ≤ A u² + B f
     E‖Z_n‖² ≤ a ‖Z_(n−1)‖² + b,   a = A / (1 + τκλ₁)²,   b = B |O| / (1 + τκλ₁)².
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.printing import at_points, evaluate
+from dolfinx_tamed.model.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.model.scheme import BackwardEuler, TamedMilstein
 from dolfinx_tamed.model.stability import Stability
+from dolfinx_tamed.model.symbols import Tree
 from dolfinx_tamed.stepping.discretisation import Discretisation
+
+type Array = NDArray[np.float64]
+
+_PEAKS = 24  # that are looked at closely
 
 
 @dataclass(frozen=True)
@@ -26,9 +32,7 @@ class Lyapunov:
     limit: float
 
 
-def lyapunov(
-    step: Discretisation, stability: Stability, points: NDArray[np.float64]
-) -> Lyapunov | None:
+def lyapunov(step: Discretisation, stability: Stability, points: Array) -> Lyapunov | None:
     """The estimate with the lowest limit, or None if there is none.
 
     Args:
@@ -36,34 +40,26 @@ def lyapunov(
     """
     from scipy.optimize import minimize_scalar  # slow to import
 
-    tau, taming, problem = step.dt, step.taming, step.problem
+    tau, problem = step.dt, step.problem
     values = [tree for tree in problem.conditions.parts.values() if tree is not None]
-    source = problem.equation.source_tree
-    if isinstance(step.scheme, BackwardEuler) or source.has(s.t) or stability.excess(tau) >= 0:
+    if isinstance(step.scheme, BackwardEuler) or problem.equation.source_tree.has(s.t):
         return None
-    if not all(tree.is_zero for tree in values):
+    if stability.excess(tau) >= 0 or not all(tree.is_zero for tree in values):
         return None
-    drift, s2 = tau * (taming.f_tau(tau) + source), stability.s2
-    gain = drift * (2 * s.u + drift) + tau * s2 * taming.g_tau(tau) ** 2  # φ − u²
-    if isinstance(step.scheme, TamedMilstein):
-        gain += (tau * s2 * problem.equation.g_slope) ** 2 / 2
-    fields = at_points(points if gain.free_symbols - {s.u} else points[:, :1])
+    gain = _gain(step, stability.s2)
+    points = points if gain.has(*FIELDS) else points[:, :1]
 
-    def gains(u: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.concatenate(
-            [
-                evaluate(gain, u=part[:, None], **fields).max(axis=1)
-                for part in np.array_split(u, 16)
-            ]
-        )
+    def gains(u: Array) -> Array:
+        parts = np.array_split(u.ravel(), 1 + u.size * points.shape[1] // 2**16)
+        columns = (evaluate(gain, u=part[:, None], **at_points(points)) for part in parts)
+        return np.concatenate([column.max(axis=1) for column in columns]).reshape(u.shape)
 
-    size = np.geomspace(1e-8, min(1e12, taming.overflow**0.5), 40_001)
-    u = np.concatenate([-size[::-1], [0], size])
-    sampled = gains(u)
-    if not np.isfinite(sampled).all():
+    u = _samples(step, points)
+    if not np.isfinite(sampled := gains(u)).all():
         return None
     # A − 1 lies between its value at infinity and the value at which a = 1.
-    least, most = replace(stability, damping=0).excess(tau), (1 + tau * stability.damping) ** 2 - 1
+    least = replace(stability, damping=0).excess(tau)
+    most = tau * stability.damping * (2 + tau * stability.damping)
 
     def slope(x: float) -> float:
         return least + (most - least) / (1 + np.exp(-x))
@@ -72,9 +68,58 @@ def lyapunov(
         return float(np.log(np.max(sampled - slope(x) * u * u) + 1e-300) - np.log(most - slope(x)))
 
     # A little beyond the best, which often lies where B is about to leap.
-    delta = slope(minimize_scalar(log_limit, bounds=(-20, 15), method="bounded").x + 1e-3)
-    peak = int(np.argmax(sampled - delta * u * u))
-    near = np.linspace(u[max(peak - 1, 0)], u[min(peak + 1, len(u) - 1)], 1001)
-    B = max(np.max(gains(near) - delta * near * near), sampled[peak] - delta * u[peak] ** 2)
-    b = float(B * step.matrices.measure)
+    delta = slope(minimize_scalar(log_limit, bounds=(-30, 15), method="bounded").x + 1e-3)
+    _, rough, B = _summits(lambda v: gains(v) - delta * v * v, u, sampled - delta * u * u)
+    if not B.max() <= 1.01 * rough.max():  # a pole
+        return None
+    b = float(B.max() * step.matrices.measure)
     return Lyapunov(float((1 + delta) / (1 + most)), b / (1 + most), float(b / (most - delta)))
+
+
+def _gain(step: Discretisation, s2: float) -> Tree:
+    """φ(u) − u²."""
+    tau, taming = step.dt, step.taming
+    drift = tau * taming.f_tau(tau)
+    gain = drift * (2 * s.u + drift) + tau * s2 * taming.g_tau(tau) ** 2
+    if isinstance(step.scheme, TamedMilstein):
+        gain += (tau * s2 * step.problem.equation.g_slope * taming.factor(tau)) ** 2 / 2
+    return gain
+
+
+def _samples(step: Discretisation, points: Array) -> Array:
+    """Values of u of every size at which f does not overflow."""
+    taming = step.taming
+    size = np.geomspace(1e-30, min(1e30, taming.overflow**0.5), 30_001)
+    u = np.concatenate([-size[::-1], [0], size])
+    if taming.kind != "slope":
+        return u
+    points, slope = points if taming.f.has(*FIELDS) else points[:, :1], s.slope(taming.f)
+    inner, flats = np.ones(len(u), bool), []
+    for point in points.T:
+
+        def flatness(v: Array, point: Array = point) -> Array:
+            return -abs(evaluate(slope, u=v, **at_points(point)))
+
+        inner &= ~(np.isinf(values := flatness(u)) & (abs(u) > size[0]))
+        # Where f′ is near 0 the step is untamed, in a band that a long step makes very narrow.
+        flats.append(_summits(flatness, u, np.nan_to_num(values, nan=-np.inf))[0])
+    inner &= ~np.isinf(evaluate(taming.f, u=u, **at_points(points[:, 0])))
+    return np.unique(np.concatenate([u[inner], *flats]))
+
+
+def _summits(function: Callable[[Array], Array], u: Array, values: Array) -> tuple[Array, ...]:
+    """The places of the highest local maxima, and their heights, both nearly and fully refined."""
+    before, after = np.r_[-np.inf, values[:-1]], np.r_[values[1:], -np.inf]
+    peaks = np.flatnonzero((values > before) & (values >= after))
+    peaks = peaks[np.argsort(-values[peaks])[:_PEAKS]]
+    places, heights = u[peaks], [values[peaks]]
+    reach = np.maximum(
+        u[np.minimum(peaks + 1, len(u) - 1)] - places, places - u[np.maximum(peaks - 1, 0)]
+    )
+    for _ in range(12):
+        near = places[:, None] + reach[:, None] * np.linspace(-1, 1, 21)
+        found = function(near)
+        best = np.nan_to_num(found, nan=-np.inf).argmax(axis=1)
+        places, reach = near[np.arange(len(best)), best], reach / 10
+        heights.append(found[np.arange(len(best)), best])
+    return places, heights[8], heights[-1]

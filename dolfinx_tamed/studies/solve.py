@@ -138,7 +138,7 @@ def _follow(wave: Wave, supervisor: Supervisor, observers: Sequence[Any]) -> fem
     def visit() -> None:
         if failed := int(batch.failed[0]):
             preview(failed - 1)
-            raise step.failure(failed)
+            raise step.failure(failed, int(batch.samples[0]))
         for observer, stride in zip(observers, strides, strict=True):
             if wave.step % stride == 0 or wave.step == clock.steps:
                 step.nodes.to_function(batch.state[0], u)

@@ -1,0 +1,65 @@
+"""Whether a problem's units defeat the paper's taming, which takes u and time to be of order 1."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.model.printing import FIELDS, at_points, evaluate, polynomial
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.model.taming import Taming
+from dolfinx_tamed.parallel import together
+
+
+def is_out_of_scale(
+    problem: Problem, taming: Taming, fields: NDArray[np.float64], t_end: float
+) -> bool:
+    """Whether U^q > 10 L and τ U^(2q) > 10⁻³.
+
+    U is the largest of 1, the Dirichlet values and the real zeros of f + source, in size. L is the
+    size of f's leading coefficient. `fields` are the rows of `printing.FIELDS` at the nodes.
+    """
+    growth, nodes = taming.f_growth, problem.nodes
+    L = growth.amplitude(growth.degree if growth.is_power else taming.q + 1)
+    times, fields = np.unique(np.linspace(0, t_end, 33)), fields[:, nodes.sample(128)]
+    with together(problem.comm), np.errstate(all="ignore"):
+        values = problem.conditions.values(
+            nodes, times[: 1 if problem.conditions.is_steady else None]
+        )
+        source = problem.equation.source_tree
+        sources = np.array([evaluate(source, t=t, **at_points(fields)) for t in times])
+        zero = _largest_zero(taming.f, np.nan_to_num(sources), fields) if fields.size else 0.0
+        size = max(1.0, zero, abs(values[np.isfinite(values)]).max(initial=0))
+    with np.errstate(over="ignore"):
+        power = np.float64(problem.comm.allreduce(size, MPI.MAX)) ** taming.q
+        return bool(power > 10 * L and taming.scheme.dt * power**2 > 1e-3)
+
+
+def _largest_zero(f: Tree, sources: NDArray[np.float64], fields: NDArray[np.float64]) -> float:
+    """The size of the farthest zero of f + source. `sources` has a row for each time."""
+    if (poly := polynomial(f)) is not None:
+        return max(_largest_root(poly + value) for value in {sources.min(), sources.max()})
+    extremes = np.array([sources.min(axis=0), sources.max(axis=0)])
+    if not f.has(*FIELDS):
+        extremes, fields = np.array([[sources.min()], [sources.max()]]), fields[:, :1]
+    largest = 0.0
+    for side in (-1, 1):
+        sizes = np.geomspace(1, 1e30, 3001)
+        for _ in range(3):  # close in on the last change of sign
+            values = evaluate(f, u=side * sizes[:, None], **at_points(fields))
+            signs = np.sign(values[:, None] + extremes)
+            changes = np.flatnonzero((abs(np.diff(signs, axis=0)) > 0).any(axis=(1, 2)))
+            if not changes.size:
+                break
+            largest = max(largest, sizes[changes[-1]])
+            sizes = np.linspace(sizes[changes[-1]], sizes[changes[-1] + 1], 101)
+    return float(largest)
+
+
+def _largest_root(poly: np.polynomial.Polynomial) -> float:
+    """Rounding lifts a repeated root off the real axis, so a root is known by its residual."""
+    near = poly.roots().real
+    rounding = 1e-12 * np.polynomial.Polynomial(abs(poly.coef))(abs(near))
+    real = (poly.roots().imag == 0) | (abs(poly(near)) <= rounding)
+    return float(np.abs(near[real]).max(initial=0))

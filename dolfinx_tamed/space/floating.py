@@ -1,0 +1,73 @@
+"""Pieces of the mesh with no Dirichlet node, under so long a step that M is lost in M + τκK.
+
+Only M fixes the mean of such a piece. So one node of it is pinned, which makes the matrix safe to
+solve with, and the mean then follows from the balance of mass, in which K has no part.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dolfinx_tamed.space.matrices import Matrices
+
+
+class FloatingPieces:
+    """With y = A′⁻¹ b and p = A′⁻¹ M 1 for the pinned matrix A′, A⁻¹ b = y + m (1 − p).
+
+    Attributes:
+        members: For each piece, a row with 1 at each of this rank's nodes in it.
+        pins: The same, with 1 at the piece's pinned node alone.
+        pinned: A′, which is A with the diagonal doubled at the pins.
+    """
+
+    def __init__(self, matrices: Matrices, matrix: sp.csr_array, piece: NDArray[np.int64]) -> None:
+        nodes, self._comm = matrices.nodes, matrices.comm
+        names = np.unique(np.concatenate(self._comm.allgather(np.unique(piece[piece >= 0]))))
+        inside = np.flatnonzero(piece >= 0)
+        rows, shape = np.searchsorted(names, piece[inside]), (len(names), len(piece))
+        is_pin = 1.0 * (piece[inside] == nodes.starts[self._comm.rank] + inside)
+        self.members = sp.csr_array((np.ones(len(inside)), (rows, inside)), shape)
+        self.pins = sp.csr_array((is_pin, (rows, inside)), shape)
+        self.weights = matrices.weights[: len(piece)]
+        pin = inside[is_pin > 0]
+        self.pinned = matrix + sp.csr_array((matrix.diagonal()[pin], (pin, pin)), matrix.shape)
+
+    @classmethod
+    def find(
+        cls, matrices: Matrices, matrix: sp.csr_array, free: bool, stiffness: float = 1e5
+    ) -> "FloatingPieces | None":
+        """The pieces, if there are any and the matrix's trace is `stiffness` times M's or more."""
+        nodes, comm = matrices.nodes, matrices.comm
+        if comm.allreduce(matrix.diagonal().sum()) < stiffness * matrices.measure:
+            return None
+        size = nodes.free if free else nodes.count
+        piece = _lowest_connected(matrices, size)[:size]
+        return cls(matrices, matrix, piece) if comm.allreduce(int(np.sum(piece >= 0))) else None
+
+    def totals(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The sum over each piece."""
+        return self._comm.allreduce(self.members @ values)
+
+    def shapes(self, p: NDArray[np.float64]) -> sp.csr_array:
+        """1 − p on each piece, as columns of mass 1. Their m is the mass that y lacks."""
+        masses = self.totals(self.weights * (1 - p))
+        return sp.csr_array((self.members * (1 - p)).T / masses)
+
+
+def _lowest_connected(matrices: Matrices, size: int) -> NDArray[np.int64]:
+    """The lowest node in each node's piece, or −1 if the piece has a local node past `size`."""
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    nodes, comm, mass = matrices.nodes, matrices.comm, matrices.consistent_mass
+    graph = sp.vstack([mass, sp.csr_array((mass.shape[1] - nodes.count, mass.shape[1]))])
+    count, part = connected_components(graph, directed=False) if nodes.count else (0, np.r_[:0])
+    lowest = nodes.starts[comm.rank] + np.arange(nodes.count, dtype=float)
+    lowest[size:] = -1
+    while True:
+        least = np.full(count, np.inf)
+        np.minimum.at(least, part, matrices.extend(lowest))
+        before, lowest = lowest, least[part[: nodes.count]]
+        if comm.allreduce(np.array_equal(before, lowest), MPI.LAND):
+            return lowest.astype(np.int64)

@@ -1,0 +1,92 @@
+"""Why and where a path stopped being finite."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.model.printing import at_points, evaluate
+from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.model.taming import PAPER
+from dolfinx_tamed.parallel import together
+
+if TYPE_CHECKING:
+    from dolfinx_tamed.stepping.discretisation import Discretisation
+
+_IN_RANGE = "Keep the state in range with a shorter step, or define the function beyond it."
+_ROOT = (
+    "Noise or diffusion can take u past the edge at any dt. Define the function beyond it, as in "
+    "sqrt(max(u, 0)), and check that the result does not depend on how."
+)
+
+
+def explain(step: "Discretisation", z: NDArray[np.float64], n: int) -> str:
+    """The cause, the place and a remedy, from the last finite state z. It is that of step n."""
+    taming, rule, nodes = step.taming, step.quadrature, step.nodes
+    u = z if rule is None else rule.interpolate(z)
+    fields = step.fields(s.x)
+    trees = {"equation.f": step.problem.equation.f_tree, "equation.g": taming.g}
+    trees |= {"equation.source": step.problem.equation.source_tree}
+    trees |= {"Stratonovich's drift": taming.f}
+    found: list[tuple[float, list[float], str]] = []  # the least is reported, on any partition
+    with together(step.comm):
+        for order, (key, tree) in enumerate(trees.items()):
+            bad = np.flatnonzero(
+                ~np.isfinite(evaluate(tree, u=u, t=n * step.dt, **at_points(fields)))
+            )
+            if bad.size:
+                k = bad[np.lexsort(fields[2::-1, bad])[0]]
+                values = {"u": u[k], "t": n * step.dt, **at_points(fields[:, k])}
+                if fault := _fault(tree, values):
+                    place = f"{step.place(fields[:, k])}, where u = {u[k]:.12g}"
+                    found.append(
+                        (order, list(fields[:3, k]), f"{key} {fault[0]} at {place}. {fault[1]}")
+                    )
+        bad = np.flatnonzero(~np.isfinite(step.boundary_values(n + 1, n + 1)[0]))
+        for k in bad[np.lexsort(nodes.x[::-1, nodes.free + bad])][:1]:
+            key, x = list(step.problem.conditions.parts)[nodes.part[k]], nodes.x[:, nodes.free + k]
+            found.append(
+                (-1, list(x), f"boundary.{key} is not finite at {step.place(x)}. Change it.")
+            )
+        for k in np.argsort(abs(z))[-1:]:
+            text = f"u overflowed after reaching {z[k]:.3g} at {step.place(nodes.x[:, k])}."
+            found.append((9, [-abs(z[k])], f"{text} {_overflow_remedy(step, z[k], k)}"))
+    return min(item for items in step.comm.allgather(found) for item in items)[2]
+
+
+def _overflow_remedy(step: "Discretisation", u: float, node: int) -> str:
+    taming, fields = step.taming, at_points(step.nodal_fields[:, node])
+    if evaluate(taming.f, u=np.array([u]), **fields)[0] * np.sign(u) > 0:
+        return "f drives u outward there, so the equation itself may blow up. Check f and t_end."
+    if taming.kind == "slope":
+        return "Lower dt, and check the size of g."
+    scale = taming.kind in PAPER and step.scheme.taming_scale != "auto"
+    return 'Lower dt, or set taming = "slope"' + (', or taming_scale = "auto".' if scale else ".")
+
+
+def _fault(tree: Tree, values: dict[str, Any]) -> tuple[str, str] | None:
+    """What the innermost part that is not finite does, and a remedy. None for an overflow."""
+    values = {name: np.atleast_1d(value) for name, value in values.items()}
+    parts = [float(evaluate(part, **values)[0]) for part in tree.args]
+    taken = [0, 1 if parts[0] else 2] if tree.func is s.where else range(len(parts))
+    for k in taken:
+        if not np.isfinite(parts[k]):
+            return _fault(tree.args[k], values)
+    if (tree.is_Pow or tree.func is s.power) and parts[0] < 0 and not parts[1].is_integer():
+        return f"takes the root of a negative number ({parts[0]:.3g})", _ROOT
+    if (tree.is_Pow or tree.func is s.power) and parts[0] == 0:
+        return "divides by zero", _IN_RANGE
+    if tree.func is s.log:
+        return f"takes the logarithm of {parts[0]:.3g}, which is not positive,", _IN_RANGE
+    if tree.func in (s.asin, s.acos, s.acosh, s.atanh):
+        return (
+            f"takes {tree.func.__name__} of {parts[0]:.6g}, which is out of its range,",
+            _IN_RANGE,
+        )
+    if isinstance(tree, sympy.Function) and np.isnan(evaluate(tree, **values)[0]):
+        return "gives NaN, as a root or a logarithm of a negative number does,", _IN_RANGE
+    if not tree.has(s.u):
+        return "is not finite", "Change it so that it is."
+    return None
