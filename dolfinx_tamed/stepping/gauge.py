@@ -88,10 +88,10 @@ class Gauge:
         """Sum up the readings, which have a row for each path at each step, and warn if need be."""
         if not readings:
             return Reaction()
-        last, step = max(readings), self._step
+        last = max(readings)
         later = np.array([readings[n].mean(axis=0) for n in sorted(readings) if 4 * n >= last])
         steepest = max(rows[:, 3].max() for rows in readings.values())
-        found = Reaction(*later[:, :3].mean(axis=0).tolist(), float(steepest))
+        found = Reaction(*[*later[:, :3].mean(axis=0).tolist(), float(steepest)])
         if quiet or self._has_warned:
             return found
         often = float(np.quantile(later[:, 2], 0.8, method="lower"))

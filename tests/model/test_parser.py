@@ -35,6 +35,12 @@ def value(text, **parameters):
         ("sqrt((u - 1)**2)", 1 - U),
         ("u**(1/3) + 2**u + u**u", U ** (1 / 3) + 2**U + U**U),
         ("where(x < 0.5, 1, -1) + (u >= 0.7) + (u > 0.7) + max(u, x, 0)", 2 + U),
+        ("atanh(u) + asinh(u) + acosh(1 + u)", math.atanh(U) + math.asinh(U) + math.acosh(1 + U)),
+        ("heaviside(u) + 2*heaviside(-u) + 4*heaviside(x - x) + 8*heaviside(0, 1)", 11),
+        ("mod(-u, 0.3) + 2 * u % -0.3 * 3", -U % 0.3 + 2 * U % -0.3 * 3),
+        ("(0 < x < u <= 0.7) + 2*(0 < u < x) + 4*(3 > y > 1) + 8*(x < 2 < 1)", 5),
+        ("(x > 0 and u > 1 or y) + 2*(x > 1 or u > 0 and 0) + 4*(not x > 1 and 5)", 5),
+        ("x < 0 and log(-x) > 0", 0),
         (3, 3),
     ],
 )
@@ -43,7 +49,25 @@ def test_values(text, expected):
 
 
 @pytest.mark.parametrize(
-    "name", ["ε", "lambda", "int", "I", "E", "S", "gamma", "oo", "pi", "exp", "dW", "p", "__x"]
+    "name",
+    [
+        "ε",
+        "lambda",
+        "int",
+        "I",
+        "E",
+        "S",
+        "gamma",
+        "oo",
+        "pi",
+        "exp",
+        "not",
+        "or",
+        "mod",
+        "dW",
+        "p",
+        "__x",
+    ],
 )
 def test_a_parameter_may_have_any_name(name):
     assert value(f"{name} * u + exp(0)", **{name: "2**2"}) == pytest.approx(4 * U + 1)
@@ -104,7 +128,8 @@ def test_the_deepest_expression_can_be_differentiated_and_compiled():
 
 
 def test_c_numpy_and_slopes_agree_for_every_function():
-    calls = {"where": "(u > 0.5, u**2, x*u)"}
+    calls = {"where": "(u > 0.5, u**2, x*u)", "acosh": "(1 + u)", "arccosh": "(2 + u)"}
+    calls |= {"mod": "(-u, 0.31*x + u/7)", "Mod": "(u, 0.333)"}
     calls |= dict.fromkeys(
         ["atan2", "arctan2", "pow", "power", "min", "max", "minimum", "maximum"], "(u, x*u + 0.2)"
     )
@@ -117,6 +142,44 @@ def test_c_numpy_and_slopes_agree_for_every_function():
     np.testing.assert_allclose(w, evaluate(tree, u=u, x=X), rtol=1e-14)
     difference = (evaluate(tree, u=u + 1e-6, x=X) - evaluate(tree, u=u - 1e-6, x=X)) / 2e-6
     np.testing.assert_allclose(evaluate(s.slope(tree), u=u, x=X), difference, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "slopes"),
+    [
+        ("u*sqrt(abs(u))", [1.5, 0, 3]),
+        ("where(u > 0, sqrt(u), 0)", [0, 0, 0.25]),
+        ("sqrt(max(u, 0))", [0, 0, 0.25]),
+        ("sin(u)*abs(u)**0.3 - sin(1)*u", [None, -math.sin(1), None]),
+    ],
+)
+def test_a_slope_has_no_zero_times_infinity(text, slopes):
+    u, w, tree = np.array([-1.0, 0, 4]), np.zeros(3), s.slope(parse(text, "key", [s.u]))
+    Formula(tree, np.zeros((3, 3)))(0, u, w)
+    known = [k for k, slope in enumerate(slopes) if slope is not None]
+    for found in (w, evaluate(tree, u=u)):
+        assert found[known] == pytest.approx([slopes[k] for k in known])
+
+
+@pytest.mark.parametrize("size", [1e-12, 1e-5, 1, 1e9])
+@pytest.mark.parametrize("origin", [0, 3e7])
+def test_a_callables_slope_assumes_no_scale(size, origin):
+    u = size * (origin + np.array([0, 1e-20, 1e-9, 0.01, -0.7, 3]))
+    v = (u - size * origin) / size
+    for f, exact in [
+        (lambda v: 1 - np.exp(v), -np.exp(v)),
+        (np.tanh, np.cosh(v) ** -2),
+        (lambda v: np.sqrt(1 + v**2), v / np.sqrt(1 + v**2)),
+        (lambda v: -(v**3), -3 * v**2),
+    ]:
+        tree = s.wrap(lambda u, f=f: size * f((u - size * origin) / size), s.u)
+        np.testing.assert_allclose(evaluate(s.slope(tree), u=u), exact, 1e-6, 1e-7)
+
+
+def test_the_slope_tamings_factor_never_overflows():
+    u, w = np.r_[0, -np.geomspace(1e-300, 1e300, 10_000)], np.zeros(10_001)
+    Formula(s.damping(s.u), np.zeros((3, len(u))))(0, u, w)
+    np.testing.assert_allclose(w, [1 / math.hypot(1, v) for v in u], rtol=1e-15)
 
 
 def test_the_taming_root_is_exact_to_rounding():

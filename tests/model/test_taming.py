@@ -9,9 +9,10 @@ from dolfinx_tamed.stepping.discretisation import Discretisation
 from support import box
 
 
-def taming(f, g=1, **options):
-    problem = tamed.Problem(box(4), tamed.Equation(f, g, **options), tamed.QWiener(1, "1"))
-    return Discretisation(problem, tamed.TamedEuler(0.01)).taming
+def taming(f, g=1, scheme=tamed.TamedEuler(0.01), boundary=0, t_end=0, **options):  # noqa: B008
+    equation = tamed.Equation(f, g, **options)
+    problem = tamed.Problem(box(4), equation, tamed.QWiener(1, "1"), boundary=boundary)
+    return Discretisation(problem, scheme, t_end=t_end).taming
 
 
 @pytest.mark.parametrize(
@@ -36,10 +37,40 @@ def test_growth(f, q, restoring):
 
 
 @pytest.mark.parametrize("f", ["1 - exp(u)", "-u**3 * log(2 + abs(u))"])
-def test_q_must_be_given_where_f_is_no_power(f):
-    with pytest.raises(tamed.InputError, match=r"Set equation\.q"):
-        taming(f)
-    assert taming(f, q=3).q == 3
+def test_the_papers_taming_needs_a_q(f):
+    with pytest.raises(tamed.InputError, match=r'Use taming = "slope". Or set equation\.q'):
+        taming(f, scheme=tamed.TamedEuler(0.01, "drift"))
+    assert taming(f).kind == "slope"
+    assert taming(f, q=3).kind == "drift"
+
+
+@pytest.mark.parametrize(
+    ("f", "options", "kind"),
+    [
+        ("u - u**3", {}, "drift"),
+        ("0.11*(u - u**3)", {}, "drift"),
+        ("0.09*(u - u**3)", {}, "slope"),
+        ("0.09*(u - u**3)", {"scheme": tamed.TamedEuler(0.9e-3)}, "drift"),
+        ("0.09*(u - u**3)", {"scheme": tamed.TamedEuler(0.01, taming_scale=2)}, "drift"),
+        ("9.9*u - u**3", {}, "drift"),
+        ("10.1*u - u**3", {}, "slope"),
+        (lambda u: 9.9 * u - u**3, {}, "drift"),
+        (lambda u: 10.1 * u - u**3, {}, "slope"),
+        ("(1 + 10*x)*u - u**3", {}, "slope"),
+        ("-u**3", {"boundary": -3.1}, "drift"),
+        ("-u**3", {"boundary": -3.2}, "slope"),
+        ("-u**3", {"boundary": "4*t", "t_end": 1}, "slope"),
+        ("-u**3", {"source": 31}, "drift"),
+        ("-u**3", {"source": "-32*x"}, "slope"),
+        ("-(u - 300)**4", {}, "slope"),
+        ("-(u - 300)**2 - 1", {}, "drift"),  # its zeros are not real
+        ("300 - u", {}, "none"),
+        ("log((1 - u)/(1 + u)) + 3*u", {}, "slope"),
+        ("1e-9*(u - u**3)", {"scheme": tamed.BackwardEuler(1)}, "none"),
+    ],
+)
+def test_auto_picks_the_slope_taming_by_the_rule(f, options, kind):
+    assert taming(f, **options).kind == kind
 
 
 @pytest.mark.parametrize(

@@ -74,8 +74,9 @@ def test_steps_equal_the_dense_computation(dim, assembly, taming, drift, scale):
 @pytest.mark.parametrize("assembly", ASSEMBLIES)
 @pytest.mark.parametrize("stepper", ["batched", "distributed"])
 @pytest.mark.parametrize("callables", [False, True])
-def test_the_widest_problem_equals_the_dense_computation(dim, assembly, stepper, callables):
-    """Sine noise, Stratonovich, Milstein, a source, f and g in x, and moving mixed boundaries."""
+@pytest.mark.parametrize("taming", ["drift", "slope"])
+def test_the_widest_problem_equals_the_dense_computation(dim, assembly, stepper, callables, taming):
+    """Sine noise, Stratonovich, Milstein, a source, f and g in x, and boundary values in time."""
     functions = {
         "f": lambda u, x: (1 + x[0]) * (u - u**3),
         "g": lambda u, x: np.sqrt(1 + u**2) * (2 - x[0]),
@@ -99,11 +100,12 @@ def test_the_widest_problem_equals_the_dense_computation(dim, assembly, stepper,
 
         def r(x, u, dW, s2, t=n * TAU):
             slope = u * (2 - x[0]) ** 2
-            drift = (functions["f"](u, x) + slope * s2 / 2) / np.sqrt(1 + TAU * u**4)
-            milstein = slope * (dW**2 - TAU * s2) / 2
-            return (
-                u + TAU * (drift + functions["source"](x, t)) + functions["g"](u, x) * dW + milstein
-            )
+            f, source = functions["f"](u, x) + slope * s2 / 2, functions["source"](x, t)
+            noise, milstein = functions["g"](u, x) * dW, slope * (dW**2 - TAU * s2) / 2
+            if taming == "drift":
+                return u + TAU * (f / np.sqrt(1 + TAU * u**4) + source) + noise + milstein
+            s = np.hypot(1, TAU * ((1 + x[0]) * (1 - 3 * u**2) + (2 - x[0]) ** 2 * s2 / 2))
+            return u + (TAU * (f + source) + milstein) / s + noise / np.sqrt(s)
 
         dW = (np.sqrt(TAU * q) * Normals(np.arange(len(q))).draw(Brownian(5), 3, n)) @ modes
         if assembly == "quadrature":
@@ -111,10 +113,11 @@ def test_the_widest_problem_equals_the_dense_computation(dim, assembly, stepper,
         else:
             b = M @ r(dense.x, z, dW, variance)
         z = dense.solve(M + TAU * KAPPA * dense.K, b, 2 + 20 * TAU * (n + 1))
-    scheme = tamed.TamedMilstein(TAU, assembly=assembly, stepper=stepper)
+    scheme = tamed.TamedMilstein(TAU, taming, assembly=assembly, stepper=stepper)
     path = tamed.solve(problem, scheme, 4 * TAU, seed=5, sample=3)
-    # A callable's g′ is a central difference.
-    np.testing.assert_allclose(path.u.x.array, z, atol=1e-8 if callables else 1e-10)
+    # A callable's g′ is a central difference, and here the slope taming takes a difference of that.
+    inexact = {"drift": 1e-8, "slope": 1e-6}[taming]
+    np.testing.assert_allclose(path.u.x.array, z, atol=inexact if callables else 1e-10)
 
 
 @pytest.mark.parametrize("dim", CELLS)
@@ -141,6 +144,27 @@ def test_backward_euler_solves_the_implicit_equation(dim, assembly):
     ) as stepper:
         stepper.step(dW)
         np.testing.assert_allclose(stepper.u.x.array, fsolve(defect, z, xtol=1e-12), atol=1e-10)
+
+
+@pytest.mark.parametrize("dim", CELLS)
+@pytest.mark.parametrize("assembly", ASSEMBLIES)
+@pytest.mark.parametrize("noise", ["0.5 + u**2/4", "2 + x"])
+def test_the_slope_taming_equals_the_dense_computation(dim, assembly, noise):
+    def r(x, u, dW):
+        s = np.sqrt(1 + (TAU * 30 * np.exp(u)) ** 2)
+        amplitude = g(u) / np.sqrt(s) if "u" in noise else 2 + x[0]
+        return u + TAU * (5 - 30 * np.exp(u) + x[0]) / s + amplitude * dW
+
+    equation = tamed.Equation("5 - 30*exp(u)", noise, kappa=KAPPA, source="x")
+    problem = tamed.Problem(distorted(*CELLS[dim]), equation, initial=initial, boundary=0.4)
+    dense, dW, random = Dense(problem.V), fem.Function(problem.V), np.random.default_rng(1)
+    z = first_state(dense, assembly, 0.4, degree=6)
+    with tamed.Stepper(problem, tamed.TamedEuler(TAU, assembly=assembly)) as stepper:
+        for _ in range(3):
+            dW.x.array[:] = 0.1 * random.standard_normal(len(z))
+            stepper.step(dW)
+            z = next_state(dense, assembly, r, z, dW.x.array, 0.4, degree=6)
+        np.testing.assert_allclose(stepper.u.x.array, z, atol=1e-12)
 
 
 def test_quadrature_is_the_galerkin_integral_for_polynomials():
