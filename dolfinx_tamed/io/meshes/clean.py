@@ -46,7 +46,7 @@ def clean(raw: RawMesh) -> Simplices:
         used[rows] = True
     numbers = np.where(used, np.cumsum(used) - 1, -1)
     by_kind = {kind: numbers[rows] for kind, rows in by_kind.items()}
-    points = geometry.flatten(raw.points[used], dim)
+    points = geometry.flatten(raw.points[used].astype(np.float64), dim)
 
     cells = np.concatenate([split_cells(kind, rows, points) for kind, rows in by_kind.items()])
     if counts := [f"{len(c)} {kind}" for kind, c in by_kind.items() if kind not in SIMPLICES]:
@@ -55,6 +55,12 @@ def clean(raw: RawMesh) -> Simplices:
 
     lengths = geometry.edge_lengths(points, cells)
     geometry.require_volume(points, cells, lengths.max(axis=0))
+    single = raw.points.dtype.char == "f"
+    if single and (step := 2**-23 * np.abs(points).max()) > 0.01 * lengths.min():
+        notes.append(
+            f"its coordinates are in single precision, which rounds them by up to {step / 2:.1g}, "
+            f"and its shortest edge is {lengths.min():.2g}. Save it in double precision."
+        )
     twins = geometry.coincident(points, lengths.min())
     if len(twins):
         notes.append(

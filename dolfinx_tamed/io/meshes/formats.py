@@ -43,5 +43,5 @@ def choose_reader(path: Path) -> str:
         if re.search(signature, head):
             return reader
     if head[1:4] == "HDF":
-        raise Fault("this is an HDF5 file. Give the .xdmf file that describes it.")
+        raise Fault("this is an HDF5 file. Give the .xdmf file that describes it, or a .vtu file.")
     raise Fault(f"the format is unknown. Use {_FORMATS}.")

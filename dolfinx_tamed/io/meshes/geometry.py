@@ -10,7 +10,9 @@ from dolfinx_tamed.io.meshes.readers.raw import Fault, Indices, Points
 
 def place(points: Points) -> str:
     """The centre of some points, for a message."""
-    return "(" + ", ".join(f"{x:.6g}" for x in np.atleast_2d(points).mean(axis=0)) + ")"
+    centre = np.atleast_2d(points).mean(axis=0)
+    # Map coordinates differ only in their last digits.
+    return "(" + ", ".join(f"{x:.{12 if abs(x) >= 1e4 else 6}g}" for x in centre) + ")"
 
 
 def signed_volumes(points: Points, simplices: Indices) -> Points:
@@ -32,7 +34,8 @@ def flatten(points: Points, dim: int) -> Points:
     if len(extent) < dim:
         raise Fault(f"its {dim}D cells have no volume in {len(extent)}D. Export the mesh again.")
     axes = np.argsort(-extent, kind="stable")
-    if np.any(extent[axes[dim:]] > 1e-9 * extent.max()):
+    rounding = 1e-9 * extent.max() + 1e-15 * np.abs(points).max()
+    if np.any(extent[axes[dim:]] > rounding):
         what, flat, group = (
             ("curve", "along an axis", "Surface"),
             ("surface", "in a coordinate plane", "Volume"),
@@ -58,7 +61,7 @@ def require_volume(points: Points, cells: Indices, longest_edges: Points) -> Non
     if len(flat):
         raise Fault(
             f"it has cells of no volume ({len(flat)} of {len(cells)}), the first near "
-            f"{place(points[flat[0]])}. Remove them, or mesh the domain again."
+            f"{place(points[flat[0]])}. Remove them, mesh the domain again, or save more digits."
         )
 
 

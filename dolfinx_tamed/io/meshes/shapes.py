@@ -134,12 +134,15 @@ def _grid(name: str, cells: PerAxis, lower: PerAxis, upper: PerAxis) -> _Grid:
     if min(counts) < 1:
         raise _wrong("cells", cells, "each count must be at least 1.")
     low, high = _per_axis("lower", lower, name), _per_axis("upper", upper, name)
-    for a, b in zip(low, high, strict=True):
+    for a, b, n in zip(low, high, counts, strict=True):
         if not a < b:
             raise _wrong("upper", upper, f"it must exceed lower = {shorten(lower)} on each axis.")
         # DOLFINx refuses a side below twice the machine epsilon, whatever the units.
         if not 1e-15 * max(abs(a), abs(b), 1) < b - a < math.inf:
             raise _wrong("upper", upper, f"a side of {b - a:.3g} is out of range. Change units.")
+        if (b - a) / n < 1e-13 * max(abs(a), abs(b)):
+            reason = f"cells of width {(b - a) / n:.3g} are lost in rounding. Move the origin."
+            raise _wrong("lower", lower, reason)
     return _Grid([int(n) for n in counts], low, high)
 
 

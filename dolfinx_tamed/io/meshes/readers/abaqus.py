@@ -1,169 +1,106 @@
-"""Abaqus `.inp` decks, through meshio.
-
-meshio knows few element names and keeps only the last `*Node` section, and its sets go wrong
-when they are nested or repeated. So it is given a plain deck with the same content.
-"""
+"""Abaqus `.inp` decks. meshio skips the keywords that it does not know, and confuses sets."""
 
 import re
-from collections import defaultdict
-from collections.abc import Iterator
-from io import StringIO
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
-import meshio
 import numpy as np
 
-from .meshio_kinds import kind_of
-from .raw import KINDS, Fault, RawMesh, truncated, unsupported
-from .text import included, read_text
+from .abaqus_elements import FACES
+from .abaqus_keywords import mesh_sections
+from .abaqus_model import SCOPE, Model, Name
+from .abaqus_text import Deck
+from .raw import KINDS, Fault, Indices, RawMesh
 
-# An element's name gives its dimension and its number of nodes.
-_FAMILIES = {
-    3: re.compile(r"(?:DCC|DC|AC|C|F)3D(\d+)"),
-    2: re.compile(r"(?:CPEG|CPE|CPS|D?CAX|ACAX|CGAX|(?:DCC|DC|AC)2D|S?F?M3D|R3D|STRI|D?S)(\d)"),
-    1: re.compile(r"(?:T[23]D|(?:DCC|DC|AC)1D|R2D)(\d)"),
-}
-# For each dimension and number of nodes: the linear element that meshio knows, and its corners.
-_LINEAR = {
-    (dim, width): (name, corners)
-    for name, dim, corners, widths in [
-        ("T3D2", 1, [0, -1], (2, 3)),  # a line's middle node comes between its ends
-        ("CPS3", 2, range(3), (3, 6)),
-        ("CPS4", 2, range(4), (4, 8, 9)),
-        ("C3D4", 3, range(4), (4, 10)),
-        ("C3D6", 3, range(6), (6, 15)),
-        ("C3D8", 3, range(8), (8, 20, 27)),
-    ]
-    for width in widths
-}
-# A pyramid is a hexahedron whose top is one point.
-_LINEAR[3, 5] = ("C3D8", [0, 1, 2, 3, 4, 4, 4, 4])
-_WITHOUT_EXTENT = ("MASS", "ROTARYI", "SPRING", "DASHPOT", "CONN", "HEATCAP")
-
-
-class _Section(NamedTuple):
-    keyword: str
-    options: dict[str, str]
-    rows: list[list[str]]
+_FACET_KINDS = {1: "point", 2: "line", 3: "triangle", 4: "quadrilateral"}
 
 
 def read(path: str) -> RawMesh:
-    """Read a deck of one part. Node sets, and element sets of facets, become groups."""
-    notes: list[str] = []
-    text = _expanded(Path(path), [])
-    sections = list(_sections(text))
-    deck = _plain_deck(sections, notes)
+    """Read a deck. Node sets, surfaces, and element sets of facets become groups."""
+    deck, model = Deck(Path(path)), Model([])
+    model.read(mesh_sections(deck, model.notes))
+    if not model.elements or not model.nodes:
+        raise Fault("it has no *Node or no *Element section, so it may be truncated. Export again.")
     # A deck has neither counts nor an end mark, so this is the only sign of a cut in a number.
-    if sections[-1].keyword == "ELEMENT" and not text.endswith("\n"):
-        notes.append("its last line has no line end, so the file may be truncated.")
-    try:
-        mesh = meshio.abaqus.read(StringIO("\n".join(deck)))
-    except KeyError as error:
-        raise Fault(
-            f"node {error.args[0]} is used but not defined, so the file may be truncated. "
-            "Export it again."
-        ) from error
-    raw = RawMesh(mesh.points, node_sets=dict(mesh.point_sets), notes=notes)
-    dim = max((block.dim for block in mesh.cells), default=0)
-    for i, block in enumerate(mesh.cells):
-        kind = kind_of(block.type)
-        raw.add(kind, block.data)
-        if KINDS[kind].dim == dim - 1:
-            for name, members in mesh.cell_sets.items():
-                raw.add(kind, block.data[members[i]], [name])
+    if not deck.text.endswith("\n") and [*deck.sections()][-1].keyword == "ELEMENT":
+        model.notes.append("its last line has no line end, so the file may be truncated.")
+
+    labels, points = map(np.concatenate, zip(*model.nodes, strict=True))
+    raw, order = RawMesh(points, notes=model.notes), np.argsort(labels, kind="stable")
+
+    def rows(wanted: Indices) -> Indices:
+        if not (defined := np.isin(wanted, labels)).all():
+            raise Fault(
+                f"node {wanted[~defined][0] % SCOPE} is used but not defined, so the file may be "
+                "truncated. Export it again."
+            )
+        # Of two definitions of a node, the later counts.
+        return order[np.searchsorted(labels, wanted, "right", order) - 1]
+
+    for kind, table in model.elements:
+        raw.add(kind, rows(table[:, 1:]))
+    # A generated range may span gaps in the numbering.
+    _add_groups(raw, model, rows, lambda members: rows(np.intersect1d(members, labels)))
     return raw
 
 
-def _expanded(path: Path, loaded: list[Path]) -> str:
-    return re.sub(
-        r'(?im)^ *\*include *, *input *= *"?([^"\n]*?)"? *$',
-        lambda line: _expanded(included(path, line[1], loaded), loaded),
-        re.sub(r"(?m)^ *\*\*.*", "", read_text(path)),
-    )
+def _add_groups(
+    raw: RawMesh,
+    model: Model,
+    rows: Callable[[Indices], Indices],
+    node_rows: Callable[[list[int]], Indices],
+) -> None:
+    dim = max(KINDS[kind].dim for kind, _ in model.elements)
+    titles, taken = _titles(model), set(model.sets["NSET"])
+    for name, members in model.sets["NSET"].items():
+        raw.node_sets |= dict.fromkeys(titles[name], node_rows(members))
+    for name, members in model.sets["ELSET"].items():
+        for kind, table in model.elements:
+            if KINDS[kind].dim == dim - 1 and (chosen := np.isin(table[:, 0], members)).any():
+                raw.add(kind, rows(table[chosen, 1:]), titles[name])
+                taken.add(name)
+    for name, lines in model.surfaces.items():
+        names = [f"surface:{title}" if name in taken else title for title in titles[name]]
+        by_face: dict[str, list[int]] = defaultdict(list)
+        for members, face in lines:
+            by_face[face] += members
+        if "NODE" in by_face:
+            raw.node_sets |= dict.fromkeys(names, node_rows(by_face.pop("NODE")))
+        for face, members in by_face.items():
+            for corners in _faces(model, dim, members, face):
+                raw.add(_FACET_KINDS[corners.shape[1]], rows(corners), names)
 
 
-def _sections(text: str) -> Iterator[_Section]:
-    for section in re.split(r"(?m)^ *\*", text)[1:]:
-        head, *lines = section.split("\n")
-        keyword, *pairs = (part.partition("=") for part in head.split(","))
-        options = {key.strip().upper(): value.strip().strip('"') for key, _, value in pairs}
-        rows = ([word.strip() for word in line.split(",") if word.strip()] for line in lines)
-        yield _Section(keyword[0].strip().upper(), options, [row for row in rows if row])
+def _titles(model: Model) -> dict[Name, list[str]]:
+    """What each set is called. An instance's is INSTANCE.NAME where NAME alone may mislead."""
+    uses, titles = Counter(name for _, name in model.spelling), {}
+    for (scope, name), text in model.spelling.items():
+        plain = scope == 0 or uses[name] == 1
+        qualified = scope > 0 and (not plain or len(model.scopes) > 2)
+        titles[scope, name] = [text] * plain + [f"{model.scopes[scope]}.{text}"] * qualified
+    return titles
 
 
-def _plain_deck(sections: list[_Section], notes: list[str]) -> list[str]:
-    _refuse_assemblies(sections)
-    nodes: list[list[str]] = []
-    elements: list[str] = []
-    sets: dict[str, dict[str, list[str]]] = {"NSET": defaultdict(list), "ELSET": defaultdict(list)}
-    in_assembly = False
-    for keyword, options, rows in sections:
-        if keyword in ("END INSTANCE", "END ASSEMBLY"):
-            in_assembly = keyword == "END INSTANCE"
-        # An assembly's own nodes are reference points, whose numbers start again from 1.
-        if not rows or (in_assembly and "INSTANCE" not in options):
+def _faces(model: Model, dim: int, members: list[int], face: str) -> Iterator[Indices]:
+    """The corners of one face of these elements. No face at all stands for the free ones."""
+    side = re.fullmatch(r"(?:S|E|END)(\d)", face)
+    if not side and face not in ("", "SPOS", "SNEG"):
+        raise Fault(f"*Surface with the face {face} is not read. Name the faces, as in S1.")
+    uses: Counter[frozenset[int]] = Counter()
+    for kind, table in () if face else model.elements:
+        for corners in FACES[kind] if KINDS[kind].dim == dim else ():
+            uses.update(map(frozenset, table[:, 1:][:, corners].tolist()))
+    for kind, table in model.elements:
+        cells = table[np.isin(table[:, 0], members), 1:]
+        if not len(cells):
             continue
-        if keyword == "NODE":
-            nodes += rows
-            if "NSET" in options:
-                sets["NSET"][options["NSET"]] += [row[0] for row in rows]
-        elif keyword == "ELEMENT" and not options["TYPE"].upper().startswith(_WITHOUT_EXTENT):
-            name, table = _linear_elements(options["TYPE"].upper(), rows, notes)
-            elements += [f"*ELEMENT,TYPE={name}", *map(",".join, table)]
-            if "ELSET" in options:
-                sets["ELSET"][options["ELSET"]] += list(table[:, 0])
-        elif keyword in sets:
-            sets[keyword][options[keyword]] += _members(rows, "GENERATE" in options, sets[keyword])
-    if not elements:
-        raise Fault("the file has no *Element section, so it may be truncated. Export it again.")
-
-    # Coordinates that are left out are zero.
-    deck = ["*NODE", *(",".join([*row, "0", "0", "0"][:4]) for row in nodes), *elements]
-    # A generated range may span gaps in the numbering.
-    defined = {row[0] for row in nodes}
-    sets["NSET"] = {name: [n for n in ids if n in defined] for name, ids in sets["NSET"].items()}
-    for keyword, named in sets.items():
-        for name, members in named.items():
-            if members:
-                deck += [f"*{keyword},{keyword}={name}", ",".join(members)]
-    return deck
-
-
-def _refuse_assemblies(sections: list[_Section]) -> None:
-    parts = sum(section.keyword == "PART" for section in sections)
-    instances = [section for section in sections if section.keyword == "INSTANCE"]
-    if parts > 1 or len(instances) > 1 or any(instance.rows for instance in instances):
-        raise Fault(
-            "the deck has several parts, or moves its part. "
-            "Write it again without parts and assemblies."
-        )
-
-
-def _linear_elements(name: str, rows: list[list[str]], notes: list[str]) -> tuple[str, np.ndarray]:
-    """The name of the linear element, and a table of element numbers and corners."""
-    shape = (0, 0)
-    if beam := re.match(r"B[23]([123])", name):
-        shape = (1, 3 if beam[1] == "2" else 2)
-    for dim, family in _FAMILIES.items():
-        if match := family.match(name):
-            shape = (dim, int(match[1]))
-    if shape not in _LINEAR:
-        raise unsupported(name)
-    linear, corners = _LINEAR[shape]
-    words = [word for row in rows for word in row]
-    if len(words) % (shape[1] + 1):
-        raise truncated(f"one of its {name} elements is incomplete")
-    table = np.array(words, dtype=object).reshape(-1, shape[1] + 1)
-    if len(corners) < shape[1]:
-        notes.append(f"only the corners of its {name} elements are used, so curved sides are lost.")
-    return linear, np.column_stack([table[:, 0], table[:, 1:][:, list(corners)]])
-
-
-def _members(rows: list[list[str]], generate: bool, known: dict[str, list[str]]) -> list[str]:
-    if generate:
-        ranges = ([int(word) for word in [*row, "1"][:3]] for row in rows)
-        return [str(n) for first, last, step in ranges for n in range(first, last + 1, step)]
-    by_name = {name.upper(): members for name, members in known.items()}
-    words = (word.strip('"').upper().rpartition(".")[2] for row in rows for word in row)
-    return [n for word in words for n in ([word] if word.isdigit() else by_name.get(word, []))]
+        if KINDS[kind].dim == dim - 1 and not side:
+            yield cells
+        elif KINDS[kind].dim == dim and side:
+            if not 0 < int(side[1]) <= len(FACES[kind]):
+                raise Fault(f"*Surface names the face {face}, which a {kind} lacks. Correct it.")
+            yield cells[:, FACES[kind][int(side[1]) - 1]]
+        elif KINDS[kind].dim == dim and not face:
+            for faces in (cells[:, corners] for corners in FACES[kind]):
+                yield faces[[uses[frozenset(row)] == 1 for row in faces.tolist()]]

@@ -20,8 +20,16 @@ def read(path: str) -> RawMesh:
             gmsh.model.mesh.generate(dim)
     except Exception as error:
         detail = " ".join(str(error).replace("script.geo", Path(path).name).split())[:200]
-        raise Fault(f"gmsh cannot mesh it ({detail}). Correct the script.") from error
+        raise Fault(
+            f"gmsh cannot mesh it ({detail}). Correct the script. If it has lengths below 1e-6, "
+            "which OpenCASCADE cannot resolve, use larger numbers and Mesh.ScalingFactor."
+        ) from error
+    gmsh_model.unpartition()
     groups = gmsh_model.physical_groups()
-    # As in the file that gmsh would save, physical groups choose the parts of the domain.
+    # As in the file that gmsh would save, physical groups choose the parts of the domain, and
+    # the coordinates are scaled.
     parts = set(gmsh.model.getEntities(dim))
-    return gmsh_model.extract(groups, skip=parts - set(groups) if parts & set(groups) else ())
+    chosen = parts & set(groups) and not gmsh.option.getNumber("Mesh.SaveAll")
+    raw = gmsh_model.extract(groups, skip=parts - set(groups) if chosen else ())
+    raw.points *= gmsh.option.getNumber("Mesh.ScalingFactor")
+    return raw

@@ -21,6 +21,12 @@ def start() -> None:
     forbid_programs()
 
 
+def unpartition() -> None:
+    """Give the elements of a partitioned mesh back to the entities that they came from."""
+    if gmsh.model.getNumberOfPartitions():
+        gmsh.model.mesh.unpartition()
+
+
 def labels(dim: int, number: int) -> list[str]:
     """What a physical group is called: its name, if it has one, and its number."""
     return [label for label in (gmsh.model.getPhysicalName(dim, number), str(number)) if label]

@@ -35,10 +35,40 @@ def read(path: str) -> RawMesh:
     by_element = header[1] == b"2"
     gmsh.option.setNumber("Mesh.SwitchElementTags", by_element)
     gmsh.merge("mesh.msh")
-    if not by_element:
-        return gmsh_model.extract(gmsh_model.physical_groups())
-    entities = gmsh.model.getEntities()
-    return gmsh_model.extract({(d, n): gmsh_model.labels(d, abs(n)) for d, n in entities if n})
+    one_piece = _is_one_piece(Path(path))
+    gmsh_model.unpartition()
+    groups = _groups_of_version_2(data) if by_element else gmsh_model.physical_groups()
+    raw = gmsh_model.extract(groups)
+    if one_piece:
+        raw.notes.append(
+            "it holds one partition of a larger mesh. For the whole, save the mesh with "
+            "Mesh.PartitionSplitMeshFiles = 0."
+        )
+    return raw
+
+
+def _is_one_piece(path: Path) -> bool:
+    filled = {
+        int(partition)
+        for entity in gmsh.model.getEntities(gmsh.model.getDimension())
+        if len(gmsh.model.mesh.getElementTypes(*entity))
+        and not gmsh.model.getType(*entity).startswith("Ghost")
+        for partition in gmsh.model.getPartitions(*entity)
+    }
+    # Version 2 does not count the partitions, so only the name tells on the first.
+    several = gmsh.model.getNumberOfPartitions() > 1 or path.stem.endswith("_1")
+    return len(filled) == 1 and several
+
+
+def _groups_of_version_2(data: bytes) -> dict[gmsh_model.Entity, list[str]]:
+    """A group may be split by partition. Its number is then in names that gmsh drops."""
+    pieces = re.findall(
+        rb'(\d)\s+(\d+)\s+"_part\{([\d,]+)\}_physical\{(\d+)\}', data[: data.index(b"$Elements")]
+    )
+    # What lies between partitions carries the number of a group of higher dimension.
+    whole = {(int(d), int(n)): 0 if b"," in parts else int(group) for d, n, parts, group in pieces}
+    numbers = {(d, n): whole.get((d, abs(n)), abs(n)) for d, n in gmsh.model.getEntities()}
+    return {entity: gmsh_model.labels(entity[0], n) for entity, n in numbers.items() if n}
 
 
 def _renumbered(data: bytes) -> bytes:

@@ -51,7 +51,7 @@ class RawMesh:
     """What a reader found. Nothing in it has been checked.
 
     Attributes:
-        points: Coordinates, one row for each node.
+        points: Coordinates, one row for each node, in the file's precision.
         blocks: Cells of every dimension, as row numbers of `points`. A cell may appear twice.
         node_sets: Named sets of nodes, which stand for the boundary facets that they cover.
         notes: Warnings for the user.
@@ -86,7 +86,7 @@ class RawMesh:
             blocks, sets, notes = json.loads(str(file["index"]))
             arrays = (file[f"arr_{i}"].astype(np.int64) for i in range(len(blocks) + len(sets)))
             return cls(
-                file["points"].astype(np.float64),
+                file["points"],
                 [Block(kind, next(arrays), tuple(groups)) for kind, groups in blocks],
                 {name: next(arrays) for name in sets},
                 notes,

@@ -1,6 +1,7 @@
 """Text files as editors leave them, and the files that they refer to."""
 
 import codecs
+import re
 from pathlib import Path
 
 from .raw import Fault
@@ -23,6 +24,14 @@ def decode(data: bytes) -> str:
 def read_text(path: Path) -> str:
     """A whole file, decoded."""
     return decode(path.read_bytes())
+
+
+def real(word: str) -> float:
+    """A number, also as Fortran writes it: 2.5D-3 or 2.5-3."""
+    try:
+        return float(word)
+    except ValueError:
+        return float(re.sub(r"(?<=[\d.])(?:[dD]|(?=[+-]))", "e", "".join(word.split())))
 
 
 def is_lfs_pointer(path: Path) -> bool:

@@ -1,18 +1,15 @@
 """VTK's XML and legacy files, read by VTK itself: meshio fails on some valid ones."""
 
-import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
-from vtkmodules.vtkFiltersCore import vtkAppendFilter
-from vtkmodules.vtkIOLegacy import vtkDataSetReader
-from vtkmodules.vtkIOXML import vtkXMLGenericDataObjectReader
 
 from .labels import choose_labels
-from .raw import KINDS, Indices, RawMesh, truncated, unsupported
+from .pieces import join
+from .raw import KINDS, Indices, RawMesh, unsupported
+from .vtk_files import grids
 
 # VTK's numbers for the linear, quadratic and Lagrange cells of each kind.
 _TYPES = {
@@ -28,55 +25,65 @@ _TYPES = {
 _KIND_OF = {number: kind for kind, numbers in _TYPES.items() for number in numbers}
 _REFUSED = {6: "triangle strip", 7: "polygon", 42: "polyhedron"}
 _POLYLINE, _POLYGON, _PIXEL, _VOXEL = 4, 7, 8, 11
+# The flags of vtkGhostType for what another piece owns, and for what is blanked out.
+_DUPLICATE_CELL, _HIDDEN_CELL, _HIDDEN_POINT = 1, 8 | 32, 2
 
 
 def read(path: str) -> RawMesh:
-    """Read any single data set, structured or not."""
-    grid = _unstructured_grid(Path(path))
-    if not grid.GetNumberOfCells():
+    """Read a data set, structured or not, whole or in pieces."""
+    raw = _joined(Path(path), double=False)
+    # Far from the origin, text has digits that the single precision it declares would lose.
+    far = raw.points.size and np.abs(raw.points).max() > 10 * np.ptp(raw.points, axis=0).max()
+    return _joined(Path(path), double=True) if far else raw
+
+
+def _joined(path: Path, double: bool) -> RawMesh:
+    pieces, numbers, ghosts = [], [], False
+    for grid in grids(path, double):
+        if grid.GetNumberOfCells():
+            pieces.append(_mesh(grid))
+            data = grid.GetPointData()
+            ids = data.GetGlobalIds()
+            ids = data.GetArray("vtkOriginalPointIds") if ids is None else ids
+            numbers += [] if ids is None else [vtk_to_numpy(ids).copy()]
+            flags = _flags(grid.GetCellData(), grid.GetNumberOfCells())
+            ghosts |= bool(np.any(flags & _DUPLICATE_CELL))
+    if not pieces:
         return RawMesh(np.empty((0, 3)))
-    raw = RawMesh(vtk_to_numpy(grid.GetPoints().GetData()))
+    if len(pieces) == 1 and ghosts:
+        pieces[0].notes.append(
+            "it has ghost cells, which are dropped, so it is one piece of a larger mesh. For the "
+            "whole, give the .pvtu file."
+        )
+    return join(pieces, np.concatenate(numbers) if len(numbers) == len(pieces) else None)
+
+
+def _flags(data: Any, count: int) -> np.ndarray:
+    flags = data.GetArray("vtkGhostType")
+    return np.zeros(count, np.uint8) if flags is None else vtk_to_numpy(flags).astype(np.uint8)
+
+
+def _mesh(grid: Any) -> RawMesh:
+    raw = RawMesh(vtk_to_numpy(grid.GetPoints().GetData()).copy())
     offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
     connectivity = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
     widths = np.diff(offsets)
     types = np.fromiter(map(grid.GetCellType, range(len(widths))), dtype=np.int64)
+    types[_flags(grid.GetCellData(), len(types)) & (_DUPLICATE_CELL | _HIDDEN_CELL) > 0] = 0
+    hidden = _flags(grid.GetPointData(), len(raw.points)) & _HIDDEN_POINT > 0
+    if hidden.any():
+        types[np.repeat(np.arange(len(types)), widths)[hidden[connectivity]]] = 0
     labels = choose_labels(_cell_arrays(grid))
     for number in np.unique(types[types > 0]):
         for width in np.unique(widths[types == number]):
             chosen = (types == number) & (widths == width)
             nodes = connectivity[offsets[:-1][chosen, None] + np.arange(width)]
             kind, nodes = _standard(int(number), nodes)
-            if labels is None or KINDS[kind].dim == 3 or number == _POLYLINE:
+            if labels is None or KINDS[kind].dim == 3:
                 raw.add(kind, nodes)
             else:
-                raw.add_labelled(kind, nodes, labels[chosen])
+                raw.add_labelled(kind, nodes, np.repeat(labels[chosen], len(nodes) // chosen.sum()))
     return raw
-
-
-def _unstructured_grid(path: Path) -> Any:
-    # VTK reports faults as text, and returns whatever it has read so far.
-    log = vtkStringOutputWindow()
-    vtkOutputWindow.SetInstance(log)
-    with path.open("rb") as file:
-        legacy = b"<VTKFile" not in file.read(4096)
-        file.seek(max(path.stat().st_size - 4096, 0))
-        if not legacy and b"</VTKFile>" not in file.read():
-            raise truncated("it does not end with </VTKFile>")
-    reader: Any = vtkDataSetReader() if legacy else vtkXMLGenericDataObjectReader()
-    reader.SetFileName(str(path))
-    if legacy:
-        reader.ReadAllScalarsOn()
-    reader.Update()
-    report = re.search(r"(?:ERROR|Warning): In .*\n(?:.*\(0x\w+\): )?(.*)", log.GetOutput())
-    if report:
-        raise ValueError(report[1])
-    data = reader.GetOutput()
-    if data.IsA("vtkUnstructuredGrid"):
-        return data
-    converter = vtkAppendFilter()
-    converter.AddInputData(data)
-    converter.Update()
-    return converter.GetOutput()
 
 
 def _cell_arrays(grid: Any) -> dict[str, np.ndarray]:

@@ -4,22 +4,22 @@ meshio takes only files of one grid, which rules out DOLFINx's tags and time ser
 reader crashes on the latter.
 """
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
-from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
 from .labels import choose_labels
-from .raw import COPY_AGAIN, KINDS, Fault, Indices, RawMesh, truncated, unsupported
-from .text import beside
+from .pieces import join
+from .raw import KINDS, Fault, Indices, RawMesh, truncated, unsupported
+from .xdmf_file import INCLUDE, XdmfFile, not_read
 
 _KIND_OF = {kind: kind for kind in KINDS} | {
     "polyvertex": "point",
-    "polyline": "line",
+    "polyline": "polyline",
+    "polygon": "polygon",
     "edge": "line",
     "tri": "triangle",
     "quad": "quadrilateral",
@@ -30,7 +30,8 @@ _KIND_OF = {kind: kind for kind in KINDS} | {
 # In a mixed topology: a cell's kind and its number of nodes, or None where the file gives that.
 _MIXED = {
     1: ("point", None),
-    2: ("line", None),
+    2: ("polyline", None),
+    3: ("polygon", None),
     4: ("triangle", 3),
     5: ("quadrilateral", 4),
     6: ("tetrahedron", 4),
@@ -49,114 +50,129 @@ _MIXED = {
     50: ("hexahedron", 27),
 }
 
+# A kind of cell, the nodes of such cells, and their positions in their grid.
+type _Cells = tuple[str, Indices, Indices]
+
 
 def read(path: str) -> RawMesh:
-    """Read the first mesh, and the tags of the grids that share its nodes."""
-    file = _File(Path(path))
-    grids = [grid for grid in file.root.iter("Grid") if grid.find("Topology") is not None]
-    geometry = next(file.root.iter("Geometry"), None)
-    if not grids or geometry is None:
+    """Read the first mesh, whole or in pieces, and the tags of the grids that share its nodes."""
+    file = XdmfFile(Path(path))
+    meshes = [grids for top in file.root.iterfind("*/Grid") if (grids := [*_grids(file, top)])]
+    if not meshes:
+        if file.root.find(f".//{INCLUDE}[@href]") is not None:
+            raise not_read("xi:include of another file")
         raise Fault("the file holds no mesh. Write the mesh into it, or give the mesh's own file.")
-    raw = RawMesh(np.column_stack([file.array(item) for item in geometry.findall("DataItem")]))
+    pieces: dict[str, RawMesh] = {}
+    found, notes = [], []
+    for number, grids in enumerate(meshes):
+        for grid, topology, geometry in grids:
+            source = file.source(geometry)
+            if number == 0 and source not in pieces:
+                pieces[source] = RawMesh(file.points(geometry))
+            if source in pieces:
+                found.append((number, grid, pieces[source], list(_cells(file, topology))))
+            else:
+                name = grid.get("Name", "")
+                notes.append(f'it holds several meshes. Only the first is read, not "{name}".')
 
-    blocks = list(file.cells(grids[0]))
-    dim = max((KINDS[kind].dim for kind, _, _ in blocks), default=0)
-    for kind, nodes, _ in blocks:
-        raw.add(kind, nodes)
-    steps = {
-        step
-        for grid in file.root.iter("Grid")
-        if grid.get("CollectionType") == "Temporal"
-        for step in grid.findall("Grid")
-    }
-    tagged = False
-    for grid in grids:
-        name = grid.get("Name", "")
-        if grid is not grids[0] and grid in steps:
-            continue
-        own = grid.find("Geometry")
-        if own is not None and _source(own) != _source(geometry):
-            raw.notes.append(f'it holds several meshes. Only the first is read, not "{name}".')
-            continue
-        cells = blocks if grid is grids[0] else file.cells(grid)
+    dim = max((KINDS[kind].dim for *_, cells in found for kind, _, _ in cells), default=0)
+    first_tagged = None
+    for number, grid, raw, cells in found:
         facets = [block for block in cells if KINDS[block[0]].dim == dim - 1]
-        labels = file.labels(grid) if facets else None
-        if labels is not None:
+        for kind, nodes, _ in cells:
+            if KINDS[kind].dim == dim:
+                raw.add(kind, nodes)
+        if facets and (labels := _labels(file, grid)) is not None:
+            first_tagged = number if first_tagged is None else first_tagged
+            # Two sets of tags may use the same number for different facets.
+            prefix = "" if number == first_tagged else f"{grid.get('Name', '')}:"
             for kind, nodes, positions in facets:
-                # Two sets of tags may use the same number for different facets.
-                raw.add_labelled(kind, nodes, labels[positions], f"{name}:" if tagged else "")
-            tagged = True
-    return raw
+                raw.add_labelled(kind, nodes, labels[positions], prefix)
+        _add_sets(file, grid, raw, facets)
+    whole = join(list(pieces.values()))
+    whole.notes += notes
+    return whole
 
 
-def _source(geometry: Element) -> str:
-    return "".join(geometry.itertext()).strip()
+def _grids(file: XdmfFile, grid: Element) -> Iterator[tuple[Element, Element, Element]]:
+    """The grids that make up one at its first time, each with its topology and its geometry."""
+    if grid.get("GridType") == "Subset":
+        raise not_read('GridType="Subset"')
+    members = grid.findall("Grid")
+    if grid.get("GridType") in ("Collection", "Tree") and grid.find(INCLUDE) is not None:
+        raise not_read("xi:include in a collection")
+    for member in members[:1] if grid.get("CollectionType") == "Temporal" else members:
+        yield from _grids(file, member)
+    topology, geometry = file.child(grid, "Topology"), file.child(grid, "Geometry")
+    # A function's grid includes both, and so adds nothing.
+    if grid.find("Topology") is not None and topology is not None:
+        geometry = file.root.find(".//Geometry") if geometry is None else geometry
+        if geometry is not None:
+            _kind(topology)  # a structured grid is known by its topology
+            yield grid, topology, geometry
 
 
-class _File:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        data = path.read_bytes()
-        try:
-            self.root = ElementTree.fromstring(data)
-        except ElementTree.ParseError as error:
-            if b"</Xdmf>" not in data:
-                raise truncated("it does not end with </Xdmf>") from error
-            raise
+def _kind(topology: Element) -> tuple[str, str]:
+    """The kind of its cells, or "mixed", and the number of nodes in the type's name."""
+    name = topology.get("TopologyType") or topology.get("Type", "")
+    base, _, width = name.lower().partition("_")
+    if base != "mixed" and base not in _KIND_OF:
+        raise unsupported(name)
+    return _KIND_OF.get(base, base), width
 
-    def cells(self, grid: Element) -> Iterator[tuple[str, Indices, Indices]]:
-        """For each kind of cell: its name, the nodes, and the cells' positions in the grid."""
-        topology = grid.findall("Topology")[0]
-        name = topology.get("TopologyType") or topology.get("Type", "")
-        kind = _KIND_OF.get(re.sub(r"_\d+$", "", name.lower()))
-        if kind is None and name.lower() != "mixed":
-            raise unsupported(name)
-        nodes = self.array(topology.findall("DataItem")[0]).astype(np.int64)
-        nodes -= int(topology.get("BaseOffset", 0)) if kind else 0
-        if kind is None:
-            yield from _unmix(nodes.ravel().tolist())
-        elif nodes.size:
-            if nodes.ndim == 1:
-                width = topology.get("NodesPerElement") or name.partition("_")[2]
-                nodes = nodes.reshape(-1, int(width or KINDS[kind].corners))
-            yield kind, nodes, np.arange(len(nodes))
 
-    def labels(self, grid: Element) -> Indices | None:
-        """The group number of each of a grid's cells."""
-        return choose_labels(
-            {
-                attribute.get("Name", ""): _whole(self.array(attribute.findall("DataItem")[0]))
-                for attribute in grid.findall("Attribute")
-                if attribute.get("Center") == "Cell"
-            }
-        )
+def _cells(file: XdmfFile, topology: Element) -> Iterator[_Cells]:
+    kind, width = _kind(topology)
+    if (item := topology.find("DataItem")) is None:
+        raise not_read("Topology without a DataItem")
+    nodes = file.array(item).astype(np.int64)
+    if not nodes.size:
+        return
+    if kind == "mixed":
+        blocks = list(_unmix(nodes.ravel().tolist()))
+    else:
+        width = topology.get("NodesPerElement") or width
+        rows = nodes.ndim == 2 and nodes.shape[1] > 1
+        usual = KINDS[kind].corners if kind in KINDS else 2
+        nodes = nodes.reshape(-1, int(width or (nodes.shape[1] if rows else usual)))
+        blocks = [(kind, nodes, np.arange(len(nodes)))]
+    if (order := topology.get("Order", "").split()) != sorted(order, key=int):
+        raise not_read(f'Order="{" ".join(order)}"')
+    base = int(topology.get("BaseOffset") or topology.get("Offset", "0"))
+    for kind, nodes, positions in blocks:
+        corners = nodes.shape[1]
+        if kind == "polyline":
+            kind, positions = "line", np.repeat(positions, corners - 1)
+            nodes = np.stack([nodes[:, :-1], nodes[:, 1:]], axis=2).reshape(-1, 2)
+        elif kind == "polygon":
+            if corners not in (3, 4):
+                raise unsupported("Polygon")
+            kind = "triangle" if corners == 3 else "quadrilateral"
+        yield kind, nodes - base, positions
 
-    def array(self, item: Element) -> np.ndarray:
-        """The numbers of a `DataItem`."""
-        text = (item.text or "").strip()
-        if reference := item.get("Reference"):
-            target = text if reference == "XML" else reference
-            return self.array(self.root.findall("." + target.removeprefix("/Xdmf"))[0])
-        shape = [int(n) for n in item.get("Dimensions", "-1").split()]
-        storage = item.get("Format", "XML").upper()
-        if storage == "XML":
-            return np.array(text.split(), dtype=np.float64).reshape(shape)
-        if storage == "HDF":
-            return self._dataset(*text.rsplit(":", 1))
-        code = (item.get("DataType") or item.get("NumberType", "Float"))[0].lower()
-        order = ">" if item.get("Endian") == "Big" else "<"
-        dtype = f"{order}{code}{item.get('Precision', '4')}"
-        return np.fromfile(beside(self.path, text), dtype=dtype).reshape(shape)
 
-    def _dataset(self, name: str, key: str) -> np.ndarray:
-        import h5py  # inline files do without it
+def _labels(file: XdmfFile, grid: Element) -> Indices | None:
+    """The group number of each of a grid's cells."""
+    return choose_labels(
+        {
+            attribute.get("Name", ""): _whole(file.array(attribute.findall("DataItem")[0]))
+            for attribute in grid.findall("Attribute")
+            if attribute.get("Center") == "Cell"
+        }
+    )
 
-        try:
-            # The caller may still have the file open, and locked.
-            with h5py.File(beside(self.path, name), "r", locking=False) as file:
-                return np.asarray(file[key])
-        except (OSError, KeyError) as error:
-            raise Fault(f"{name} is damaged or truncated, or lacks {key}. {COPY_AGAIN}") from error
+
+def _add_sets(file: XdmfFile, grid: Element, raw: RawMesh, facets: list[_Cells]) -> None:
+    for group in grid.findall("Set"):
+        name, kind = group.get("Name", ""), group.get("SetType") or group.get("Type", "")
+        if kind not in ("Node", "Cell"):
+            raise not_read(f'Set of SetType="{kind}"')
+        members = file.array(group.findall("DataItem")[0]).astype(np.int64).ravel()
+        if kind == "Node":
+            raw.node_sets[name] = np.union1d(raw.node_sets.get(name, members), members)
+        else:
+            for cell, nodes, positions in facets:
+                raw.add(cell, nodes[np.isin(positions, members)], [name])
 
 
 def _whole(values: np.ndarray) -> np.ndarray:
@@ -164,7 +180,7 @@ def _whole(values: np.ndarray) -> np.ndarray:
     return values.astype(np.int64) if np.all(values % 1 == 0) else values
 
 
-def _unmix(stream: list[int]) -> Iterator[tuple[str, Indices, Indices]]:
+def _unmix(stream: list[int]) -> Iterator[_Cells]:
     rows = defaultdict(list)
     start = position = 0
     while start < len(stream):

@@ -1,0 +1,43 @@
+"""Joining the pieces in which a parallel program has written a mesh."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .raw import Indices, RawMesh
+
+
+def join(pieces: Sequence[RawMesh], numbers: Indices | None = None) -> RawMesh:
+    """One mesh, in which a node that several pieces have is one node.
+
+    Args:
+        pieces: The meshes.
+        numbers: What may be a global number for each node of each piece. Unlike positions, these
+            keep apart the two sides of a slit.
+    """
+    if len(pieces) == 1:
+        return pieces[0]
+    points = np.concatenate([piece.points for piece in pieces])
+    sizes = [len(piece.points) for piece in pieces]
+    if numbers is None or not np.array_equal(points[_first(numbers)], points, equal_nan=True):
+        numbers = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+        # Where one piece has two nodes, nothing tells which of them another piece means.
+        pairs = numbers * len(pieces) + np.repeat(np.arange(len(pieces)), sizes)
+        doubled = numbers[_first(pairs) != np.arange(len(pairs))]
+        numbers = np.where(np.isin(numbers, doubled), -1 - np.arange(len(numbers)), numbers)
+    whole = RawMesh(points)
+    for piece, rows in zip(pieces, np.split(_first(numbers), np.cumsum(sizes)[:-1]), strict=True):
+        for kind, nodes, groups in piece.blocks:
+            if nodes.min() < 0:
+                raise IndexError("a cell has a negative node number")
+            whole.add(kind, rows[nodes], groups)
+        for name, nodes in piece.node_sets.items():
+            whole.node_sets[name] = np.union1d(whole.node_sets.get(name, rows[nodes]), rows[nodes])
+        whole.notes += piece.notes
+    return whole
+
+
+def _first(keys: Indices) -> Indices:
+    """For each key, the position at which it first occurs."""
+    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    return first[inverse]

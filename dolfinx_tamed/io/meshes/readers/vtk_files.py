@@ -1,0 +1,82 @@
+"""Opening VTK's files, and the files that they list, as unstructured grids."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+from vtkmodules import vtkIOXML
+from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkFiltersCore import vtkAppendFilter
+from vtkmodules.vtkIOLegacy import vtkDataSetReader
+
+from .raw import Fault, truncated
+from .text import beside
+
+_DATA_SETS = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "StructuredGrid")
+_LISTS = ("Collection", "vtkMultiBlockDataSet", "vtkPartitionedDataSet")
+_LISTS_OF_PIECES = tuple(f"P{name}" for name in _DATA_SETS)
+
+
+def grids(path: Path, double: bool, parents: tuple[Path, ...] = ()) -> Iterator[Any]:
+    """Each piece of the file's mesh, or of the first mesh in a series.
+
+    Args:
+        path: The file.
+        double: Whether to keep all the digits of text that is declared as single precision.
+        parents: The files that led to this one.
+    """
+    if path.resolve() in parents:
+        raise Fault(f"{path.name} lists itself as a piece. Export the mesh again.")
+    data = path.read_bytes()
+    header = re.search(rb"<VTKFile[^>]*?\stype\s*=\s*[\"'](\w+)", data[:4096])
+    kind = header[1].decode() if header else None
+    if kind and b"</VTKFile>" not in data[-4096:]:
+        raise truncated(f"{path.name} does not end with </VTKFile>")
+    if kind in _LISTS + _LISTS_OF_PIECES:
+        entries = [e for e in ElementTree.fromstring(data).iter() if e.tag in ("DataSet", "Piece")]
+        for entry in entries:
+            name = entry.get("Source") or entry.get("file")
+            if name and entry.get("timestep") == entries[0].get("timestep"):
+                yield from grids(beside(path, name), double, (*parents, path.resolve()))
+        return
+    if kind and kind not in _DATA_SETS:
+        raise Fault(f"VTK files of type {kind} are not read. Save the mesh as a .vtu file.")
+    if double:
+        path = Path("double")
+        path.write_bytes(_in_double_precision(data))
+    reader: Any = getattr(vtkIOXML, f"vtkXML{kind}Reader")() if kind else vtkDataSetReader()
+    reader.SetFileName(str(path))
+    if not kind:
+        reader.ReadAllScalarsOn()
+    # VTK itself joins the pieces of a structured grid.
+    count = data.partition(b"<AppendedData")[0].count(b"<Piece") if kind in _DATA_SETS[:2] else 1
+    for piece in range(count):
+        yield _piece(reader, piece, count)
+
+
+def _piece(reader: Any, piece: int, count: int) -> Any:
+    # VTK reports faults as text, and returns whatever it has read so far.
+    log = vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(log)
+    reader.UpdatePiece(piece, count, 0)
+    report = re.search(r"(?:ERROR|Warning): In .*\n(?:.*\(0x\w+\): )?(.*)", log.GetOutput())
+    if report:
+        raise ValueError(report[1])
+    data = reader.GetOutput()
+    if data.IsA("vtkUnstructuredGrid"):
+        return data
+    converter = vtkAppendFilter()
+    if not data.IsA("vtkPointSet"):  # its points would be computed, and then rounded
+        converter.SetOutputPointsPrecision(converter.DOUBLE_PRECISION)
+    converter.AddInputData(data)
+    converter.Update()
+    return converter.GetOutput()
+
+
+def _in_double_precision(data: bytes) -> bytes:
+    if re.match(rb"# vtk.*\n.*\n\s*(?i:ascii)", data):
+        return re.sub(rb"(?i)((?:POINTS|_COORDINATES)\s+\d+\s+)float", rb"\1double", data)
+    text_array = rb"<DataArray[^>]*format\s*=\s*[\"']ascii[^>]*>"
+    return re.sub(text_array, lambda tag: tag[0].replace(b"Float32", b"Float64"), data)
