@@ -16,6 +16,7 @@ from dolfinx import fem
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.io.folder import writing
 from dolfinx_tamed.io.journal import Journal
+from dolfinx_tamed.io.point_values import PointValues
 from dolfinx_tamed.io.vtk_series import VtkSeries
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.parallel import on_root, together
@@ -28,26 +29,22 @@ class FieldFile:
     """The values of one function at a series of times, in the format that the suffix names."""
 
     def __init__(self, path: Path, u: fem.Function) -> None:
-        self._path, self._u, self._mesh = path, u, u.function_space.mesh
-        self._comm = self._mesh.comm
+        self._path, self._comm = path, u.function_space.mesh.comm
         if path.suffix == ".bp" and not dolfinx.has_adios2:
             raise InputError('output.format = "vtx": this DOLFINx has no ADIOS2. Use "vtkhdf".')
-        geometry, degree = self._mesh.geometry, self._mesh.geometry.cmaps[0].degree
+        # XDMF has no cubic triangles or tetrahedra that a viewer could read.
+        self._values = PointValues(u, max_degree=2 if path.suffix == ".xdmf" else None)
+        self._shown = self._values.function
+        self._mesh = self._shown.function_space.mesh
+        geometry = self._mesh.geometry
         self._points = geometry.index_map().size_global
-        # These formats hold a value for each point of the geometry, also where cells are curved.
-        self._shown = (
-            u
-            if degree == 1
-            else fem.Function(fem.functionspace(self._mesh, ("Lagrange", degree)), name="u")
-        )
         cells = self._mesh.topology.index_map(self._mesh.topology.dim).size_global
         with self._writing(24 * self._points + 9 * cells * (geometry.dofmaps[0].shape[1] + 1)):
             self._file = self._create()
 
     def write(self, t: float) -> None:
         with self._writing(8 * self._points):
-            if self._shown is not self._u:
-                self._shown.interpolate(self._u)
+            self._values.update()
             if self._path.suffix == ".xdmf":
                 self._file.write_function(self._shown, t)
             else:
