@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from dolfinx_tamed.studies.digits import digits
 from dolfinx_tamed.studies.results import Table
 
 type Summary = Mapping[str, Any]
@@ -90,8 +91,11 @@ def _ergodic(summary: Summary, tables: Tables) -> Figure:
         left.set_ylim(low - (high - low) / 4, high + (high - low) / 4)  # far starts would hide it
         right.stairs(histogram["density"], histogram["edges"], fill=True, alpha=0.6)
         right.axvline(mean, color="black", linewidth=1)
-        right.set_title(f"mean {mean:.5g} ± {stderr:.2g}, R-hat {rhat:.3f}", fontsize=9)
+        shown = digits(mean, stderr / 10, 5) if stderr > 0 else 12
+        right.set_title(f"mean {mean:.{shown}g} ± {stderr:.2g}, R-hat {rhat:.3f}", fontsize=9)
         _label(right, name, "density")
+    for axes in panels:
+        axes.locator_params("x", nbins=4)  # labels such as 0.00025 would run together
     return figure
 
 
