@@ -36,12 +36,18 @@ def _difference(function: Callable[..., Any], u: Any, step: Any, rest: list[Any]
     return np.array((function(above, *rest) - function(below, *rest)) / (above - below))
 
 
-def _search(function: Callable[..., Any], u: NDArray[np.float64], rest: list[Any]) -> Any:
+def _search(
+    function: Callable[..., Any], u: NDArray[np.float64], rest: list[Any], reach: float = _STEP
+) -> Any:
     """Try steps of every size, and take the shortest whose difference has settled."""
-    longest = _STEP * (1 + abs(u) + abs(function(u, *rest)))
+    longest = reach * (1 + abs(u) + np.fmin(abs(function(u, *rest)), 1e12 * (1 + abs(u))))
     slopes = _difference(function, u, longest * _LADDER, rest)[::-1]
     gaps = np.nan_to_num(abs(slopes[:-1] / slopes[1:] - 1), nan=np.inf)
     best, points = np.maximum(gaps, 1e-8).argmin(axis=0), np.arange(len(u))
     # Where none settles the slope is 0, or there is none.
     flattest = np.nan_to_num(abs(slopes), nan=np.inf).argmin(axis=0)
-    return slopes[np.where(gaps[best, points] < 0.1, best + 1, flattest), points]
+    found = slopes[np.where(gaps[best, points] < 0.1, best + 1, flattest), points]
+    rising = (best == len(gaps) - 1) & (gaps[-1] > 1e-8) & (gaps[-1] < 1)
+    if reach == _STEP and rising.any():  # rounding rules even the longest step
+        found[rising] = _search(function, u[rising], [a[rising] for a in rest], 1e4)
+    return found

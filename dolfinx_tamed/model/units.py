@@ -1,5 +1,7 @@
 """Whether a problem's units defeat the paper's taming, which takes u and time to be of order 1."""
 
+import math
+
 from mpi4py import MPI
 
 import numpy as np
@@ -21,7 +23,7 @@ def is_out_of_scale(
     size of f's leading coefficient. `fields` are the rows of `printing.FIELDS` at the nodes.
     """
     growth, nodes = taming.f_growth, problem.nodes
-    L = growth.amplitude(growth.degree if growth.is_power else taming.q + 1)
+    L = growth.amplitude(growth.degree) if math.isfinite(growth.degree) else math.inf
     times, fields = np.unique(np.linspace(0, t_end, 33)), fields[:, nodes.sample(128)]
     with together(problem.comm), np.errstate(all="ignore"):
         values = problem.conditions.values(

@@ -75,7 +75,8 @@ def test_any_options_give_the_answer_or_an_error(method, options, comm):
     except tamed.NumericalError as error:
         assert "not converge" in str(error) or "Newton" in str(error)
     else:
-        np.testing.assert_allclose(found, answer({"pc_type": "lu"}), atol=1e-6)
+        direct = answer({"pc_type": "lu"})  # three residuals of 1e-8, and a condition of about 15
+        assert np.linalg.norm(found - direct) < 5e-7 * np.linalg.norm(direct)
 
 
 def test_a_rough_state_under_a_long_step_is_no_divergence(comm):

@@ -167,7 +167,7 @@ def rescaled(choice, comm, a=1.0, b=0.0, c=1.0, length=1.0, corner=0.0):
         known,
         kappa=0.3 * length**2 / c,
         source=f"a/c * sin(40*t/c + {xi})",
-        calculus="ito" if noise == "white" else calculus,
+        calculus=calculus,
     )
     wiener = {
         "auto": lambda: tamed.QWiener(3, "volume / (1 + lam*l**2)"),
@@ -178,6 +178,8 @@ def rescaled(choice, comm, a=1.0, b=0.0, c=1.0, length=1.0, corner=0.0):
     }[noise]()
     if noise == "white":
         equation = replace(equation, g=f"sqrt(volume) * 0.1 * {equation.g}")
+    if noise == "white" or (noise == "matern" and np.prod(cells) > 200):  # slow
+        equation = replace(equation, calculus="ito")
     boundary = {
         "fixed": "b",
         "moving": {"default": "neumann", "xmax": "b + a*cos(30*t/c)"},
@@ -206,7 +208,9 @@ def test_rescaled_problems_have_one_answer(trial, comm):
         return options[random.integers(len(options))]
 
     choice = (
-        pick((17,), (7, 6), (44, 40), (4, 5, 4), (12, 12, 11)),
+        pick(
+            (17,), (7, 6), (44, 40), (4, 5, 4), (13, 12, 11)
+        ),  # no ties that rounding would reorder
         ["auto", "laplace", "white", "matern", "kernel"][trial % 5],
         ["fixed", "moving", "insulated", "periodic"][trial % 4],
         list(WAYS)[trial % 3],
