@@ -47,7 +47,7 @@ def _search(
     # Where none settles the slope is 0, or there is none.
     flattest = np.nan_to_num(abs(slopes), nan=np.inf).argmin(axis=0)
     found = slopes[np.where(gaps[best, points] < 0.1, best + 1, flattest), points]
-    rising = (best == len(gaps) - 1) & (gaps[-1] > 1e-8) & (gaps[-1] < 1)
+    rising = (best >= len(gaps) - 3) & (gaps.min(axis=0) > 1e-7) & (gaps.min(axis=0) < 0.5)
     if reach == _STEP and rising.any():  # rounding rules even the longest step
         found[rising] = _search(function, u[rising], [a[rising] for a in rest], 1e4)
     return found
