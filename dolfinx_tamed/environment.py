@@ -4,11 +4,16 @@ Third-party imports are inside the functions, because this module must load with
 """
 
 import os
+import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
 from dolfinx_tamed.errors import InputError
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
 _WHEEL = "dolfinx-solver-real==0.11.0.post0"
 _HOW_TO_INSTALL = f"""\
@@ -43,6 +48,25 @@ _THREAD_VARIABLES = (
 )
 
 
+@contextmanager
+def _keeping_signals() -> Iterator[None]:
+    """Start MPI and PETSc in here, and signals keep the meaning that they have in Python.
+
+    MPICH would swallow SIGUSR1, and PETSc take SIGTERM or a closed pipe for a crash.
+    """
+    held = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+    try:
+        yield
+    finally:
+        for number in (*STOP_SIGNALS, signal.SIGPIPE, signal.SIGHUP):
+            if (handler := signal.getsignal(number)) is not None:
+                with suppress(ValueError):  # only the main thread may
+                    signal.signal(number, handler)
+        if not _is_the_command():  # which lets them in once it can answer them
+            signal.pthread_sigmask(signal.SIG_SETMASK, held)
+
+
+@_keeping_signals()
 def require_stack() -> None:
     """Load MPI, and check that a real, double-precision DOLFINx 0.11 is installed.
 
@@ -92,10 +116,11 @@ def require_one_job() -> None:
         if launcher == "srun" and "SLURM_PTY_PORT" in os.environ:
             continue  # `srun --pty bash` is a step of many tasks, with a single shell in it
         vendor = MPI.get_vendor()[0]
+        plugin = ", or give srun the right --mpi= of `srun --mpi=list`" * (launcher == "srun")
         raise InputError(
             f"{launcher} started {count} separate one-rank jobs, because it does not match "
-            f"the {vendor} that mpi4py uses. Start the run with {_mpirun(vendor, count)}. "
-            f"If separate jobs are meant, unset {variable} in each."
+            f"the {vendor} that mpi4py uses. Start the run with {_mpirun(vendor, count)}"
+            f"{plugin}. If separate jobs are meant, unset {variable} in each."
         )
 
 
@@ -114,6 +139,13 @@ def limit_threads() -> None:
     # A library reads the variables only as it loads, so those already here need a call.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     threadpool_limits(1)
+
+
+def _is_the_command() -> bool:
+    """Whether the package is being imported for `dolfinx-tamed` or `python -m dolfinx_tamed`."""
+    if sys.argv[:1] == ["-m"]:  # as it is until the module has been found
+        return sys.orig_argv[-len(sys.argv)].removeprefix("-m") == "dolfinx_tamed"
+    return bool(sys.argv) and Path(sys.argv[0]).name == "dolfinx-tamed"
 
 
 def _unusable(finding: str, remedy: str = _HOW_TO_INSTALL) -> ImportError:

@@ -125,6 +125,7 @@ def test_separate_jobs_are_refused_with_the_right_mpirun(launch, monkeypatch, tm
     message = raised_by_job_check(monkeypatch)
     assert "4 separate one-rank jobs" in message
     assert f"{tmp_path / 'mpirun'} -n 4" in message
+    assert ("--mpi=" in message) == variable.startswith("SLURM")
 
 
 def test_the_vendor_is_named_when_its_mpirun_is_elsewhere(launch, monkeypatch, tmp_path):

@@ -7,7 +7,7 @@ import signal
 import sys
 import traceback
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,9 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_tamed.cli.arguments import parser
+from dolfinx_tamed.cli.output import write
 from dolfinx_tamed.cli.progress import ProgressBar
+from dolfinx_tamed.cli.signals import stopping_on_signals
 from dolfinx_tamed.environment import require_one_job
 from dolfinx_tamed.errors import InputError, Interrupted, NumericalError, TamedWarning
 
@@ -26,19 +28,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     def say(kind: str, message: object) -> None:
         progress.erase()
         if comm.rank == 0:
-            print(f"{kind}: {message}", file=sys.stderr, flush=True)
+            write(sys.stderr, f"{kind}: {message}\n")
 
     def show(message: Any, category: type[Warning], *where: Any) -> None:
         say("warning", message if category is TamedWarning else f"{category.__name__}: {message}")
 
     quiet = contextlib.redirect_stdout(io.StringIO()) if comm.rank else contextlib.nullcontext()
     try:
-        with warnings.catch_warnings(), quiet:
+        with stopping_on_signals(), warnings.catch_warnings(), quiet:
             warnings.showwarning = show  # type: ignore[assignment]
             warnings.simplefilter("always", TamedWarning)
             options = parser().parse_args(arguments)
             require_one_job()
-            _dispatch(options, progress)
+            write(sys.stdout, _dispatch(options, progress) + "\n")
     except (InputError, NumericalError, Interrupted) as error:
         say("stopped" if isinstance(error, Interrupted) else "error", error)
         comm.Barrier()  # mpirun may kill the others as soon as one rank has gone
@@ -51,8 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say("stopped", f"Stopped by {number.name} outside the time loop, with no new checkpoint.")
         return _abandon(128 + number)
     except Exception:
-        traceback.print_exc()
+        write(sys.stderr, traceback.format_exc())
         return _abandon(1)
+    finally:
+        write(sys.stdout)  # --help leaves its text in the buffer
     return 0
 
 
@@ -65,41 +69,28 @@ def _abandon(status: int) -> int:
     return status
 
 
-def _dispatch(options: argparse.Namespace, progress: ProgressBar) -> None:
+def _dispatch(options: argparse.Namespace, progress: ProgressBar) -> str:
+    """Do the command, and return its report."""
     # Each branch imports what it needs, to keep the wait short.
     if options.command == "init":
         from dolfinx_tamed.parallel import on_root
 
         on_root(MPI.COMM_WORLD, lambda: _write_template(options.case))
-        print(f"Wrote {options.case}. Try `dolfinx-tamed run {options.case}`.")
-    elif options.command == "plot":
+        return f"Wrote {options.case}. Try `dolfinx-tamed run {options.case}`."
+    if options.command == "plot":
         from dolfinx_tamed.io.plots import plot
 
-        print("\n".join(f"Wrote {path}" for path in plot(options.folder)))
-    else:
-        from dolfinx_tamed.io.case.run import run_case
+        return "\n".join(f"Wrote {path}" for path in plot(options.folder))
+    from dolfinx_tamed.io.case.run import run_case
 
-        folder = options.output
-        if folder is None and options.command != "check":
-            folder = Path("out", f"{options.case.stem}-{options.command}")
-        flags = {"resume": options.resume, "overwrite": options.overwrite, "progress": progress}
-        with _stopping_on_signals():
-            print(run_case(options.command, options.case, folder, options.set, **flags))
-        if folder is not None:
-            print(f"\nThe results are in {folder}. Draw them with `dolfinx-tamed plot {folder}`.")
-
-
-@contextlib.contextmanager
-def _stopping_on_signals() -> Iterator[None]:
-    """Outside the time loop, PETSc would take SIGTERM for a crash, and MPICH swallow SIGUSR1."""
-
-    def stop(number: int, frame: Any) -> None:
-        raise KeyboardInterrupt(number)
-
-    with contextlib.ExitStack() as stack:
-        for number in (signal.SIGTERM, signal.SIGUSR1):
-            stack.callback(signal.signal, number, signal.signal(number, stop) or signal.SIG_DFL)
-        yield
+    folder = options.output
+    if folder is None and options.command != "check":
+        folder = Path("out", f"{options.case.stem}-{options.command}")
+    flags = {"resume": options.resume, "overwrite": options.overwrite, "progress": progress}
+    report = str(run_case(options.command, options.case, folder, options.set, **flags))
+    if folder is not None:
+        report += f"\n\nThe results are in {folder}. Draw them with `dolfinx-tamed plot {folder}`."
+    return report
 
 
 def _write_template(path: Path) -> None:

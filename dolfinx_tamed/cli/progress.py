@@ -6,6 +6,8 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from dolfinx_tamed.cli.output import write
+
 _SECONDS_BETWEEN_LINES = 30.0
 
 
@@ -39,10 +41,10 @@ class ProgressBar:
         if self._terminal and (elapsed > 0.5 or self._drawn):
             layout = "{percentage:3.0f}% |{bar:40}| " + times
             bar = tqdm.format_meter(share, 1, elapsed, bar_format=layout)
-            print(f"\r{bar}\x1b[K", end="", file=sys.stderr, flush=True)
+            write(sys.stderr, f"\r{bar}\x1b[K")
             self._drawn = True
         elif not self._terminal and now >= self._next_line:
-            print(f"{100 * share:.0f}% done: {times}", file=sys.stderr, flush=True)
+            write(sys.stderr, f"{100 * share:.0f}% done: {times}\n")
             self._next_line = now + max(_SECONDS_BETWEEN_LINES, elapsed / 10)
         if share >= 1:
             self.erase()
@@ -50,13 +52,13 @@ class ProgressBar:
     def erase(self) -> None:
         """Clear the bar's line, so that other text can follow."""
         if self._drawn:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+            write(sys.stderr, "\r\x1b[K")
         self._drawn = False
 
 
 def _reaches_terminal() -> bool:
     """Under mpirun the ranks write to pipes, so ask whether the launcher has a terminal."""
-    if sys.stderr.isatty():
+    if sys.stderr and sys.stderr.isatty():
         return True
     process = os.getppid()
     with suppress(OSError, ValueError):

@@ -1,6 +1,7 @@
 """Real jobs, killed and signalled."""
 
 import contextlib
+import os
 import signal
 import subprocess
 import sys
@@ -133,3 +134,94 @@ def test_a_signal_during_the_set_up_stops_the_run(number, case):
         job.send_signal(number)
         assert job.wait(60) == 128 + number
         assert job.stderr.read().startswith(f"stopped: Stopped by {number.name} outside")
+
+
+# Python imports this at start-up. It signals its own process when a module is first looked for.
+SITECUSTOMIZE = """
+import os, sys
+
+class Trigger:
+    def find_spec(self, name, *_):
+        if name == {module!r}:
+            sys.meta_path.remove(self)
+            {action}
+
+    def send(self):
+        os.kill(os.getpid(), {number})
+        for _ in range(1000):  # the handler runs in here
+            pass
+
+class Finaliser:
+    __del__ = Trigger.send
+
+sys.meta_path.insert(0, Trigger())
+"""
+
+
+def signalled_at(module, number, folder, action="self.send()"):
+    text = SITECUSTOMIZE.format(module=module, number=int(number), action=action)
+    (folder / "sitecustomize.py").write_text(text)
+    return {"PYTHONPATH": os.pathsep.join([str(folder), ENV.get("PYTHONPATH", "")])}
+
+
+@pytest.mark.parametrize(
+    ("module", "number", "ranks"),
+    [
+        ("mpi4py.MPI", signal.SIGUSR1, 2),
+        ("petsc4py.PETSc", signal.SIGUSR1, 1),
+        ("petsc4py.PETSc", signal.SIGINT, 1),
+        ("dolfinx_tamed.cli", signal.SIGTERM, 1),
+        ("dolfinx_tamed.cli", signal.SIGTERM, 2),
+        ("ufl", signal.SIGUSR1, 2),
+    ],
+)
+def test_a_signal_during_the_imports_stops_the_run(module, number, ranks, case):
+    command = launch("run", case, "-o", case.parent / "out", ranks=ranks)
+    if ranks == 1:
+        command[:3] = ["dolfinx-tamed"]
+    done = run(command, signalled_at(module, number, case.parent))
+    assert done.returncode == 128 + number
+    assert done.stderr.startswith(f"stopped: Stopped by {number.name} outside")
+    assert not (case.parent / "out").exists()
+
+
+def test_a_signal_that_lands_in_a_finaliser_is_not_lost(case):
+    command = launch("run", case, "-o", case.parent / "out", "--set", "run.t_end=1e6")
+    env = signalled_at("ufl", signal.SIGUSR1, case.parent, "Finaliser()")
+    assert run(command, env, timeout=60).returncode == 128 + signal.SIGUSR1
+
+
+def test_a_script_keeps_its_own_handlers():
+    script = """
+import signal
+signal.signal(signal.SIGUSR1, lambda *_: print("mine", flush=True))
+import dolfinx_tamed, dolfinx
+signal.raise_signal(signal.SIGUSR1)
+signal.raise_signal(signal.SIGTERM)
+"""
+    done = run([sys.executable, "-c", script])
+    assert (done.stdout, done.stderr, done.returncode) == ("mine\n", "", -signal.SIGTERM)
+
+
+@pytest.fixture
+def closed_pipe():
+    reader, writer = os.pipe()
+    os.close(reader)
+    yield writer
+    os.close(writer)
+
+
+@pytest.mark.parametrize("command", ["--help", "run"])
+def test_a_closed_pipe_is_no_crash(command, case, closed_pipe):
+    streams = {"capture_output": False, "stdout": closed_pipe, "stderr": subprocess.PIPE}
+    done = run(launch(command, case, "-o", case.parent / "out"), **streams)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+@pytest.mark.parametrize(("setting", "status"), [("run.seed=1", 0), ("run.seed=-1", 2)])
+def test_lost_messages_change_no_outcome(setting, status, case, closed_pipe):
+    out = case.parent / "out"
+    streams = {"capture_output": False, "stdout": closed_pipe, "stderr": closed_pipe}
+    command = launch("run", case, "-o", out, "--set", setting, "--resume")  # which warns
+    assert run(command, **streams).returncode == status
+    assert (out / "result.json").exists() == (status == 0)
