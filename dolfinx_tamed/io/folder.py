@@ -6,14 +6,15 @@ import shutil
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.errors import InputError, warn
 
 RESULT = "result.json"
 CHECKPOINTS = "checkpoint"
+_LOCK = ".dolfinx-tamed.lock"  # not a result: a killed job leaves it behind
 
 _TABLES = ["series", "spread", "samples", "chains", "convergence", "levels"]
 _FIELDS = [f"{n}.{s}" for n in ("u", "mean", "variance") for s in ("vtkhdf", "xdmf", "h5", "bp")]
@@ -90,21 +91,36 @@ def locked(folder: Path, patience: float = 5.0) -> Iterator[None]:
     """Keep a second job out of the folder. The system unlocks it if this job is killed."""
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        handle = os.open(folder, os.O_RDONLY)
+    path, handle, deadline = folder / _LOCK, None, time.monotonic() + patience
     try:
-        deadline = time.monotonic() + patience
-        while not _try_lock(handle):
+        while (handle := _try_lock(path)) is None:
             if time.monotonic() > deadline:
                 raise InputError(f"Another job is writing to {folder}. Stop it, or choose another.")
             time.sleep(0.1)
+    except OSError as error:  # some cluster file systems have no locks
+        warn(
+            f"Cannot lock {folder} ({error.strerror}). The run goes on, but nothing keeps a second "
+            "job out: give each job a folder of its own."
+        )
+    try:
         yield
     finally:
-        os.close(handle)
+        with suppress(OSError):
+            path.unlink()
+        if handle is not None:
+            os.close(handle)
 
 
-def _try_lock(handle: int) -> bool:
+def _try_lock(path: Path) -> int | None:
+    """A handle that holds the lock, or None if another job has it."""
     try:
+        handle = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)  # NFS locks only what may be written
+    except PermissionError:  # another account's file
+        handle = os.open(path, os.O_RDONLY)
+    with ExitStack() as stack, suppress(BlockingIOError, FileNotFoundError):
+        stack.callback(os.close, handle)
         fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:  # some cluster file systems have no locks
-        return not isinstance(error, BlockingIOError)
-    return True
+        if os.path.samestat(os.fstat(handle), path.stat()):  # or its last holder has deleted it
+            stack.pop_all()
+            return handle
+    return None

@@ -1,6 +1,7 @@
 """Refuse a problem that cannot fit in memory, before building it."""
 
 import os
+from collections import defaultdict
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,19 +12,44 @@ from dolfinx_tamed.errors import InputError
 # The peak of a run, by dimension. In 3D most of it is DOLFINx building the mesh.
 BYTES_PER_VERTEX = {1: 700, 2: 900, 3: 2000}
 
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
 
 def host_memory() -> float:
-    """The bytes that this machine, or this container, has."""
-    total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, float(Path("/sys/fs/cgroup", name).read_text()))
-    return total
+    """The bytes that this machine, this container or this batch job has."""
+    return _tightest_limit()[0]
 
 
 def available(comm: MPI.Comm) -> float:
     """The bytes of all the machines that these ranks run on."""
-    return sum(dict(comm.allgather((MPI.Get_processor_name(), host_memory()))).values())
+    hosts: dict[tuple[str, float], float] = defaultdict(float)
+    # Ranks under one limit share it, and ranks under a limit each add theirs up.
+    mine = ((MPI.Get_processor_name(), _physical()), _tightest_limit())
+    for host, (limit, _) in sorted(set(comm.allgather(mine))):
+        hosts[host] += limit
+    return sum(min(physical, limit) for (_, physical), limit in hosts.items())
+
+
+def _physical() -> float:
+    return float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+
+
+def _tightest_limit() -> tuple[float, str]:
+    """The bytes, and the control group that sets them. Slurm's is some levels above a task's."""
+    groups = {"": "/", "memory": "/"}  # versions 2 and 1
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    limits = [(_physical(), "")]
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for level in (own, *own.parents):
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                limits.append(
+                    (float((_CGROUPS / controller / level / name).read_text()), str(level))
+                )
+    return min(limits)
 
 
 def require_memory(comm: MPI.Comm, needed: float, what: str, remedy: str) -> None:

@@ -1,5 +1,7 @@
 """The cache of compiled code survives crowds, kills and damage."""
 
+import os
+import shutil
 import subprocess
 
 import pytest
@@ -51,6 +53,46 @@ def test_an_unusable_cache_folder_is_passed_over(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("DOLFINX_TAMED_CACHE", str(tmp_path / "file" / "cache"))
     assert (cache.cached_folder("key", lambda folder: (folder / "a").touch()) / "a").exists()
+
+
+@pytest.mark.parametrize(("umask", "mode"), [(0o022, 0o755), (0o002, 0o775), (0o077, 0o700)])
+def test_entries_follow_the_umask(umask, mode, tmp_path, monkeypatch):
+    monkeypatch.setenv("DOLFINX_TAMED_CACHE", str(tmp_path))
+    before = os.umask(umask)
+    try:
+        entry = cache.cached_folder("key", lambda folder: (folder / "code").touch())
+    finally:
+        os.umask(before)
+    assert entry.stat().st_mode & 0o777 == mode
+
+
+def test_a_read_only_cache_and_another_accounts_entries_serve(tmp_path):
+    # Modes mean nothing to root, unless it gives up its powers.
+    plain = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] * (os.getuid() == 0)
+    if plain and (not shutil.which("setpriv") or run([*plain, "true"]).returncode):
+        pytest.skip("root cannot give up its powers")
+    (case := tmp_path / "case.toml").write_text(CASE)
+    store = tmp_path / "cache"
+
+    def succeeds(*settings, **env):
+        command = launch("run", case, "-o", tmp_path / "out", "--overwrite", *settings)
+        done = run([*plain, *command], {"DOLFINX_TAMED_CACHE": str(store)} | env)
+        assert done.returncode == 0, done.stderr
+
+    (wrapper := tmp_path / "cc.sh").write_text(f'echo >> {tmp_path}/calls; exec cc "$@"')
+    counted = {"CC": f"sh {wrapper}"}
+    succeeds(**counted)
+    theirs = list(store.iterdir())
+    for path in theirs:
+        path.chmod(0)
+    succeeds(**counted)
+    (tmp_path / "calls").unlink()
+    for path in [store, *(p for e in set(store.iterdir()) - {*theirs} for p in [e, *e.iterdir()])]:
+        path.chmod(0o555)
+    succeeds(**counted)
+    assert not (tmp_path / "calls").exists()
+    succeeds("--set", "equation.f=-u**5", **counted)
+    assert (tmp_path / "calls").exists()
 
 
 def test_a_missing_compiler_is_named(monkeypatch):
