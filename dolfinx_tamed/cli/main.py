@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import os
 import signal
 import sys
 import traceback
@@ -24,6 +25,8 @@ from dolfinx_tamed.errors import InputError, Interrupted, NumericalError, TamedW
 
 def main(arguments: Sequence[str] | None = None) -> int:
     comm, progress = MPI.COMM_WORLD, ProgressBar()
+    # HDF5 opens no file where locks fail, as on some NFS mounts. The folder has its own lock.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
     def say(kind: str, message: object) -> None:
         progress.erase()

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import re
+import sys
 from types import SimpleNamespace
 
 import pytest
@@ -11,7 +12,7 @@ import pytest
 import dolfinx_tamed as tamed
 from dolfinx_tamed.io import folder as folders
 from dolfinx_tamed.space import memory
-from support import ROOT, SELF, result_of, run
+from support import ROOT, SELF, launch, result_of, run
 
 LOCK = ".dolfinx-tamed.lock"
 
@@ -101,14 +102,15 @@ def test_a_lock_on_a_deleted_file_does_not_count(tmp_path, monkeypatch):
         pass
 
 
-def test_a_file_system_with_no_locks_draws_one_warning(case, cli, monkeypatch):
-    def flock(handle, operation):
-        raise OSError(errno.ENOLCK, "No locks available")
-
-    monkeypatch.setattr(fcntl, "flock", flock)
-    out = case.parent / "out"
-    status, message = cli("ensemble", case, "-o", out, settings=["ensemble.bias=true"])
-    assert (status, message.count("Cannot lock")) == (0, 1)
+@pytest.mark.skipif(sys.platform != "linux", reason="LD_PRELOAD")
+def test_a_file_system_with_no_locks_draws_one_warning(case):
+    out, code, library = (case.parent / name for name in ("out", "flock.c", "flock.so"))
+    code.write_text("#include <errno.h>\nint flock(int f, int o) { errno = ENOLCK; return -1; }")
+    assert run(["cc", "-shared", "-fPIC", code, "-o", library]).returncode == 0
+    settings = ["--set", "ensemble.bias=true", "--set", "output.format=xdmf"]
+    command = ["env", "-u", "HDF5_USE_FILE_LOCKING", f"LD_PRELOAD={library}"]
+    done = run([*command, *launch("ensemble", case, "-o", out, *settings)])
+    assert (done.returncode, done.stderr.count("Cannot lock")) == (0, 1)
     assert any("No locks available" in text for text in result_of(out)["warnings"])
 
 
