@@ -17,20 +17,21 @@ ENV = os.environ | dict.fromkeys(
 ENV["PATH"] = f"{BIN}{os.pathsep}{ENV['PATH']}"
 
 
-def script(name: str, *arguments: object, ranks: int = 1) -> Any:
-    """The JSON that a script of this folder prints last."""
+def script(name: str, *arguments: object, ranks: int = 1, cflags: str = "") -> Any:
+    """The JSON that a script of this folder prints last. `cflags` are added to the package's."""
     launcher = ["mpirun", "-n", str(ranks)] + ["-bind-to", "core"] * (
         ranks <= (os.cpu_count() or 1)
     )
     command = [*launcher, sys.executable, HERE / name, *map(str, arguments)]
-    output = subprocess.run(command, env=ENV, stdout=subprocess.PIPE, check=True).stdout
+    env = ENV | {"DOLFINX_TAMED_CFLAGS": f"{ENV.get('DOLFINX_TAMED_CFLAGS', '')} {cflags}"}
+    output = subprocess.run(command, env=env, stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
 
 
-def product(command: str, case: str, *settings: str, ranks: int = 1, rounds: int = 1) -> Any:
+def product(command: str, case: str, *settings: str, rounds: int = 1, **options: Any) -> Any:
     """The timing and the peak memory of a command, as `one_command.py` reports them."""
     return script(
-        "one_command.py", rounds, command, HERE / "cases" / f"{case}.toml", *settings, ranks=ranks
+        "one_command.py", rounds, command, HERE / "cases" / f"{case}.toml", *settings, **options
     )
 
 

@@ -1,4 +1,4 @@
-"""The product beside the hand-written scripts, per path and step."""
+"""The product beside hand-written scripts for the same scheme, per path and step."""
 
 import platform
 import re
@@ -9,13 +9,17 @@ import numpy as np
 
 from harness import HERE, duration, product, script, table
 
-# The command, the target on one core, and the target for two ranks against one.
-CASES = {
-    "line": ("ensemble", 50, None),
-    "square": ("ensemble", 100, 1.8),
-    "cube": ("run", 15, 1.6),
-    "ball": ("run", 10, None),
-}
+COMMANDS = {"line": "ensemble", "square": "ensemble", "cube": "run", "ball": "run"}
+# The case, our assembly, the script's flags for that scheme, our rounds, and a shorter run.
+PEERS = [
+    ("line", "nodal", ["--scipy"], 3, []),
+    ("square", "nodal", ["--scipy"], 3, []),
+    ("cube", "nodal", ["--nodal"], 2, []),
+    ("ball", "nodal", ["--nodal"], 2, []),
+    ("cube", "quadrature", [], 1, ["run.t_end=1e-3"]),
+    ("ball", "quadrature", [], 1, ["run.t_end=3e-3"]),
+]
+TWO_RANK_TARGETS = {"square": 1.8, "cube": 1.6}
 
 
 def bandwidth() -> float:
@@ -24,47 +28,52 @@ def bandwidth() -> float:
     return 3 * a.nbytes / min(timeit.repeat(lambda: np.add(a, b, out=a), number=1, repeat=5))
 
 
-def measure() -> dict[str, str]:
-    rows, pairs, speed = [], [], bandwidth()
-    for case, (command, target, parallel_target) in CASES.items():
-        theirs = script("yardstick.py", case)["path_step_s"]
-        one = product(command, case, rounds=3)
-        ours, expert = one["path_step_s"], "–"
-        if command == "ensemble":
-            expert = f"{script('yardstick.py', case, '--scipy')['path_step_s'] / ours:.1f}×"
-        moved = script("anatomy.py", HERE / "cases" / f"{case}.toml")["bytes"]
-        ratios = [f"**{theirs / ours:.0f}×**", f"{target}×", expert, f"{moved / ours / speed:.0%}"]
-        rows.append(
-            [
-                case,
-                f"{one['vertices']:,}",
-                duration(theirs),
-                duration(ours),
-                *ratios,
-                f"{one['peak'] / 1e9:.2f} GB",
-            ]
-        )
-        if parallel_target:  # in turns, since the machine's speed drifts
-            turns = [
-                [product(command, case, ranks=n, rounds=2)["path_step_s"] for n in (1, 2)]
-                for _ in range(2)
-            ]
-            alone, shared = np.min(turns, axis=0)
-            pairs.append(
-                [
-                    case,
-                    duration(alone),
-                    duration(shared),
-                    f"**{alone / shared:.2f}×**",
-                    f"{parallel_target}×",
-                ]
-            )
-    header = ["case", "nodes", "yardstick", "dolfinx-tamed", "ratio", "target"]
-    header += ["against SciPy", "share of bandwidth", "peak memory"]
-    processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    machine = processor[1] if processor else platform.machine()
+def processor() -> tuple[str, dict[str, str]]:
+    """Its name, and the compiler flags of each build that is worth timing on it."""
+    info = Path("/proc/cpuinfo").read_text()
+    name = re.search(r"model name\s*: (.*)", info)
+    if "avx512f" in info:
+        builds = {"AVX-512": "", "AVX2": "-mno-avx512f"}
+    else:
+        builds = {"AVX2" if "avx2" in info else platform.machine(): ""}
+    return name[1] if name else platform.machine(), builds
+
+
+def beside_scripts() -> str:
+    rows, speed, (machine, builds) = [], bandwidth(), processor()
+    for case, assembly, flags, rounds, shorter in PEERS:
+        theirs = script("yardstick.py", case, *flags)["path_step_s"]
+        settings = [f"scheme.assembly={assembly}", *shorter]
+        runs = [
+            product(COMMANDS[case], case, *settings, rounds=rounds, cflags=cflags)
+            for cflags in builds.values()
+        ]
+        ours, share = [run["path_step_s"] for run in runs], "–"
+        if assembly == "nodal":
+            moved = script("anatomy.py", HERE / "cases" / f"{case}.toml")["bytes"]
+            share = f"{moved / ours[0] / speed:.0%}"
+        peer = f"`{flags[0]}`" if flags else "default"
+        row = [case, f"{runs[0]['vertices']:,}", f"`{assembly}`", f"{peer}: {duration(theirs)}"]
+        row += [f"{duration(time)}, **{theirs / time:.1f}×**" for time in ours]
+        rows.append([*row, share, f"{runs[0]['peak'] / 1e9:.2f} GB"])
+    header = ["case", "nodes", "assembly", "script", *(f"ours, {name}" for name in builds)]
+    header += ["share of bandwidth", "peak memory"]
     footer = f"Measured on {machine}, where one core moves {speed / 1e9:.0f} GB/s."
-    return {
-        "speed": f"{table(header, rows)}\n\n{footer}",
-        "two ranks": table(["case", "one rank", "two ranks", "ratio", "target"], pairs),
-    }
+    return f"{table(header, rows)}\n\n{footer}"
+
+
+def on_two_ranks() -> str:
+    rows = []
+    for case, target in TWO_RANK_TARGETS.items():
+        turns = [  # in turns, since the machine's speed drifts
+            [product(COMMANDS[case], case, ranks=n)["path_step_s"] for n in (1, 2)]
+            for _ in range(2)
+        ]
+        alone, shared = np.min(turns, axis=0)
+        ratio = f"**{alone / shared:.2f}×**"
+        rows.append([case, duration(alone), duration(shared), ratio, f"{target}×"])
+    return table(["case", "one rank", "two ranks", "ratio", "target"], rows)
+
+
+def measure() -> dict[str, str]:
+    return {"speed": beside_scripts(), "two ranks": on_two_ranks()}
