@@ -6,6 +6,7 @@ import io
 import os
 import signal
 import sys
+import time
 import traceback
 import warnings
 from collections.abc import Sequence
@@ -22,6 +23,8 @@ from dolfinx_tamed.cli.signals import stopping_on_signals
 from dolfinx_tamed.environment import require_one_job
 from dolfinx_tamed.errors import InputError, Interrupted, NumericalError, TamedWarning
 
+_SECONDS_FOR_RANK_0 = 5.0
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     comm, progress = MPI.COMM_WORLD, ProgressBar()
@@ -32,6 +35,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         progress.erase()
         if comm.rank == 0:
             write(sys.stderr, f"{kind}: {message}\n")
+
+    def say_last(kind: str, message: str) -> None:
+        """For what the other ranks may not know. If rank 0 does, it speaks and ends the job."""
+        time.sleep(_SECONDS_FOR_RANK_0 if comm.rank else 0)
+        progress.erase()
+        write(sys.stderr, f"{kind}: {message}\n")
 
     def show(message: Any, category: type[Warning], *where: Any) -> None:
         say("warning", message if category is TamedWarning else f"{category.__name__}: {message}")
@@ -49,11 +58,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
         comm.Barrier()  # mpirun may kill the others as soon as one rank has gone
         return error.exit_status
     except MemoryError:
-        say("error", "Out of memory. Use a coarser mesh, fewer modes, or more machines.")
+        say_last("error", "Out of memory. Use a coarser mesh, fewer modes, or more machines.")
         return _abandon(InputError.exit_status)
     except KeyboardInterrupt as stop:
         number = signal.Signals(stop.args[0] if stop.args else signal.SIGINT)
-        say("stopped", f"Stopped by {number.name} outside the time loop, with no new checkpoint.")
+        say_last(
+            "stopped", f"Stopped by {number.name} outside the time loop, with no new checkpoint."
+        )
         return _abandon(128 + number)
     except Exception:
         write(sys.stderr, traceback.format_exc())
