@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _STEP = 6e-6  # the cube root of the rounding error
-_RATIO = 7.3  # between two steps. With a power of two, rounded differences could agree by chance
+_RATIO = np.e**2  # between two steps. With a fraction, rounded differences could agree by chance
 _LADDER = _RATIO ** -np.arange(32.0)[:, None]
 
 
@@ -47,7 +47,7 @@ def _search(
     # Where none settles the slope is 0, or there is none.
     flattest = np.nan_to_num(abs(slopes), nan=np.inf).argmin(axis=0)
     found = slopes[np.where(gaps[best, points] < 0.1, best + 1, flattest), points]
-    rising = (best >= len(gaps) - 3) & (gaps.min(axis=0) > 1e-7) & (gaps.min(axis=0) < 0.5)
+    rising = (gaps.min(axis=0) > 1e-7) & (gaps.min(axis=0) < 0.5)
     if reach == _STEP and rising.any():  # rounding rules even the longest step
         found[rising] = _search(function, u[rising], [a[rising] for a in rest], 1e4)
     return found

@@ -100,10 +100,9 @@ def _samples(step: Discretisation, points: Array) -> Array:
         def flatness(v: Array, point: Array = point) -> Array:
             return -abs(evaluate(slope, u=v, **at_points(point)))
 
-        inner &= ~(np.isinf(values := flatness(u)) & (abs(u) > size[0]))
+        inner &= ~(abs(evaluate(taming.f, u=u, **at_points(point))) > 1e200) | (abs(u) <= size[0])
         # Where f′ is near 0 the step is untamed, in a band that a long step makes very narrow.
-        flats.append(_summits(flatness, u, np.nan_to_num(values, nan=-np.inf))[0])
-    inner &= ~np.isinf(evaluate(taming.f, u=u, **at_points(points[:, 0])))
+        flats.append(_summits(flatness, u, np.nan_to_num(flatness(u), nan=-np.inf))[0])
     return np.unique(np.concatenate([u[inner], *flats]))
 
 
