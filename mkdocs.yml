@@ -13,6 +13,7 @@ nav:
   - case-file.md
   - meshes.md
   - files.md
+  - python.md
   - api.md
   - validation.md
   - performance.md

@@ -1,6 +1,5 @@
 """Keep a long study safe: checkpoints on a schedule and on signals, and resuming from them."""
 
-import math
 import signal
 import threading
 import time
@@ -12,7 +11,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_tamed.errors import InputError, shorten, warn
+from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.io.archive import Damaged, read_archive, write_archive
 from dolfinx_tamed.io.folder import (
     CHECKPOINTS,
@@ -25,6 +24,7 @@ from dolfinx_tamed.io.folder import (
 )
 from dolfinx_tamed.io.tables import write_csv
 from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.studies.comparison import differences
 from dolfinx_tamed.studies.results import Table
 from dolfinx_tamed.studies.supervisor import State
 
@@ -36,7 +36,7 @@ class Checkpoints:
     """Pass one to a study as `checkpoints=`.
 
     The study then saves its state every three minutes, at its end, and on SIGTERM, SIGUSR1 or
-    Ctrl-C, after which it raises `Interrupted`.
+    Ctrl-C, after which it raises `Interrupted`. It reads a checkpoint only if `resume` is true.
 
     Args:
         folder: The folder of results. Checkpoints go in its subfolder `checkpoint`.
@@ -53,10 +53,11 @@ class Checkpoints:
         overwrite: bool = False,
     ) -> None:
         self.folder, self.every, self.signal = Path(folder), every, 0
-        self._resume, self._overwrite = resume, overwrite
+        self.resume, self.overwrite, self._adding = resume, overwrite, False
         self._saved_at, self._damaged = time.monotonic(), list[Path]()
 
     def load(self, comm: MPI.Comm, name: str, identity: State) -> State | None:
+        self._adding = _is_later_pass(name)  # which must not delete the passes before it
         state, note = on_root(comm, lambda: self._find(name, identity))
         if note:
             warn(note)
@@ -73,12 +74,11 @@ class Checkpoints:
             with together(comm):
                 if comm.rank == 0:
                     stack.enter_context(locked(self.folder))
-                    clear(self.folder, keep_checkpoints=self._resume)
+                    clear(self.folder, keep_checkpoints=self.resume or self._adding)
                     with writing(self.folder):
                         (self.folder / CHECKPOINTS).mkdir(exist_ok=True)
                         while self._damaged:  # or it would take the place of the good one
                             self._damaged.pop().unlink()
-            self._resume = True  # a second pass must not delete the first
             yield
 
     def is_due(self) -> bool:
@@ -102,8 +102,8 @@ class Checkpoints:
 
     def _find(self, name: str, identity: State) -> tuple[State | None, str | None]:
         """The state to go on from, and a warning."""
-        require_usable(self.folder, self._resume or self._overwrite)
-        if not self._resume:
+        require_usable(self.folder, self.resume or self.overwrite or self._adding)
+        if not self.resume:
             return None, None
         note = None
         for path in filter(Path.exists, self._paths(name)):
@@ -119,7 +119,7 @@ class Checkpoints:
             raise InputError(
                 f"Every checkpoint in {self.folder} is damaged. Start again with --overwrite."
             )
-        if name.endswith("_half_step"):
+        if self._adding:
             return None, None
         if (self.folder / RESULT).exists() or any((self.folder / CHECKPOINTS).glob("*.npz")):
             raise InputError(
@@ -129,24 +129,14 @@ class Checkpoints:
         return None, f"{self.folder} holds no checkpoint yet, so the run starts from t = 0."
 
 
+def _is_later_pass(name: str) -> bool:
+    """The first pass has the study's name, and a later one adds to it, as in ensemble_half_step."""
+    return "_" in name
+
+
 def _require_same(saved: State, now: State, path: Path) -> None:
-    changed = [key for key in now | saved if not _is_same(saved.get(key), now.get(key))]
-    # Entries with an apostrophe follow from others, which name the cause better.
-    if changed := [key for key in changed if "'" not in key] or changed:
-
-        def shown(state: State, key: str) -> str:
-            return "not set" if state.get(key) is None else shorten(state[key], 80)
-
-        changes = [f"{k} was {shown(saved, k)} and is now {shown(now, k)}" for k in changed[:3]]
+    if changes := differences(saved, now):
         raise InputError(
-            f"The problem has changed since {path} was written: {'; '.join(changes)}. Undo the "
+            f"The problem has changed since {path} was written: {'; '.join(changes[:3])}. Undo the "
             "change, or start again with --overwrite."
         )
-
-
-def _is_same(a: Any, b: Any) -> bool:
-    if isinstance(a, list) and isinstance(b, list):
-        return len(a) == len(b) and all(map(_is_same, a, b))
-    if isinstance(a, float) and isinstance(b, float):  # sums differ with the partition
-        return math.isclose(a, b, rel_tol=1e-10)
-    return bool(a == b)

@@ -24,10 +24,12 @@ class Boundary:
         parts: Each part's name with its Dirichlet value, or None for no flux. The default comes
             first, and a later part overrides an earlier one.
         periodic: The periodic axes.
+        given: The condition of each part, as the user wrote it.
     """
 
     parts: dict[str, Tree | None]
     periodic: tuple[int, ...]
+    given: dict[str, Any]
 
     @classmethod
     def parse(cls, given: Any, parameters: Mapping[str, float]) -> "Boundary":
@@ -39,11 +41,13 @@ class Boundary:
         axes = {AXES.index(choice(name, "boundary.periodic", list(AXES))) for name in names}
         table = {"default": 0} | table
         parts = {k: _condition(v, f"boundary.{k}", parameters) for k, v in table.items()}
-        return cls(parts, tuple(sorted(axes)))
+        return cls(parts, tuple(sorted(axes)), table)
 
     @property
     def is_steady(self) -> bool:
-        return not any(tree is not None and tree.has(s.t) for tree in self.parts.values())
+        """A callable or a DOLFINx object may change between steps, even if it takes no t."""
+        trees = (tree for tree in self.parts.values() if tree is not None)
+        return not any(tree.has(s.t) or s.uses_python(tree) for tree in trees)
 
     def facet_parts(self, geometry: Geometry) -> NDArray[np.int64]:
         """For each boundary facet, the number of its Dirichlet part, or `FREE`."""
@@ -75,7 +79,7 @@ def _condition(value: Any, key: str, parameters: Mapping[str, float]) -> Tree | 
     if word in ("periodic", "dirichlet"):
         remedy = 'periodic = ["x"]' if word == "periodic" else "the value itself, such as 0"
         raise InputError(f"{key} = {shorten(value)}: write {remedy}.")
-    return function_tree(value, key, [s.x, s.t], parameters)
+    return function_tree(value, key, [s.x, s.t], parameters, live=True)
 
 
 def _select(geometry: Geometry, name: str) -> NDArray[np.bool_]:

@@ -1,14 +1,16 @@
 """The equation dX = (κ ΔX + f(X) + source) dt + g(X) dW."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.parser import MAX_POWER, parse_parameters
+from dolfinx_tamed.model.parser import MAX_POWER
+from dolfinx_tamed.model.settings import is_unedited, read_parameters, read_positive, source_of
 from dolfinx_tamed.model.symbols import Tree
-from dolfinx_tamed.model.values import choice, function_tree, positive, settle
+from dolfinx_tamed.model.ufl_data import constants_in, is_ufl
+from dolfinx_tamed.model.values import choice, function_tree, settle
 
 type Coefficient = str | float | Callable[..., Any]
 
@@ -16,6 +18,9 @@ type Coefficient = str | float | Callable[..., Any]
 @dataclass(frozen=True)
 class Equation:
     """A stochastic reaction–diffusion equation.
+
+    A `fem.Constant` may stand for any number. f, g and source may also be a `fem.Function` or an
+    expression of UFL.
 
     Args:
         f: The reaction: an expression in u, x, y, z, or a callable `f(u)` or `f(u, x)`.
@@ -38,21 +43,59 @@ class Equation:
     f_tree: Tree = field(init=False, repr=False, compare=False)
     g_tree: Tree = field(init=False, repr=False, compare=False)
     source_tree: Tree = field(init=False, repr=False, compare=False)
+    _constants: list[Any] = field(init=False, repr=False, compare=False)
+    _read: tuple[dict[str, float], list[bytes]] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        known = parse_parameters(self.parameters or {})
+        known = read_parameters(self.parameters or {})
+        q = None if self.q is None else read_positive(self.q, "equation.q", known, or_zero=True)
+        if (q or 0) > MAX_POWER:
+            raise InputError(f"equation.q = {q:g}: the limit is {MAX_POWER}.")
+
+        def tree(name: str, *arguments: Any) -> Tree:
+            given, earlier = getattr(self, name), getattr(self, f"{name}_tree", None)
+            if earlier is not None and callable(given) and not is_ufl(given):
+                return earlier  # with what is known of the callable
+            return function_tree(given, f"equation.{name}", arguments, known, name == "source")
+
         settle(
             self,
             parameters=known,
-            kappa=positive(self.kappa, "equation.kappa", known, or_zero=True),
-            q=None if self.q is None else positive(self.q, "equation.q", known, or_zero=True),
+            kappa=read_positive(self.kappa, "equation.kappa", known, or_zero=True),
+            q=q,
             calculus=choice(self.calculus, "equation.calculus", ["ito", "stratonovich"]),
-            f_tree=function_tree(self.f, "equation.f", [s.u, s.x], known),
-            g_tree=function_tree(self.g, "equation.g", [s.u, s.x], known),
-            source_tree=function_tree(self.source, "equation.source", [s.x, s.t], known),
+            f_tree=tree("f", s.u, s.x),
+            g_tree=tree("g", s.u, s.x),
+            source_tree=tree("source", s.x, s.t),
         )
-        if (self.q or 0) > MAX_POWER:
-            raise InputError(f"equation.q = {self.q:g}: the limit is {MAX_POWER}.")
+        held = map(source_of, [self.f, self.g, self.kappa, self.q, *known.values()])
+        settle(self, _constants=[constant for value in held for constant in constants_in(value)])
+        settle(self, _read=(dict(known), self._read_constants()))
+
+    def refresh(self) -> object:
+        """Follow edits to `parameters`, and the `fem.Constant`s that the trees hold as numbers.
+
+        Returns an object that stays the same for as long as the trees do.
+        """
+        table: Any = self.parameters
+        if not is_unedited(table, self._read[0]) or self._read_constants() != self._read[1]:
+            self.__post_init__()
+            table.clear()  # a user may hold on to it
+            table.update(self.parameters)
+            settle(self, parameters=table)
+        return self._read
+
+    def _read_constants(self) -> list[bytes]:
+        return [constant.value.tobytes() for constant in self._constants]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The trees cannot be pickled, so they are made again."""
+        made = {f.name for f in fields(Equation) if not f.init}
+        return {name: value for name, value in vars(self).items() if name not in made}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        settle(self, **state)
+        Equation.__post_init__(self)
 
     @property
     def g_slope(self) -> Tree:
@@ -79,5 +122,5 @@ def allen_cahn(
 
     Expressions may use the parameter `epsilon`. The other arguments are those of `Equation`.
     """
-    known = {**(parameters or {}), "epsilon": positive(epsilon, "epsilon")}
+    known = {**(parameters or {}), "epsilon": read_positive(epsilon, "epsilon", {})}
     return Equation("(u - u**3) / epsilon**2", g, known, kappa, None, source, calculus)

@@ -11,9 +11,8 @@ from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.parser import Call, parse
 from dolfinx_tamed.model.symbols import Tree
 from dolfinx_tamed.model.tokens import Unreadable
-from dolfinx_tamed.model.values import function_tree
-
-GIVEN = sympy.Symbol("given")  # the values of a `fem.Function`
+from dolfinx_tamed.model.ufl_data import is_ufl
+from dolfinx_tamed.model.values import callables_in, function_tree
 
 
 @dataclass(frozen=True)
@@ -21,7 +20,7 @@ class Initial:
     """X₀ as a tree in x, y, z and some nodal fields.
 
     Attributes:
-        function: The function that `GIVEN` stands for.
+        function: The value, if it is a `fem.Function`.
         draws: Symbols that each stand for an independent standard normal at every node.
     """
 
@@ -31,12 +30,16 @@ class Initial:
     function: fem.Function | None = None
     draws: tuple[sympy.Symbol, ...] = ()
 
+    @property
+    def draws_by_itself(self) -> bool:
+        """Whether it is a callable that was seen to draw random numbers of its own."""
+        return any(function.is_random for function in callables_in(self.tree))
+
     @classmethod
     def parse(cls, value: Any, key: str, parameters: Mapping[str, float]) -> "Initial":
-        if isinstance(value, fem.Function):
-            return cls(value, key, GIVEN, value)
-        if callable(value):
-            return cls(value, key, function_tree(value, key, [s.x], parameters))
+        if callable(value) or is_ufl(value):
+            tree = function_tree(value, key, [s.x], parameters, live=True)
+            return cls(value, key, tree, value if isinstance(value, fem.Function) else None)
         draws: list[sympy.Symbol] = []
 
         def normal(arguments: list[Tree]) -> Tree:

@@ -15,6 +15,7 @@ import numpy as np
 import sympy
 
 from dolfinx_tamed.errors import InputError, shorten, suggest
+from dolfinx_tamed.model import lacking
 from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.symbols import Tree
 from dolfinx_tamed.model.tokens import Token, Unreadable, is_name, normal_name, tokenise
@@ -54,7 +55,9 @@ def parse(
         names = {symbol.name: symbol for symbol in variables}
         return _Parser(value, names, parameters or {}, FUNCTIONS | dict(calls or {})).whole()
     except Unreadable as reason:
-        raise InputError(f"{key} = {shorten(value)}: {reason}") from None
+        known = [*map(str, variables), *(parameters or ()), *FUNCTIONS, *(calls or ())]
+        lack = lacking.of_value(key, value, known)
+        raise InputError(f"{key} = {shorten(value)}: {lack or reason}") from None
 
 
 def parse_parameters(parameters: Mapping[str, Any]) -> dict[str, float]:

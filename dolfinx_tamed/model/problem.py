@@ -1,10 +1,15 @@
 """An equation on a mesh, with its noise, its boundary conditions and its initial data."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
@@ -12,31 +17,48 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.boundary import Boundary
+from dolfinx_tamed.model.data import Data
 from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.initial import Initial
+from dolfinx_tamed.model.printing import at_points, evaluate
+from dolfinx_tamed.model.settings import copy_of, is_unedited
 from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.model.ufl_data import is_ufl, require_mesh
+from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.model.wiener import QWiener
+from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.geometry import Geometry
 from dolfinx_tamed.space.matrices import Matrices
 from dolfinx_tamed.space.nodes import Nodes
 from dolfinx_tamed.space.refinement import Refinement
 
+_EDITABLE = ("equation", "noise", "initial", "boundary")
+_FIXED = ("mesh", "facet_tags", "V", "comm")
+_OF_THE_EQUATION = ("f", "g", "parameters", "kappa", "q", "source", "calculus")
+
 
 class Problem:
     """What is to be solved.
+
+    You may assign to `equation`, `noise`, `initial` and `boundary`, or edit `equation.parameters`,
+    on all ranks alike. Tables are copied when they are given.
 
     Args:
         mesh: Any DOLFINx mesh of intervals, triangles or tetrahedra.
         equation: The coefficients.
         noise: The Wiener process, or None for a deterministic problem.
-        initial: A number, an expression, a callable of x, or a `fem.Function` on the mesh.
-            In an expression, `rand()` and `randn()` are independent at each node.
+        initial: A number, an expression, a callable of x, a `fem.Function` on the mesh, or an
+            expression of UFL. In text, `rand()` and `randn()` are independent at each node.
         boundary: "neumann", a Dirichlet value, or a mapping like the case file's `[boundary]`.
         facet_tags: Parts of the boundary that `boundary` may name by number.
 
     Attributes:
         V: The P1 space of the solution.
     """
+
+    _coarser: tuple["Problem", sp.csr_array] | None = None
+    _home: Mesh | None = None  # where a refined problem's `fem.Function`s live
+    parameters_seen: Mapping[str, float] = MappingProxyType({})
 
     def __init__(
         self,
@@ -48,29 +70,61 @@ class Problem:
         boundary: Any = 0,
         facet_tags: MeshTags | None = None,
     ) -> None:
-        if not isinstance(equation, Equation) or not isinstance(noise, QWiener | None):
-            raise InputError("Give Problem a mesh, an Equation, and a QWiener or None, in order.")
-        self.mesh, self.equation, self.noise = mesh, equation, noise
-        self.initial, self.boundary = initial, boundary
-        self.conditions = Boundary.parse(boundary, equation.parameters)
+        self.equation, self.noise, self.initial, self.boundary = equation, noise, initial, boundary
         self.geometry = Geometry(mesh, facet_tags)
+        self.mesh, self.comm = mesh, self.geometry.comm
         self.V: fem.FunctionSpace = self.geometry.V
-        self.comm = self.geometry.comm
-        self.start = self.parse_initial(initial, "equation.initial")
-        for name in ("f", "g", "source"):
-            self.check_axes(getattr(equation, f"{name}_tree"), f"equation.{name}")
-        for name, value in self.conditions.parts.items():
-            if value is not None:
-                self.check_axes(value, f"boundary.{name}")
-        parts = self.conditions.facet_parts(self.geometry)
-        self.nodes = Nodes(self.geometry, parts, self.conditions.periodic)
-        if self.nodes.total_free == 0:
+        self.revision = 0  # counts the changes that have been followed
+        self._points = self._checksum()
+        self._read()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _FIXED and hasattr(self, "revision"):
+            raise InputError(f"problem.{name} cannot be replaced. Make a new Problem.")
+        if name in _OF_THE_EQUATION and type(self) is Problem:
             raise InputError(
-                f"The mesh has no free node: all {self.nodes.total} of its vertices have a "
-                'Dirichlet value. Use a finer mesh, or set boundary.default = "neumann".'
+                f"{name} belongs to the equation. Assign dataclasses.replace(problem.equation, "
+                f"{name}=...) to problem.equation."
             )
-        self.cache: dict[Any, Any] = {}  # what later layers build once for this problem
-        self._coarser: tuple[Problem, sp.csr_array] | None = None
+        if not isinstance(value, {"equation": Equation, "noise": QWiener | None}.get(name, object)):
+            raise InputError("Give Problem a mesh, an Equation, and a QWiener or None, in order.")
+        if name == "boundary" and isinstance(value, Mapping):
+            value = copy_of(value)
+        if name in _EDITABLE:
+            self._reading: object = None  # of the equation, when all was last parsed
+        super().__setattr__(name, value)
+
+    def __copy__(self) -> "Problem":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), cache={}, data=Data(), _reading=None)
+        twin.boundary = self.boundary
+        return twin
+
+    def refresh(self) -> None:
+        """Follow assignments, and the DOLFINx objects among the data. Cheap, and collective."""
+        with together(self.comm):
+            if self._checksum() != self._points:
+                raise InputError(
+                    "The points of the mesh have moved since the Problem was made. Make a new one."
+                )
+            stale = self.equation.refresh() is not self._reading or (
+                isinstance(self.boundary, dict) and not is_unedited(self.boundary, self._table)
+            )
+        if self.comm.allreduce(stale, MPI.LOR):
+            self._read()
+        for key in self._stepped:
+            self.data.share(key, self.nodes)
+
+    def prepare(self) -> None:
+        """`refresh`, and try the callables, as each study does first."""
+        self.refresh()
+        for key in self._stepped:
+            self.data.examine(key, self.nodes)
+
+    def admit(self, value: Any, tree: Tree, key: str) -> None:
+        """Check and try the data of a study, or of the noise. Collective."""
+        self._register(value, tree, key)
+        self.data.examine(key, self.nodes)
 
     @cached_property
     def matrices(self) -> Matrices:
@@ -78,11 +132,14 @@ class Problem:
 
     @property
     def is_random(self) -> bool:
-        return self.noise is not None or bool(self.start.draws)
+        self.refresh()
+        self.admit(self.start.value, self.start.tree, self.start.key)
+        return self.noise is not None or bool(self.start.draws) or self.start.draws_by_itself
 
     def parse_initial(self, value: Any, key: str) -> Initial:
-        start = Initial.parse(value, key, self.equation.parameters)
-        self.check_axes(start.tree, key)
+        self.refresh()
+        start = Initial.parse(value, key, self.parameters_seen)
+        self._register(value, start.tree, key)
         return start
 
     def check_axes(self, tree: Tree, key: str) -> None:
@@ -95,9 +152,13 @@ class Problem:
 
     def refined(self) -> "Problem":
         """The same problem, with every edge halved."""
+        self.refresh()
         refinement = Refinement(self.geometry)
-        finer = Problem(refinement.mesh, self.equation, self.noise, boundary=self.boundary)
-        finer.initial, finer.start = self.initial, self.start
+        finer = object.__new__(Problem)
+        finer._home, finer.parameters_seen = self.root.mesh, self.parameters_seen
+        Problem.__init__(
+            finer, refinement.mesh, self.equation, self.noise, self.initial, boundary=self.boundary
+        )
         finer._coarser = (self, refinement.prolongation(self.nodes, finer.nodes))
         return finer
 
@@ -128,9 +189,57 @@ class Problem:
     def nodal_values(self, function: fem.Function, key: str) -> NDArray[np.float64]:
         """A user's function at this problem's nodes."""
         root, space = self.root, function.function_space
-        if space.mesh._cpp_object is not root.mesh._cpp_object or function.ufl_shape:
-            raise InputError(f"{key}: give a scalar fem.Function on the problem's own mesh.")
-        if space != root.V:
-            given, function = function, fem.Function(root.V)
-            function.interpolate(given)
-        return self.prolong(root, root.nodes.from_function(function))
+        if space == root.V and function.dtype == np.float64:
+            return self.prolong(root, root.nodes.from_function(function))
+        tree = function_tree(function, key, [s.x], {})
+        require_mesh(function, root.mesh, key)
+        if root is self and function.ufl_element().sobolev_space <= ufl.H1:
+            linear = fem.Function(self.V)  # much quicker than a search for the points
+            linear.interpolate(function)
+            return self.nodes.from_function(linear)
+        self.admit(function, tree, key)
+        return np.array(evaluate(tree, **at_points(self.nodes.x)))
+
+    def _read(self) -> None:
+        """Parse what the user gave, and number the nodes anew if the boundary asks for it."""
+        equation, reading = self.equation, self.equation.refresh()
+        # Initial and boundary data keep a parameter that a later equation has no use for.
+        known = {**self.parameters_seen, **equation.parameters}
+        conditions = Boundary.parse(self.boundary, known)
+        start = Initial.parse(self.initial, "equation.initial", known)
+        self.data, names = Data(), ("f", "g", "source")
+        stepped = {
+            f"equation.{k}": (getattr(equation, k), getattr(equation, f"{k}_tree")) for k in names
+        }
+        for name, tree in conditions.parts.items():
+            if tree is not None:
+                stepped[f"boundary.{name}"] = conditions.given[name], tree
+        for key, (value, tree) in ({start.key: (start.value, start.tree)} | stepped).items():
+            self._register(value, tree, key)
+        parts, old = conditions.facet_parts(self.geometry), vars(self).get("nodes")
+        same = old and old.periodic == conditions.periodic and np.array_equal(old.facet_part, parts)
+        if not self.comm.allreduce(bool(same), MPI.LAND):
+            nodes = Nodes(self.geometry, parts, conditions.periodic)
+            if nodes.total_free == 0:
+                raise InputError(
+                    f"The mesh has no free node: all {nodes.total} of its vertices have a "
+                    'Dirichlet value. Use a finer mesh, or set boundary.default = "neumann".'
+                )
+            self.nodes = nodes
+            self.cache: dict[Any, Any] = {}  # what later layers build once for these nodes
+            vars(self).pop("matrices", None)
+        self.conditions, self.start, self._stepped = conditions, start, list(stepped)
+        self.parameters_seen, self._reading, self.revision = known, reading, self.revision + 1
+        self._table: dict[Any, Any] = (
+            copy_of(self.boundary) if isinstance(self.boundary, dict) else {}
+        )
+
+    def _register(self, value: Any, tree: Tree, key: str) -> None:
+        self.check_axes(tree, key)
+        if is_ufl(value):
+            require_mesh(value, self._home or self.mesh, key)
+        self.data[key] = value, tree
+
+    def _checksum(self) -> tuple[float, float]:
+        x = self.mesh.geometry.x
+        return float(x.sum()), float(np.vdot(x, x))

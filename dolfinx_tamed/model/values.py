@@ -1,18 +1,19 @@
 """Check the plain values that users give: numbers, counts, choices and callables."""
 
-import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
-import numpy as np
 import sympy
 
-from dolfinx_tamed.errors import InputError, shorten, suggest
+from dolfinx_tamed.errors import InputError, shorten, suggest, warn
+from dolfinx_tamed.model import lacking
 from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.model.callables import Wrapped
 from dolfinx_tamed.model.parser import parse
 from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.model.ufl_data import is_ufl, ufl_tree
 
 MAX_SETTING = 1e40  # so that no product of settings overflows
 
@@ -48,7 +49,8 @@ def choice(value: object, key: str, options: Sequence[str]) -> str:
     """One of some words, in any letter case."""
     word = str(value).strip().lower().replace("_", "-")
     if word not in options:
-        raise InputError(f"{key} = {shorten(value)}: not a known choice. {suggest(word, options)}")
+        reason = lacking.of_key(key, word) or f"not a known choice. {suggest(word, options)}"
+        raise InputError(f"{key} = {shorten(value)}: {reason}")
     return word
 
 
@@ -68,42 +70,41 @@ def settle(instance: object, **values: Any) -> None:
 
 
 def function_tree(
-    value: object, key: str, arguments: Sequence[sympy.Symbol], parameters: Mapping[str, float]
+    value: object,
+    key: str,
+    arguments: Sequence[sympy.Symbol],
+    parameters: Mapping[str, float],
+    live: bool = False,
 ) -> Tree:
-    """The tree of a number, an expression or a vectorised callable.
+    """The tree of a number, an expression, a vectorised callable or an expression of UFL.
 
-    A callable gets as many of `arguments` as it requires, each as a flat array. There `x` stands
+    A callable gets those of `arguments` that it asks for, each as a flat array. There `x` stands
     for the position, which it gets with shape (3, n), as in DOLFINx.
+
+    Args:
+        live: Whether the tree reads a `fem.Constant` each time, or holds the value that it has now.
     """
+    if is_ufl(value):
+        tree = ufl_tree(value, key, live)
+        if tree.free_symbols and s.x not in arguments:
+            raise InputError(f"{key} = {shorten(value)}: it must not vary over the mesh.")
+        return tree
     if not callable(value):
         return parse(value, key, _spread(arguments), parameters)
-    taken = arguments[: required_arguments(value)]
-
-    def call(*arrays: Any) -> Any:
-        shape = np.broadcast_shapes(*map(np.shape, arrays))
-        if (size := math.prod(shape)) == 0:
-            return np.zeros(shape)
-        flat = (np.broadcast_to(array, shape).astype(float).ravel() for array in arrays)
-        given = [np.array([next(flat) for _ in "xyz"]) if a is s.x else next(flat) for a in taken]
-        result = np.asarray(value(*given))
-        if result.shape not in ((), (size,), (1, size)) or result.dtype.kind not in "fiub":
-            raise InputError(
-                f"{key} returned {result.dtype} values of shape {result.shape} for {size} points. "
-                "Return one real number for each point."
+    wrapped = Wrapped(value, key, [a.name for a in arguments])
+    for name, quantity in list(wrapped.binding.gets.items())[1:]:
+        if name in parameters and name != quantity:
+            warn(
+                f"{key} gets {quantity} as its argument {name}, and not the parameter {name}. "
+                f"Rename the argument, or fix it with functools.partial(function, {name}=...)."
             )
-        return np.broadcast_to(result.astype(float).ravel(), size).reshape(shape)
+    return s.wrap(wrapped, *_spread([a for a in arguments if a.name in wrapped.names]))
 
-    return s.wrap(call, *_spread(taken))
+
+def callables_in(tree: Tree) -> list[Wrapped]:
+    """The user's callables in a tree."""
+    return [call.numpy for call in tree.atoms(s.Function) if isinstance(call.numpy, Wrapped)]
 
 
 def _spread(arguments: Sequence[sympy.Symbol]) -> list[sympy.Symbol]:
     return [symbol for a in arguments for symbol in (s.POSITION if a is s.x else [a])]
-
-
-def required_arguments(function: Callable[..., Any]) -> int:
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):
-        return 1
-    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    return max(1, sum(p.kind in positional and p.default is p.empty for p in parameters))

@@ -32,7 +32,7 @@ class QWiener:
         modes: How many modes, lowest first; for sines also a count per axis.
         spectrum: q_m, as an expression or callable in `lam` and `m`, or as a list.
         basis: "sine", "laplace", "auto", "white", "matern", "kernel", or a list of your own
-            functions (expressions, callables of x, or `fem.Function`s).
+            functions (expressions, callables of x, `fem.Function`s or expressions of UFL).
         length: The correlation length of "matern".
         smoothness: Its ν. The default is 2 − d/2, which takes one solve.
         variance: Its variance per unit time. The default is 1.
@@ -50,6 +50,10 @@ class QWiener:
 
     def __post_init__(self) -> None:
         modes: Any = self.modes
+        if isinstance(self.spectrum, list | range):  # copies, which no later edit reaches
+            settle(self, spectrum=tuple(self.spectrum))
+        elif isinstance(self.spectrum, np.ndarray):
+            settle(self, spectrum=np.broadcast_to(self.spectrum.copy(), self.spectrum.shape))
         if isinstance(self.basis, list | tuple):
             settle(self, basis=tuple(self.basis))
             if modes not in (None, len(self.basis)):
@@ -59,7 +63,7 @@ class QWiener:
             name = choice(str(self.basis).replace("é", "e"), "noise.basis", list(_ARGUMENTS))
             settle(self, basis=name)
             required, optional = _ARGUMENTS[name]
-        if modes is None and np.ndim(self.spectrum) == 1:  # type: ignore[arg-type]
+        if modes is None and not callable(self.spectrum) and np.ndim(self.spectrum) == 1:  # type: ignore[arg-type]
             modes = len(self.spectrum)  # type: ignore[arg-type]
         settle(self, modes=None if modes is None else _counts(modes))
         for key in ("modes", "spectrum", "length", "smoothness", "variance", "covariance"):

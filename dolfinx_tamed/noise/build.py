@@ -1,7 +1,14 @@
 """From the description of a noise to the noise on a mesh."""
 
+from typing import Any
+
+import sympy
+
 from dolfinx_tamed.errors import warn
+from dolfinx_tamed.model.fingerprints import snapshot
 from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.tokens import normal_name
+from dolfinx_tamed.model.values import as_list, callables_in, function_tree
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.box import BoxNoise
 from dolfinx_tamed.noise.elliptic import white_noise
@@ -12,13 +19,26 @@ from dolfinx_tamed.noise.waves import fitted_axes, sine_axes
 
 
 def noise_of(problem: Problem, lumped: bool = False) -> Noise | None:
-    """The problem's noise, built once. Only white noise depends on the scheme's mass matrix."""
+    """The problem's noise, built again only if its ingredients change. Collective.
+
+    Only white noise depends on the scheme's mass matrix.
+    """
     if problem.noise is None:
         return None
     key = ("noise", lumped and problem.noise.basis == "white")
-    if key not in problem.cache:
-        problem.cache[key] = _build(problem, lumped)
-    return problem.cache[key]
+    spec, parts, state, noise = problem.cache.get(key, (None, [], None, None))
+    if problem.comm.allreduce(spec is not problem.noise or state != _state(problem, parts)):
+        noise, given = _build(problem, lumped), vars(problem.noise).values()
+        parts = [p for value in given for p in as_list(value) if isinstance(p, str) or callable(p)]
+        problem.cache[key] = problem.noise, parts, _state(problem, parts), noise
+    return noise
+
+
+def _state(problem: Problem, parts: list[Any]) -> list[Any]:
+    """What may change while the `QWiener` stays: parameters, and the state of Python objects."""
+    text = normal_name(" ".join(part for part in parts if isinstance(part, str)))
+    used = [(name, value) for name, value in problem.equation.parameters.items() if name in text]
+    return [*used, *(snapshot(part) for part in parts if callable(part))]
 
 
 def _build(problem: Problem, lumped: bool) -> Noise:
@@ -36,6 +56,7 @@ def _build(problem: Problem, lumped: bool) -> Noise:
     if basis == "matern":
         return matern_noise(problem)
     if basis == "kernel":
+        _warn_unless_pointwise(problem.noise.covariance)
         return kernel_noise(problem)
     assert modes is not None
     if basis == "sine":
@@ -43,3 +64,13 @@ def _build(problem: Problem, lumped: bool) -> Noise:
     if basis == "auto" and (axes := fitted_axes(problem.nodes)):
         return BoxNoise(problem, axes, modes)
     return laplace_noise(problem, modes)
+
+
+def _warn_unless_pointwise(covariance: Any) -> None:
+    if callable(covariance):
+        tree = function_tree(covariance, "noise.covariance", [sympy.Symbol("r")], {})
+        if any(not f.pointwise and (f.couples or f.is_random) for f in callables_in(tree)):
+            warn(
+                "noise.covariance is called on blocks of distances, and its value at one of them "
+                "depends on the others, or on chance. Make it a function of each r alone."
+            )

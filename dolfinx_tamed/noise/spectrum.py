@@ -27,6 +27,7 @@ def spectrum(problem: Problem, count: int, lam: NDArray[np.float64] | None) -> N
         tree = function_tree(given, key, [_M] if lam is None else [_LAM, _M], known)
         with together(problem.comm):
             q = np.array(evaluate(tree, m=m, lam=0 if lam is None else lam))
+        q = problem.comm.bcast(q)  # a callable may draw them at random
     if (bad := np.flatnonzero(~np.isfinite(q) | (q < 0))).size:
         first, remedy = bad[0], "Each q_m must be finite and not negative."
         if lam is not None and lam[first] == 0:

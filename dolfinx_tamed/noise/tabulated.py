@@ -93,7 +93,7 @@ def user_noise(problem: Problem, functions: Sequence[Any]) -> TabulatedNoise:
             modes[m] = problem.nodal_values(function, key)
         else:
             tree = function_tree(function, key, [s.x], problem.equation.parameters)
-            problem.check_axes(tree, key)
+            problem.admit(function, tree, key)
             with together(problem.comm):
                 modes[m] = evaluate(tree, **at_points(problem.nodes.x))
         if problem.comm.allreduce(int(not np.isfinite(modes[m]).all())):

@@ -65,13 +65,18 @@ class Quadrature:
         self._r.x.array[self._slots] = values
         return self.matrices.assemble(self._mass_form)
 
-    def as_matrices(self) -> tuple[sp.csr_array, sp.csr_array]:
-        """`interpolate` and `load` as matrices, on one rank and for straight cells."""
+    def interpolation(self) -> sp.csr_array:
+        """`interpolate` as a matrix, with columns for the ghosts too."""
         corners = self._cells.shape[1]
         columns = np.repeat(self._cells, len(self._weights), axis=0).ravel()
         data = np.tile(self._basis.ravel(), len(self._cells))
         starts = np.arange(0, len(data) + 1, corners)
-        interpolation = sp.csr_array((data, columns, starts), (self.size, self.nodes.count))
+        width = self.nodes.count + self.nodes.index_map.num_ghosts
+        return sp.csr_array((data, columns, starts), (self.size, width))
+
+    def as_matrices(self) -> tuple[sp.csr_array, sp.csr_array]:
+        """`interpolate` and `load` as matrices, on one rank and for straight cells."""
+        interpolation = self.interpolation()
         weights = np.outer(self._geometry.volumes(), self._weights / self._weights.sum()).ravel()
         return interpolation, sp.csr_array(interpolation.T * weights)
 

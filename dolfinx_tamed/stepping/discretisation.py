@@ -58,6 +58,7 @@ class Discretisation:
     ) -> None:
         if not isinstance(problem, Problem) or not isinstance(scheme, Scheme):
             raise InputError("Give a Problem first, and then a scheme such as TamedEuler(dt=1e-3).")
+        problem.prepare()
         self.problem, self.scheme, self.dt = problem, scheme, scheme.dt
         self.nodes, self.matrices, self.comm = problem.nodes, problem.matrices, problem.comm
         self.noise = noise or noise_of(problem, scheme.lumped)

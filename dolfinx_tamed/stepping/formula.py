@@ -9,6 +9,7 @@ from dolfinx_tamed.model.printing import FIELDS, MAX_STATEMENTS, at_points, eval
 from dolfinx_tamed.model.symbols import Tree, uses_python
 from dolfinx_tamed.native.compiler import LANES, ffi, load, pointer, source
 from dolfinx_tamed.native.program import Program, Slots
+from dolfinx_tamed.stepping.batching import Batching
 
 
 class Formula:
@@ -23,6 +24,7 @@ class Formula:
         self._tree, self._fields, self._lanes = tree, np.ascontiguousarray(fields), lanes
         self.error: BaseException | None = None  # what a callable raised inside a batch's loop
         self.in_python = uses_python(tree) or to_c(tree)[0].count(";") > MAX_STATEMENTS
+        self._batching = Batching(tree, self._fields)
         numbers: list[float] = []
         points = fields.shape[1]
         if self.in_python:
@@ -41,11 +43,16 @@ class Formula:
         )
 
     def __call__(self, t: float, u: NDArray[np.float64], w: NDArray[np.float64]) -> None:
-        if self.in_python:
-            fields = self._fields if self._lanes == 1 else self._fields[:, :, None]
-            w[:] = evaluate(self._tree, u=u, dW=w, t=t, **at_points(fields))
-        else:
+        if not self.in_python:
             self._function(*self._arguments, t, pointer(u), pointer(w))
+        elif self._lanes == 1:
+            w[:] = evaluate(self._tree, u=u, dW=w, t=t, **at_points(self._fields))
+        elif self._batching.is_safe(u):
+            w[:] = evaluate(self._tree, u=u, dW=w, t=t, **at_points(self._fields[:, :, None]))
+        else:
+            points = at_points(self._fields)
+            for k in range(self._lanes):
+                w[:, k] = evaluate(self._tree, u=u[:, k], dW=w[:, k], t=t, **points)
 
     def add_to(self, program: Program, u: Slots, w: Slots) -> None:
         n, numbers, fields = self._arguments

@@ -1,10 +1,13 @@
 """Z₀: the initial data, interpolated or projected, with the boundary's values on the boundary."""
 
+from functools import cached_property
+
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import shorten
-from dolfinx_tamed.model.initial import GIVEN, Initial
+from dolfinx_tamed.errors import shorten, warn
+from dolfinx_tamed.model.initial import Initial
 from dolfinx_tamed.model.printing import at_points, evaluate
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
@@ -15,38 +18,65 @@ from dolfinx_tamed.stepping.discretisation import Discretisation, not_finite
 class Start:
     """The first state of each sample.
 
-    Random data are drawn on the user's own mesh, so that refined meshes share them.
+    Random data are drawn at the user's own nodes, so that refined meshes share them.
     """
 
     def __init__(self, step: Discretisation, initial: Initial | None = None) -> None:
-        self._step, self._initial = step, initial or step.problem.start
-        self._fixed = None if self._initial.draws else self._discretise({})
-        if self._initial.draws:
+        self._step, self._initial = step, (initial := initial or step.problem.start)
+        step.problem.admit(initial.value, initial.tree, initial.key)
+        self._first = None if initial.draws else self._discretise({})
+        self._calls = 0
+        if initial.draws:
             self._normals = Normals(step.problem.root.nodes.labels)
 
     def __call__(self, brownian: Brownian, sample: int) -> NDArray[np.float64]:
-        if self._fixed is not None:
-            return self._fixed
-        problem, stream = self._step.problem, brownian.for_initial_data
-        draws = {
-            symbol.name: problem.prolong(problem.root, self._normals.draw(stream, sample, k))
-            for k, symbol in enumerate(self._initial.draws)
-        }
-        return self._discretise(draws)
+        initial, self._calls = self._initial, self._calls + 1
+        if self._first is None:
+            nodes, stream = self._step.problem.root.nodes, brownian.for_initial_data
+            return self._discretise(
+                {
+                    symbol.name: nodes.with_ghosts(self._normals.draw(stream, sample, k)).copy()
+                    for k, symbol in enumerate(initial.draws)
+                }
+            )
+        if self._calls == 1 or not initial.draws_by_itself:
+            return self._first
+        if self._calls == 2:
+            warn(
+                f"{initial.key} draws random numbers of its own. Each sample gets a new draw, but "
+                "seed does not fix it, ranks may repeat it, and the levels or passes of a study do "
+                'not share it. Write it as text, such as "0.1*randn()" or "2*rand() - 1".'
+            )
+        return self._discretise({})
 
-    def _discretise(self, fields: dict[str, NDArray[np.float64]]) -> NDArray[np.float64]:
+    @cached_property
+    def _weights(self) -> sp.coo_array:
+        """The interpolation from the user's nodes to the points where the data are taken."""
+        problem, rule = self._step.problem, self._step.quadrature
+        matrix = problem.prolongation(problem.root)
+        return sp.coo_array(
+            rule.interpolation() @ matrix if rule else matrix[: problem.nodes.count]
+        )
+
+    def _discretise(self, draws: dict[str, NDArray[np.float64]]) -> NDArray[np.float64]:
         step, initial = self._step, self._initial
         problem, nodes, rule = step.problem, step.nodes, step.quadrature
-        if initial.function is not None:
-            fields[GIVEN.name] = problem.nodal_values(initial.function, initial.key)
-        x = nodes.x if rule is None else rule.x()
-        if rule is not None:
-            fields = {name: rule.interpolate(values) for name, values in fields.items()}
-            if initial.function is not None and problem.root is problem:
-                fields[GIVEN.name] = rule.sample(initial.function)
+        x, function, values = nodes.x if rule is None else rule.x(), initial.function, None
+        if function is not None and rule is None:
+            values = problem.nodal_values(function, initial.key)
+        elif function is not None and rule is not None and problem.root is problem:
+            values = rule.sample(function)
         state = np.zeros(nodes.count)
         with together(step.comm):
-            values = evaluate(initial.tree, **at_points(x), **fields)
+            if draws:
+                # The formula's values are interpolated, not the normals, whose law that would
+                # narrow. x is the point's own, so that the smooth part converges.
+                w = self._weights
+                at_nodes = {name: normals[w.col] for name, normals in draws.items()}
+                terms = evaluate(initial.tree, **at_points(x[:, w.row]), **at_nodes)
+                values = np.bincount(w.row, w.data * terms, x.shape[1])
+            elif values is None:
+                values = evaluate(initial.tree, **at_points(x))
             values = values[: nodes.free] if rule is None else values
             if (bad := np.flatnonzero(~np.isfinite(values))).size:
                 raise not_finite(f"{initial.key} = {shorten(initial.value)}", x[:, bad[0]], problem)

@@ -1,6 +1,7 @@
 """The stepper for a loop of one's own."""
 
 import math
+from dataclasses import replace
 from typing import Any, Self
 
 from dolfinx import fem
@@ -10,6 +11,8 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import Scheme
 from dolfinx_tamed.model.values import whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.stepping.changes import Changes
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.distributed import DistributedEngine
 from dolfinx_tamed.stepping.engine import Batch
@@ -18,6 +21,8 @@ from dolfinx_tamed.stepping.start import Start
 
 class Stepper:
     """One step at a time. Use it in a `with` block, which frees its solver.
+
+    Each step takes the problem, its data and the scheme's `petsc_options` as they are then.
 
     Args:
         seed: With `sample`, picks the path that `step()` follows when it is given no increment.
@@ -30,6 +35,7 @@ class Stepper:
     def __init__(self, problem: Problem, scheme: Scheme, *, seed: int = 0, sample: int = 0) -> None:
         self._brownian, self._sample = Brownian(seed), whole(sample, "sample", 0, MAX_SAMPLE)
         self._step = Discretisation(problem, scheme, driven=True)
+        self._changes, self._initial = Changes(self._step), problem.initial
         self._step.warn_if_unstable()
         self._batch = Batch.start([sample], [Start(self._step)(self._brownian, sample)])
         self._engine: DistributedEngine | None = DistributedEngine(self._step)
@@ -49,9 +55,16 @@ class Stepper:
         Raises:
             NumericalError: The state stopped being finite.
         """
-        step, batch, nodes = self._step, self._batch, self._step.nodes
         if self._engine is None:
             raise InputError("This Stepper is closed. Call step inside its `with` block.")
+        if self._step.problem.initial is not self._initial:
+            raise InputError(
+                "problem.initial was changed after this Stepper began. Set the values of "
+                "stepper.u instead, or open a new Stepper."
+            )
+        if self._changes.any():
+            self._engine = self._rebuilt(self._engine)
+        step, batch, nodes = self._step, self._batch, self._step.nodes
         if dW is None:
             w = self._engine.increment(self._brownian, self._sample, batch.step)
         elif isinstance(dW, fem.Function):
@@ -69,6 +82,22 @@ class Stepper:
         if self._engine is not None:
             self._engine.close()
         self._engine = None
+
+    def _rebuilt(self, old: DistributedEngine) -> DistributedEngine:
+        """Go on from the same state and time, with the problem as it is now."""
+        step, number = (
+            Discretisation(self._step.problem, self._step.scheme, driven=True),
+            self._batch.step,
+        )
+        step.warn_if_unstable()
+        state = step.nodes.from_function(self.u)
+        with together(step.comm):
+            state[step.nodes.free :] = step.boundary_values(number, number)[0]
+        engine = DistributedEngine(step)
+        old.close()
+        self._batch = replace(Batch.start([self._sample], [state]), step=number)
+        self._step, self._changes = step, Changes(step)
+        return engine
 
     def __enter__(self) -> Self:
         return self

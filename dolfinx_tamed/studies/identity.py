@@ -11,12 +11,19 @@ from dolfinx_tamed.model.printing import at_points, evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import Scheme
 from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.model.ufl_data import is_ufl
+from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.studies.details import RANDOM, of_problem
 
 
 def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
-    """Plain values by key. In a study's own keys, `__` stands for the dot."""
+    """Plain values by key. In a study's own keys, `__` stands for the dot.
+
+    The entries here are those of the first release, and must stay as they are. Add to `details`.
+    """
     problem, equation = step.problem, step.problem.equation
+    details = of_problem(step, study)  # first, so that it sees what a call changes in a callable
     entries: dict[str, Any] = {"mesh": _mesh(problem), "run.seed": seed}
     entries |= {f"parameters.{name}": value for name, value in equation.parameters.items()}
     entries |= {f"equation.{k}": getattr(equation, k) for k in ("kappa", "q", "calculus")}
@@ -41,7 +48,8 @@ def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
     if step.noise and step.noise.name == "user":
         total = step.noise.fields(np.sqrt(1.0 + step.noise.indices)[None])[0]
         entries["noise's functions"] = _checksum(problem, total)
-    return entries | _scheme(step.scheme) | {k.replace("__", "."): v for k, v in study.items()}
+    entries |= _scheme(step.scheme) | {k.replace("__", "."): v for k, v in study.items()}
+    return entries | details
 
 
 def function(problem: Problem, given: Any, tree: Tree) -> Any:
@@ -50,7 +58,9 @@ def function(problem: Problem, given: Any, tree: Tree) -> Any:
     if isinstance(given, fem.Function):
         return [_checksum(problem, problem.nodal_values(given, "equation.initial"))]
     if not s.uses_python(tree):
-        return _plain(given)
+        return _plain(str(tree) if is_ufl(given) else given)
+    if any(wrapped.is_random for wrapped in callables_in(tree)):
+        return RANDOM
     sums = []
     for size in np.geomspace(1e-5, 1e3, 17) if tree.has(s.u, s.t) else [1.0]:
         try:

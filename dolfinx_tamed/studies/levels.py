@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.model.arguments import bind
 from dolfinx_tamed.model.printing import at_points, evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import Scheme
-from dolfinx_tamed.model.values import function_tree, required_arguments
+from dolfinx_tamed.model.ufl_data import is_ufl
+from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.noise.build import noise_of
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
@@ -38,6 +40,7 @@ def refine(problem: Problem, times: int, remedy: str) -> list[Problem]:
 
 def coupled(problem: Problem, scheme: Scheme, finest: Problem) -> Discretisation:
     """A discretisation whose noise follows the path of the noise on a finer mesh."""
+    problem.refresh()
     noise, fine = noise_of(problem, scheme.lumped), noise_of(finest, scheme.lumped)
     if noise and fine and noise is not fine:
         noise = noise.coupled_to(fine)
@@ -95,26 +98,36 @@ class Level:
 class Exact:
     """An exact solution in place of the reference level.
 
-    It is an expression in x, y, z and t, a callable `(x, t)`, or a callable `(x, t, beta)`, where
-    `beta[m - 1]` is the Brownian motion of mode m at time t.
+    It is given like a source, or as a callable `(x, t, beta)`, where `beta[m - 1]` is the Brownian
+    motion of mode m at time t.
     """
 
     def __init__(self, solution: Any, problem: Problem, brownian: Brownian, dt: float) -> None:
         self.problem, self._solution, self._brownian, self._dt = problem, solution, brownian, dt
-        self._normals = None
-        if callable(solution) and required_arguments(solution) == 3:
-            noise = noise_of(problem)
-            if noise is None or noise.spectrum is None:
+        key, given, self._normals, self._beta = "convergence.exact", solution, None, np.zeros(0)
+        if callable(solution) and not is_ufl(solution):
+            call, noise = bind(solution, key, ["x", "t", "beta"]), noise_of(problem)
+            if "beta" in call.gets.values() and noise is not None and noise.spectrum is not None:
+                self._beta = np.cos(np.arange(int(noise.indices.max(initial=0)) + 1.0))
+                self._normals = Normals(np.arange(len(self._beta)))
+            elif any(
+                call.gets.get(p.name) == "beta" and p.default is p.empty for p in call.parameters
+            ):
                 raise InputError("exact(x, t, beta) needs a noise with modes. Use exact(x, t).")
-            self._modes = int(noise.indices.max(initial=0)) + 1
-            self._normals = Normals(np.arange(self._modes))
-        elif not callable(solution):
-            known = problem.equation.parameters
-            self._tree = function_tree(solution, "convergence.exact", [s.x, s.t], known)
-            problem.check_axes(self._tree, "convergence.exact")
+            else:
+                call = bind(solution, key, ["x", "t"])
+            beta = self._beta
+
+            def given(x: Any, t: Any) -> Any:
+                return call({"x": x, "t": float(np.ravel(t)[0]), "beta": beta.copy()})
+
+        self._tree = function_tree(given, key, [s.x, s.t], problem.equation.parameters, live=True)
+        problem.admit(solution, self._tree, key)
+        if problem is not problem.root:  # where a checkpoint looks for it
+            problem.root.admit(solution, self._tree, key)
 
     def begin(self, samples: range) -> dict[int, NDArray[np.float64]]:
-        return {sample: np.zeros(self._modes if self._normals else 0) for sample in samples}
+        return {sample: np.zeros(len(self._beta)) for sample in samples}
 
     def states(self, motions: dict[int, NDArray[np.float64]], step: int) -> NDArray[np.float64]:
         """The solution at the next time of the coarsest level."""
@@ -126,9 +139,8 @@ class Exact:
                     beta += math.sqrt(self._dt) * self._normals.draw(
                         self._brownian, sample, step - 1
                     )
-                    row[:] = self._solution(x.copy(), t, beta.copy())
-            elif callable(self._solution):
-                values[:] = self._solution(x.copy(), t)
+                    self._beta[:] = beta
+                    row[:] = evaluate(self._tree, t=t, **at_points(x))
             else:
                 values[:] = evaluate(self._tree, t=t, **at_points(x))
             if not np.isfinite(values).all():

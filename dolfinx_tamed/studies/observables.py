@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,14 +13,17 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.model.arguments import Binding, bind
 from dolfinx_tamed.model.parser import FUNCTIONS, Call, parse
 from dolfinx_tamed.model.printing import MAX_STATEMENTS, at_points, degree_bound, evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.symbols import Tree
 from dolfinx_tamed.model.tokens import Unreadable
+from dolfinx_tamed.model.ufl_data import is_ufl
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.points import point_weights
 from dolfinx_tamed.stepping.engine import Probe
+from dolfinx_tamed.studies.details import of_observable
 
 type Wanted = Mapping[str, str | Callable[[fem.Function], float]] | Sequence[str] | None
 
@@ -41,6 +46,13 @@ def potential(f: Tree) -> Tree:
     return s.wrap(integral, *_NODAL)
 
 
+def _real(value: Any, key: str) -> float:
+    with suppress(TypeError, ValueError):
+        if isinstance(value, fem.Constant) or not (is_ufl(value) or np.iscomplexobj(value)):
+            return float(value)
+    raise InputError(f"{key} returned {shorten(value)}. Return one real number.")
+
+
 class Observables:
     """Each observable as a formula in probes, or as a user's callable.
 
@@ -58,6 +70,7 @@ class Observables:
         self.names, self._problem = list(self.given), problem
         self.probes: list[Probe] = []
         self._symbols: dict[Any, Tree] = {}
+        self._calls: dict[str, Binding] = {}
         self._trees = {k: self._parse(k, v) for k, v in self.given.items()}
         self.calls_python = any(tree is None for tree in self._trees.values())
         self._u = fem.Function(problem.V, name="u") if self.calls_python else None
@@ -67,7 +80,12 @@ class Observables:
             "a function" if callable(v) else "".join(str(v).split()) for v in self.given.values()
         )
         keys = (f"observables.{name}" for name in self.names)
-        return dict(zip(keys, texts, strict=True)) | {"order of the observables": self.names}
+        entries = dict(zip(keys, texts, strict=True)) | {"order of the observables": self.names}
+        for name in self._calls:
+            entries |= of_observable(
+                self._problem, name, self.given[name], partial(self._call, name, 1.0)
+            )
+        return entries
 
     def combine(
         self, probes: NDArray[np.float64], times: NDArray[np.float64], states: NDArray[np.float64]
@@ -82,7 +100,7 @@ class Observables:
             if tree is not None:
                 values[..., column] = evaluate(tree, t=times, **known)
             elif len(times):
-                values[:, 0, column] = [self._call(name, state) for state in states]
+                values[:, 0, column] = [self._call(name, times[0], state) for state in states]
         return values
 
     def warn_if_not_finite(self, values: NDArray[np.float64]) -> None:
@@ -91,13 +109,13 @@ class Observables:
         for name in np.array(self.names)[~finite]:
             warn(f"The observable {shorten(str(name))} is not always finite. Check its formula.")
 
-    def _call(self, name: str, state: NDArray[np.float64]) -> float:
+    def _call(self, name: str, t: float, state: NDArray[np.float64]) -> float:
         comm, nodes = self._problem.comm, self._problem.nodes
         if comm.allreduce(int(not np.isfinite(state).all())):
             return math.nan
         u = nodes.to_function(state, self._u)
         with together(comm):
-            value = float(self.given[name](u))
+            value = _real(self._calls[name]({"u": u, "t": float(t)}), f"observables.{name}")
         values = comm.allgather(value)
         if not np.allclose(values, values[0], rtol=1e-9, atol=1e-300, equal_nan=True):
             raise InputError(
@@ -110,7 +128,12 @@ class Observables:
         key = f"observables.{shorten(str(name))[1:-1]}"
         if not isinstance(name, str) or name in ("", "t") or not name.isprintable():
             raise InputError(f"{key}: an observable's name is one line of text, and not t.")
+        if is_ufl(value):
+            raise InputError(
+                f"{key} is a {type(value).__name__}: give a callable of u that returns a number."
+            )
         if callable(value):
+            self._calls[name] = bind(value, key, ["u", "t"])
             return None
         calls: dict[str, Call] = {"at": self._at}
         calls |= {kind: self._reduction(kind, key) for kind in ("integral", "mean", "min", "max")}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from dolfinx import fem
 
+from dolfinx_tamed.model.arguments import bind
 from dolfinx_tamed.model.problem import Problem
 
 
@@ -24,7 +25,7 @@ class Observer:
         handle: Callable[[float, fem.Function], object] | None = None,
         every: float | None = None,
     ) -> None:
-        self._handle = handle
+        self._handle = None if handle is None else bind(handle, "An observer", ["t", "u"], least=2)
         if every is not None:
             self.every = every
 
@@ -37,7 +38,7 @@ class Observer:
     def handle(self, t: float, u: fem.Function) -> None:
         """Look at the state. `u` is reused, so copy what you keep."""
         if function := getattr(self, "_handle", None):
-            function(t, u)
+            function({"t": t, "u": u})
 
     def finish(self) -> None:
         """Called at the end, also when the run fails."""

@@ -4,9 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from numpy.typing import NDArray
+
+from dolfinx_tamed.studies.packing import gather_if_split, is_field, pack, unpack
 
 if TYPE_CHECKING:
     from dolfinx import fem
@@ -55,6 +57,28 @@ class Result:
         if path is not None:
             figure.savefig(path)
         return figure
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            gather_if_split(value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Fields are pickled as arrays, and become functions again when they are first used."""
+        packed = {k: pack(v) for k, v in vars(self).items() if is_field(v)}
+        plain = {k: v for k, v in vars(self).items() if k not in packed}
+        return plain | {"_packed": plain.get("_packed", {}) | packed}
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    if not TYPE_CHECKING:  # or every misspelt attribute would pass
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in vars(self).get("_packed", ()):
+                return object.__getattribute__(self, name)
+            return vars(self).setdefault(name, unpack(self._packed[name], name))
 
     def __repr__(self) -> str:
         return str(self)

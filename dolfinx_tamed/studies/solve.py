@@ -15,6 +15,7 @@ from dolfinx_tamed.model.scheme import Scheme
 from dolfinx_tamed.model.values import whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.stepping.changes import Changes
 from dolfinx_tamed.stepping.choice import make_engine
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.start import Start
@@ -121,7 +122,7 @@ def _follow(wave: Wave, supervisor: Supervisor, observers: Sequence[Any]) -> fem
     plan, batch = wave.plan, wave.batches[0]
     clock, step = plan.clock, plan.engine.discretisation
     strides = [clock.stride(o.every, "output.fields_every", clock.frame_stride) for o in observers]
-    u = fem.Function(step.problem.V, name="u")
+    u, changes = fem.Function(step.problem.V, name="u"), Changes(step)
 
     def preview(last: int) -> None:
         """Show the rows up to a step, while there is no result yet."""
@@ -144,6 +145,7 @@ def _follow(wave: Wave, supervisor: Supervisor, observers: Sequence[Any]) -> fem
                 step.nodes.to_function(batch.state[0], u)
                 with together(step.comm):
                     observer.handle(float(clock.times(wave.step)), u)
+                changes.refuse()
 
     with supervisor.open(), ExitStack() as finishing:
         for observer, stride in zip(observers, strides, strict=True):

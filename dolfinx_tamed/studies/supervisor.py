@@ -12,6 +12,7 @@ import numpy as np
 
 from dolfinx_tamed.errors import Interrupted
 from dolfinx_tamed.parallel import on_root
+from dolfinx_tamed.studies.details import settled
 from dolfinx_tamed.studies.results import Table, Timing
 from dolfinx_tamed.studies.team import Team
 
@@ -58,7 +59,7 @@ class Supervisor:
     ) -> None:
         self.team, self.store, self._progress, self._name = team, store, progress, name
         self._identity = identity() if store else {}
-        self.saved = store.load(team.comm, name, self._identity) if store else None
+        self.saved = store.load(team.comm, name, settled(self._identity)) if store else None
         self.span, self.path_steps = 1, 0
         self._began = self._started = self._paused = began
 
@@ -104,5 +105,5 @@ class Supervisor:
 
     def save(self, state: Callable[[], State]) -> None:
         if store := self.store:
-            contents = state()
-            on_root(self.team.comm, lambda: store.save(self._name, self._identity, contents))
+            contents, identity = state(), settled(self._identity)
+            on_root(self.team.comm, lambda: store.save(self._name, identity, contents))

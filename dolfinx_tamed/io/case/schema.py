@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
 from dolfinx_tamed.errors import InputError, shorten, suggest
+from dolfinx_tamed.model import lacking
 from dolfinx_tamed.model.parser import parse, parse_parameters
 from dolfinx_tamed.model.values import as_list, whole
 from dolfinx_tamed.studies.ensemble import QUANTILES
@@ -76,6 +77,8 @@ class Table(BaseModel):
         for key, value in given.items():
             normal, label = normal_key(key), shorten(key if cls is Case else f"{name}.{key}")[1:-1]
             if normal not in cls.model_fields:
+                if lack := lacking.of_key(normal if cls is Case else f"{name}.{normal}"):
+                    raise InputError(f"{label}: {lack}")
                 homes = [
                     t for t in Table.__subclasses__() if t is not Case and normal in t.model_fields
                 ]

@@ -1,0 +1,108 @@
+"""The features that users ask for and that the package lacks. Delete an entry when one arrives.
+
+They are looked up only once an input has been refused, so an entry never stands in the way.
+"""
+
+import re
+from collections.abc import Collection
+from numbers import Complex, Real
+from typing import Any
+
+_RESTART = "In Python, give a fem.Function or a callable as the initial data."
+_STEPPER = "In Python, change a fem.Constant or a fem.Function between the steps of a Stepper."
+_FLUX = ("flux and Robin conditions", 'Give a Dirichlet value, or "neumann" for no flux.')
+_SYSTEMS = ("systems of several fields", "Give one equation, for u.")
+_VECTORS = ("vector-valued data or systems of several fields", "Give one scalar.")
+_PASSAGE = ("first-passage times", "In Python, test the state between the steps of a Stepper.")
+_KAPPA = "Give one number."
+
+# By the key of a case file, or by a key and its word: the feature, and what to do without it.
+_KEYS = {
+    "fields": _SYSTEMS,
+    "passage": _PASSAGE,
+    "command=passage": _PASSAGE,
+    "derived": ("functions of the observables' means", "Work them out from samples.csv."),
+    "mesh.degree": ("elements of a higher degree", "Remove it, and use a finer mesh."),
+    "mesh.refine": ("refinement of the mesh", "Remove it, and give a finer mesh."),
+    "mesh.surface": ("curved surfaces", "Give a mesh of a flat or solid domain."),
+    "mesh.shape=sphere": ("the surface of a sphere", 'For the solid, use "ball".'),
+    "equation.bounds": ("bounds on u", "Remove it, and let f and g hold for any u."),
+    "run.stop": ("stopping conditions", _PASSAGE[1]),
+    "output.correlation": ("correlation functions", "Work them out from the saved fields."),
+    "convergence.error": ("a choice of the error", "Remove it: the error is the strong one."),
+    "scheme.method=tamed-strang": ("Strang splitting", 'Use "tamed-euler".'),
+    "scheme.assembly=spectral": ("spectral collocation", 'Use "nodal" or "lumped".'),
+}
+
+# A pattern for the key, and one for the names that its expression uses but may not.
+_REACTION, _DATA = r"equation\.[fg]", r"equation\.initial|ergodic\.starts.*"
+_NAMES = [
+    (_REACTION, "t", "t in f and g", f"A term without u can go in source. {_STEPPER}"),
+    (
+        rf"{_REACTION}|equation\.source",
+        r"(mean|integral)\(",
+        "means and integrals in the equation",
+        "In Python, a callable f may take a mean over the nodes.",
+    ),
+    (
+        ".*",
+        r"(grad|div|d[xyz]|D[xyz]|diff|laplace|laplacian|lap|nabla)\(|d?u_[xyz]+|dud[xyz]|[∇∂].*|Δu?",
+        "gradients and other derivatives in expressions",
+        "The only one is the equation's own kappa Δu, and the observable h1.",
+    ),
+    (r"equation\.kappa", "[uxyzt]", "a kappa that varies", _KAPPA),
+    (".*", r"region\(", "the regions of a mesh", "Use comparisons, as in 1 + 9*(x > 0.5)."),
+    (r"observables\..*", r"count\(", "counts of connected parts", "In Python, use a callable."),
+    (r"observables\..*", r"interface\(", "measures of level sets", "In Python, use a callable."),
+    (r"boundary\..*", "(?i)u|flux.?|robin.?", *_FLUX),
+    (_REACTION, "[vw]", _SYSTEMS[0], "If that name is a number, add it to the parameters."),
+    (".*", r"[\d.]+j", "complex numbers", "Give real ones."),
+]
+
+# A pattern for the key, and the type of a value that is neither a number nor text.
+_TYPES: list[tuple[str, Any, str, str]] = [
+    (r"boundary\..*", dict, *_FLUX),
+    (_DATA, dict, "initial data from a file", _RESTART),
+    (r"equation\.kappa", list | tuple, "a matrix as kappa", _KAPPA),
+    (rf"equation\.(f|g|source)|boundary\..*|{_DATA}", list | tuple, *_VECTORS),
+]
+_FILE = r"(?i).*\.(npy|npz|csv|txt|dat|png|tiff?|jpe?g|xdmf|vtu|vtk|vtkhdf|h5|bp|msh)"
+
+
+def _sentence(feature: str, remedy: str) -> str:
+    return f"dolfinx-tamed does not support {feature} yet. {remedy}"
+
+
+VECTORS = _sentence(*_VECTORS)
+COMPLEX = _sentence("complex numbers", "Give real ones.")
+
+
+def of_key(key: str, word: str | None = None) -> str | None:
+    """What to say of an unknown key, or of an unknown choice for a key."""
+    entry = _KEYS.get(key if word is None else f"{key}={word}")
+    return _sentence(*entry) if entry else None
+
+
+def of_name(key: str, name: str) -> str | None:
+    """What to say of a name that a key may not use. That of a function ends in "("."""
+    for keys, names, feature, remedy in _NAMES:
+        if re.fullmatch(keys, key) and re.fullmatch(names, name):
+            return _sentence(feature, remedy)
+    return None
+
+
+def of_value(key: str, value: Any, known: Collection[str] = ()) -> str | None:
+    """What to say of a value that the parser refused, if it may use the `known` names."""
+    if isinstance(value, Complex) and not isinstance(value, Real):
+        return COMPLEX
+    if isinstance(value, str) and not (re.fullmatch(_DATA, key) and re.fullmatch(_FILE, value)):
+        words = re.findall(r"([\d.]+j\b|[∇∂]|[^\W\d]\w*)\s*(\(?)", value[:10_000])
+        found = (of_name(key, name + call) for name, call in words if name not in known)
+        return next(filter(None, found), None)
+    value = {} if isinstance(value, str) else value
+    if key == "equation.kappa" and getattr(value, "shape", getattr(value, "ufl_shape", ())):
+        value = []
+    for keys, kind, feature, remedy in _TYPES:
+        if re.fullmatch(keys, key) and isinstance(value, kind):
+            return _sentence(feature, remedy)
+    return of_name(key, "x") if key == "equation.kappa" and callable(value) else None

@@ -1,0 +1,30 @@
+"""Notice that a problem has changed under a discretisation."""
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.noise.build import noise_of
+from dolfinx_tamed.stepping.discretisation import Discretisation
+
+
+class Changes:
+    """Those that a step cannot follow by itself, as it follows sources and boundary values."""
+
+    def __init__(self, step: Discretisation) -> None:
+        self._step, self._revision = step, step.problem.revision
+        self._options = dict(step.scheme.petsc_options or {})
+
+    def any(self) -> bool:
+        """Collective."""
+        problem, scheme = self._step.problem, self._step.scheme
+        problem.refresh()
+        return (
+            problem.revision != self._revision
+            or noise_of(problem, scheme.lumped) is not self._step.noise
+            or scheme.petsc_options != self._options
+        )
+
+    def refuse(self) -> None:
+        if self.any():
+            raise InputError(
+                "An observer changed the problem, or a fem.Constant in it. During solve, only "
+                "sources, boundary values and fem.Functions may change. Use a Stepper for the rest."
+            )

@@ -1,0 +1,82 @@
+"""A feature that is lacking is named as such."""
+
+import pytest
+
+import dolfinx_tamed as tamed
+
+CASE = """
+[mesh]
+shape = "interval"
+cells = 4
+[parameters]
+dx = 0.1
+[equation]
+f = "-u"
+[scheme]
+dt = 0.1
+[run]
+t_end = 0.1
+"""
+
+
+def run(tmp_path, setting):
+    (path := tmp_path / "case.toml").write_text(CASE)
+    tamed.run_case("run", path, overrides=[setting])
+
+
+@pytest.mark.parametrize(
+    ("setting", "feature"),
+    [
+        ("equation.f=t*u", "t in f and g"),
+        ("equation.g=sin(2*t)", "t in f and g"),
+        ("equation.f=u - mean(u)", "means and integrals"),
+        ("equation.f=-u*grad(u)", "gradients"),
+        ("equation.f=laplace(u)", "gradients"),
+        ("equation.f=u*u_x", "gradients"),
+        ("equation.f=∇u", "gradients"),
+        ("observables.a=integral(dy(u)**2)", "gradients"),
+        ("equation.f=u - v", "systems"),
+        ("equation.f=['u', 'u']", "vector-valued"),
+        ("equation.f=1j*u", "complex"),
+        ("equation.kappa=1 + x", "a kappa that varies"),
+        ("equation.kappa=u**2", "a kappa that varies"),
+        ("equation.kappa=[[1, 0], [0, 2]]", "a matrix as kappa"),
+        ('equation.kappa=1 + region("a")', "the regions"),
+        ("equation.initial={file = 'u0.npy'}", "initial data from a file"),
+        ("equation.initial=u0.npy", "initial data from a file"),
+        ("equation.bounds=[0, 1]", "bounds"),
+        ("boundary.xmin={flux = 2}", "flux and Robin"),
+        ("boundary.xmin=Robin", "flux and Robin"),
+        ("fields.v.f=v", "systems"),
+        ("mesh.degree=2", "elements of a higher degree"),
+        ("mesh.refine=1", "refinement"),
+        ("mesh.surface=true", "curved surfaces"),
+        ("mesh.shape=Sphere", "the surface of a sphere"),
+        ("scheme.method=tamed_strang", "Strang"),
+        ("scheme.assembly=spectral", "spectral"),
+        ("convergence.error=weak", "a choice of the error"),
+        ("passage.target=1", "first-passage"),
+        ("run.stop=l2 > 1", "stopping"),
+        ("derived.a=l2", "functions of the observables"),
+        ("output.correlation=true", "correlation"),
+        ("observables.a=count(u > 0)", "counts"),
+        ("observables.a=interface(u)", "measures of level sets"),
+    ],
+)
+def test_a_lacking_feature_is_named(setting, feature, tmp_path):
+    with pytest.raises(tamed.InputError, match=f"does not support {feature}"):
+        run(tmp_path, setting)
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("equation.f=tan(u) + 2u", r"write 2\*u"),
+        ("equation.f=dx(u + 1)", r"write dx\*\("),
+        ("equation.source=t + sine(x)", "Did you mean sin"),
+        ("mesh.cell=3", "Did you mean cells"),
+    ],
+)
+def test_a_typing_error_is_still_called_one(setting, message, tmp_path):
+    with pytest.raises(tamed.InputError, match=message):
+        run(tmp_path, setting)
