@@ -15,7 +15,7 @@ from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.arguments import Binding, bind
 from dolfinx_tamed.model.parser import FUNCTIONS, Call, parse
-from dolfinx_tamed.model.printing import MAX_STATEMENTS, at_points, degree_bound, evaluate
+from dolfinx_tamed.model.printing import evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.symbols import Tree
 from dolfinx_tamed.model.tokens import Unreadable
@@ -24,6 +24,7 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.points import point_weights
 from dolfinx_tamed.stepping.engine import Probe
 from dolfinx_tamed.studies.details import of_observable
+from dolfinx_tamed.studies.energy import potential
 
 type Wanted = Mapping[str, str | Callable[[fem.Function], float]] | Sequence[str] | None
 
@@ -31,19 +32,6 @@ DEFAULT = {"l2": "l2", "h1": "h1", "energy": "energy", "min": "min(u)", "max": "
 
 _L2, _H1, _ENERGY = sympy.symbols("l2 h1 energy")
 _NODAL = (s.u, *s.POSITION)
-
-
-def potential(f: Tree) -> Tree:
-    """V(u) = −u ∫₀¹ f(su) ds by Gauss's rule, which is exact for a polynomial."""
-    points, weights = np.polynomial.legendre.leggauss(int(min(degree_bound(f), 62)) // 2 + 1)
-    rule = list(zip(((1 + points) / 2).tolist(), (weights / 2).tolist(), strict=True))
-    if len(rule) * len(f.atoms(sympy.Expr)) < MAX_STATEMENTS:
-        return -s.u * sympy.Add(*(w * f.xreplace({s.u: point * s.u}) for point, w in rule))
-
-    def integral(u: Any, *position: Any) -> Any:
-        return -u * sum(w * evaluate(f, u=point * u, **at_points(position)) for point, w in rule)
-
-    return s.wrap(integral, *_NODAL)
 
 
 def _real(value: Any, key: str) -> float:
