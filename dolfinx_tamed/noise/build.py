@@ -14,6 +14,7 @@ from dolfinx_tamed.noise.box import BoxNoise
 from dolfinx_tamed.noise.elliptic import white_noise
 from dolfinx_tamed.noise.kernel import kernel_noise
 from dolfinx_tamed.noise.matern import matern_noise
+from dolfinx_tamed.noise.resolution import warn_if_modes_alias
 from dolfinx_tamed.noise.tabulated import laplace_noise, user_noise
 from dolfinx_tamed.noise.waves import fitted_axes, sine_axes
 
@@ -45,7 +46,9 @@ def _build(problem: Problem, lumped: bool) -> Noise:
     assert problem.noise is not None
     basis, modes = problem.noise.basis, problem.noise.modes
     if not isinstance(basis, str):
-        return user_noise(problem, basis)
+        noise = user_noise(problem, basis)
+        warn_if_modes_alias(problem, noise.spectrum)
+        return noise
     if basis == "white":
         if problem.geometry.dim > 1:
             warn(

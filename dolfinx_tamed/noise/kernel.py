@@ -8,6 +8,7 @@ from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.model.printing import evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.values import function_tree
+from dolfinx_tamed.noise.resolution import Covariance, aliasing, radial_integral
 from dolfinx_tamed.noise.tabulated import TabulatedNoise, fix_basis
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.space.eigen import with_copies
@@ -40,7 +41,7 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
             raise InputError(f"{label}: it must be finite at every distance, 0 included.")
         return values
 
-    def decompose() -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    def decompose() -> tuple[NDArray[np.float64], NDArray[np.float64], float, bool]:
         root = np.sqrt(weights)
         q, vectors = np.linalg.eigh(root[:, None] * covariance(points, points) * root)
         if q[-1] <= 0 or q[q < 0].sum() < -1e-3 * q.sum():
@@ -53,10 +54,14 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
             )
         q, vectors = q[::-1], vectors[:, ::-1]
         kept = with_copies(q, min(wanted, int(np.sum(q > _NEGLIGIBLE * q[0]))))
-        return q[:kept], root[:, None] * vectors[:, :kept] / q[:kept]
+        used = min(kept, wanted)
+        judged = _resolution(
+            problem, lambda r: evaluate(tree, r=r), weights, q[:used], vectors[:, :used]
+        )
+        return q[:kept], root[:, None] * vectors[:, :kept] / q[:kept], *judged
 
     points, weights = _rule(problem)
-    q, extension = on_root(comm, decompose)
+    q, extension, true_trace, resolved = on_root(comm, decompose)
     modes = np.empty((len(q), x.shape[1]))
     with together(comm):
         for start in range(0, x.shape[1], 256):
@@ -67,13 +72,53 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
     spacing = (problem.matrices.measure / np.arange(1, len(q) + 1)) ** (1 / problem.geometry.dim)
     fix_basis(problem, modes, q, (np.pi / spacing) ** 2)
     noise = TabulatedNoise(problem, "kernel", modes[:wanted], q[:wanted])
-    noise.share = comm.allreduce(float(noise.variance() @ problem.matrices.weights)) / total
-    if noise.share < 0.95:
+    trace = comm.allreduce(float(noise.variance() @ problem.matrices.weights))
+    noise.share = min(trace, true_trace) / total
+    if not resolved:
+        where, remedy = "mesh's nodes", "Refine the mesh"
+        if problem.nodes.total > MAX_POINTS:
+            where, remedy = (
+                f"{len(weights)} points that stand for this mesh",
+                'Use basis = "matern"',
+            )
+        warn(
+            f"{label} is too narrow for the {where}, so the variance of a mean over the domain "
+            f"comes out wrong. The modes keep {100 * noise.share:.2g}% of the kernel's variance. "
+            f"{remedy}, or widen the kernel."
+        )
+    elif noise.share < 0.95:
         warn(
             f"The {len(noise.modes)} modes of the kernel keep {100 * noise.share:.1f}% of its "
             'variance. Raise noise.modes, or use basis = "matern".'
         )
     return noise
+
+
+def _resolution(
+    problem: Problem,
+    covariance: Covariance,
+    weights: NDArray[np.float64],
+    q: NDArray[np.float64],
+    vectors: NDArray[np.float64],
+) -> tuple[float, bool]:
+    """What these eigenvalues would sum to on a far finer rule, and whether this rule will do.
+
+    A rule takes variance that lies between its points, and adds it to the modes that it has.
+    """
+    geometry, dim = problem.geometry, problem.geometry.dim
+    reach, sides = float(np.linalg.norm(geometry.lengths)), weights ** (1 / dim)
+    shape, gap = np.ones(dim), max(geometry.h, np.median(sides) * dim**0.5)
+    if len(geometry.axes) == dim and len(weights) == problem.nodes.total:
+        extent = geometry.cell_extent[geometry.axes]
+        shape = np.maximum(extent, extent.max() / 8)
+        shape, gap = shape / shape.prod() ** (1 / dim), geometry.h
+    levels = np.geomspace(sides.min(), sides.max(), 12)
+    added = np.interp(sides, levels, [aliasing(covariance, h * shape, reach) for h in levels])
+    true = np.clip(
+        q - added @ vectors**2, 0, radial_integral(lambda r: abs(covariance(r)), dim, reach)
+    )
+    near = covariance(np.linspace(0, gap / 2, 50))
+    return float(true.sum()), bool(q[0] < 1.05 * true[0] and near.min() > 0.15 * near[0])
 
 
 def _rule(problem: Problem) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -41,6 +41,11 @@ def matern_noise(problem: Problem) -> EllipticNoise:
             f"noise.length = {length:g} is under two cells, so the mesh cannot show this "
             "covariance. Refine the mesh, or raise the length."
         )
+    elif (lost := _share_beyond(problem.geometry.cell_extent.max() / length, nu, d)) > 0.25:
+        warn(
+            f"With noise.smoothness = {nu:g}, {100 * lost:.0f}% of the variance at a point lies in "
+            "waves that are too short for the mesh. Refine the mesh, or raise the smoothness."
+        )
     b = length**2 / (2 * nu)
     solves, fraction = divmod(round((nu + d / 2) / 2, 9), 1)
     stages: list[Stage] = [[(1.0, b)] for _ in range(int(solves))]
@@ -54,6 +59,13 @@ def matern_noise(problem: Problem) -> EllipticNoise:
     # Each wall reflects the field. A corner has d of them, and a short axis has many images.
     images = np.prod(2 + 5 * length / problem.geometry.lengths[problem.geometry.axes])
     return EllipticNoise(problem, "matern", stages, lumped=False, peak=float(variance * images))
+
+
+def _share_beyond(cell: float, nu: float, d: int) -> float:
+    """Of the variance, in wave numbers above π / cell. The cell is in units of the length."""
+    from scipy.special import betainc  # slow to import
+
+    return float(betainc(nu, d / 2, 1 / (1 + (math.pi / cell) ** 2 / (2 * nu))))
 
 
 def fractional_power(power: float, reach: float) -> Stage:
