@@ -23,7 +23,7 @@ _TINY = 2.0**-130  # where a table starts
 _NARROW = 1e-11  # a panel this narrow, over its distance from 0, stands for a point
 
 
-def _times(matrix: Array, rows: Array) -> Array:
+def _times(matrix: NDArray[np.floating], rows: Array) -> Array:
     """Not by BLAS, whose rounding of a row depends on the other rows."""
     return np.einsum("ij,pj->pi", matrix, np.ascontiguousarray(rows))
 
@@ -85,7 +85,7 @@ def _rounding(f: Integrand, count: int) -> Array:
 
 
 def integrate(f: Integrand, ends: Array) -> Array:
-    """∫ f from 0 to each end, or from ±1 if that diverges. Where f is not finite it adds nothing."""
+    """∫ f from 0 to each end, or from ±1 if that diverges. Gaps in f add nothing."""
     totals, left = np.where(ends == 0, 0, np.nan), np.isfinite(ends) & (ends != 0)
     noise = _rounding(f, len(ends))
     for starts in (np.zeros(len(ends)), np.sign(ends)):

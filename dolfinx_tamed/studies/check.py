@@ -7,7 +7,6 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dolfinx_tamed.model.printing import FIELDS
 from dolfinx_tamed.model.problem import Problem
@@ -19,7 +18,7 @@ from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.studies.assumptions import Assumptions, Finding
 from dolfinx_tamed.studies.lyapunov import Lyapunov, lyapunov
 from dolfinx_tamed.studies.results import Result, Timing
-from dolfinx_tamed.studies.theory import departures, predicted_orders
+from dolfinx_tamed.studies.theorems import judge
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,8 @@ class CheckResult(Result):
 
     Attributes:
         stable: Whether `rho` < 1, so that large values shrink in mean square.
-        dt_max_theory: The largest step of the paper's stability theorems.
+        dt_max_theory: The largest step of the paper's stability theorems: for this taming, or for
+            the paper's own where this one is not in it.
         dt_max_stable: The step at which `rho` reaches 1.
         mean_square_bound: A bound on E‖Z_n‖² for every n, the initial data included.
         bound_is_proved: False where the bound is only an estimate, as for nodal assembly.
@@ -118,40 +118,25 @@ def check(problem: Problem, scheme: Scheme) -> CheckResult:
     step = Discretisation(problem, scheme)
     step.warn_if_unstable()
     s2 = step.noise.peak_variance() if step.noise else 0.0
-    stability, points = replace(step.stability(), s2=s2), _sample_points(step)
+    stability, tests = replace(step.stability(), s2=s2), Assumptions(step)
     first_square = _first_square(step)
-    tests = Assumptions(step, stability, points)
-    regular, convex = tests.regularity(), tests.convexity()
+    verdicts, points = judge(tests, s2), tests.points
     with together(problem.comm):
-        coercive, embedded, one_sided = (
-            tests.coercivity(),
-            tests.embedding(),
-            tests.one_sided_bound(),
-        )
-        lipschitz, nondegenerate = tests.lipschitz(), tests.nondegeneracy()
         estimate = lyapunov(step, stability, points)
-    L4 = step.taming.f_growth.amplitude(step.taming.q + 1)
-    theory = min((stability.coercivity / L4) ** 2 / 8 / L4 / L4, 1.0) if coercive.holds else None
     explicit, sharp = not isinstance(scheme, BackwardEuler), stability.largest_step()
     steps = np.geomspace(1e-2, 1e2, 200) * step.dt
     sampled = step.update.has(*FIELDS) or not step.taming.f_growth.exact
     sampled |= bool(step.noise and step.noise.peak_is_estimated)
     return CheckResult(
-        [coercive, embedded, one_sided, lipschitz, nondegenerate, regular, convex],
-        _theorems(
-            step,
-            theory,
-            [coercive, embedded],
-            nondegenerate,
-            [one_sided, lipschitz, regular, convex],
-        ),
+        verdicts.assumptions,
+        verdicts.theorems,
         _noise(step, s2),
-        coercive.holds,
-        nondegenerate.holds,
+        verdicts.coercive,
+        verdicts.nondegenerate,
         bool(stability.excess(step.dt) < 0) if explicit else None,
         step.dt,
         stability.rho(step.dt) if explicit else None,
-        theory,
+        verdicts.largest_step,
         sharp if explicit and 0 < sharp < math.inf else None,
         max(estimate.limit, first_square) if estimate else None,
         bool(estimate) and scheme.assembly != "nodal" and not sampled and not problem.start.draws,
@@ -159,59 +144,6 @@ def check(problem: Problem, scheme: Scheme) -> CheckResult:
         (steps.tolist(), [stability.rho(tau) if explicit else math.nan for tau in steps.tolist()]),
         Timing(time.perf_counter() - began),
     )
-
-
-def _theorems(
-    step: Discretisation,
-    largest_step: float | None,
-    basic: list[Finding],
-    nondegenerate: Finding,
-    for_rates: list[Finding],
-) -> list[Finding]:
-    taming, outside = step.taming, departures(step)
-    if taming.kind == "drift" and not taming.g_growth.at_most_linear:
-        outside.append("a superlinear g is left untamed")
-    long_step = (
-        [f"dt is above {largest_step:.4g}"] if largest_step and step.dt > largest_step else []
-    )
-    galerkin = "" if step.quadrature else ' It is stated for assembly = "quadrature".'
-
-    def theorem(topic: str, needs: list[Finding], obstacles: list[str], claim: str) -> Finding:
-        if outside or obstacles:
-            return Finding(
-                topic, False, True, f"Outside the theorem: {'; '.join(outside + obstacles)}."
-            )
-        for holds, text in ((False, "These fail"), (None, "These are unknown")):
-            if lacking := [need for need in needs if need.holds is holds]:
-                topics = "; ".join(need.topic for need in lacking)
-                return Finding(topic, holds, any(n.proved for n in lacking), f"{text}: {topics}.")
-        return Finding(topic, True, all(need.proved for need in needs), claim + galerkin)
-
-    in_dt, in_h = predicted_orders(step, None)
-    rates = f"The strong order is {in_dt:g} in dt and {in_h:g} in h, for initial data in H² ∩ H¹₀."
-    return [
-        theorem("Lyapunov stability applies", basic, long_step, "E‖Z_n‖² is bounded for all time."),
-        theorem(
-            "Unique ergodicity applies",
-            [*basic, nondegenerate],
-            long_step,
-            "Time averages from any start have one limit.",
-        ),
-        theorem(
-            "The strong rates apply",
-            basic + for_rates,
-            ["g is tamed"] * (taming.kind == "both"),
-            rates,
-        ),
-    ]
-
-
-def _sample_points(step: Discretisation) -> NDArray[np.float64]:
-    """About 200 nodes, the same on every rank and for every partition."""
-    labels = step.nodes.labels
-    chosen = labels % max(step.nodes.total // 200, 1) == 0
-    table = np.hstack(step.comm.allgather(np.vstack([labels, step.nodal_fields])[:, chosen]))
-    return table[1:, np.argsort(table[0])]
 
 
 def _first_square(step: Discretisation) -> float:

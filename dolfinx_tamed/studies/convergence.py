@@ -20,19 +20,15 @@ from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.space.memory import require_memory
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.studies.assumptions import Assumptions
 from dolfinx_tamed.studies.clock import Clock
 from dolfinx_tamed.studies.identity import identity
 from dolfinx_tamed.studies.levels import Exact, Level, coupled, refine, squared_distances
 from dolfinx_tamed.studies.orders import ConvergenceResult, ErrorSums, LevelError, fit_order
 from dolfinx_tamed.studies.supervisor import Progress, State, Store, Supervisor
 from dolfinx_tamed.studies.team import Team
-from dolfinx_tamed.studies.theory import (
-    departures,
-    is_convex,
-    noise_regularity,
-    predicted_orders,
-    reaches_boundary,
-)
+from dolfinx_tamed.studies.theorems import strong_rates
+from dolfinx_tamed.studies.theory import noise_regularity, predicted_orders, reaches_boundary
 
 MAX_HALVINGS = 24
 
@@ -181,7 +177,12 @@ def _errors(
 
 
 def _theory(coarsest: Discretisation, vary: str) -> tuple[float, str]:
-    """The predicted order, and on what terms."""
+    """The predicted order, and on what terms: the paper's where `check` finds that it applies."""
+    tests = Assumptions(coarsest)
+    rates = strong_rates(tests)
+    if rates.orders is not None:
+        basis = "" if rates.finding.proved else ", as far as that can be tested"
+        return rates.orders[vary == "h"], f"by the paper's theorem, which applies{basis}"
     noise, regularity = coarsest.noise, noise_regularity(coarsest.noise)
     if noise and noise.eigenvalues is not None:
         # Modes that even the coarsest level resolves are smooth, whatever their spectrum.
@@ -191,12 +192,11 @@ def _theory(coarsest: Discretisation, vary: str) -> tuple[float, str]:
         regularity = regularity if (stiff if vary == "dt" else not complete) else None
     if reaches_boundary(coarsest):
         regularity = 0.5 if regularity is None else min(regularity, 0.5)
-    terms = "for smooth initial data"
-    if vary == "h" and not is_convex(coarsest.problem):
-        terms += " and no re-entrant corner (this domain is not convex)"
+    order, terms = predicted_orders(coarsest, regularity)[vary == "h"], "for smooth initial data"
     if regularity is not None and regularity < 1:
-        terms += f" and this rough noise (β ≈ {regularity:g}), which the paper does not cover"
-    reasons = departures(coarsest) + ["g is tamed"] * (coarsest.taming.kind == "both")
-    if reasons:
-        terms += f"; outside the paper's theorems, since {' and '.join(reasons)}"
-    return predicted_orders(coarsest, regularity)[vary == "h"], terms
+        terms += f" and this rough noise (β ≈ {regularity:g})"
+    if vary == "h" and not tests.domain.holds:
+        order = min(order, round(2 * math.pi / tests.domain.angle, 2))
+        terms += " on this domain, which is not convex"
+    doubt = "perhaps " if rates.finding.holds is None else ""
+    return order, f"{terms}; {doubt}outside the paper's theorems, since {rates.why_not}"

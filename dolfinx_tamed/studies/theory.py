@@ -1,4 +1,4 @@
-"""The strong orders that the theorems of arXiv:2502.19117 predict."""
+"""How regular a noise is, and the strong orders to expect, inside the paper's theorems or not."""
 
 import math
 
@@ -7,13 +7,13 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.printing import FIELDS, at_points, evaluate
-from dolfinx_tamed.model.problem import Problem
-from dolfinx_tamed.model.scheme import TamedEuler, TamedMilstein
+from dolfinx_tamed.model.printing import at_points
+from dolfinx_tamed.model.scheme import TamedMilstein
 from dolfinx_tamed.model.values import positive
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.studies.sampled import sample
 
 
 def noise_regularity(noise: Noise | None) -> float | None:
@@ -49,24 +49,10 @@ def reaches_boundary(step: Discretisation) -> bool:
         return False
     variance = np.ones(nodes.count) if noise.spectrum is None else noise.variance()
     with together(step.comm):
-        g = evaluate(step.taming.g, u=0, **at_points(nodes.x[:, nodes.free :]))
-    floor = 1e-10 * step.comm.allreduce(variance.max(initial=0), MPI.MAX)
-    return bool(
-        step.comm.allreduce(int(np.sum((abs(g) > 1e-12) & (variance[nodes.free :] > floor))))
-    )
-
-
-def is_convex(problem: Problem) -> bool:
-    """Whether the domain fills its convex hull, but for the dents of a meshed curved surface."""
-    from scipy.spatial import ConvexHull  # slow to import
-
-    geometry = problem.geometry
-    if geometry.dim == 1 or geometry.fills_box or len(geometry.axes) > geometry.dim:
-        return len(geometry.axes) == geometry.dim
-    rim = geometry.x[np.unique(geometry.facets)][:, geometry.axes]
-    return bool(
-        ConvexHull(np.vstack(problem.comm.allgather(rim))).volume < 1.01 * problem.matrices.measure
-    )
+        g = sample(step.taming.g, np.zeros((nodes.count, 1)), **at_points(nodes.x[..., None]))
+    size = np.nan_to_num(abs(g[:, 0]) * np.sqrt(variance))
+    floor = 1e-5 * step.comm.allreduce(size.max(initial=0), MPI.MAX)
+    return bool(step.comm.allreduce(int(np.sum(size[nodes.free :] > floor))))
 
 
 def predicted_orders(step: Discretisation, regularity: float | None) -> tuple[float, float]:
@@ -77,24 +63,3 @@ def predicted_orders(step: Discretisation, regularity: float | None) -> tuple[fl
     # Taming g changes it by O(√τ), even if it is a constant.
     halved |= taming.kind == "both" and step.noise is not None
     return min(smoothness / 2, 0.5 if halved else 1.0), smoothness
-
-
-def departures(step: Discretisation) -> list[str]:
-    """How a problem or a scheme differs from those of the paper."""
-    problem, taming = step.problem, step.taming
-    equation, conditions = problem.equation, problem.conditions
-    zero = all(tree is not None and tree.is_zero for tree in conditions.parts.values())
-    varying = any(t.has(*FIELDS[:3]) for t in (equation.f_tree, taming.g))
-    reasons = {
-        "the boundary values are not all zero Dirichlet data": not zero
-        or bool(conditions.periodic),
-        "there is a source": not equation.source_tree.is_zero,
-        "f or g depends on x": varying,
-        "the noise is Stratonovich": equation.calculus != "ito" and taming.g.has(s.u),
-        "white noise is not of trace class": bool(step.noise and step.noise.name == "white"),
-        "there is no diffusion": equation.kappa == 0,
-        f"the method is {step.scheme.method}": not isinstance(step.scheme, TamedEuler),
-        "nothing is tamed": step.scheme.taming == "none",
-        "taming_scale is not 1": taming.kind != "none" and taming.alpha(step.dt) != 1,
-    }
-    return [reason for reason, applies in reasons.items() if applies]
