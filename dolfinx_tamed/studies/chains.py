@@ -20,6 +20,7 @@ class Chains:
         table: [chain, last value or sum, row, observable]. Row 0 is the start, and each later
             row is the block of time that ends at `times[row]`.
         sizes: How many measurements each row sums. The last block may be short.
+        extent: The greatest |u| in the last states, on every rank.
     """
 
     names: list[str]
@@ -29,6 +30,7 @@ class Chains:
     count: int
     failed: list[int]
     timing: Timing
+    extent: float
 
     def without(self, failed: list[int]) -> "Chains":
         return replace(self, failed=sorted({*self.failed, *failed}))
@@ -85,6 +87,8 @@ def run_chains(plan: Plan, supervisor: Supervisor, count: int) -> Chains:
             raise failure
         warn_of_failures(failed, count, "chains", failure)
     sizes = np.diff(plan.clock.marks(plan.row_stride) // plan.stride, prepend=-1)
+    ends = [abs(b.state[b.failed == 0]).max(initial=0) for w in waves for b in w.batches]
+    extent = max(plan.team.comm.allgather(float(max(ends, default=0))))
     return Chains(
-        plan.observables.names, plan.times, table, sizes, count, failed, supervisor.timing()
+        plan.observables.names, plan.times, table, sizes, count, failed, supervisor.timing(), extent
     )

@@ -3,14 +3,18 @@
 from contextlib import ExitStack
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.model.printing import at_points, evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import Scheme
 from dolfinx_tamed.native.compiler import LANES
 from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.choice import make_engine
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.studies.clock import Clock
@@ -85,6 +89,35 @@ class Hierarchy:
                 change = fine - sum(coarse)
                 self.moments[level] += Moments.of(np.stack([change, fine, change != 0], axis=1))
 
+    def withheld(self, further: int = 0) -> NDArray[np.float64]:
+        """For each observable, roughly what the paper's taming costs it so many levels further on.
+
+        It is 0 once the taming leaves most of f. Until then this part of the corrections grows,
+        and may hide behind a part that shrinks.
+        """
+        dt = self.sizes[-1][0] / STEPS_PER_COARSER_STEP**further
+        rough = self._withheld(self._plans[0][0], dt)  # which costs next to nothing
+        return self._withheld(self._plans[-1][0], dt) if rough.any() else rough
+
+    def _withheld(self, plan: Plan, dt: float) -> NDArray[np.float64]:
+        """Judged by the last state of one path."""
+        step, costs = plan.engine.discretisation, np.zeros(len(plan.observables.names))
+        if step.taming.kind not in ("both", "drift"):
+            return costs
+        counted, self._supervisor.span = self._supervisor.path_steps, 1
+        wave = self._run(plan, range(1))
+        self._supervisor.path_steps = counted
+        with together(plan.team.comm), np.errstate(all="ignore"):
+            for z in (batch.state[0] for batch in wave.batches):
+                trees, where = (step.taming.f, step.taming.f_tau(dt)), at_points(step.nodal_fields)
+                f, tamed = (np.nan_to_num(evaluate(tree, u=z, **where)) for tree in trees)
+                whole, left = step.comm.allreduce(np.abs([f, tamed]) @ step.matrices.weights)
+                if left < whole / 2:
+                    size = step.comm.allreduce(abs(z).max(initial=0), MPI.MAX)
+                    push = np.clip(plan.clock.t_end * (f - tamed), -size / 2, size / 2)
+                    costs = np.nan_to_num(abs(plan.measure(z + push) - plan.measure(z)))
+        return plan.team.comm.bcast(costs)
+
     def snapshot(self) -> State:
         moments = {str(level): vars(moments) for level, moments in enumerate(self.moments)}
         return {"targets": self.targets, "moments": moments}
@@ -101,13 +134,16 @@ class Hierarchy:
             self._supervisor.team, engine, brownian, [Start(step)], clock, recorded, clock.steps
         )
 
-    def _ends(self, plan: Plan, samples: range) -> NDArray[np.float64]:
+    def _run(self, plan: Plan, samples: range) -> Wave:
         done = float(np.dot([moments.count for moments in self.moments], self.costs))
         wave = Wave(plan, samples)
         wave.run(
             self._supervisor, self.snapshot, (done, 0, float(np.dot(self.targets, self.costs)))
         )
-        table, failed = plan.team.comm.bcast(wave.collect())
+        return wave
+
+    def _ends(self, plan: Plan, samples: range) -> NDArray[np.float64]:
+        table, failed = plan.team.comm.bcast(self._run(plan, samples).collect())
         if failed.any():
             path = int(np.argmax(failed > 0))
             who = f"With dt = {plan.clock.dt:g}, sample {samples[path]}"

@@ -16,19 +16,14 @@ from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import Scheme
 from dolfinx_tamed.model.values import as_list, positive, whole
-from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.noise.streams import MAX_SAMPLE
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.choice import make_engine
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.studies.bias import PLAIN, Change, Outlook, Pass, extrapolate, warn_of_bias
 from dolfinx_tamed.studies.clock import Clock
-from dolfinx_tamed.studies.estimates import (
-    Bias,
-    Estimate,
-    estimates_as_text,
-    warn_of_bias,
-    warn_of_failures,
-)
+from dolfinx_tamed.studies.estimates import Estimate, estimates_as_text, warn_of_failures
 from dolfinx_tamed.studies.identity import identity
 from dolfinx_tamed.studies.observables import Observables, Wanted
 from dolfinx_tamed.studies.results import Result, Table, Timing
@@ -120,7 +115,8 @@ def ensemble(
 
     Args:
         quantiles: The levels, between 0 and 1.
-        bias: Repeat the study at dt/2, to estimate the step's bias.
+        bias: Repeat the study at dt/2, and at dt/4 unless the weak order is known to be 1, to
+            estimate the step's bias.
         comm: The ranks that share out the samples. Each rank, or each group of ranks, has the
             whole mesh on a communicator of its own, such as `MPI.COMM_SELF`.
 
@@ -133,8 +129,8 @@ def ensemble(
         raise InputError(f"ensemble.quantiles = {levels}: each must be from 0 to 1.")
     stride = clock.stride(every, "output.every", clock.row_stride)
 
-    def one_pass(team: Team, factor: int) -> EnsembleResult:
-        began, brownian = time.perf_counter(), Brownian(seed, split=factor == 2)
+    def one_pass(team: Team, which: Pass) -> tuple[EnsembleResult, Outlook | None]:
+        began, brownian, factor = time.perf_counter(), which.brownian(seed), which.factor
         with together(team.comm):
             step = Discretisation(problem, replace(scheme, dt=scheme.dt / factor))
             step.warn_if_unstable()
@@ -146,14 +142,20 @@ def ensemble(
         with closing(make_engine(step, recorded.probes, samples, team.is_split)) as engine:
             timing = clock.finer(factor), recorded, stride * factor
             plan = Plan(team, engine, brownian, [start], *timing)
-            name = "ensemble" if factor == 1 else "ensemble_half_step"
+            name = "ensemble" + which.suffix
             supervisor = Supervisor(team, checkpoints, progress, name, describe, began)
             tally = take_samples(plan, supervisor, samples)
-            return _result(plan, tally, levels, supervisor.timing())
+            result = _result(plan, tally, levels, supervisor.timing())
+            if not bias or which != PLAIN:
+                return result, None
+            size = max(_extent(result), abs(start(brownian, 0)).max(initial=0))
+            return result, Outlook.of(plan, size)
 
     with Team(problem.comm, comm) as team:
-        result = one_pass(team, 1)
-        return _with_bias(result, one_pass(team, 2)) if bias else result
+        result, outlook = one_pass(team, PLAIN)
+        if outlook is None:
+            return result
+        return _with_bias(result, outlook, *(one_pass(team, p)[0] for p in outlook.passes))
 
 
 def _result(plan: Plan, tally: Tally, levels: list[float], timing: Timing) -> EnsembleResult:
@@ -199,12 +201,27 @@ def _result(plan: Plan, tally: Tally, levels: list[float], timing: Timing) -> En
     )
 
 
-def _with_bias(result: EnsembleResult, half: EnsembleResult) -> EnsembleResult:
-    estimates = {}
+def _extent(result: EnsembleResult) -> float:
+    """How large the last states are on this rank's nodes, but for a few."""
+    spread = np.sqrt(np.nan_to_num(result.variance_field.x.array))
+    return float((abs(result.mean_field.x.array) + 2 * spread).max(initial=0))
+
+
+def _with_bias(
+    result: EnsembleResult, outlook: Outlook, half: EnsembleResult, *finer: EnsembleResult
+) -> EnsembleResult:
+    def change(name: str, coarse: EnsembleResult, fine: EnsembleResult) -> Change:
+        gaps = coarse.values[name] - fine.values[name]
+        moments = Moments.of(np.delete(gaps, coarse.failed + fine.failed))
+        return Change(
+            float(moments.mean), float(moments.stderr), moments.count, outlook.rounding[name]
+        )
+
+    estimates, changes = {}, {name: change(name, result, half) for name in result.observables}
     for name, estimate in result.observables.items():
-        changes = np.delete(result.values[name] - half.values[name], result.failed + half.failed)
-        change = Moments.of(2 * changes)
-        bias = Bias(half.observables[name].mean, float(change.mean), float(change.stderr))
+        second = change(name, *finer) if finer else None
+        bias = extrapolate(half.observables[name].mean, changes[name], second)
         estimates[name] = replace(estimate, bias=bias)
-    warn_of_bias(estimates)
-    return replace(result, observables=estimates, timing=result.timing + half.timing)
+    warn_of_bias(estimates, changes)
+    timing = sum((other.timing for other in (half, *finer)), result.timing)
+    return replace(result, observables=estimates, timing=timing)

@@ -16,15 +16,16 @@ from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import Scheme
 from dolfinx_tamed.model.values import as_list, positive, whole
-from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.noise.streams import MAX_SAMPLE
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.stepping.choice import make_engine
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.studies import diagnostics
+from dolfinx_tamed.studies.bias import PLAIN, Change, Outlook, Pass, extrapolate, warn_of_bias
 from dolfinx_tamed.studies.chains import Chains, run_chains
 from dolfinx_tamed.studies.clock import Clock, round_stride
-from dolfinx_tamed.studies.estimates import Bias, Estimate, estimates_as_text, warn_of_bias
+from dolfinx_tamed.studies.estimates import Estimate, estimates_as_text
 from dolfinx_tamed.studies.identity import function, identity
 from dolfinx_tamed.studies.observables import Observables, Wanted
 from dolfinx_tamed.studies.results import Result, Table, Timing
@@ -121,8 +122,8 @@ def ergodic(
     if len(initial) > count:
         raise InputError(f"ergodic.chains = {count}, for {len(initial)} starts. Use more chains.")
 
-    def one_pass(team: Team, factor: int) -> Chains:
-        began, brownian = time.perf_counter(), Brownian(seed, split=factor == 2)
+    def one_pass(team: Team, which: Pass) -> tuple[Chains, Outlook | None]:
+        began, brownian, factor = time.perf_counter(), which.brownian(seed), which.factor
         with together(team.comm):
             step = Discretisation(problem, replace(scheme, dt=scheme.dt / factor))
             step.warn_if_unstable()
@@ -136,15 +137,18 @@ def ergodic(
 
         with closing(make_engine(step, recorded.probes, count, team.is_split)) as engine:
             timing = clock.finer(factor), recorded, stride * factor, block * factor
-            name = "ergodic" if factor == 1 else "ergodic_half_step"
+            name = "ergodic" + which.suffix
             supervisor = Supervisor(team, checkpoints, progress, name, describe, began)
-            return run_chains(Plan(team, engine, brownian, firsts, *timing), supervisor, count)
+            plan = Plan(team, engine, brownian, firsts, *timing)
+            run = run_chains(plan, supervisor, count)
+            return run, Outlook.of(plan, run.extent) if bias and which == PLAIN else None
 
     with Team(problem.comm, comm) as team:
-        first, half = one_pass(team, 1), one_pass(team, 2) if bias else None
-        result = on_root(team.comm, lambda: _analyse(first, half, dropped))
+        first, outlook = one_pass(team, PLAIN)
+        finer = [one_pass(team, p)[0] for p in outlook.passes] if outlook else []
+        result, changes = on_root(team.comm, lambda: _analyse(first, finer, outlook, dropped))
     _warn_of_mixing(result)
-    warn_of_bias(result.observables)
+    warn_of_bias(result.observables, changes)
     return result
 
 
@@ -161,18 +165,25 @@ def _blocks_to_drop(burn_in: float | None, clock: Clock, block: int) -> int | No
     return dropped
 
 
-def _analyse(chains: Chains, half: Chains | None, dropped: int | None) -> ErgodicResult:
+def _analyse(
+    chains: Chains, finer: list[Chains], outlook: Outlook | None, dropped: int | None
+) -> tuple[ErgodicResult, dict[str, Change]]:
     if dropped is None:
         dropped = max(diagnostics.burn_in(chains.means(name)) for name in chains.names)
-    estimates, histograms = {}, {}
+    estimates, histograms, changes = {}, {}, {}
     for name in chains.names:
         means, draws = chains.means(name)[:, dropped:], chains.trace(name)[:, dropped + 1 :]
         stderr = diagnostics.standard_error(means)
         with np.errstate(all="ignore"):
             ess = float(draws.var(ddof=1) / stderr**2) if stderr else float(means.size)
         rhat = max(diagnostics.rhat(means), diagnostics.rhat(draws))
-        bias = _bias(chains, half, name, dropped) if half else None
-        estimates[name] = Estimate(chains.average(name, dropped), stderr, ess, rhat, bias)
+        mean, bias = chains.average(name, dropped), None
+        if outlook:
+            about = name, dropped, outlook.rounding[name]
+            changes[name] = _change(chains, finer[0], *about)
+            second = _change(finer[1], finer[2], *about) if finer[1:] else None
+            bias = extrapolate(finer[0].average(name, dropped), changes[name], second)
+        estimates[name] = Estimate(mean, stderr, ess, rhat, bias)
         histograms[name] = _histogram(draws[np.isfinite(draws)])
     return ErgodicResult(
         estimates,
@@ -183,15 +194,15 @@ def _analyse(chains: Chains, half: Chains | None, dropped: int | None) -> Ergodi
         chains.times,
         {name: chains.trace(name) for name in chains.names},
         histograms,
-        chains.timing + half.timing if half else chains.timing,
-    )
+        sum((other.timing for other in finer), chains.timing),
+    ), changes
 
 
-def _bias(chains: Chains, half: Chains, name: str, dropped: int) -> Bias:
+def _change(chains: Chains, half: Chains, name: str, dropped: int, rounding: float) -> Change:
     coarse, fine = chains.without(half.failed), half.without(chains.failed)
-    changes = 2 * (coarse.means(name) - fine.means(name))[:, dropped:]
-    estimate = 2 * (coarse.average(name, dropped) - fine.average(name, dropped))
-    return Bias(half.average(name, dropped), estimate, diagnostics.standard_error(changes))
+    gaps = (coarse.means(name) - fine.means(name))[:, dropped:]
+    change = coarse.average(name, dropped) - fine.average(name, dropped)
+    return Change(change, diagnostics.standard_error(gaps), gaps.size, rounding)
 
 
 def _histogram(values: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -14,13 +14,19 @@ class Bias:
 
     Attributes:
         half_step_mean: The mean at dt/2.
-        estimate: The bias at dt: twice the change, since the weak order is 1.
+        estimate: The bias at dt. It is infinite where halving the step again changes the mean
+            by still more, so that its size is unknown.
         stderr: The standard error of that estimate.
+        order: The weak order that it rests on: 1, or ½ for a fit of a √dt + b dt to the means at
+            dt, dt/2 and dt/4. It is 0 with an infinite estimate.
+        measured_order: The order that those three means show, if they were taken and show one.
     """
 
     half_step_mean: float
     estimate: float
     stderr: float
+    order: float = 1
+    measured_order: float | None = None
 
 
 @dataclass(frozen=True)
@@ -52,19 +58,9 @@ def estimates_as_text(estimates: Mapping[str, Estimate]) -> str:
     for name, estimate in estimates.items():
         row = {"observable": name} | estimate.summary()
         if bias := estimate.bias:
-            row |= {"bias": bias.estimate, "its stderr": bias.stderr}
+            row |= {"bias": bias.estimate, "its stderr": bias.stderr, "order": bias.order}
         rows.append(row)
     return as_text(by_column(rows))
-
-
-def warn_of_bias(estimates: Mapping[str, Estimate]) -> None:
-    for name, estimate in estimates.items():
-        bias = estimate.bias
-        if bias and abs(bias.estimate) > max(2 * bias.stderr, estimate.stderr):
-            warn(
-                f"The step's bias in {shorten(name)}, about {bias.estimate:.2g}, is larger than "
-                f"its standard error, {estimate.stderr:.2g}. Lower dt."
-            )
 
 
 def warn_of_failures(failed: list[int], count: int, what: str, reason: Exception) -> None:

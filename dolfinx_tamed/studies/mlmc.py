@@ -1,8 +1,10 @@
 """Multilevel Monte Carlo (Giles, Acta Numerica 24, 2015), in dt and h together.
 
-Each level halves h and quarters dt, so both parts of the weak error O(τ + h²) fall by 4.
+Each level halves h and quarters dt, so both parts of the weak error O(τ + h²) fall by 4. A part
+of order √τ, from a tamed g or a rough noise, falls by 2.
 """
 
+import math
 import time
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass
@@ -20,6 +22,7 @@ from dolfinx_tamed.model.values import positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.studies.clock import Clock
+from dolfinx_tamed.studies.convexity import convexity
 from dolfinx_tamed.studies.corrections import Hierarchy
 from dolfinx_tamed.studies.estimates import Estimate, estimates_as_text
 from dolfinx_tamed.studies.identity import identity
@@ -27,6 +30,7 @@ from dolfinx_tamed.studies.observables import Observables, Wanted
 from dolfinx_tamed.studies.results import Result, Table, Timing, as_text, by_column
 from dolfinx_tamed.studies.supervisor import Progress, State, Store, Supervisor
 from dolfinx_tamed.studies.team import Team
+from dolfinx_tamed.studies.theory import noise_regularity
 
 MLMC_DEFAULT = {"l2": "l2"}  # rmse is absolute, so it suits observables of one size only
 
@@ -59,7 +63,8 @@ class MlmcResult(Result):
     """Means at the end, to a given root mean square error.
 
     Attributes:
-        bias: An estimate of the size of the bias that is left in each observable.
+        bias: An estimate of the size of the bias that is left in each observable. It is infinite
+            while the corrections do not shrink.
         converged: Whether that is within its share of `rmse`.
         saving: The cost of plain sampling on the finest level, for the same standard errors,
             over the cost of this study.
@@ -90,7 +95,9 @@ class MlmcResult(Result):
         return {"levels": by_column(rows)}
 
     def __str__(self) -> str:
-        bias = f"The bias that is left is at most about {max(self.bias.values()):.2g}."
+        bias = f"The bias that is left is about {max(self.bias.values()):.2g}."
+        if math.inf in self.bias.values():
+            bias = "The corrections do not yet shrink as they must, so the bias is unknown."
         saving = f"Plain sampling would cost {self.saving:.3g} times as much."
         tables = as_text(self.tables()["levels"]), estimates_as_text(self.observables)
         return "\n\n".join([*tables, f"{bias} {saving}"])
@@ -133,6 +140,7 @@ def mlmc(
         coarsest.warn_if_unstable()
         supervisor = Supervisor(team, checkpoints, progress, "mlmc", describe, began)
         levels = Hierarchy(supervisor, stack, problem, scheme, clock, brownian, wanted)
+        slow = _falls_slowly(coarsest)
         levels.aim(levels.targets or list(_FIRST_SAMPLES))
         with supervisor.open():
             supervisor.start_clock()
@@ -142,19 +150,42 @@ def mlmc(
                 if any(new > 1.01 * old for new, old in zip(targets, levels.targets, strict=True)):
                     levels.aim(targets)
                     continue
-                converged = bool(np.all(_bias(levels) <= _BIAS_SHARE**0.5 * rmse))
-                if converged or len(targets) >= max_levels:
+                bias, allowed = _bias(levels, rmse, slow), _BIAS_SHARE**0.5 * rmse
+                held = levels.withheld() > allowed
+                bias[held], spare = math.inf, max_levels - len(targets)
+                converged = bool(np.all(bias <= allowed))
+                if converged or spare <= 0 or _is_hopeless(levels, rmse):
+                    break
+                if held.any() and np.any(levels.withheld(spare) > allowed):
                     break
                 levels.aim([*levels.targets, _FIRST_SAMPLES[-1]])
             supervisor.save(levels.snapshot)
-        result = _result(levels, recorded.names, rmse, converged, supervisor.timing())
+        result = _result(levels, recorded.names, rmse, bias, converged, supervisor.timing())
     if not converged:
-        name = max(result.bias, key=result.bias.__getitem__)
-        warn(
-            f"With {max_levels} levels the bias in {shorten(name)} is still about "
-            f"{result.bias[name]:.2g}, so rmse = {rmse:g} is not reached. Raise mlmc.max_levels."
-        )
+        _warn_of_bias(result, bool(held.any()))
     return result
+
+
+def _warn_of_bias(result: MlmcResult, held_back: bool) -> None:
+    name, count = max(result.bias, key=result.bias.__getitem__), len(result.levels)
+    missed = f"rmse = {result.rmse:g} is not reached"
+    before, last = (level.mean[name] for level in result.levels[-2:])
+    if held_back:
+        warn(
+            f"With {count} levels the taming still removes most of f, so the bias is unknown and "
+            f'{missed}. Set taming = "slope".'
+        )
+    elif math.isinf(result.bias[name]):
+        warn(
+            f"With {count} levels the corrections of {shorten(name)} do not shrink ({before:.2g}, "
+            f"then {last:.2g}), so its bias is unknown and {missed}. Start from a finer mesh and "
+            "step, and check that this observable has a limit with this noise."
+        )
+    else:
+        warn(
+            f"With {count} levels the bias in {shorten(name)} is still about "
+            f"{result.bias[name]:.2g}, so {missed}. Raise mlmc.max_levels."
+        )
 
 
 def _variances(levels: Hierarchy) -> NDArray[np.float64]:
@@ -192,16 +223,50 @@ def _optimal_samples(levels: Hierarchy, rmse: float) -> list[int]:
     ]
 
 
-def _bias(levels: Hierarchy) -> NDArray[np.float64]:
-    """The sum of the corrections that are left out, if they keep falling as the last two did."""
-    before, last = (abs(moments.mean[0]) for moments in levels.moments[-2:])
+def _falls_slowly(step: Discretisation) -> bool:
+    """Whether the weak error has a part that falls by less than 4 a level, however small so far."""
+    regularity, domain = noise_regularity(step.noise), convexity(step.problem.geometry)
+    rough = regularity is not None and regularity < 0
+    return rough or domain.angle > 1.25 * math.pi or bool(step.taming.kind == "both" and step.noise)
+
+
+def _greatest_falls(levels: Hierarchy, rmse: float) -> NDArray[np.float64]:
+    """[pair of levels, observable]: the most that a correction may fall, within its error bars."""
+    sizes = np.array([abs(moments.mean[0]) for moments in levels.moments])
+    errors = 2 * np.sqrt(_variances(levels) / [[moments.count] for moments in levels.moments])
+    rounding = 1e-10 * abs(levels.moments[-1].mean[1]) + 1e-6 * rmse
+    least = (sizes - errors)[2:]
     with np.errstate(all="ignore"):
-        fall = np.clip(np.nan_to_num(before / last, nan=4), 2**0.5, 4)
-    return np.maximum(last, before / 4) / (fall - 1)
+        return np.where(least > rounding, (sizes + errors)[1:-1] / least, math.inf)
+
+
+def _bias(levels: Hierarchy, rmse: float, slow: bool) -> NDArray[np.float64]:
+    """The sum of the corrections that are left out, if they keep falling as the last two did."""
+    before, last = (moments.mean[0] for moments in levels.moments[-2:])
+    with np.errstate(all="ignore"):
+        fall = np.clip(np.nan_to_num(abs(before / last), nan=4), 2**0.5, 2 if slow else 4)
+        fall = np.minimum(fall, _greatest_falls(levels, rmse)[-1])
+        bias = np.where(fall > 1, np.maximum(abs(last), abs(before) / 4) / (fall - 1), math.inf)
+    # Parts that fall by 2 and by 4 may have opposite signs, and cancel in the last correction.
+    return np.maximum(bias, abs(5 * last - before) / 3) if slow else bias
+
+
+def _is_hopeless(levels: Hierarchy, rmse: float) -> bool:
+    """Whether corrections that are still too small to matter have grown twice in a row.
+
+    They would have to grow past rmse and fall again, which takes many levels.
+    """
+    grown = (_greatest_falls(levels, rmse)[-2:] < 1).sum(axis=0) == 2
+    return bool(np.any(grown & (abs(levels.moments[-1].mean[0]) < rmse)))
 
 
 def _result(
-    levels: Hierarchy, names: list[str], rmse: float, converged: bool, timing: Timing
+    levels: Hierarchy,
+    names: list[str],
+    rmse: float,
+    bias: NDArray[np.float64],
+    converged: bool,
+    timing: Timing,
 ) -> MlmcResult:
     def named(values: NDArray[np.float64]) -> dict[str, float]:
         return dict(zip(names, values.tolist(), strict=True))
@@ -219,4 +284,4 @@ def _result(
     well_known = [moments for moments in levels.moments if moments.count >= _FIRST_SAMPLES[0]]
     plain_samples = max(well_known[-1].variance[1].max() / (variance.max() or 1), 1)
     saving = float(plain_samples * levels.plain_cost / sum(row.samples * row.cost for row in rows))
-    return MlmcResult(estimates, rows, rmse, named(_bias(levels)), converged, saving, timing)
+    return MlmcResult(estimates, rows, rmse, named(bias), converged, saving, timing)

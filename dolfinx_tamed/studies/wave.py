@@ -59,6 +59,12 @@ class Plan:
         batches = min(max(2**18 // (numbers * self.engine.width), 1), 16)
         return self.team.size * self.engine.width * batches
 
+    def measure(self, state: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The observables of a state that no path need reach, as if it were the last."""
+        batch = Batch.start([0], [state])
+        probes = self.engine.advance(batch, self.brownian, 0, [0])
+        return self.observables.combine(probes, self.times[-1:], batch.state)[0, 0]
+
     def require_memory(self, paths: int) -> None:
         numbers = self.rows * len(self.observables.names) + self.engine.discretisation.nodes.total
         what = f"Keeping {self.rows} rows for {paths} path(s)"

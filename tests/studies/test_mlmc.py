@@ -60,3 +60,55 @@ def test_a_rare_event_is_not_missed(seed):
     wanted = {"p": f"at(0.5) > {2.6 * np.sqrt((1 - np.exp(-0.2 * rate)) / rate)}"}
     result = tamed.mlmc(problem, tamed.TamedEuler(0.025), 0.1, 1e-3, seed=seed, observables=wanted)
     assert result.observables["p"].mean == pytest.approx(norm.sf(2.6), abs=3e-3)
+
+
+@pytest.mark.parametrize(
+    ("equation", "noise", "start", "boundary", "dt"),
+    [
+        (tamed.Equation("-1e-8*(u*abs(u)**3 - 300**4)"), tamed.QWiener(1, "1"), 400, {}, 0.1),
+        (tamed.Equation("-1e-9*(u**4 - 300**4)", kappa=0.1), None, 300, {"xmin": 1000}, 0.1),
+    ],
+    ids=["cooling", "hot plate"],
+)
+def test_corrections_that_grow_have_not_converged(equation, noise, start, boundary, dt):
+    """At hundreds of kelvin the paper's taming switches f off, by half as much on each level."""
+    boundary = {"default": "neumann"} | boundary
+    problem = tamed.Problem(box(8), equation, noise, start, boundary=boundary)
+    with pytest.warns(tamed.TamedWarning) as caught:
+        result = tamed.mlmc(problem, tamed.TamedEuler(dt, "drift"), 1, 1, observables=["mean(u)"])
+    assert any("bias is unknown" in str(warning.message) for warning in caught)
+    assert (result.converged, result.bias["mean(u)"], "unknown" in str(result)) == (
+        False,
+        np.inf,
+        True,
+    )
+
+
+def test_corrections_that_are_rounding_have_converged():
+    problem = tamed.Problem(box(4), tamed.Equation("-u"), None, "sin(2*pi*x)")
+    result = tamed.mlmc(problem, tamed.TamedEuler(0.025), 0.1, 1e-6, observables=["mean(u)"])
+    assert (result.converged, len(result.levels)) == (True, 3)
+
+
+def test_the_bias_of_white_noise_is_not_understated():
+    lam = (np.pi * np.arange(1, 10**6)) ** 2
+    exact = np.sum((1 - np.exp(-0.1 * lam)) / (2 * lam))
+    problem = tamed.Problem(box(4), tamed.Equation(0), tamed.QWiener(basis="white"))
+    with pytest.warns(tamed.TamedWarning, match="is not reached"):
+        result = tamed.mlmc(
+            problem, tamed.TamedEuler(0.025), 0.05, 2e-4, max_levels=3, observables=SQUARE
+        )
+    assert 0.75 < result.bias["square"] / (exact - result.observables["square"].mean) < 2
+
+
+def test_an_observable_with_no_limit_has_not_converged():
+    """With white noise E‖∇u‖² doubles on each level."""
+    problem = tamed.Problem(box(2), tamed.Equation(0), tamed.QWiener(basis="white"))
+    with pytest.warns(tamed.TamedWarning, match="do not shrink"):
+        result = tamed.mlmc(problem, tamed.TamedEuler(0.1), 0.1, 100, observables=["h1**2"])
+    assert not result.converged
+
+
+def test_a_start_from_huge_data_converges():
+    problem = tamed.Problem(box(8), tamed.allen_cahn(), None, "1000*sin(pi*x)")
+    assert tamed.mlmc(problem, tamed.TamedEuler(0.01, "drift"), 1, 1e-3).converged
