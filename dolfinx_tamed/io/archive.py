@@ -30,14 +30,17 @@ def write_archive(stream: IO[bytes], contents: dict[str, Any]) -> None:
     np.savez(stream, header=np.frombuffer(header.encode(), np.uint8), **arrays)
 
 
-def read_archive(path: Path) -> dict[str, Any]:
+def read_archive(path: Path, arrays: bool = True) -> dict[str, Any]:
+    """Without `arrays`, only the header is read."""
     try:
-        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
-            if arrays.zip.testzip():
+        with path.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
+            if arrays and stored.zip.testzip():
                 raise Damaged(path)
             contents: dict[str, Any] = json.loads(
-                arrays["header"].tobytes(),
-                object_hook=lambda item: arrays[item[_ARRAY]] if _ARRAY in item else item,
+                stored["header"].tobytes(),
+                object_hook=lambda item: (
+                    stored[item[_ARRAY]] if arrays and _ARRAY in item else item
+                ),
             )
             version = contents["format"]
     except MemoryError:

@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from dolfinx_tamed.io.folder import (
 from dolfinx_tamed.io.tables import write_csv
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.studies.comparison import differences
+from dolfinx_tamed.studies.details import TAMING
 from dolfinx_tamed.studies.results import Table
 from dolfinx_tamed.studies.supervisor import State
 
@@ -62,6 +63,17 @@ class Checkpoints:
         if note:
             warn(note)
         return state
+
+    def taming(self, comm: MPI.Comm, name: str) -> str | None:
+        """The taming that made the checkpoint to resume from. One that names none had the paper's."""
+
+        def find() -> str | None:
+            for path in filter(Path.exists, self._paths(name)):
+                with suppress(Damaged):
+                    return str(read_archive(path, arrays=False)["identity"].get(TAMING, "paper"))
+            return None
+
+        return on_root(comm, find) if self.resume else None
 
     @contextmanager
     def open(self, comm: MPI.Comm) -> Iterator[None]:

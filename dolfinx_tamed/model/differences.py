@@ -1,5 +1,6 @@
 """The derivative of a Python callable, with no assumption on the size or the origin of u."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +14,10 @@ _LADDER = _RATIO ** -np.arange(32.0)[:, None]
 
 def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
     """The derivative in the first argument, by a central difference that a second one confirms."""
-    pointwise = getattr(function, "pointwise", True)
 
     def slope(*arguments: Any) -> NDArray[np.float64]:
         u, *rest = np.broadcast_arrays(*arguments)
-        if not pointwise:
+        if not getattr(inspect.unwrap(function), "pointwise", True):
             # Steps of one size and alternating sign leave a mean over the nodes as it is.
             signs = (-1.0) ** np.indices(u.shape).sum(axis=0)
             return _difference(function, u, _STEP * (abs(u).max(initial=0) or 1) * signs, rest)
@@ -27,7 +27,7 @@ def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
             found[doubtful] = _search(function, u[doubtful], [a[doubtful] for a in rest])
         return found
 
-    slope.pointwise = pointwise  # type: ignore[attr-defined]
+    slope.__wrapped__ = function  # type: ignore[attr-defined]
     return slope
 
 

@@ -15,6 +15,13 @@ from dolfinx_tamed.model.values import choice, function_tree, settle
 type Coefficient = str | float | Callable[..., Any]
 
 
+class Unset(int):
+    """A default that can be told from the same number given by a user."""
+
+
+ONE = Unset(1)
+
+
 @dataclass(frozen=True)
 class Equation:
     """A stochastic reaction–diffusion equation.
@@ -33,7 +40,7 @@ class Equation:
     """
 
     f: Coefficient
-    g: Coefficient = 1
+    g: Coefficient = ONE
     parameters: Mapping[str, float] = field(default_factory=dict)
     kappa: float = 1.0
     q: float | None = None
@@ -111,7 +118,7 @@ class Equation:
 
 def allen_cahn(
     epsilon: float = 1.0,
-    g: Coefficient = 1,
+    g: Coefficient = ONE,
     *,
     parameters: Mapping[str, float] | None = None,
     kappa: float = 1.0,

@@ -47,7 +47,8 @@ class Geometry:
         self.box[1] *= -1
         self.lengths = self.box[1] - self.box[0]
         self.tolerance = 1e-9 * self.lengths + 1e-14 * abs(self.box).max()
-        self.axes = [a for a in range(3) if self.lengths[a] > 1e-12 * self.lengths.max()]
+        flat = 1e-12 * self.lengths.max() + 1e-15 * abs(self.box).max(axis=0)
+        self.axes = np.flatnonzero(self.lengths > flat).tolist()
         groups = getattr(domain, "groups", {}) | self._tagged(facet_tags)
         self.groups = {name: np.unique(facet_keys(rows)) for name, rows in groups.items()}
 

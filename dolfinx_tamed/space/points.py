@@ -16,7 +16,8 @@ def point_weights(nodes: Nodes, point: Sequence[float]) -> sp.csr_array | None:
     """
     geometry, comm = nodes.geometry, nodes.comm
     target = np.pad(np.array(point, float), (0, 3 - len(point)))
-    slack = 1e-9 * geometry.lengths.max()
+    slack = geometry.tolerance.max()
+    rounding = 1e-14 * abs(geometry.box).max()  # of a coordinate
     reach = geometry.cell_extent * (2 if geometry.is_curved else 1) + slack
     near = np.all(abs(geometry.x - target) <= reach, axis=1)
     found = None
@@ -31,7 +32,7 @@ def point_weights(nodes: Nodes, point: Sequence[float]) -> sp.csr_array | None:
             corners = np.ascontiguousarray(shape.x[shape.dofmaps[0][cell], : shape.dim])
             local = shape.cmaps[0].pull_back(target[None, : shape.dim].copy(), corners)[0]
         weights = np.array([1 - local.sum(), *local])
-        if weights.min() > -1e-9:
+        if weights.min() > -1e-9 - rounding / np.linalg.norm(edges, axis=1).min():
             found = nodes.index_map.local_to_global(nodes.of_vertex[vertices]), weights
             break
     found = next((answer for answer in comm.allgather(found) if answer is not None), None)

@@ -10,8 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import InputError, NumericalError, warn
+from dolfinx_tamed.errors import InputError, NumericalError, shorten, warn
 from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.model.equation import Unset
 from dolfinx_tamed.model.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import BackwardEuler, Scheme, TamedMilstein
@@ -88,6 +89,11 @@ class Discretisation:
         self.is_grounded = self.comm.allreduce(bool(np.isin(self.nodes.part, zero).any()), MPI.LOR)
         self._causes: dict[int, str] = {}
 
+    def finer(self, factor: int) -> "Discretisation":
+        """The same with dt / `factor`, and with this taming."""
+        scheme = replace(self.scheme, dt=self.dt / factor)
+        return Discretisation(self.problem, scheme, taming=self.taming.kind)
+
     def system(self) -> sp.csr_array:
         """M + τκK."""
         kappa = self.problem.equation.kappa
@@ -149,6 +155,14 @@ class Discretisation:
             message := self.stability().warning(self.dt)
         ):
             warn(message)
+
+    def warn_if_g_is_idle(self) -> None:
+        equation = self.problem.equation
+        if self.noise is None and not isinstance(equation.g, Unset) and not equation.g_tree.is_zero:
+            warn(
+                f"equation.g = {shorten(equation.g)} has no effect, since there is no noise. Add a "
+                "[noise] table (in Python, a QWiener), or remove g."
+            )
 
     def wants_cause(self, sample: int) -> bool:
         """Only the first sample that fails is reported."""

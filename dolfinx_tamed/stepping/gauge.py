@@ -14,6 +14,7 @@ from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.printing import at_points, evaluate
 from dolfinx_tamed.model.scheme import BackwardEuler
 from dolfinx_tamed.model.taming import PAPER
+from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 
@@ -53,18 +54,27 @@ class Gauge:
 
     def __init__(self, step: Discretisation, paths: int = 1) -> None:
         self._step, self._has_warned = step, False
-        nodes = step.nodes.sample(_POINTS // paths)
-        self._nodes = nodes[nodes < step.nodes.free]
+        self._singly = not all(f.pointwise for f in callables_in(step.update + step.taming.f))
+        nodes = step.nodes.sample(step.nodes.total if self._singly else _POINTS // paths)
+        self._nodes = nodes if self._singly else nodes[nodes < step.nodes.free]
         taming, source = step.taming, step.problem.equation.source_tree
         self._full, self._tamed = taming.f + source, taming.f_tau(step.dt)
         self._size = s.absolute(taming.f) + s.absolute(source) if taming.kind in PAPER else None
         self._slope, self._tamed_g = s.slope(taming.f), taming.g_tau(step.dt)
+
+    def renewed(self, step: Discretisation) -> "Gauge":
+        """For a changed problem, with no repeat of a warning."""
+        gauge = Gauge(step)
+        gauge._has_warned = self._has_warned
+        return gauge
 
     def read(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:
         """A row for each of these states of step n."""
         step, free = self._step, states[:, : self._step.nodes.free]
         if not step.taming.f.has(s.u) and step.taming.kind not in PAPER:
             return np.zeros((len(states), 4))
+        if self._singly and len(states) > 1:
+            return np.vstack([self.read(state[None], n) for state in states])
         nodes = self._nodes
         if free.size and len(nodes) < step.nodes.free:  # f′ is usually largest at an extreme of u
             nodes = np.r_[nodes, free.argmin(axis=1), free.argmax(axis=1)]

@@ -12,6 +12,7 @@ from dolfinx_tamed.model.printing import at_points, evaluate
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.solver import LinearSolver
+from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.discretisation import Discretisation, not_finite
 
 
@@ -84,8 +85,11 @@ class Start:
         if rule is None:
             state[: nodes.free] = values
             return state
-        load = rule.load(values) - step.mass @ step.matrices.extend(state)
+        level = baseline(step.comm, np.r_[values, state[nodes.free :]])
+        lifted = np.r_[np.zeros(nodes.free), state[nodes.free :] - level]
+        load = rule.load(values - level) - step.mass @ step.matrices.extend(lifted)
         solver = LinearSolver(step.matrices, step.mass, free=True, rtol=1e-13)
         solver.solve(load[: nodes.free], state[: nodes.free])
         solver.close()
+        state[: nodes.free] += level
         return state

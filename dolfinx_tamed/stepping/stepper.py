@@ -16,6 +16,7 @@ from dolfinx_tamed.stepping.changes import Changes
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.distributed import DistributedEngine
 from dolfinx_tamed.stepping.engine import Batch
+from dolfinx_tamed.stepping.gauge import Gauge, next_reading
 from dolfinx_tamed.stepping.start import Start
 
 
@@ -39,6 +40,9 @@ class Stepper:
         self._step.warn_if_unstable()
         self._batch = Batch.start([sample], [Start(self._step)(self._brownian, sample)])
         self._engine: DistributedEngine | None = DistributedEngine(self._step)
+        self._gauge, self._readings = Gauge(self._step), dict[int, Any]()
+        self._is_idle = problem.noise is None
+        self._read()
         self.u: fem.Function = problem.nodes.to_function(self._batch.state[0])
 
     @property
@@ -65,6 +69,9 @@ class Stepper:
         if self._changes.any():
             self._engine = self._rebuilt(self._engine)
         step, batch, nodes = self._step, self._batch, self._step.nodes
+        if dW is None and self._is_idle:
+            step.warn_if_g_is_idle()
+        self._is_idle = False
         if dW is None:
             w = self._engine.increment(self._brownian, self._sample, batch.step)
         elif isinstance(dW, fem.Function):
@@ -76,12 +83,23 @@ class Stepper:
         if batch.failed[0]:
             raise step.failure(batch.step, self._sample)
         nodes.to_function(batch.state[0], self.u)
+        if next_reading(batch.step - 1) == batch.step:
+            self._read()
 
     def close(self) -> None:
-        """Free the solver."""
-        if self._engine is not None:
-            self._engine.close()
-        self._engine = None
+        """Free the solver, and warn if the steps did not follow the reaction."""
+        engine, self._engine = self._engine, None
+        if engine is not None:
+            engine.close()
+            self._gauge.judge(self._readings, quiet=not self._batch.step)
+
+    def _read(self) -> None:
+        number = self._batch.step
+        self._readings[number] = self._gauge.read(self._batch.state, number)
+        if number == 0:
+            self._gauge.warn_of_start(self._readings[0])
+        elif number >= 1024:  # the loop may never close it, and any short start is over
+            self._gauge.judge(self._readings)
 
     def _rebuilt(self, old: DistributedEngine) -> DistributedEngine:
         """Go on from the same state and time, with the problem as it is now."""
@@ -96,11 +114,13 @@ class Stepper:
         engine = DistributedEngine(step)
         old.close()
         self._batch = replace(Batch.start([self._sample], [state]), step=number)
-        self._step, self._changes = step, Changes(step)
+        self._step, self._changes, self._gauge = step, Changes(step), self._gauge.renewed(step)
         return engine
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: Any) -> None:
+        if exception[0] is not None:  # the other ranks may not be here
+            self._readings.clear()
         self.close()

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.stepping.gauge import Reaction
 from dolfinx_tamed.studies.estimates import warn_of_failures
 from dolfinx_tamed.studies.results import Timing
 from dolfinx_tamed.studies.supervisor import State, Supervisor
@@ -31,6 +32,8 @@ class Chains:
     failed: list[int]
     timing: Timing
     extent: float
+    taming: str
+    reaction: Reaction
 
     def without(self, failed: list[int]) -> "Chains":
         return replace(self, failed=sorted({*self.failed, *failed}))
@@ -52,7 +55,7 @@ class Chains:
         return np.delete(self.table[:, layer, :, self.names.index(name)], self.failed, axis=0)
 
 
-def run_chains(plan: Plan, supervisor: Supervisor, count: int) -> Chains:
+def run_chains(plan: Plan, supervisor: Supervisor, count: int, quiet: bool) -> Chains:
     """Chains 0 … `count` − 1, from the supervisor's checkpoint if it has one.
 
     Chains that are added on resuming form a wave of their own.
@@ -90,5 +93,14 @@ def run_chains(plan: Plan, supervisor: Supervisor, count: int) -> Chains:
     ends = [abs(b.state[b.failed == 0]).max(initial=0) for w in waves for b in w.batches]
     extent = max(plan.team.comm.allgather(float(max(ends, default=0))))
     return Chains(
-        plan.observables.names, plan.times, table, sizes, count, failed, supervisor.timing(), extent
+        plan.observables.names,
+        plan.times,
+        table,
+        sizes,
+        count,
+        failed,
+        supervisor.timing(),
+        extent,
+        plan.engine.discretisation.taming.kind,
+        supervisor.reaction(quiet),
     )

@@ -11,9 +11,12 @@ import numpy as np
 from dolfinx_tamed.model.printing import FIELDS
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import BackwardEuler, Scheme
+from dolfinx_tamed.model.taming import PAPER
+from dolfinx_tamed.model.units import is_out_of_scale
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.gauge import Gauge, Reaction
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.studies.assumptions import Assumptions, Finding
 from dolfinx_tamed.studies.lyapunov import Lyapunov, lyapunov
@@ -54,6 +57,7 @@ class CheckResult(Result):
         mean_square_bound: A bound on E‖Z_n‖² for every n, the initial data included.
         bound_is_proved: False where the bound is only an estimate, as for nodal assembly.
         rho_by_dt: Steps, and `rho` at each of them.
+        reaction: At the initial state.
     """
 
     command: ClassVar[str] = "check"
@@ -72,6 +76,8 @@ class CheckResult(Result):
     lyapunov: Lyapunov | None
     rho_by_dt: tuple[list[float], list[float]]
     timing: Timing
+    taming: str
+    reaction: Reaction
 
     def summary(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if name != "timing"}
@@ -90,7 +96,12 @@ class CheckResult(Result):
 
     def _figures(self) -> list[str]:
         theory = f"{self.dt_max_theory:.4g}" if self.dt_max_theory else "none"
-        lines = [f"The paper's largest step: {theory}."]
+        start = f"{100 * self.reaction.removed:.2g}% of the reaction"
+        lines = [
+            f'The taming is "{self.taming}". At the initial state it removes {start}, and dt |f′| '
+            f"is at most {self.reaction.dt_slope_max:.3g}.",
+            f"The paper's largest step: {theory}.",
+        ]
         if self.rho is not None:
             trend = "shrink" if self.stable else "do not shrink"
             sharp = "no limit" if self.stable else "none is stable"
@@ -117,6 +128,8 @@ def check(problem: Problem, scheme: Scheme) -> CheckResult:
     began = time.perf_counter()
     step = Discretisation(problem, scheme)
     step.warn_if_unstable()
+    step.warn_if_g_is_idle()
+    reaction = _at_the_start(step)
     s2 = step.noise.peak_variance() if step.noise else 0.0
     stability, tests = replace(step.stability(), s2=s2), Assumptions(step)
     first_square = _first_square(step)
@@ -143,7 +156,18 @@ def check(problem: Problem, scheme: Scheme) -> CheckResult:
         estimate,
         (steps.tolist(), [stability.rho(tau) if explicit else math.nan for tau in steps.tolist()]),
         Timing(time.perf_counter() - began),
+        step.taming.kind,
+        reaction,
     )
+
+
+def _at_the_start(step: Discretisation) -> Reaction:
+    """A start may be far out and soon left, so only what will last is warned of."""
+    gauge, taming = Gauge(step), step.taming
+    readings = gauge.read(Start(step)(Brownian(), 0)[None], 0)
+    gauge.warn_of_start(readings)
+    lasting = taming.kind in PAPER and is_out_of_scale(step.problem, taming, step.nodal_fields, 0)
+    return gauge.judge({0: readings}, quiet=not lasting)
 
 
 def _first_square(step: Discretisation) -> float:

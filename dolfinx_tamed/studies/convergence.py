@@ -20,6 +20,7 @@ from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.space.memory import require_memory
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.studies import setup
 from dolfinx_tamed.studies.assumptions import Assumptions
 from dolfinx_tamed.studies.clock import Clock
 from dolfinx_tamed.studies.identity import identity
@@ -80,14 +81,16 @@ def convergence(
     brownian = Brownian(seed, merge=substeps[-1])
     with Team(problem.comm, comm) as team, ExitStack() as stack:
         built = []
+        kind = setup.coarsest(
+            problem, scheme, clock.t_end, checkpoints, "convergence", team.comm
+        ).taming.kind
         for k in range(count + (exact is None)):
             finest = problems[-1 if exact is None else -2]
-            step = coupled(problems[k], replace(scheme, dt=scheme.dt / substeps[k]), finest)
+            step = coupled(problems[k], replace(scheme, dt=scheme.dt / substeps[k]), finest, kind)
             built.append(Level.build(step, brownian, substeps[k], samples, team.is_split))
             stack.callback(built[-1].engine.close)
         coarsest = built[0].engine.discretisation
-        coarsest.warn_if_unstable()
-        truth = built.pop() if exact is None else Exact(exact, problems[-1], brownian, clock.dt)
+        solution = None if exact is None else Exact(exact, problems[-1], brownian, clock.dt)
 
         def describe() -> State:
             own = {"vary": vary, "levels": count, "reference": extra, "p": p}
@@ -96,6 +99,9 @@ def convergence(
             return identity(coarsest, brownian.seed, run__t_end=clock.t_end, **keys)
 
         supervisor = Supervisor(team, checkpoints, progress, "convergence", describe, began)
+        watched = supervisor.watch(built[-1].engine, clock.steps * built[-1].substeps)
+        built[-1] = replace(built[-1], engine=watched)
+        truth = solution or built.pop()
         sums = _take_samples(supervisor, built, truth, clock.steps, samples, p)
         steps = [level.engine.discretisation for level in built]
         sizes = [(step.dt, step.problem.geometry.h) for step in steps]
@@ -106,7 +112,16 @@ def convergence(
         rows = [LevelError(*size, e, s) for size, e, s in zip(sizes, errors, stderr, strict=True)]
         theory = _theory(coarsest, vary)
         return ConvergenceResult(
-            vary, rows, order, interval, *theory, samples, p, supervisor.timing()
+            vary,
+            rows,
+            order,
+            interval,
+            *theory,
+            samples,
+            p,
+            supervisor.timing(),
+            kind,
+            supervisor.reaction(),
         )
 
 

@@ -45,7 +45,9 @@ class Hierarchy:
         clock: Clock,
         brownian: Brownian,
         wanted: Wanted,
+        taming: str,
     ) -> None:
+        self.taming = taming
         self._supervisor, self._stack, self._problems = supervisor, stack, [problem]
         self._scheme, self._clock, self._brownian, self._wanted = scheme, clock, brownian, wanted
         self.is_random = problem.is_random
@@ -109,8 +111,14 @@ class Hierarchy:
         self._supervisor.path_steps = counted
         with together(plan.team.comm), np.errstate(all="ignore"):
             for z in (batch.state[0] for batch in wave.batches):
-                trees, where = (step.taming.f, step.taming.f_tau(dt)), at_points(step.nodal_fields)
-                f, tamed = (np.nan_to_num(evaluate(tree, u=z, **where)) for tree in trees)
+                trees, where = (
+                    (step.taming.f, step.taming.f_tau(dt) - step.problem.equation.source_tree),
+                    at_points(step.nodal_fields),
+                )
+                f, tamed = (
+                    np.nan_to_num(evaluate(tree, u=z, t=plan.clock.t_end, **where))
+                    for tree in trees
+                )
                 whole, left = step.comm.allreduce(np.abs([f, tamed]) @ step.matrices.weights)
                 if left < whole / 2:
                     size = step.comm.allreduce(abs(z).max(initial=0), MPI.MAX)
@@ -124,10 +132,14 @@ class Hierarchy:
 
     def _plan(self, level: int, stream: int) -> Plan:
         problem, clock = self._problems[level], self._clock.finer(STEPS_PER_COARSER_STEP**level)
-        step = coupled(problem, replace(self._scheme, dt=clock.dt), self._problems[stream])
+        step = coupled(
+            problem, replace(self._scheme, dt=clock.dt), self._problems[stream], self.taming
+        )
         recorded = Observables(problem, self._wanted)
         engine = make_engine(step, recorded.probes, LANES, self._supervisor.team.is_split)
         self._stack.callback(engine.close)
+        if level == stream:
+            engine = self._supervisor.watch(engine, clock.steps, level=level)
         merge = STEPS_PER_COARSER_STEP ** (stream - level)
         brownian = replace(self._brownian, stream=stream, merge=merge)
         return Plan(

@@ -22,6 +22,7 @@ from dolfinx_tamed.model.values import as_list, callables_in
 from dolfinx_tamed.stepping.discretisation import Discretisation
 
 DETAIL = "detail: "
+TAMING = f"{DETAIL}taming"
 RANKS = ", with ranks = "
 RANDOM = "random"  # in place of the values of a callable that never repeats them
 
@@ -77,7 +78,7 @@ def of_problem(step: Discretisation, study: Mapping[str, Any]) -> dict[str, Any]
         if step.noise.name == "user":
             modes = step.noise.fields(np.eye(len(step.noise.indices)))
             entries["noise's modes"] = [_summary(problem, mode) for mode in modes]
-    return {DETAIL + key: value for key, value in entries.items()}
+    return {DETAIL + key: value for key, value in entries.items()} | {TAMING: step.taming.kind}
 
 
 def of_observable(

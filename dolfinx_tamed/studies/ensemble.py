@@ -19,7 +19,7 @@ from dolfinx_tamed.model.values import as_list, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.choice import make_engine
-from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.gauge import Reaction
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.studies.bias import PLAIN, Change, Outlook, Pass, extrapolate, warn_of_bias
 from dolfinx_tamed.studies.clock import Clock
@@ -27,6 +27,7 @@ from dolfinx_tamed.studies.estimates import Estimate, estimates_as_text, warn_of
 from dolfinx_tamed.studies.identity import identity
 from dolfinx_tamed.studies.observables import Observables, Wanted
 from dolfinx_tamed.studies.results import Result, Table, Timing
+from dolfinx_tamed.studies.setup import coarsest
 from dolfinx_tamed.studies.statistics import Moments
 from dolfinx_tamed.studies.supervisor import Progress, State, Store, Supervisor
 from dolfinx_tamed.studies.tally import Tally, take_samples
@@ -66,6 +67,8 @@ class EnsembleResult(Result):
     variance_field: fem.Function
     stepper: str
     timing: Timing
+    taming: str
+    reaction: Reaction
 
     def summary(self) -> dict[str, Any]:
         return {
@@ -75,7 +78,7 @@ class EnsembleResult(Result):
             "stepper": self.stepper,
             "quantiles": list(self.quantiles),
             "observables": {name: value.summary() for name, value in self.observables.items()},
-        }
+        } | self._of_the_steps()
 
     def tables(self) -> dict[str, Table]:
         spread = {"stderr": self.stderr} | {f"q{p:g}": q for p, q in self.quantiles.items()}
@@ -122,6 +125,7 @@ def ensemble(
 
     The other arguments are those of `solve`.
     """
+    called = time.perf_counter()
     clock, scheme = Clock.fit(scheme, t_end)
     samples = whole(samples, "ensemble.samples", 1, MAX_SAMPLE)
     levels = [positive(level, "ensemble.quantiles", or_zero=True) for level in as_list(quantiles)]
@@ -130,35 +134,39 @@ def ensemble(
     stride = clock.stride(every, "output.every", clock.row_stride)
 
     def one_pass(team: Team, which: Pass) -> tuple[EnsembleResult, Outlook | None]:
-        began, brownian, factor = time.perf_counter(), which.brownian(seed), which.factor
+        brownian, factor = which.brownian(seed), which.factor
+        began = called if which == PLAIN else time.perf_counter()
         with together(team.comm):
-            step = Discretisation(problem, replace(scheme, dt=scheme.dt / factor))
-            step.warn_if_unstable()
+            step = first if which == PLAIN else first.finer(factor)
             recorded, start = Observables(problem, observables), Start(step)
 
         def describe() -> State:
             return identity(step, brownian.seed) | recorded.identity()
 
         with closing(make_engine(step, recorded.probes, samples, team.is_split)) as engine:
-            timing = clock.finer(factor), recorded, stride * factor
-            plan = Plan(team, engine, brownian, [start], *timing)
-            name = "ensemble" + which.suffix
+            name, own = "ensemble" + which.suffix, clock.finer(factor)
             supervisor = Supervisor(team, checkpoints, progress, name, describe, began)
+            watched = supervisor.watch(engine, own.steps)
+            plan = Plan(team, watched, brownian, [start], own, recorded, stride * factor)
             tally = take_samples(plan, supervisor, samples)
-            result = _result(plan, tally, levels, supervisor.timing())
+            reaction = supervisor.reaction(quiet=which != PLAIN)
+            result = _result(plan, tally, levels, supervisor.timing(), reaction)
             if not bias or which != PLAIN:
                 return result, None
             size = max(_extent(result), abs(start(brownian, 0)).max(initial=0))
             return result, Outlook.of(plan, size)
 
     with Team(problem.comm, comm) as team:
+        first = coarsest(problem, scheme, clock.t_end, checkpoints, "ensemble", team.comm)
         result, outlook = one_pass(team, PLAIN)
         if outlook is None:
             return result
         return _with_bias(result, outlook, *(one_pass(team, p)[0] for p in outlook.passes))
 
 
-def _result(plan: Plan, tally: Tally, levels: list[float], timing: Timing) -> EnsembleResult:
+def _result(
+    plan: Plan, tally: Tally, levels: list[float], timing: Timing, reaction: Reaction
+) -> EnsembleResult:
     step, names, packet = plan.engine.discretisation, plan.observables.names, None
     if plan.team.is_root and tally.field.count:
         values = tally.values
@@ -198,6 +206,8 @@ def _result(plan: Plan, tally: Tally, levels: list[float], timing: Timing) -> En
         step.nodes.to_function(field.variance[step.nodes.labels]),
         plan.engine.name,
         timing,
+        step.taming.kind,
+        reaction,
     )
 
 

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from mpi4py import MPI
@@ -19,7 +19,7 @@ from dolfinx_tamed.model.values import as_list, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.stepping.choice import make_engine
-from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.gauge import Reaction
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.studies import diagnostics
 from dolfinx_tamed.studies.bias import PLAIN, Change, Outlook, Pass, extrapolate, warn_of_bias
@@ -29,6 +29,7 @@ from dolfinx_tamed.studies.estimates import Estimate, estimates_as_text
 from dolfinx_tamed.studies.identity import function, identity
 from dolfinx_tamed.studies.observables import Observables, Wanted
 from dolfinx_tamed.studies.results import Result, Table, Timing
+from dolfinx_tamed.studies.setup import coarsest
 from dolfinx_tamed.studies.supervisor import Progress, State, Store, Supervisor
 from dolfinx_tamed.studies.team import Team
 from dolfinx_tamed.studies.wave import Plan
@@ -59,6 +60,8 @@ class ErgodicResult(Result):
     traces: dict[str, NDArray[np.float64]]
     histograms: dict[str, tuple[NDArray[np.float64], NDArray[np.float64]]]
     timing: Timing
+    taming: str
+    reaction: Reaction
 
     def summary(self) -> dict[str, Any]:
         histograms = self.histograms.items()
@@ -69,7 +72,7 @@ class ErgodicResult(Result):
             "histograms": {
                 k: {"density": d.tolist(), "edges": e.tolist()} for k, (d, e) in histograms
             },
-        }
+        } | self._of_the_steps()
 
     def tables(self) -> dict[str, Table]:
         numbers = np.delete(np.arange(self.chains), self.failed)[:_CHAINS_IN_TABLE]
@@ -112,6 +115,7 @@ def ergodic(
 
     The other arguments are those of `ensemble`.
     """
+    called = time.perf_counter()
     clock, scheme = Clock.fit(scheme, t_end)
     count = whole(chains, "ergodic.chains", 1, MAX_SAMPLE)
     stride = clock.stride(every, "output.every", 1)
@@ -123,10 +127,10 @@ def ergodic(
         raise InputError(f"ergodic.chains = {count}, for {len(initial)} starts. Use more chains.")
 
     def one_pass(team: Team, which: Pass) -> tuple[Chains, Outlook | None]:
-        began, brownian, factor = time.perf_counter(), which.brownian(seed), which.factor
+        brownian, factor = which.brownian(seed), which.factor
+        began = called if which == PLAIN else time.perf_counter()
         with together(team.comm):
-            step = Discretisation(problem, replace(scheme, dt=scheme.dt / factor))
-            step.warn_if_unstable()
+            step = plain if which == PLAIN else plain.finer(factor)
             recorded = Observables(problem, observables)
             firsts = [Start(step, start) for start in initial or [problem.start]]
 
@@ -139,11 +143,12 @@ def ergodic(
             timing = clock.finer(factor), recorded, stride * factor, block * factor
             name = "ergodic" + which.suffix
             supervisor = Supervisor(team, checkpoints, progress, name, describe, began)
-            plan = Plan(team, engine, brownian, firsts, *timing)
-            run = run_chains(plan, supervisor, count)
+            plan = Plan(team, supervisor.watch(engine, timing[0].steps), brownian, firsts, *timing)
+            run = run_chains(plan, supervisor, count, quiet=which != PLAIN)
             return run, Outlook.of(plan, run.extent) if bias and which == PLAIN else None
 
     with Team(problem.comm, comm) as team:
+        plain = coarsest(problem, scheme, clock.t_end, checkpoints, "ergodic", team.comm)
         first, outlook = one_pass(team, PLAIN)
         finer = [one_pass(team, p)[0] for p in outlook.passes] if outlook else []
         result, changes = on_root(team.comm, lambda: _analyse(first, finer, outlook, dropped))
@@ -195,6 +200,8 @@ def _analyse(
         {name: chains.trace(name) for name in chains.names},
         histograms,
         sum((other.timing for other in finer), chains.timing),
+        chains.taming,
+        chains.reaction,
     ), changes
 
 
@@ -207,7 +214,7 @@ def _change(chains: Chains, half: Chains, name: str, dropped: int, rounding: flo
 
 def _histogram(values: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     low, high = (values.min(), values.max()) if values.size else (0.0, 0.0)
-    margin = 0.5 * max(abs(low), 1) if high - low <= 1e-12 * max(abs(low), 1e-200) else 0
+    margin = 0.5 * (abs(low) or 1) if high - low <= 1e-12 * max(abs(low), 1e-200) else 0
     counts, edges = np.histogram(values, 40, (low - margin, high + margin))
     return counts / (max(values.size, 1) * np.diff(edges)), edges
 

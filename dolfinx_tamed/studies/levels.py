@@ -38,13 +38,13 @@ def refine(problem: Problem, times: int, remedy: str) -> list[Problem]:
     return problems
 
 
-def coupled(problem: Problem, scheme: Scheme, finest: Problem) -> Discretisation:
+def coupled(problem: Problem, scheme: Scheme, finest: Problem, taming: str) -> Discretisation:
     """A discretisation whose noise follows the path of the noise on a finer mesh."""
     problem.refresh()
     noise, fine = noise_of(problem, scheme.lumped), noise_of(finest, scheme.lumped)
     if noise and fine and noise is not fine:
         noise = noise.coupled_to(fine)
-    return Discretisation(problem, scheme, noise)
+    return Discretisation(problem, scheme, noise, taming=taming)
 
 
 @dataclass(frozen=True)

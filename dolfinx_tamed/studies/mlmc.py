@@ -21,6 +21,8 @@ from dolfinx_tamed.model.scheme import Scheme
 from dolfinx_tamed.model.values import positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.gauge import Reaction
+from dolfinx_tamed.studies import setup
 from dolfinx_tamed.studies.clock import Clock
 from dolfinx_tamed.studies.convexity import convexity
 from dolfinx_tamed.studies.corrections import Hierarchy
@@ -78,6 +80,8 @@ class MlmcResult(Result):
     converged: bool
     saving: float
     timing: Timing
+    taming: str
+    reaction: Reaction
 
     def summary(self) -> dict[str, Any]:
         plain = {name: value for name, value in asdict(self).items() if name != "timing"}
@@ -136,10 +140,12 @@ def mlmc(
         return identity(coarsest, brownian.seed, run__t_end=clock.t_end) | recorded.identity()
 
     with Team(problem.comm, comm) as team, ExitStack() as stack:
-        coarsest, recorded = Discretisation(problem, scheme), Observables(problem, wanted)
-        coarsest.warn_if_unstable()
+        coarsest = setup.coarsest(problem, scheme, clock.t_end, checkpoints, "mlmc", team.comm)
+        recorded = Observables(problem, wanted)
         supervisor = Supervisor(team, checkpoints, progress, "mlmc", describe, began)
-        levels = Hierarchy(supervisor, stack, problem, scheme, clock, brownian, wanted)
+        levels = Hierarchy(
+            supervisor, stack, problem, scheme, clock, brownian, wanted, coarsest.taming.kind
+        )
         slow = _falls_slowly(coarsest)
         levels.aim(levels.targets or list(_FIRST_SAMPLES))
         with supervisor.open():
@@ -160,7 +166,7 @@ def mlmc(
                     break
                 levels.aim([*levels.targets, _FIRST_SAMPLES[-1]])
             supervisor.save(levels.snapshot)
-        result = _result(levels, recorded.names, rmse, bias, converged, supervisor.timing())
+        result = _result(levels, recorded.names, rmse, bias, converged, supervisor)
     if not converged:
         _warn_of_bias(result, bool(held.any()))
     return result
@@ -266,7 +272,7 @@ def _result(
     rmse: float,
     bias: NDArray[np.float64],
     converged: bool,
-    timing: Timing,
+    supervisor: Supervisor,
 ) -> MlmcResult:
     def named(values: NDArray[np.float64]) -> dict[str, float]:
         return dict(zip(names, values.tolist(), strict=True))
@@ -284,4 +290,14 @@ def _result(
     well_known = [moments for moments in levels.moments if moments.count >= _FIRST_SAMPLES[0]]
     plain_samples = max(well_known[-1].variance[1].max() / (variance.max() or 1), 1)
     saving = float(plain_samples * levels.plain_cost / sum(row.samples * row.cost for row in rows))
-    return MlmcResult(estimates, rows, rmse, named(bias), converged, saving, timing)
+    return MlmcResult(
+        estimates,
+        rows,
+        rmse,
+        named(bias),
+        converged,
+        saving,
+        supervisor.timing(),
+        levels.taming,
+        supervisor.reaction(),
+    )

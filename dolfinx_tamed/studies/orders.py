@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.stepping.gauge import Reaction
 from dolfinx_tamed.studies.results import Result, Table, Timing, as_text, by_column
 
 _RESAMPLES = 1000
@@ -87,6 +88,8 @@ class ConvergenceResult(Result):
     samples: int
     p: float
     timing: Timing
+    taming: str
+    reaction: Reaction
 
     def summary(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if name != "timing"}

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from numpy.typing import NDArray
 
+from dolfinx_tamed.stepping.gauge import Reaction
 from dolfinx_tamed.studies.packing import gather_if_split, is_field, pack, unpack
 
 if TYPE_CHECKING:
@@ -32,14 +33,24 @@ class Timing:
 
 
 class Result:
-    """The result of a study. It prints as a table."""
+    """The result of a study. It prints as a table.
+
+    Attributes:
+        taming: The one that was used: "slope", "both", "drift" or "none".
+        reaction: How much of the reaction that removed, and how large dt |f′| got.
+    """
 
     command: ClassVar[str]
+    taming: str
+    reaction: Reaction
     timing: Timing
 
     def summary(self) -> dict[str, Any]:
         """The plain values that result.json holds."""
         raise NotImplementedError
+
+    def _of_the_steps(self) -> dict[str, Any]:
+        return {"taming": self.taming, "reaction": asdict(self.reaction)}
 
     def tables(self) -> dict[str, Table]:
         """The tables that are saved as CSV, by name."""

@@ -6,6 +6,8 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
@@ -17,13 +19,14 @@ from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.stepping.changes import Changes
 from dolfinx_tamed.stepping.choice import make_engine
-from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.gauge import Reaction
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.studies.clock import Clock
 from dolfinx_tamed.studies.identity import identity
 from dolfinx_tamed.studies.observables import Observables, Wanted
 from dolfinx_tamed.studies.observers import Observer
 from dolfinx_tamed.studies.results import Result, Table, Timing, as_text
+from dolfinx_tamed.studies.setup import coarsest
 from dolfinx_tamed.studies.supervisor import Progress, State, Store, Supervisor
 from dolfinx_tamed.studies.team import Team
 from dolfinx_tamed.studies.wave import Plan, Wave
@@ -48,6 +51,8 @@ class PathResult(Result):
     times: NDArray[np.float64]
     series: dict[str, NDArray[np.float64]]
     timing: Timing
+    taming: str
+    reaction: Reaction
 
     @property
     def observables(self) -> dict[str, float]:
@@ -55,7 +60,7 @@ class PathResult(Result):
         return {name: float(values[-1]) for name, values in self.series.items()}
 
     def summary(self) -> dict[str, Any]:
-        return {"t": self.t, "dt": self.dt, "observables": self.observables}
+        return {"t": self.t, "dt": self.dt, "observables": self.observables} | self._of_the_steps()
 
     def tables(self) -> dict[str, Table]:
         return {"series": {"t": self.times, **self.series}}
@@ -96,8 +101,9 @@ def solve(
     began = time.perf_counter()
     clock, scheme = Clock.fit(scheme, t_end)
     brownian, sample = Brownian(seed), whole(sample, "run.sample", 0, MAX_SAMPLE)
-    step = Discretisation(problem, scheme)
-    step.warn_if_unstable()
+    step = coarsest(
+        problem, scheme, clock.t_end, checkpoints, "run", getattr(problem, "comm", MPI.COMM_SELF)
+    )
     recorded, start = Observables(problem, observables), Start(step)
     stride = clock.stride(every, "output.every", clock.row_stride)
     watchers = [o if hasattr(o, "handle") else Observer(o, stride * clock.dt) for o in observers]
@@ -106,16 +112,18 @@ def solve(
         return identity(step, brownian.seed, run__sample=sample) | recorded.identity()
 
     with Team(problem.comm, None) as team, closing(make_engine(step, recorded.probes)) as engine:
-        plan = Plan(team, engine, brownian, [start], clock, recorded, stride)
-        plan.require_memory(1)
         supervisor = Supervisor(team, checkpoints, progress, "run", describe, began)
+        watched = supervisor.watch(engine, clock.steps, range(sample, sample + 1))
+        plan = Plan(team, watched, brownian, [start], clock, recorded, stride)
+        plan.require_memory(1)
         saved = supervisor.saved
         wave = Wave.resume(plan, saved) if saved else Wave(plan, range(sample, sample + 1))
         u = _follow(wave, supervisor, watchers)
         table = team.comm.bcast(wave.collect()[0])[0, 0]
         recorded.warn_if_not_finite(table)
         series = dict(zip(recorded.names, table.T, strict=True))
-        return PathResult(u, clock.t_end, clock.dt, plan.times, series, supervisor.timing())
+        steps = supervisor.timing(), step.taming.kind, supervisor.reaction()
+        return PathResult(u, clock.t_end, clock.dt, plan.times, series, *steps)
 
 
 def _follow(wave: Wave, supervisor: Supervisor, observers: Sequence[Any]) -> fem.Function:

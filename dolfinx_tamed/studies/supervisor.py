@@ -12,9 +12,12 @@ import numpy as np
 
 from dolfinx_tamed.errors import Interrupted
 from dolfinx_tamed.parallel import on_root
+from dolfinx_tamed.stepping.engine import Engine
+from dolfinx_tamed.stepping.gauge import Reaction
 from dolfinx_tamed.studies.details import settled
 from dolfinx_tamed.studies.results import Table, Timing
 from dolfinx_tamed.studies.team import Team
+from dolfinx_tamed.studies.watch import WatchedEngine
 
 type Progress = Callable[[float, float], None]
 type State = dict[str, Any]
@@ -29,6 +32,7 @@ class Store(Protocol):
     signal: int
 
     def load(self, comm: MPI.Comm, name: str, identity: State) -> State | None: ...
+    def taming(self, comm: MPI.Comm, name: str) -> str | None: ...
     def open(self, comm: MPI.Comm) -> AbstractContextManager[None]: ...
     def is_due(self) -> bool: ...
     def save(self, name: str, identity: State, state: State) -> None: ...
@@ -60,6 +64,8 @@ class Supervisor:
         self.team, self.store, self._progress, self._name = team, store, progress, name
         self._identity = identity() if store else {}
         self.saved = store.load(team.comm, name, settled(self._identity)) if store else None
+        self._readings = self.saved.pop("readings", {}) if self.saved else {}
+        self._watched: dict[int, WatchedEngine] = {}
         self.span, self.path_steps = 1, 0
         self._began = self._started = self._paused = began
 
@@ -68,6 +74,18 @@ class Supervisor:
         """Take over the store. Until here a study has changed nothing that it found."""
         with self.store.open(self.team.comm) if self.store else nullcontext():
             yield
+
+    def watch(
+        self, engine: Engine, end: int, samples: range = range(2), level: int = 0
+    ) -> WatchedEngine:
+        """The engine with a gauge on its first samples, whose readings go in the checkpoint."""
+        watched = self._watched[level] = WatchedEngine(engine, end, samples.start, len(samples))
+        watched.restore(self._readings.get(str(level), np.empty((0, 6))))
+        return watched
+
+    def reaction(self, quiet: bool = False) -> Reaction:
+        """The verdict on the finest level that is watched."""
+        return self._watched[max(self._watched)].judge(self.team.comm, quiet)
 
     def start_clock(self) -> None:
         """End the set-up."""
@@ -105,5 +123,6 @@ class Supervisor:
 
     def save(self, state: Callable[[], State]) -> None:
         if store := self.store:
-            contents, identity = state(), settled(self._identity)
+            readings = {str(k): w.snapshot(self.team.comm) for k, w in self._watched.items()}
+            contents, identity = state() | {"readings": readings}, settled(self._identity)
             on_root(self.team.comm, lambda: store.save(self._name, identity, contents))

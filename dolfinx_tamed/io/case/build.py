@@ -23,7 +23,10 @@ _FILE_BYTES_PER_VERTEX = 150  # of a typical mesh file
 
 
 def equation_of(case: schema.Case) -> Equation:
-    return Equation(**case.equation.model_dump(exclude={"initial"}), parameters=case.parameters)
+    return Equation(
+        **case.equation.model_dump(exclude={"initial"}, exclude_unset=True),
+        parameters=case.parameters,
+    )
 
 
 def noise_of(case: schema.Case) -> QWiener | None:
