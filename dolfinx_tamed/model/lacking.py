@@ -99,6 +99,9 @@ def of_value(key: str, value: Any, known: Collection[str] = ()) -> str | None:
         words = re.findall(r"([\d.]+j\b|[∇∂]|[^\W\d]\w*)\s*(\(?)", value[:10_000])
         found = (of_name(key, name + call) for name, call in words if name not in known)
         return next(filter(None, found), None)
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    if type(first).__name__ == "DirichletBC":
+        return _sentence("DirichletBC objects", 'Give values by part, as in {"xmin": value}.')
     value = {} if isinstance(value, str) else value
     if key == "equation.kappa" and getattr(value, "shape", getattr(value, "ufl_shape", ())):
         value = []

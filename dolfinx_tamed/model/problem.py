@@ -242,4 +242,4 @@ class Problem:
 
     def _checksum(self) -> tuple[float, float]:
         x = self.mesh.geometry.x
-        return float(x.sum()), float(np.vdot(x, x))
+        return float(x.sum()), float(np.einsum("ij,ij", x, x))

@@ -113,6 +113,8 @@ def _leaf(node: Any, index: tuple[int, ...], live: bool) -> Tree:
         if not np.isfinite(node.value[index]):
             raise Unreadable("a Constant in it is not finite.")
         return sympy.Float(float(node.value[index]))
+    if node.ufl_element().is_mixed:
+        raise Unreadable("it holds a function of a mixed space. Give its part, as in w.sub(0).")
     if node.ufl_element().is_quadrature:
         raise Unreadable("a quadrature function has no values at the nodes. Project it onto DG.")
     component = int(np.ravel_multi_index(index, node.ufl_shape)) if index else 0

@@ -125,7 +125,10 @@ def test_the_rest_is_refused():
     domain = box(3, 2)
     u, c = function(domain, lambda x: x[0]), fem.Constant(domain, 1.0)
     points = basix.ufl.quadrature_element("triangle", degree=2)
+    mixed = fem.functionspace(domain, basix.ufl.mixed_element([u.ufl_element()] * 2))
     for given, message in [
+        ({"source": fem.Function(mixed)[0]}, "mixed space"),
+        ({"source": [fem.dirichletbc(u, np.zeros(0, np.int32))]}, "DirichletBC objects"),
         ({"source": fem.Constant(domain, (1.0, 2.0))}, "vector-valued"),
         ({"source": fem.Constant(domain, 1j)}, "complex"),
         ({"source": 1j * u}, "complex"),
