@@ -56,11 +56,12 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
         kept = with_copies(q, min(wanted, int(np.sum(q > _NEGLIGIBLE * q[0]))))
         used = min(kept, wanted)
         judged = _resolution(
-            problem, lambda r: evaluate(tree, r=r), weights, q[:used], vectors[:, :used]
+            problem, lambda r: evaluate(tree, r=r), weights, q[:used], vectors[:, :used], *cell
         )
         return q[:kept], root[:, None] * vectors[:, :kept] / q[:kept], *judged
 
     points, weights = _rule(problem)
+    cell = _cell(problem, weights)
     q, extension, true_trace, resolved = on_root(comm, decompose)
     modes = np.empty((len(q), x.shape[1]))
     with together(comm):
@@ -83,7 +84,7 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
             )
         warn(
             f"{label} is too narrow for the {where}, so the variance of a mean over the domain "
-            f"comes out wrong. The modes keep {100 * noise.share:.2g}% of the kernel's variance. "
+            f"comes out wrong. The modes keep {100 * noise.share:.3g}% of the kernel's variance. "
             f"{remedy}, or widen the kernel."
         )
     elif noise.share < 0.95:
@@ -94,12 +95,24 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
     return noise
 
 
+def _cell(problem: Problem, weights: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
+    """The proportions of the rule's cells, at volume 1, and their longest diagonal. Collective."""
+    geometry, dim = problem.geometry, problem.geometry.dim
+    if len(geometry.axes) > dim or len(weights) < problem.nodes.total:
+        return np.ones(dim), max(geometry.h, float(np.median(weights)) ** (1 / dim) * dim**0.5)
+    extent = geometry.cell_extent[geometry.axes]
+    shape = np.maximum(extent, extent.max() / 8)
+    return shape / shape.prod() ** (1 / dim), geometry.h
+
+
 def _resolution(
     problem: Problem,
     covariance: Covariance,
     weights: NDArray[np.float64],
     q: NDArray[np.float64],
     vectors: NDArray[np.float64],
+    shape: NDArray[np.float64],
+    gap: float,
 ) -> tuple[float, bool]:
     """What these eigenvalues would sum to on a far finer rule, and whether this rule will do.
 
@@ -107,11 +120,6 @@ def _resolution(
     """
     geometry, dim = problem.geometry, problem.geometry.dim
     reach, sides = float(np.linalg.norm(geometry.lengths)), weights ** (1 / dim)
-    shape, gap = np.ones(dim), max(geometry.h, np.median(sides) * dim**0.5)
-    if len(geometry.axes) == dim and len(weights) == problem.nodes.total:
-        extent = geometry.cell_extent[geometry.axes]
-        shape = np.maximum(extent, extent.max() / 8)
-        shape, gap = shape / shape.prod() ** (1 / dim), geometry.h
     levels = np.geomspace(sides.min(), sides.max(), 12)
     added = np.interp(sides, levels, [aliasing(covariance, h * shape, reach) for h in levels])
     true = np.clip(

@@ -28,6 +28,7 @@ def graded(*cells):
 
 @pytest.mark.parametrize("cells", [(9,), (4, 5), (2, 3, 2)])
 @pytest.mark.parametrize("assembly", ["nodal", "lumped"])
+@pytest.mark.filterwarnings("ignore:With white noise")
 def test_the_white_load_vector_has_covariance_M(cells, assembly):
     problem = tamed.Problem(graded(*cells), HEAT, W(basis="white"), boundary="neumann")
     order = np.ix_(problem.nodes.vertex, problem.nodes.vertex)
@@ -124,6 +125,8 @@ def test_kernel_reports_the_share_that_it_keeps():
         W(3, basis="kernel", covariance="exp(-r)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:With white noise")
+@pytest.mark.filterwarnings("ignore:The 3 modes")
 def test_coupling_to_a_finer_mesh_keeps_the_law(spec):
     coarse = tamed.Problem(box(4, 4), HEAT, spec)
     noise = noise_of(coarse)

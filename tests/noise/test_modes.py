@@ -117,6 +117,7 @@ def test_unresolved_modes_are_left_out_and_the_rest_keep_their_motions():
 
 
 @pytest.mark.parametrize("stepper", ["batched", "distributed"])
+@pytest.mark.filterwarnings("ignore:.*too fine for the mesh")
 def test_a_mesh_that_resolves_no_mode_has_no_noise(stepper):
     problem = tamed.Problem(box(1), HEAT, W(2, "1", "sine"), 3, boundary="neumann")
     path = tamed.solve(problem, tamed.TamedEuler(0.1, stepper=stepper), 0.3)

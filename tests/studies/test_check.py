@@ -36,6 +36,7 @@ def check(f="u - u**3", g=1, noise=None, cells=(8,), dt=1e-3, boundary=0, **opti
         ("-u**3 * (2 + sin(u))", 1, (True, False, True, True)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Large values grow")
 def test_assumptions(f, g, expected):
     coercive, _, one_sided, lipschitz, nondegenerate, *_ = check(f, g).assumptions
     assert (coercive.holds, one_sided.holds, lipschitz.holds, nondegenerate.holds) == expected
@@ -62,6 +63,7 @@ def test_proved_estimated_and_unknown():
         ({"noise": W(basis="white")}, [False] * 3, "trace class"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*too fine for the mesh")
 def test_theorems(options, holds, reason):
     result = check(**options)
     assert [theorem.holds for theorem in result.theorems] == holds
@@ -69,6 +71,7 @@ def test_theorems(options, holds, reason):
 
 
 @pytest.mark.parametrize("assembly", ["nodal", "lumped"])
+@pytest.mark.filterwarnings("ignore:dt = .* is above")
 def test_the_largest_steps(assembly):
     result = check("100*(u - u**3)", "2*u**2", W(1, "3"), assembly=assembly)
     L, c2s2, cosine = 100, 4 * 3 * 2, np.cos(np.pi / 8)

@@ -41,6 +41,7 @@ def test_orders_in_dt(g, method, order):
         ((5, 5, 5), W(1, "1000/lam**3"), 2),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*too fine for the mesh")
 def test_order_in_h(cells, noise, levels):
     initial = "*".join(f"sin(pi*{axis})" for axis in "xyz"[: len(cells)])
     problem = tamed.Problem(distorted(*cells), tamed.Equation("4*(u - u**3)", "u"), noise, initial)
@@ -121,6 +122,8 @@ def test_an_exact_solution_as_text():
 @pytest.mark.parametrize(
     "noise", [W(3, "9/lam", "laplace"), W(basis="matern", length=1)], ids=["laplace", "matern"]
 )
+@pytest.mark.filterwarnings("ignore:convergence.reference = 1")
+@pytest.mark.filterwarnings("ignore:noise.length")
 def test_the_ranks_do_not_matter(vary, noise, comm):
     def errors(space, samples, **options):
         problem = tamed.Problem(

@@ -60,6 +60,7 @@ def test_chains_in_different_wells_are_warned_of():
     assert "do not trust" in str(result)
 
 
+@pytest.mark.filterwarnings("ignore:The step's bias")
 def test_the_bias_is_that_of_the_exact_chains():
     (problem, scheme, coarse), (*_, fine) = scalar_chain(0.02), scalar_chain(0.01)
     bias = (
