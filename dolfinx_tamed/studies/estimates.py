@@ -50,7 +50,7 @@ class Estimate:
         return self.mean - 1.96 * self.stderr, self.mean + 1.96 * self.stderr
 
     def summary(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if value is not None}
+        return asdict(self, dict_factory=lambda items: {k: v for k, v in items if v is not None})
 
 
 def estimates_as_text(estimates: Mapping[str, Estimate]) -> str:
