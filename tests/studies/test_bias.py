@@ -12,7 +12,7 @@ from support import SELF, box, scalar_chain
 
 W = tamed.QWiener
 SQUARE = {"a": "l2**2"}
-pytestmark = pytest.mark.filterwarnings("ignore:dt = .* is above:dolfinx_tamed.TamedWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:dt = .* is above", "ignore:The taming .* removed")
 
 
 def uniform(f, g=1, start=2, noisy=True, cells=1, comm=SELF):
