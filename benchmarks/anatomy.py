@@ -38,17 +38,17 @@ else:
     counts = []
     for n in range(STEPS):
         engine.advance(batch, Brownian(), n + 1)
-        counts.append(engine.solver.ksp.getIterationNumber())
+        counts.append(engine.solver.iterations)
     iterations = float(np.mean(counts))
-    # CG with Jacobi makes 19 passes over a vector an iteration, and the rest of a step 26.
-    matrices = (iterations + 1) * engine.solver.operator.bytes + step.mass_operator.bytes
+    # CG with Jacobi makes 19 passes over a vector an iteration, and the rest of a step 50.
+    matrices = (iterations + 2) * engine.solver.operator.bytes + step.mass_operator.bytes
     ghosts = step.matrices.column_map.num_ghosts / max(nodes.count, 1)
     report = {
-        "bytes": matrices + (19 * iterations + 26) * 8 * nodes.count,
+        "bytes": matrices + (19 * iterations + 50) * 8 * nodes.count,
         "iterations": iterations,
         "ghosts": comm.allreduce(ghosts, MPI.MAX),
-        # Each norm or dot product is one. The stepper adds one, to see that the state is finite.
-        "reductions": sum(PETSc.Log.Event(e).getPerfInfo()["count"] for e in REDUCING) / STEPS + 1,
+        # Each norm or dot product is one. The stepper's own tests add four.
+        "reductions": sum(PETSc.Log.Event(e).getPerfInfo()["count"] for e in REDUCING) / STEPS + 4,
     }
 if comm.rank == 0:
     print(json.dumps(report | {"nodes": nodes.total}))

@@ -17,6 +17,7 @@ LAYERS = [
     "native",
     "parallel",
     "environment",
+    "lacking",
     "errors",
 ]
 

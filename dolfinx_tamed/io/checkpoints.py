@@ -65,7 +65,7 @@ class Checkpoints:
         return state
 
     def taming(self, comm: MPI.Comm, name: str) -> str | None:
-        """The taming that made the checkpoint to resume from. One that names none had the paper's."""
+        """That of the checkpoint to resume from. One that names none had the paper's."""
 
         def find() -> str | None:
             for path in filter(Path.exists, self._paths(name)):

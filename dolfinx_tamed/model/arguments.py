@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.model import lacking
 
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 _ANONYMOUS = Parameter("argument", Parameter.POSITIONAL_ONLY)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten
-from dolfinx_tamed.model import lacking
 from dolfinx_tamed.model.arguments import Binding, bind
 from dolfinx_tamed.model.references import references, trial_of, words_of
 from dolfinx_tamed.model.ufl_data import is_ufl

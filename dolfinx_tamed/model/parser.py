@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import sympy
 
+from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest
-from dolfinx_tamed.model import lacking
 from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.symbols import Tree
 from dolfinx_tamed.model.tokens import Token, Unreadable, is_name, normal_name, tokenise

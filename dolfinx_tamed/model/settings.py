@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten
-from dolfinx_tamed.model import lacking
 from dolfinx_tamed.model.parser import parse, parse_parameters
 from dolfinx_tamed.model.printing import evaluate
 from dolfinx_tamed.model.ufl_data import is_ufl, ufl_tree

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from dolfinx_tamed.model.differences import derivative
+from dolfinx_tamed.model.differences import Derivative
 
 type Tree = sympy.Expr
 
@@ -113,7 +113,7 @@ _serial_numbers = itertools.count()
 def wrap(function: Callable[..., Any], *arguments: Tree) -> Tree:
     """A tree that calls a vectorised Python function. Only its first argument has a slope."""
     name = f"python{next(_serial_numbers)}"
-    return define(name, function, lambda *a: (wrap(derivative(function), *a),), None)(*arguments)
+    return define(name, function, lambda *a: (wrap(Derivative.of(function), *a),), None)(*arguments)
 
 
 def slope(tree: Tree, factor: Tree = sympy.S.One) -> Tree:

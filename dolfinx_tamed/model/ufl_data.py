@@ -16,8 +16,8 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_constants
 
+from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten
-from dolfinx_tamed.model import lacking
 from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.parser import FUNCTIONS
 from dolfinx_tamed.model.symbols import Tree

@@ -62,6 +62,7 @@ def _largest_zero(f: Tree, sources: NDArray[np.float64], fields: NDArray[np.floa
 def _largest_root(poly: np.polynomial.Polynomial) -> float:
     """Rounding lifts a repeated root off the real axis, so a root is known by its residual."""
     roots = np.array(poly.roots(), complex)
-    rounding = 1e-12 * np.polyval(abs(poly.coef[::-1]), abs(roots.real))
-    real = (roots.imag == 0) | (abs(np.polyval(poly.coef[::-1], roots.real)) <= rounding)
+    coefficients = np.array(poly.coef[::-1], float)
+    rounding = 1e-12 * np.polyval(abs(coefficients), abs(roots.real))
+    real = (roots.imag == 0) | (abs(np.polyval(coefficients, roots.real)) <= rounding)
     return float(abs(roots.real[real]).max(initial=0))

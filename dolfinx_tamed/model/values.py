@@ -7,8 +7,8 @@ from typing import Any
 
 import sympy
 
+from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest, warn
-from dolfinx_tamed.model import lacking
 from dolfinx_tamed.model import symbols as s
 from dolfinx_tamed.model.callables import Wrapped
 from dolfinx_tamed.model.parser import parse

@@ -31,6 +31,10 @@ class Options:
         self._comm, self._given, self._all = comm, dict(given), {**defaults, **given}
         self._database = PETSc.Options(self.prefix)
 
+    def real(self, name: str) -> float:
+        """The value of an option that is in force."""
+        return float(self._database.getReal(name))
+
     @contextmanager
     def in_force(self) -> Iterator[None]:
         """Hold the options in the database while a solver sets up and makes its first solve."""

@@ -71,11 +71,11 @@ class LinearSolver:
         self.ksp.setOptionsPrefix(setting.prefix)
         with setting.in_force():
             self.ksp.setFromOptions()
+            self._tolerance = Tolerance.of(setting, "ksp", self._scale)
             self.ksp.setUp()
             self.ksp.getPC().setUpOnBlocks()
         self.ksp.setInitialGuessNonzero(False)
         self._is_direct = self.ksp.getType() == "preonly"
-        self._tolerance = Tolerance.of(self.ksp, "ksp", self._scale)
         self._shapes: sp.csr_array | None = None
 
     def solve(

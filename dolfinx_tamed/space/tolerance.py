@@ -1,7 +1,6 @@
 """How small the true residual of a solve must be."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
 
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import warn
+from dolfinx_tamed.space.options import Options
 
 DEFAULT = 1e-8
 ROUNDING = 16 * np.finfo(float).eps  # of a row's terms: no solver can leave less
@@ -21,9 +21,12 @@ class Tolerance:
     absolute: float
 
     @classmethod
-    def of(cls, solver: Any, name: str, scale: float) -> "Tolerance":
-        """That of a KSP or a SNES, whose equations are multiplied by `scale`."""
-        rtol, atol = solver.getTolerances()[:2]
+    def of(cls, options: Options, name: str, scale: float) -> "Tolerance":
+        """For a "ksp" or "snes" whose equations are multiplied by `scale`.
+
+        A KSP of type preonly does not read its own tolerances, so they come from the options.
+        """
+        rtol, atol = options.real(f"{name}_rtol"), options.real(f"{name}_atol")
         if rtol > 1e-4:
             warn(
                 f"{name}_rtol = {rtol:g} lets each step be off by about that share, and the "

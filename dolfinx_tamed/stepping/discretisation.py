@@ -46,6 +46,7 @@ class Discretisation:
         nodal_fields: The rows of `printing.FIELDS` that `update` needs, at the nodes.
         quadrature: The rule at whose points r is taken, or None for the nodes.
         is_grounded: Whether some Dirichlet value is always 0, and so the baseline too.
+        is_unstable: Whether `warn_if_unstable` has warned.
     """
 
     def __init__(
@@ -87,6 +88,7 @@ class Discretisation:
             if v is not None and v.is_zero
         ]
         self.is_grounded = self.comm.allreduce(bool(np.isin(self.nodes.part, zero).any()), MPI.LOR)
+        self.is_unstable = False
         self._causes: dict[int, str] = {}
 
     def finer(self, factor: int) -> "Discretisation":
@@ -154,6 +156,7 @@ class Discretisation:
         if self.stability(with_diffusion=False).warning(self.dt) and (
             message := self.stability().warning(self.dt)
         ):
+            self.is_unstable = True
             warn(message)
 
     def warn_if_g_is_idle(self) -> None:

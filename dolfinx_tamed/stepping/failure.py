@@ -62,6 +62,10 @@ def _overflow_remedy(step: "Discretisation", u: float, node: int) -> str:
         return "f drives u outward there, so the equation itself may blow up. Check f and t_end."
     if taming.kind == "slope":
         return "Lower dt, and check the size of g."
+    if step.scheme.taming == "none" or (
+        taming.kind == "drift" and not taming.g_growth.at_most_linear
+    ):
+        return 'Lower dt, or set taming = "auto" or "slope".'
     scale = taming.kind in PAPER and step.scheme.taming_scale != "auto"
     return 'Lower dt, or set taming = "slope"' + (', or taming_scale = "auto".' if scale else ".")
 

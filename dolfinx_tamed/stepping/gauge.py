@@ -18,8 +18,7 @@ from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 
-MAX_REMOVED = 0.05  # of the reaction
-MAX_NOISE_REMOVED = 0.1  # of the noise's amplitude
+MAX_REMOVED = 0.1  # of the reaction, or of the noise's amplitude
 
 _POINTS = 2**14  # nodes × paths in one reading, which keeps it far cheaper than a step
 
@@ -91,7 +90,8 @@ class Gauge:
     def warn_of_start(self, readings: NDArray[np.float64]) -> None:
         """An untamed step that is unstable at the start will not recover."""
         slope = readings[:, 2].max()
-        if self._step.taming.kind == "none" and not self._has_warned and self._overshoots(slope, 2):
+        is_news = not self._has_warned and not self._step.is_unstable
+        if self._step.taming.kind == "none" and is_news and self._overshoots(slope, 2):
             self._warn_of_overshoot(slope, "at the initial state")
 
     def judge(self, readings: Mapping[int, NDArray[np.float64]], quiet: bool = False) -> Reaction:
@@ -107,7 +107,7 @@ class Gauge:
         often = float(np.quantile(later[:, 2], 0.8, method="lower"))
         if found.removed > MAX_REMOVED:
             self._warn_of_taming(found.removed, "the reaction", found.dt_slope)
-        elif found.noise_removed > MAX_NOISE_REMOVED:
+        elif found.noise_removed > MAX_REMOVED:
             self._warn_of_taming(found.noise_removed, "the noise", found.dt_slope)
         elif self._overshoots(often, 1) or self._overshoots(later[-1, 2], 2):
             self._warn_of_overshoot(max(often, later[-1, 2]), "at the states that the run visits")
@@ -155,8 +155,12 @@ class Gauge:
         if step.taming.kind == "slope":
             effect, other = "the step does not follow the reaction", ""
         else:
-            untamed = "untamed" if step.taming.kind == "none" else "explicit"
-            effect, other = f"the {untamed} f overshoots", ' taming = "slope" is stable at any dt.'
+            effect, other = "the explicit f overshoots", ' taming = "slope" is stable at any dt.'
+            if step.taming.kind == "none":
+                effect = "the untamed f overshoots"
+                effect += " (a linear f or a slower one is not tamed)" * (
+                    step.scheme.taming != "none"
+                )
         warn(
             f"dt · |f′| is {slope:.3g} {where}, so {effect}. Lower dt to about "
             f"{0.1 * step.dt / slope:.2g}.{other}"

@@ -71,7 +71,7 @@ class NewtonSolver:
         with options.in_force() if options else nullcontext():
             if options:
                 self.snes.setFromOptions()
-                self._tolerance = Tolerance.of(self.snes, "snes", self._scale)
+                self._tolerance = Tolerance.of(options, "snes", self._scale)
             try:
                 if self._floating:
                     self._balance(self._floating, b, baseline)

@@ -103,6 +103,8 @@ def convergence(
         built[-1] = replace(built[-1], engine=watched)
         truth = solution or built.pop()
         sums = _take_samples(supervisor, built, truth, clock.steps, samples, p)
+        if vary == "h":
+            setup.warn_if_laws_mix(problem, supervisor)
         steps = [level.engine.discretisation for level in built]
         sizes = [(step.dt, step.problem.geometry.h) for step in steps]
         spacing = np.array(sizes)[:, 0 if vary == "dt" else 1]

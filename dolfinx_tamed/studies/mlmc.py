@@ -166,6 +166,7 @@ def mlmc(
                     break
                 levels.aim([*levels.targets, _FIRST_SAMPLES[-1]])
             supervisor.save(levels.snapshot)
+        setup.warn_if_laws_mix(problem, supervisor)
         result = _result(levels, recorded.names, rmse, bias, converged, supervisor)
     if not converged:
         _warn_of_bias(result, bool(held.any()))

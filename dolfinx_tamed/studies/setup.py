@@ -2,11 +2,14 @@
 
 from mpi4py import MPI
 
+import sympy
+
+from dolfinx_tamed.errors import warn
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.scheme import Scheme
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.studies.supervisor import Store
+from dolfinx_tamed.studies.supervisor import Store, Supervisor
 
 
 def coarsest(
@@ -19,3 +22,15 @@ def coarsest(
         step.warn_if_unstable()
         step.warn_if_g_is_idle()
     return step
+
+
+def warn_if_laws_mix(problem: Problem, supervisor: Supervisor) -> None:
+    """Checkpoints without readings hold samples whose refined meshes interpolated the normals."""
+    start = problem.start
+    parts = start.tree.atoms(sympy.Function, sympy.Pow)
+    nonlinear = any(part.has(*start.draws) for part in parts)
+    if supervisor.lacks_readings and supervisor.path_steps and nonlinear:
+        warn(
+            "The checkpoint's samples took the random initial data to finer meshes in a way that "
+            "narrows their law, and the new samples do not. Start again with --overwrite."
+        )

@@ -64,6 +64,7 @@ class Supervisor:
         self.team, self.store, self._progress, self._name = team, store, progress, name
         self._identity = identity() if store else {}
         self.saved = store.load(team.comm, name, settled(self._identity)) if store else None
+        self.lacks_readings = bool(self.saved and "readings" not in self.saved)
         self._readings = self.saved.pop("readings", {}) if self.saved else {}
         self._watched: dict[int, WatchedEngine] = {}
         self.span, self.path_steps = 1, 0

@@ -38,6 +38,7 @@ SAME = {
 
 
 @pytest.mark.parametrize("variant", SAME)
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 def test_variants_give_the_clean_files_result(variant, case):
     clean, text = tamed.run_case("run", case).observables, SAME[variant]
     case.write_bytes(text if isinstance(text, bytes) else text.encode())
@@ -82,7 +83,7 @@ BAD = [  # what to replace in the case, by what, and what the message must hold
     ("u**3", "(" * 200 + "u" + ")" * 200, "limit is 50"),
     ("u**3", "u+" * 50_000 + "u", "limit is 10000"),
     ("[8, 8]", "[1000000, 1000000]", "GB of memory"),
-    ("[8, 8]", "1e300", "1e+99 vertices"),
+    ("[8, 8]", "1e300", "lost in rounding"),
     ("[equation]", "[equation]\nq = 1e9", "equation.q"),
     ("[equation]", "[equation]\nkappa = 1e300", "equation.kappa"),
     ("[8, 8]", "[" * 5000, "TOML"),

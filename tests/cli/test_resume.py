@@ -66,6 +66,12 @@ def test_a_finished_study_can_be_extended(command, first, then, case, cli):
         ("mlmc", ["run.t_end=2**-8", "mlmc.rmse=0.003"], 9),
     ],
 )
+@pytest.mark.filterwarnings(
+    "ignore:.*holds no checkpoint yet",
+    "ignore:The chains have not",
+    "ignore:The average of",
+    "ignore:The step's bias",
+)
 def test_a_study_can_be_stopped_again_and_again(command, settings, pauses, case):
     whole, parts = case.parent / "whole", case.parent / "parts"
     tamed.run_case(command, case, whole, settings)
@@ -116,6 +122,7 @@ def test_a_changed_problem_is_refused(setting, cause, case, cli):
         ({"diagonal": mesh.DiagonalType.left}, "mesh's cells"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*holds no checkpoint yet")
 def test_changes_from_python_are_refused(change, cause, tmp_path):
     def solve(f, source, mode, diagonal):
         domain, noise = (

@@ -84,7 +84,7 @@ def test_a_piecewise_constant_keeps_its_integral_on_any_ranks(lower, length, ref
         )
         equation = tamed.Equation(0, kappa=0, source=steps)
         problem = tamed.Problem(domain, equation, None, steps, boundary="neumann")
-        scheme = tamed.TamedEuler(1, assembly="lumped", petsc_options={"pc_type": "jacobi"})
+        scheme = tamed.TamedEuler(1, assembly="lumped")
         result = tamed.solve(
             problem.refined() if refined else problem, scheme, 1, observables="mean(u)"
         )

@@ -45,6 +45,9 @@ def next_state(dense, assembly, r, z, dW, boundary=0.0, degree=4):
 @pytest.mark.parametrize("assembly", ASSEMBLIES)
 @pytest.mark.parametrize("taming", ["both", "drift", "none", "auto"])
 @pytest.mark.parametrize(("drift", "scale"), [("cubic", 1), ("cubic", 2.5), ("quintic", "auto")])
+@pytest.mark.filterwarnings(
+    "ignore:.*large values (start to )?grow", "ignore:The taming", "ignore:.*too fine for the mesh"
+)
 def test_steps_equal_the_dense_computation(dim, assembly, taming, drift, scale):
     text, f, q, L = DRIFTS[drift]
     alpha, degree = max(1, TAU * L**2) if scale == "auto" else scale, 4 if q == 2 else 6
@@ -75,6 +78,9 @@ def test_steps_equal_the_dense_computation(dim, assembly, taming, drift, scale):
 @pytest.mark.parametrize("stepper", ["batched", "distributed"])
 @pytest.mark.parametrize("callables", [False, True])
 @pytest.mark.parametrize("taming", ["drift", "slope"])
+@pytest.mark.filterwarnings(
+    "ignore:.*large values (start to )?grow", "ignore:The taming", "ignore:.*too fine for the mesh"
+)
 def test_the_widest_problem_equals_the_dense_computation(dim, assembly, stepper, callables, taming):
     """Sine noise, Stratonovich, Milstein, a source, f and g in x, and boundary values in time."""
     functions = {
@@ -115,7 +121,7 @@ def test_the_widest_problem_equals_the_dense_computation(dim, assembly, stepper,
         z = dense.solve(M + TAU * KAPPA * dense.K, b, 2 + 20 * TAU * (n + 1))
     scheme = tamed.TamedMilstein(TAU, taming, assembly=assembly, stepper=stepper)
     path = tamed.solve(problem, scheme, 4 * TAU, seed=5, sample=3)
-    # A callable's g′ is a central difference, and here the slope taming takes a difference of that.
+    # A callable's g′ is a central difference, and here the slope taming needs its g″ too.
     inexact = {"drift": 1e-8, "slope": 1e-6}[taming]
     np.testing.assert_allclose(path.u.x.array, z, atol=inexact if callables else 1e-10)
 
@@ -149,6 +155,9 @@ def test_backward_euler_solves_the_implicit_equation(dim, assembly):
 @pytest.mark.parametrize("dim", CELLS)
 @pytest.mark.parametrize("assembly", ASSEMBLIES)
 @pytest.mark.parametrize("noise", ["0.5 + u**2/4", "2 + x"])
+@pytest.mark.filterwarnings(
+    "ignore:.*large values (start to )?grow", "ignore:The taming", "ignore:.*too fine for the mesh"
+)
 def test_the_slope_taming_equals_the_dense_computation(dim, assembly, noise):
     def r(x, u, dW):
         s = np.sqrt(1 + (TAU * 30 * np.exp(u)) ** 2)
@@ -167,6 +176,7 @@ def test_the_slope_taming_equals_the_dense_computation(dim, assembly, noise):
         np.testing.assert_allclose(stepper.u.x.array, z, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:.*large values (start to )?grow")
 def test_quadrature_is_the_galerkin_integral_for_polynomials():
     """Untamed, a cubic f times a basis function has degree 4, and a far finer rule agrees."""
     text, f, *_ = DRIFTS["cubic"]

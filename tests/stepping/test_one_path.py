@@ -48,7 +48,7 @@ CASES = {
     "white": (lambda c: distorted(7, 6, comm=c), W(basis="white"), MIXED, "nodal"),
     "white, lumped": (lambda c: distorted(17, comm=c), W(basis="white"), 0, "lumped"),
     "matern": (ghosted, W(basis="matern", length=0.6, smoothness=1.5), MIXED, "lumped"),
-    "kernel": (crossed, W(10, basis="kernel", covariance="exp(-r**2/0.1)"), 0, "nodal"),
+    "kernel": (crossed, W(10, basis="kernel", covariance="exp(-r**2/0.2)"), 0, "nodal"),
     "user": (
         lambda c: box(7, 7, comm=c),
         W(None, [1, 2], ["x*y", lambda x: x[0] ** 2]),
@@ -80,6 +80,12 @@ def assert_same(a, b, tolerance):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings(
+    "ignore:.*large values (start to )?grow",
+    "ignore:The taming",
+    "ignore:.*too fine for the mesh",
+    "ignore:With white noise in",
+)
 def test_both_steppers_give_one_path(case):
     batched, distributed = (path_of(case, SELF, stepper=s) for s in ("batched", "distributed"))
     assert_same(batched, distributed, 1e-6 if "iterative" in case else 1e-10)
@@ -88,6 +94,12 @@ def test_both_steppers_give_one_path(case):
 @pytest.mark.mpi
 @pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="needs mpirun")
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings(
+    "ignore:.*large values (start to )?grow",
+    "ignore:The taming",
+    "ignore:.*too fine for the mesh",
+    "ignore:With white noise in",
+)
 def test_any_number_of_ranks_gives_one_path(case, comm):
     assert_same(path_of(case, comm), path_of(case, SELF), 1e-6)
 
@@ -95,6 +107,12 @@ def test_any_number_of_ranks_gives_one_path(case, comm):
 @pytest.mark.mpi
 @pytest.mark.parametrize("case", ["sine off a grid", "idle ranks, laplace", "lumped, iterative"])
 @pytest.mark.parametrize("method", [tamed.BackwardEuler, tamed.TamedMilstein])
+@pytest.mark.filterwarnings(
+    "ignore:.*large values (start to )?grow",
+    "ignore:The taming",
+    "ignore:.*too fine for the mesh",
+    "ignore:With white noise in",
+)
 def test_other_methods_give_one_path(case, method, comm):
     assert_same(
         path_of(case, comm, method), path_of(case, SELF, method, stepper="distributed"), 1e-6

@@ -43,6 +43,7 @@ def test_a_hot_plate_in_kelvin(comm):
     assert (path.taming, path.observables["at(1)"]) == ("slope", pytest.approx(exact, abs=0.15))
 
 
+@pytest.mark.filterwarnings("ignore:The step's bias")
 def test_every_level_of_a_study_has_the_coarsest_levels_taming():
     """At dt/4 and below the rule alone would pick the paper's, whose error has another sign."""
     problem = tamed.Problem(box(2), tamed.Equation("-0.05*u**3"), None, 4, boundary="neumann")

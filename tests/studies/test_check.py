@@ -101,6 +101,7 @@ def test_the_bound_is_sharp_for_a_linear_chain():
 @pytest.mark.parametrize(
     ("g", "dt", "scale"), [(3, 1e-3, 1), ("1 + u**2", 1e-3, 1), ("1 + u**2", 0.1, "auto")]
 )
+@pytest.mark.filterwarnings("ignore:The taming")
 def test_simulated_mean_squares_stay_under_the_bound(g, dt, scale, assembly):
     problem = tamed.Problem(box(16), tamed.allen_cahn(0.2, g), W(8, "2/m**2"), "1000*sin(pi*x)")
     scheme = tamed.TamedEuler(dt, taming_scale=scale, assembly=assembly)

@@ -76,6 +76,7 @@ def test_groups_of_ranks_share_the_samples(comm):
 
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore:With taming")
+@pytest.mark.filterwarnings("ignore:dt · ")
 def test_failed_paths_are_listed_and_left_out(comm):
     problem = tamed.Problem(box(2), tamed.allen_cahn(), None, "12 * rand()", boundary="neumann")
     scheme = tamed.TamedEuler(0.02, "none")

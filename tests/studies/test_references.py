@@ -47,6 +47,7 @@ def test_gibbs_law(noise):
     assert result.mixed
 
 
+@pytest.mark.filterwarnings("ignore:.*large values (start to )?grow", "ignore:The taming")
 def test_superlinear_g():
     # The one free node has mass 1/2 and stiffness 4, and the mode is √2 there.
     u, tau = np.linspace(-8, 8, 2001), 0.1
@@ -97,6 +98,7 @@ def test_exact_path(calculus, method, order):
 @pytest.mark.parametrize(
     ("dim", "cells", "epsilon", "dt"), [(2, 128, 0.02, 1e-5), (3, 56, 0.02, 1e-5)]
 )
+@pytest.mark.filterwarnings("ignore:.*large values (start to )?grow")
 def test_a_drop_shrinks_by_its_mean_curvature(dim, cells, epsilon, dt):
     """R² falls at the rate 2(d − 1). In 3D an octant of the drop is enough."""
     r = " + ".join(f"{axis}**2" for axis in "xyz"[:dim])

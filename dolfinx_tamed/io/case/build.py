@@ -10,7 +10,6 @@ from dolfinx.mesh import Mesh
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.io.case import schema
 from dolfinx_tamed.io.meshes import create_shape, estimate_size, read_mesh
-from dolfinx_tamed.model import lacking
 from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.scheme import METHODS, Scheme
 from dolfinx_tamed.model.values import choice, whole
@@ -53,8 +52,6 @@ class MeshSource:
         self._sizes = spec.model_dump(exclude={"shape", "file"}, exclude_none=True)
         if (spec.shape is None) == (spec.file is None):
             raise InputError("Under [mesh], give either shape or file.")
-        if lack := lacking.of_key("mesh.shape", self._shape):
-            raise InputError(f'mesh.shape = "{self._shape}": {lack}')
         if spec.file is None:
             self.dim, vertices = estimate_size(self._shape, **self._sizes)
             self.vertices = min(vertices, 10**99)  # within the range of a float

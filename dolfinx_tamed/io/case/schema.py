@@ -9,8 +9,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
+from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest
-from dolfinx_tamed.model import lacking
 from dolfinx_tamed.model.parser import parse, parse_parameters
 from dolfinx_tamed.model.values import as_list, whole
 from dolfinx_tamed.studies.ensemble import QUANTILES

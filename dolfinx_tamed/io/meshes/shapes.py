@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import GhostMode, Mesh, create_box, create_interval, create_rectangle
 
+from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.io.meshes.blocks import block_partitioner
 from dolfinx_tamed.io.meshes.child import run_reader
@@ -110,7 +111,8 @@ def _plan(
 ) -> _Grid | _Unstructured:
     name = str(shape).strip().lower()
     if name not in SHAPES:
-        raise _wrong("shape", shape, f"there is no such shape. {suggest(name, SHAPES)}")
+        unknown = f"there is no such shape. {suggest(name, SHAPES)}"
+        raise _wrong("shape", shape, lacking.of_key("mesh.shape", name) or unknown)
     if name in _GRIDS:
         if size is not None:
             raise _wrong("size", size, f"the {name} takes cells, not size.")
