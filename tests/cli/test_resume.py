@@ -226,3 +226,19 @@ def test_what_format_1_stored_still_opens_and_gives_the_same_path(command, tmp_p
     else:
         assert_same_results(out, fresh, 1e-10)
     assert result_of(out).get("observables") == before.get("observables")
+
+
+def test_a_checkpoint_resumes_with_the_taming_that_made_it(tmp_path):
+    """Release 0.1.0 wrote the folder, with the paper's taming where "auto" is now "slope"."""
+    stored, later = ROOT / "tests/data/format1/kelvin", ["run.t_end=0.2"]
+    shutil.copytree(stored / "run", tmp_path / "out")
+    for overrides in (later, ["run.t_end=0.3"]):  # from its checkpoint, and then from ours
+        with pytest.warns(tamed.TamedWarning, match="removed 100% of the reaction"):
+            path = tamed.run_case(
+                "run", stored / "case.toml", tmp_path / "out", overrides, resume=True
+            )
+    u = 400.0
+    for _ in range(30):
+        u -= 0.01 * 1e-8 * (u**4 - 300**4) / (1 + 0.01 * u**6) ** 0.5
+    assert (path.taming, path.observables["T"]) == ("drift", pytest.approx(u, abs=1e-10))
+    assert tamed.run_case("run", stored / "case.toml", None, later).taming == "slope"
