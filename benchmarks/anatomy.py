@@ -10,14 +10,14 @@ from petsc4py import PETSc
 import numpy as np
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.io.case import build
-from dolfinx_tamed.io.case.load import load_case
+from dolfinx_tamed.case import build
+from dolfinx_tamed.case.load import load_case
 from dolfinx_tamed.native.cholesky import factorise
 from dolfinx_tamed.native.compiler import LANES
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.distributed import DistributedEngine
-from dolfinx_tamed.stepping.engine import Batch
+from dolfinx_tamed.stepping.distributed import DistributedStepper
+from dolfinx_tamed.stepping.interface import Batch
 from dolfinx_tamed.stepping.start import Start
 
 STEPS = 10
@@ -34,14 +34,14 @@ if problem.geometry.dim < 3:
     report = {"bytes": 12 * entries / LANES + 8 * 8 * nodes.count}
 else:
     PETSc.Log.begin()
-    engine, batch = DistributedEngine(step), Batch.start([0], [Start(step)(Brownian(), 0)])
+    stepper, batch = DistributedStepper(step), Batch.start(step, [0], [Start(step)(Brownian(), 0)])
     counts = []
     for n in range(STEPS):
-        engine.advance(batch, Brownian(), n + 1)
-        counts.append(engine.solver.iterations)
+        stepper.advance(batch, Brownian(), n + 1)
+        counts.append(stepper.solvers[0].iterations)
     iterations = float(np.mean(counts))
     # CG with Jacobi makes 19 passes over a vector an iteration, and the rest of a step 50.
-    matrices = (iterations + 2) * engine.solver.operator.bytes + step.mass_operator.bytes
+    matrices = (iterations + 2) * stepper.solvers[0].operator.bytes + step.mass_operator.bytes
     ghosts = step.matrices.column_map.num_ghosts / max(nodes.count, 1)
     report = {
         "bytes": matrices + (19 * iterations + 50) * 8 * nodes.count,

@@ -15,8 +15,8 @@ import pde
 
 import dolfinx_tamed as tamed
 from dolfinx_tamed.noise.streams import Brownian, Normals
+from dolfinx_tamed.sampling.levels import Level
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.studies.levels import Level
 
 T, PATHS, MODES, FINEST = 0.25, 16, 7, 6
 AMPLITUDES = {"additive": (10.0, 0.0), "multiplicative": (0.0, 10.0)}  # g = a + b u

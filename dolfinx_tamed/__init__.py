@@ -15,21 +15,21 @@ __version__ = "0.1.0"
 _HOMES = {
     "model.equation": ["Equation", "allen_cahn"],
     "model.problem": ["Problem"],
-    "model.scheme": ["BackwardEuler", "TamedEuler", "TamedMilstein"],
+    "model.schemes": ["BackwardEuler", "TamedEuler", "TamedMilstein"],
     "model.wiener": ["QWiener"],
-    "stepping.stepper": ["Stepper"],
+    "studies.stepper": ["Stepper"],
     "studies.check": ["check"],
     "studies.convergence": ["convergence"],
     "studies.ensemble": ["ensemble"],
     "studies.ergodic": ["ergodic"],
     "studies.mlmc": ["mlmc"],
-    "studies.observers": ["Observer"],
+    "sampling.observers": ["Observer"],
     "studies.solve": ["solve"],
-    "io.case.run": ["run_case"],
+    "case.run": ["run_case"],
     "io.checkpoints": ["Checkpoints"],
     "io.fields": ["FieldWriter"],
-    "io.meshes": ["create_shape", "read_mesh"],
-    "io.plots": ["plot"],
+    "meshes": ["create_shape", "read_mesh"],
+    "plots.folder": ["plot"],
     "io.results": ["save"],
     "cli.progress": ["ProgressBar"],
 }
@@ -65,25 +65,25 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from dolfinx_tamed.case.run import run_case
     from dolfinx_tamed.cli.progress import ProgressBar
-    from dolfinx_tamed.io.case.run import run_case
     from dolfinx_tamed.io.checkpoints import Checkpoints
     from dolfinx_tamed.io.fields import FieldWriter
-    from dolfinx_tamed.io.meshes import create_shape, read_mesh
-    from dolfinx_tamed.io.plots import plot
     from dolfinx_tamed.io.results import save
+    from dolfinx_tamed.meshes import create_shape, read_mesh
     from dolfinx_tamed.model.equation import Equation, allen_cahn
     from dolfinx_tamed.model.problem import Problem
-    from dolfinx_tamed.model.scheme import BackwardEuler, TamedEuler, TamedMilstein
+    from dolfinx_tamed.model.schemes import BackwardEuler, TamedEuler, TamedMilstein
     from dolfinx_tamed.model.wiener import QWiener
-    from dolfinx_tamed.stepping.stepper import Stepper
+    from dolfinx_tamed.plots.folder import plot
+    from dolfinx_tamed.sampling.observers import Observer
     from dolfinx_tamed.studies.check import check
     from dolfinx_tamed.studies.convergence import convergence
     from dolfinx_tamed.studies.ensemble import ensemble
     from dolfinx_tamed.studies.ergodic import ergodic
     from dolfinx_tamed.studies.mlmc import mlmc
-    from dolfinx_tamed.studies.observers import Observer
     from dolfinx_tamed.studies.solve import solve
+    from dolfinx_tamed.studies.stepper import Stepper
 
 
 def __getattr__(name: str) -> Any:

@@ -6,16 +6,8 @@ from pathlib import Path
 from typing import NoReturn
 
 from dolfinx_tamed import __version__, lacking
+from dolfinx_tamed.case.commands import COMMANDS
 from dolfinx_tamed.errors import InputError
-
-STUDIES = {
-    "run": "follow one path",
-    "ensemble": "statistics over many paths",
-    "ergodic": "long-time averages over several chains",
-    "convergence": "strong errors, and their order in dt or h",
-    "mlmc": "means to a given accuracy, by multilevel Monte Carlo",
-    "check": "what the paper proves about the case, without a run",
-}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,10 +29,12 @@ def parser() -> argparse.ArgumentParser:
     commands = main.add_subparsers(dest="command", required=True, metavar="COMMAND")
     init = commands.add_parser("init", help="write a commented case file to start from")
     init.add_argument("case", nargs="?", type=Path, default=Path("case.toml"), metavar="CASE.toml")
-    for name, purpose in STUDIES.items():
-        study = commands.add_parser(name, help=purpose, description=f"{name}: {purpose}.")
+    for name, command in COMMANDS.items():
+        study = commands.add_parser(
+            name, help=command.purpose, description=f"{name}: {command.purpose}."
+        )
         study.add_argument("case", type=Path, metavar="CASE.toml")
-        default = "none" if name == "check" else f"out/CASE-{name}"
+        default = f"out/CASE-{name}" if command.takes_steps else "none"
         study.add_argument(
             "-o",
             "--output",

@@ -16,6 +16,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_tamed.case.commands import COMMANDS
 from dolfinx_tamed.cli.arguments import parser
 from dolfinx_tamed.cli.output import write
 from dolfinx_tamed.cli.progress import ProgressBar
@@ -92,13 +93,13 @@ def _dispatch(options: argparse.Namespace, progress: ProgressBar) -> str:
         on_root(MPI.COMM_WORLD, lambda: _write_template(options.case))
         return f"Wrote {options.case}. Try `dolfinx-tamed run {options.case}`."
     if options.command == "plot":
-        from dolfinx_tamed.io.plots import plot
+        from dolfinx_tamed.plots.folder import plot
 
         return "\n".join(f"Wrote {path}" for path in plot(options.folder))
-    from dolfinx_tamed.io.case.run import run_case
+    from dolfinx_tamed.case.run import run_case
 
     folder = options.output
-    if folder is None and options.command != "check":
+    if folder is None and COMMANDS[options.command].takes_steps:
         folder = Path("out", f"{options.case.stem}-{options.command}")
     flags = {"resume": options.resume, "overwrite": options.overwrite, "progress": progress}
     report = str(run_case(options.command, options.case, folder, options.set, **flags))
@@ -108,7 +109,7 @@ def _dispatch(options: argparse.Namespace, progress: ProgressBar) -> str:
 
 
 def _write_template(path: Path) -> None:
-    template = resources.files("dolfinx_tamed.io.case").joinpath("template.toml").read_bytes()
+    template = resources.files("dolfinx_tamed.case").joinpath("template.toml").read_bytes()
     try:
         with path.open("xb") as stream:
             stream.write(template)

@@ -1,1 +1,1 @@
-"""Case files, mesh files, results, checkpoints and plots."""
+"""Results, field files and checkpoints."""

@@ -24,10 +24,10 @@ from dolfinx_tamed.io.folder import (
 )
 from dolfinx_tamed.io.tables import write_csv
 from dolfinx_tamed.parallel import on_root, together
-from dolfinx_tamed.studies.comparison import differences
-from dolfinx_tamed.studies.details import TAMING
-from dolfinx_tamed.studies.results import Table
-from dolfinx_tamed.studies.supervisor import State
+from dolfinx_tamed.sampling.control import State
+from dolfinx_tamed.sampling.identity_changes import differences
+from dolfinx_tamed.sampling.identity_details import TAMING
+from dolfinx_tamed.tables import Table
 
 SECONDS_BETWEEN_CHECKPOINTS = 180.0
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)

@@ -20,7 +20,7 @@ from dolfinx_tamed.io.point_values import PointValues
 from dolfinx_tamed.io.vtk_series import VtkSeries
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.parallel import on_root, together
-from dolfinx_tamed.studies.observers import Observer
+from dolfinx_tamed.sampling.observers import Observer
 
 SUFFIXES = {"vtkhdf": ".vtkhdf", "xdmf": ".xdmf", "vtx": ".bp"}
 

@@ -18,8 +18,8 @@ from dolfinx_tamed.io.fields import FieldFile
 from dolfinx_tamed.io.folder import RESULT, replacing, writing
 from dolfinx_tamed.io.tables import write_csv
 from dolfinx_tamed.parallel import on_root, together
-from dolfinx_tamed.studies.orders import ConvergenceResult
-from dolfinx_tamed.studies.results import Result
+from dolfinx_tamed.sampling.results import Result
+from dolfinx_tamed.studies.convergence import ConvergenceResult
 
 FORMAT = 1
 

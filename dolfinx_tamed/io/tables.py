@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_tamed.io.folder import replacing
-from dolfinx_tamed.studies.results import Table
+from dolfinx_tamed.tables import Table
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 

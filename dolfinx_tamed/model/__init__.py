@@ -1,1 +1,1 @@
-"""What is to be solved: expressions, the equation, its taming, and the mesh."""
+"""What is to be solved, and by which scheme."""

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, shorten, suggest
-from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.printing import at_points, evaluate
-from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.values import as_list, choice, function_tree
 from dolfinx_tamed.space.geometry import AXES, FACES, Geometry
 from dolfinx_tamed.space.nodes import FREE, Nodes

@@ -5,11 +5,16 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.parser import MAX_POWER
-from dolfinx_tamed.model.settings import is_unedited, read_parameters, read_positive, source_of
-from dolfinx_tamed.model.symbols import Tree
-from dolfinx_tamed.model.ufl_data import constants_in, is_ufl
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.parser import MAX_POWER
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.inputs.settings import (
+    is_unedited,
+    read_parameters,
+    read_positive,
+    source_of,
+)
+from dolfinx_tamed.model.inputs.ufl_data import constants_in, is_ufl
 from dolfinx_tamed.model.values import choice, function_tree, settle
 
 type Coefficient = str | float | Callable[..., Any]

@@ -9,9 +9,9 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.printing import at_points, evaluate, polynomial
-from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points, evaluate, polynomial
+from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.parallel import together
 
 # Large enough to hide lower terms, and small enough for degree 18 not to overflow.

@@ -7,11 +7,11 @@ from typing import Any
 import sympy
 from dolfinx import fem
 
-from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.parser import Call, parse
-from dolfinx_tamed.model.symbols import Tree
-from dolfinx_tamed.model.tokens import Unreadable
-from dolfinx_tamed.model.ufl_data import is_ufl
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.parser import Call, parse
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.expressions.tokens import Unreadable
+from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 from dolfinx_tamed.model.values import callables_in, function_tree
 
 

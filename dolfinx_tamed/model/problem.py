@@ -15,18 +15,19 @@ from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.boundary import Boundary
-from dolfinx_tamed.model.data import Data
 from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.initial import Initial
-from dolfinx_tamed.model.printing import at_points, evaluate
-from dolfinx_tamed.model.settings import copy_of, is_unedited
-from dolfinx_tamed.model.symbols import Tree
-from dolfinx_tamed.model.ufl_data import is_ufl, require_mesh
+from dolfinx_tamed.model.inputs.data import Data
+from dolfinx_tamed.model.inputs.settings import copy_of, is_unedited
+from dolfinx_tamed.model.inputs.ufl_data import is_ufl, require_mesh
 from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.space.dofs import Dofs
 from dolfinx_tamed.space.geometry import Geometry
 from dolfinx_tamed.space.matrices import Matrices
 from dolfinx_tamed.space.nodes import Nodes
@@ -73,7 +74,8 @@ class Problem:
         self.equation, self.noise, self.initial, self.boundary = equation, noise, initial, boundary
         self.geometry = Geometry(mesh, facet_tags)
         self.mesh, self.comm = mesh, self.geometry.comm
-        self.V: fem.FunctionSpace = self.geometry.V
+        self.dofs = Dofs(self.geometry)
+        self.V: fem.FunctionSpace = self.dofs.V
         self.revision = 0  # counts the changes that have been followed
         self._points = self._checksum()
         self._read()
@@ -96,7 +98,7 @@ class Problem:
 
     def __copy__(self) -> "Problem":
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), cache={}, data=Data(), _reading=None)
+        vars(twin).update(vars(self), data=Data(), _reading=None)
         twin.boundary = self.boundary
         return twin
 
@@ -171,10 +173,10 @@ class Problem:
         """The interpolation from an ancestor's nodes, with ghosts on both sides."""
         if self._coarser is None or coarse is self:
             return sp.eye_array(len(self.nodes.with_ghosts(self.nodes.x[0])), format="csr")
-        if ("prolongation", id(coarse)) not in self.cache:
+        if id(coarse) not in self._prolongations:
             parent, matrix = self._coarser
-            self.cache["prolongation", id(coarse)] = matrix @ parent.prolongation(coarse)
-        return self.cache["prolongation", id(coarse)]
+            self._prolongations[id(coarse)] = matrix @ parent.prolongation(coarse)
+        return self._prolongations[id(coarse)]
 
     def prolong(self, coarse: "Problem", values: NDArray[np.float64]) -> NDArray[np.float64]:
         """An ancestor's nodal values, or rows of them, on this problem's nodes."""
@@ -219,14 +221,14 @@ class Problem:
         parts, old = conditions.facet_parts(self.geometry), vars(self).get("nodes")
         same = old and old.periodic == conditions.periodic and np.array_equal(old.facet_part, parts)
         if not self.comm.allreduce(bool(same), MPI.LAND):
-            nodes = Nodes(self.geometry, parts, conditions.periodic)
+            nodes = Nodes(self.dofs, parts, conditions.periodic)
             if nodes.total_free == 0:
                 raise InputError(
                     f"The mesh has no free node: all {nodes.total} of its vertices have a "
                     'Dirichlet value. Use a finer mesh, or set boundary.default = "neumann".'
                 )
             self.nodes = nodes
-            self.cache: dict[Any, Any] = {}  # what later layers build once for these nodes
+            self._prolongations: dict[int, sp.csr_array] = {}
             vars(self).pop("matrices", None)
         self.conditions, self.start, self._stepped = conditions, start, list(stepped)
         self.parameters_seen, self._reading, self.revision = known, reading, self.revision + 1

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from mpi4py import MPI
 
@@ -10,11 +11,13 @@ import sympy
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, shorten
-from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.growth import Growth
-from dolfinx_tamed.model.scheme import BackwardEuler, Scheme, TamedMilstein
-from dolfinx_tamed.model.symbols import Tree
+
+if TYPE_CHECKING:
+    from dolfinx_tamed.model.schemes import Scheme
 
 PAPER = ("both", "drift")
 
@@ -63,7 +66,7 @@ class Taming:
     """
 
     equation: Equation
-    scheme: Scheme
+    scheme: "Scheme"
     f: Tree
     g: Tree
     f_growth: Growth
@@ -75,7 +78,7 @@ class Taming:
     def choose(
         cls,
         equation: Equation,
-        scheme: Scheme,
+        scheme: "Scheme",
         noisy: bool,
         fields: NDArray[np.float64],
         comm: MPI.Comm,
@@ -89,23 +92,22 @@ class Taming:
         f_growth, g_growth = Growth(f, fields, comm), Growth(g, fields, comm)
         q = max(f_growth.degree - 1, 0) if equation.q is None else equation.q
         has_q = equation.q is not None or q == 0 or f_growth.is_power
-        if isinstance(scheme, BackwardEuler):
-            kind = "none"
         if kind == "auto":
             kind = "slope" if not has_q else "drift" if g_growth.at_most_linear else "both"
+        kind = scheme.settle_taming(kind, g_growth)
         if kind in PAPER and not has_q:
             raise InputError(
                 f"equation.f = {shorten(equation.f)}: at large u it is not finite, or grows like "
                 f'no power, so the q of taming = "{kind}" cannot be found. Use taming = "slope". '
                 "Or set equation.q, for |f| ~ |u|^(q+1)."
             )
-        if isinstance(scheme, TamedMilstein) and (kind == "both" or not g_growth.at_most_linear):
-            raise InputError(
-                'scheme.method = "tamed-milstein" needs g of linear growth, left untamed. '
-                'Use "tamed-euler" for a superlinear g or for taming = "both".'
-            )
         kind = "none" if kind in PAPER and q == 0 else kind
         return cls(equation, scheme, f, g, f_growth, g_growth, q, kind)
+
+    @property
+    def coefficients(self) -> sympy.Tuple:
+        """f, g and the source, to ask what they depend on."""
+        return sympy.Tuple(self.f, self.g, self.equation.source_tree)
 
     @property
     def restoring(self) -> tuple[float, float]:
@@ -142,15 +144,6 @@ class Taming:
         if self.kind == "both":
             return tamed_diffusion(self.g, self.q, tau, self.alpha(tau))
         return self.g * self.factor(tau) ** sympy.S.Half if self.g.has(s.u) else self.g
-
-    def explicit_part(self, tau: float, dW: Tree) -> Tree:
-        """r = Z + τ f_τ(Z) + g_τ(Z) ΔW, with what the scheme adds to it."""
-        implicit = isinstance(self.scheme, BackwardEuler)
-        r = s.u + tau * (self.equation.source_tree if implicit else self.f_tau(tau))
-        r += self.g_tau(tau) * dW
-        if isinstance(self.scheme, TamedMilstein) and self.g != 0:
-            r += self.equation.g_slope * (dW**2 - tau * s.variance) / 2 * self.factor(tau)
-        return r
 
     @property
     def overflow(self) -> float:

@@ -7,9 +7,9 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.model.printing import FIELDS, at_points, evaluate, polynomial
+from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate, polynomial
+from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.problem import Problem
-from dolfinx_tamed.model.symbols import Tree
 from dolfinx_tamed.model.taming import Taming
 from dolfinx_tamed.parallel import together
 

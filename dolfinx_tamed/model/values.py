@@ -9,11 +9,11 @@ import sympy
 
 from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest, warn
-from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.callables import Wrapped
-from dolfinx_tamed.model.parser import parse
-from dolfinx_tamed.model.symbols import Tree
-from dolfinx_tamed.model.ufl_data import is_ufl, ufl_tree
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.parser import parse
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.inputs.callables import Wrapped
+from dolfinx_tamed.model.inputs.ufl_data import is_ufl, ufl_tree
 
 MAX_SETTING = 1e40  # so that no product of settings overflows
 

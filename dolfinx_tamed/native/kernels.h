@@ -9,9 +9,9 @@ typedef struct {
   int32_t split; /* or two steps share one, by a Brownian bridge */
 } tamed_brownian;
 
-/* w[i] = formula(u[i], w[i], fields[:, i], t), generated from pointwise.c. Nonzero on failure. */
+/* out[i] = formula(inputs[:, i], fields[:, i], t), from pointwise.c. Nonzero on failure. */
 typedef int (*tamed_formula)(int64_t n, const double *numbers, const double *fields, double t,
-                             const double *u, double *w);
+                             const double *const *inputs, double *out);
 
 /* A separable series of sines and cosines at scattered points. */
 typedef struct {
@@ -72,6 +72,8 @@ typedef struct {
   const void *data;
   const double *fields;
   tamed_formula map;
+  const int64_t *inputs; /* the first slots of a formula's arrays, and then -1 */
+  int64_t stride;        /* between the rows that TAMED_LOAD takes at two steps */
 } tamed_operation;
 
 typedef struct {
@@ -93,4 +95,4 @@ void tamed_sliced_product(const tamed_sliced_matrix *m, const double *x, double 
 int tamed_run(const tamed_program *p, const tamed_brownian *b, const uint32_t *samples,
               int64_t first, int64_t last, const int64_t *marks, double *records, int64_t *failed);
 int tamed_pointwise(int64_t n, const double *numbers, const double *fields, double t,
-                    const double *u, double *w);
+                    const double *const *inputs, double *out);

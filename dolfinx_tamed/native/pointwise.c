@@ -1,4 +1,4 @@
-/* A formula at every node. The macros LANES, NUMBERS and FORMULA are put in front of this file.
+/* A formula at every node. The macros LANES, NUMBERS, INPUTS and FORMULA come before this file.
    FORMULA holds operators, functions and array elements only: its numbers arrive at run time. */
 
 #include <math.h>
@@ -42,7 +42,9 @@ static inline double tamed_where(double c, double a, double b) {
 }
 
 int tamed_pointwise(int64_t n, const double *numbers, const double *restrict fields, double t,
-                    const double *restrict u, double *restrict w) {
+                    const double *const *inputs, double *out) {
+  const double *in[INPUTS + 1];
+  for (int j = 0; j < INPUTS; j++) in[j] = inputs[j];
   double p[NUMBERS + 1];
   memcpy(p, numbers, NUMBERS * sizeof(double));
 #if LANES > 1

@@ -2,6 +2,7 @@
 
 #define EACH_LANE _Pragma("omp simd") for (int l = 0; l < LANES; l++)
 #define PAIRS_AT_ONCE 8
+#define MAX_INPUTS 256
 
 /* Fills n slots with the first normal of each pair, and the next n with the second. */
 static void tamed_draw(const tamed_operation *op, const tamed_brownian *b, const uint32_t *samples,
@@ -57,7 +58,11 @@ static int tamed_apply(const tamed_operation *op, const tamed_program *p, const 
   case TAMED_NORMALS: tamed_draw(op, b, samples, step, target); break;
   case TAMED_SWEEP: tamed_sweep(op->data, p->work); break;
   case TAMED_MIRRORED_SWEEP: tamed_mirrored_sweep(op->data, p->work); break;
-  case TAMED_MAP: return op->map(op->n, op->data, op->fields, step * p->dt, source, target);
+  case TAMED_MAP: {
+    const double *inputs[MAX_INPUTS];
+    for (int j = 0; op->inputs[j] >= 0; j++) inputs[j] = p->work + op->inputs[j] * LANES;
+    return op->map(op->n, op->data, op->fields, step * p->dt, inputs, target);
+  }
   case TAMED_DOT:
     tamed_reduce(TAMED_DOT, op->n, source, p->work + op->other * LANES, target);
     break;
@@ -66,7 +71,7 @@ static int tamed_apply(const tamed_operation *op, const tamed_program *p, const 
   case TAMED_SUBTRACT: tamed_shift(op->n, source, -1, p->work + op->other * LANES, target); break;
   case TAMED_LOAD:
     for (int64_t i = 0; i < op->n; i++)
-      EACH_LANE target[i * LANES + l] = op->fields[row * op->n + i];
+      EACH_LANE target[i * LANES + l] = op->fields[row * op->stride + i];
     break;
   case TAMED_WAVES:
     for (int l = 0; l < LANES; l++) {

@@ -24,7 +24,7 @@ INLINE tamed_twin tamed_add_product(tamed_twin s, tamed_twin x, tamed_twin y) {
   return (tamed_twin){s.a + x.a * y.a, s.b + x.b * y.b};
 }
 
-/* In the order of `Ends` in noise/waves.py. */
+/* In the order of `Ends` in noise/box_modes.py. */
 enum { TAMED_ZERO_ZERO, TAMED_FLAT_FLAT, TAMED_ZERO_FLAT, TAMED_FLAT_ZERO, TAMED_PERIODIC };
 
 static void tamed_tabulate(int kind, int count, const double *half, tamed_twin *table) {

@@ -33,7 +33,7 @@ class Noise(ABC):
     peak_is_estimated: bool = False
 
     def __init__(self, problem: Problem, name: str) -> None:
-        # The problem keeps its noise. A cycle would delay the release of MPI communicators, of
+        # A noise lives as long as its problem. A cycle would hold on to MPI communicators, of
         # which a process has only about 2,000.
         self._problem, self.name = weakref.ref(problem), name
 

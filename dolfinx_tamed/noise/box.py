@@ -11,9 +11,9 @@ from dolfinx_tamed.errors import warn
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
+from dolfinx_tamed.noise.box_modes import Axis, Ends, lowest_modes
 from dolfinx_tamed.noise.separable import series
 from dolfinx_tamed.noise.spectrum import spectrum
-from dolfinx_tamed.noise.waves import Axis, Ends, lowest_modes
 
 
 class BoxNoise(Noise):

@@ -1,22 +1,44 @@
 """From the description of a noise to the noise on a mesh."""
 
+from dataclasses import dataclass
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import sympy
 
 from dolfinx_tamed.errors import warn
-from dolfinx_tamed.model.fingerprints import snapshot
+from dolfinx_tamed.expressions.tokens import normal_name
+from dolfinx_tamed.model.inputs.fingerprints import snapshot
 from dolfinx_tamed.model.problem import Problem
-from dolfinx_tamed.model.tokens import normal_name
 from dolfinx_tamed.model.values import as_list, callables_in, function_tree
+from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.box import BoxNoise
+from dolfinx_tamed.noise.box_modes import fitted_axes, sine_axes
 from dolfinx_tamed.noise.elliptic import white_noise
 from dolfinx_tamed.noise.kernel import kernel_noise
 from dolfinx_tamed.noise.matern import matern_noise
 from dolfinx_tamed.noise.resolution import warn_if_modes_alias
 from dolfinx_tamed.noise.tabulated import laplace_noise, user_noise
-from dolfinx_tamed.noise.waves import fitted_axes, sine_axes
+from dolfinx_tamed.space.nodes import Nodes
+
+
+@dataclass(frozen=True)
+class _Built:
+    """A noise, and what it was built from."""
+
+    noise: Noise
+    spec: QWiener
+    nodes: Nodes
+    parts: list[Any]
+    state: list[Any]
+
+    def suits(self, problem: Problem) -> bool:
+        same = self.spec is problem.noise and self.nodes is problem.nodes
+        return same and self.state == _state(problem, self.parts)
+
+
+_KEPT: WeakKeyDictionary[Problem, dict[bool, _Built]] = WeakKeyDictionary()
 
 
 def noise_of(problem: Problem, lumped: bool = False) -> Noise | None:
@@ -26,13 +48,12 @@ def noise_of(problem: Problem, lumped: bool = False) -> Noise | None:
     """
     if problem.noise is None:
         return None
-    key = ("noise", lumped and problem.noise.basis == "white")
-    spec, parts, state, noise = problem.cache.get(key, (None, [], None, None))
-    if problem.comm.allreduce(spec is not problem.noise or state != _state(problem, parts)):
+    kept, key = _KEPT.setdefault(problem, {}), lumped and problem.noise.basis == "white"
+    if problem.comm.allreduce(key not in kept or not kept[key].suits(problem)):
         noise, given = _build(problem, lumped), vars(problem.noise).values()
         parts = [p for value in given for p in as_list(value) if isinstance(p, str) or callable(p)]
-        problem.cache[key] = problem.noise, parts, _state(problem, parts), noise
-    return noise
+        kept[key] = _Built(noise, problem.noise, problem.nodes, parts, _state(problem, parts))
+    return kept[key].noise
 
 
 def _state(problem: Problem, parts: list[Any]) -> list[Any]:

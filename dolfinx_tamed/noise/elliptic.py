@@ -152,7 +152,7 @@ def _white_load(problem: Problem, lumped: bool) -> tuple[NDArray[np.int64], sp.c
         raise InputError("White and Matérn noise need straight cells. Use a first-order mesh.")
     shared = np.sqrt(geometry.volumes() / ((d + 1) * (d + 2))).repeat(d + 1)
     starts = np.arange(0, len(shared) + 1, d + 1)
-    columns = (shared, nodes.of_vertex[geometry.cells].ravel(), starts)
+    columns = (shared, nodes.of_dof[geometry.cells].ravel(), starts)
     cells = sp.csc_array(columns, shape=(rows, len(geometry.cells)))
     centres = [np.sort(row[geometry.cells], axis=1).sum(axis=1) for row in geometry.x.T]
     labels = nodes.total + rank_by(nodes.comm, np.array(centres))

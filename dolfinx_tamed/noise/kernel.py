@@ -5,7 +5,7 @@ import sympy
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, shorten, warn
-from dolfinx_tamed.model.printing import evaluate
+from dolfinx_tamed.expressions.printing import evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.noise.resolution import Covariance, aliasing, radial_integral

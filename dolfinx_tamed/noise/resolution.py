@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import warn
-from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.printing import at_points, evaluate
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.values import function_tree
 

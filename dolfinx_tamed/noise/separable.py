@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.native.compiler import aligned_zeros, ffi, kernels, pointer
 from dolfinx_tamed.native.program import DUMP, Program, Slots
-from dolfinx_tamed.noise.waves import Axis, Ends
+from dolfinx_tamed.noise.box_modes import Axis, Ends
 from dolfinx_tamed.space.nodes import Nodes
 
 _POINTS = 16  # as in waves.c

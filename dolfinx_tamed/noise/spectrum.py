@@ -5,8 +5,8 @@ import sympy
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, shorten
-from dolfinx_tamed.model.parser import parse
-from dolfinx_tamed.model.printing import evaluate
+from dolfinx_tamed.expressions.parser import parse
+from dolfinx_tamed.expressions.printing import evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.parallel import together

@@ -9,8 +9,8 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, warn
-from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.printing import at_points, evaluate
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.native.program import Program, Slots

@@ -1,6 +1,7 @@
 """The lowest eigenpairs of −Δ on the mesh, with the problem's boundary conditions."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from petsc4py import PETSc
 
@@ -13,6 +14,7 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.matrices import Matrices
 
 SAME = 1e-6  # eigenvalues closer than this, relatively, count as one repeated eigenvalue
+_LOWEST: WeakKeyDictionary[Matrices, dict[bool, float]] = WeakKeyDictionary()
 
 type Pairs = tuple[NDArray[np.float64], NDArray[np.float64]]
 
@@ -36,6 +38,15 @@ def lowest_eigenpairs(matrices: Matrices, count: int, lumped: bool = False) -> P
     values -= shift
     values[values < 1e-6 * shift] = 0
     return values, np.pad(vectors, [(0, 0), (0, nodes.count - nodes.free)])
+
+
+def lowest_eigenvalue(matrices: Matrices, lumped: bool) -> float:
+    """λ₁, found once."""
+    known = _LOWEST.setdefault(matrices, {})
+    if lumped not in known:
+        free = matrices.nodes.total_free == matrices.nodes.total
+        known[lumped] = 0.0 if free else float(lowest_eigenpairs(matrices, 1, lumped)[0][0])
+    return known[lumped]
 
 
 def clusters(values: NDArray[np.float64]) -> list[NDArray[np.int64]]:

@@ -1,4 +1,4 @@
-"""The unknowns of the scheme: which vertices are free, and how they are numbered."""
+"""The unknowns of the scheme: which are free, and how they are numbered."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -11,7 +11,8 @@ import numpy as np
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
-from dolfinx_tamed.space.geometry import Geometry, with_ghosts
+from dolfinx_tamed.space.dofs import Dofs
+from dolfinx_tamed.space.geometry import with_ghosts
 from dolfinx_tamed.space.grid import Grid
 from dolfinx_tamed.space.periodic import twins
 
@@ -19,7 +20,7 @@ FREE = -1
 
 
 class Nodes:
-    """The vertices of a mesh, less periodic copies. Each rank numbers its free nodes first.
+    """The degrees of freedom, less periodic copies. Each rank numbers its free nodes first.
 
     Arrays of nodal values hold the owned nodes only, unless they say otherwise.
 
@@ -29,38 +30,39 @@ class Nodes:
         part: For each of the others, the part of the boundary that sets its value.
         x: Rows of x, y and z.
         grid: The tensor grid that the nodes lie on, if there is one.
-        vertex: The vertex of the geometry at each node.
-        of_vertex: The local node, owned or ghost, of each vertex of the geometry.
-        space: The P1 space in this numbering.
+        dof: The degree of freedom at each node.
+        of_dof: The local node, owned or ghost, of each degree of freedom.
+        space: The space in this numbering.
     """
 
     def __init__(
-        self, geometry: Geometry, facet_part: NDArray[np.int64], periodic: Sequence[int] = ()
+        self, dofs: Dofs, facet_part: NDArray[np.int64], periodic: Sequence[int] = ()
     ) -> None:
         """Number the nodes.
 
         Args:
-            geometry: The mesh.
+            dofs: The degrees of freedom.
             facet_part: For each boundary facet, `FREE` or the number of its Dirichlet part.
                 Where parts meet, the higher number wins.
             periodic: The periodic axes.
         """
+        self.dofs, geometry = dofs, dofs.geometry
         self.geometry, self.comm, self.periodic = geometry, geometry.comm, tuple(periodic)
         self.facet_part = facet_part
-        twin = twins(geometry, periodic)
-        first = geometry.index_map.local_range[0]
-        part = _vertex_parts(geometry, twin, facet_part)
-        kept = np.flatnonzero(twin[: geometry.owned] == first + np.arange(geometry.owned))
-        grid = Grid.find(geometry, geometry.x[kept].T)
-        order = np.lexsort([grid.index if grid else _by_degree(geometry)[kept], part[kept]])
-        self.vertex, self.grid = kept[order], grid and grid.take(order)
+        twin = twins(dofs, periodic)
+        first = dofs.index_map.local_range[0]
+        part = _dirichlet_parts(dofs, twin, facet_part)
+        kept = np.flatnonzero(twin[: dofs.owned] == first + np.arange(dofs.owned))
+        grid = Grid.find(geometry, dofs.x[kept].T)
+        order = np.lexsort([grid.index if grid else _by_neighbours(dofs)[kept], part[kept]])
+        self.dof, self.grid = kept[order], grid and grid.take(order)
         self.count, self.free = len(kept), int(np.sum(part[kept] == FREE))
-        self.part = part[self.vertex[self.free :]]
-        self.x = np.ascontiguousarray(geometry.x[self.vertex].T)
+        self.part = part[self.dof[self.free :]]
+        self.x = np.ascontiguousarray(dofs.x[self.dof].T)
         sizes = np.array(self.comm.allgather((self.count, self.free)))
         self.starts, self.free_starts = np.vstack([[0, 0], sizes.cumsum(axis=0)]).T
         self.total, self.total_free = int(self.starts[-1]), int(self.free_starts[-1])
-        self.index_map, self.of_vertex = self._index(self._global_numbers(twin - first))
+        self.index_map, self.of_dof = self._index(self._global_numbers(twin - first))
         self.space = self._space()
         self._buffer = la.vector(self.index_map)
 
@@ -82,23 +84,23 @@ class Nodes:
 
     def to_function(self, values: NDArray[np.float64], u: fem.Function | None = None) -> Any:
         """Nodal values as a function on `V`, ghosts included."""
-        u = fem.Function(self.geometry.V, name="u") if u is None else u
-        u.x.array[:] = self.with_ghosts(values)[self.of_vertex]
+        u = fem.Function(self.dofs.V, name="u") if u is None else u
+        u.x.array[:] = self.with_ghosts(values)[self.of_dof]
         return u
 
     def from_function(self, u: fem.Function) -> NDArray[np.float64]:
-        return u.x.array[self.vertex]
+        return u.x.array[self.dof]
 
     @cached_property
     def labels(self) -> NDArray[np.int64]:
         """A number for each node that no partition changes: its place when sorted by position."""
-        return rank_by(self.comm, np.vstack([self.geometry.numbers[self.vertex], self.x]))
+        return rank_by(self.comm, np.vstack([self.dofs.numbers[self.dof], self.x]))
 
     def sample(self, count: int) -> NDArray[np.int64]:
         """This rank's part of about so many nodes, which no partition changes."""
         if count >= self.total:
             return np.arange(self.count)
-        scattered = self.geometry.numbers[self.vertex] * 0.6180339887498949 % 1
+        scattered = self.dofs.numbers[self.dof] * 0.6180339887498949 % 1
         return np.flatnonzero(scattered * self.total < count)
 
     def gather(self, values: NDArray[Any]) -> NDArray[Any] | None:
@@ -112,17 +114,17 @@ class Nodes:
         return None if labels is None else np.argsort(np.concatenate(labels))
 
     def _global_numbers(self, twin: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The global node of each local vertex, from its twin's index relative to this rank."""
-        geometry = self.geometry
-        numbers = np.full(geometry.owned, -1)
-        numbers[self.vertex] = self.starts[self.comm.rank] + np.arange(self.count)
+        """The global node of each degree of freedom, from its twin's local index."""
+        dofs = self.dofs
+        numbers = np.full(dofs.owned, -1)
+        numbers[self.dof] = self.starts[self.comm.rank] + np.arange(self.count)
         if self.periodic:
-            first, copies = geometry.index_map.local_range[0], np.flatnonzero(numbers < 0)
+            first, copies = dofs.index_map.local_range[0], np.flatnonzero(numbers < 0)
             wanted = np.unique(np.concatenate(self.comm.allgather(twin[copies] + first))) - first
-            mine = wanted[(wanted >= 0) & (wanted < geometry.owned)]
+            mine = wanted[(wanted >= 0) & (wanted < dofs.owned)]
             answers = np.concatenate(self.comm.allgather(numbers[mine]))
             numbers[copies] = answers[np.searchsorted(wanted, twin[copies])]
-        return with_ghosts(geometry.index_map, numbers)
+        return with_ghosts(dofs.index_map, numbers)
 
     def _index(self, numbers: NDArray[np.int64]) -> tuple[Any, NDArray[np.int32]]:
         local = numbers - self.starts[self.comm.rank]
@@ -134,8 +136,8 @@ class Nodes:
         return index_map, local.astype(np.int32)
 
     def _space(self) -> fem.FunctionSpace:
-        V, cpp = self.geometry.V, dolfinx.cpp
-        cells = cpp.graph.AdjacencyList_int32(self.of_vertex[V.dofmap.list])
+        V, cpp = self.dofs.V, dolfinx.cpp
+        cells = cpp.graph.AdjacencyList_int32(self.of_dof[V.dofmap.list])
         dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, self.index_map, 1, cells, 1)
         space = cpp.fem.FunctionSpace_float64(V.mesh._cpp_object, V.element._cpp_object, dofmap)
         return fem.FunctionSpace(V.mesh, V.ufl_element(), space)
@@ -152,24 +154,24 @@ def rank_by(comm: MPI.Comm, keys: NDArray[np.float64]) -> NDArray[np.int64]:
     return comm.scatter(pieces)
 
 
-def _by_degree(geometry: Geometry) -> NDArray[np.int64]:
+def _by_neighbours(dofs: Dofs) -> NDArray[np.int64]:
     """Keys that keep DOLFINx's small bandwidth, but put rows of like length side by side."""
-    cells = np.bincount(geometry.cells.ravel(), minlength=len(geometry.x))
+    cells = np.bincount(dofs.cells.ravel(), minlength=len(dofs.x))
     return np.arange(len(cells)) // 256 * (cells.max(initial=0) + 1) + cells
 
 
-def _vertex_parts(
-    geometry: Geometry, twin: NDArray[np.int64], facet_part: NDArray[np.int64]
+def _dirichlet_parts(
+    dofs: Dofs, twin: NDArray[np.int64], facet_part: NDArray[np.int64]
 ) -> NDArray[np.int64]:
-    """The Dirichlet part of each owned vertex, whose boundary facets may all be elsewhere."""
-    part = np.full(geometry.owned, FREE)
+    """The Dirichlet part of each owned degree of freedom, whose facets may all be elsewhere."""
+    part = np.full(dofs.owned, FREE)
     fixed = facet_part != FREE
-    vertices = twin[geometry.facets[fixed]].ravel()
-    parts = np.repeat(facet_part[fixed], geometry.dim)
+    indices = twin[dofs.facets[fixed]].ravel()
+    parts = np.repeat(facet_part[fixed], dofs.facets.shape[1])
     owner = np.searchsorted(
-        geometry.comm.allgather(geometry.index_map.local_range[1]), vertices + 1
+        dofs.geometry.comm.allgather(dofs.index_map.local_range[1]), indices + 1
     )
-    sent = [(vertices[owner == r], parts[owner == r]) for r in range(geometry.comm.size)]
-    for vertices, parts in geometry.comm.alltoall(sent):
-        np.maximum.at(part, vertices - geometry.index_map.local_range[0], parts)
+    sent = [(indices[owner == r], parts[owner == r]) for r in range(dofs.geometry.comm.size)]
+    for indices, parts in dofs.geometry.comm.alltoall(sent):
+        np.maximum.at(part, indices - dofs.index_map.local_range[0], parts)
     return part

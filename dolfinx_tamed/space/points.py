@@ -33,7 +33,7 @@ def point_weights(nodes: Nodes, point: Sequence[float]) -> sp.csr_array | None:
             local = shape.cmaps[0].pull_back(target[None, : shape.dim].copy(), corners)[0]
         weights = np.array([1 - local.sum(), *local])
         if weights.min() > -1e-9 - rounding / np.linalg.norm(edges, axis=1).min():
-            found = nodes.index_map.local_to_global(nodes.of_vertex[vertices]), weights
+            found = nodes.index_map.local_to_global(nodes.of_dof[vertices]), weights
             break
     found = next((answer for answer in comm.allgather(found) if answer is not None), None)
     if found is None:

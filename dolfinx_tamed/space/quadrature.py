@@ -29,7 +29,7 @@ class Quadrature:
             self._geometry.mesh.basix_cell(), degree
         )
         self._basis = np.column_stack([1 - self._points.sum(axis=1), self._points])
-        self._cells = self.nodes.of_vertex[self._geometry.cells]
+        self._cells = self.nodes.of_dof[self._geometry.cells]
         self.size = len(self._cells) * len(self._weights)
         needed = 100.0 * self.nodes.comm.allreduce(self.size)
         require_memory(self.nodes.comm, needed, 'scheme.assembly = "quadrature"', 'Use "nodal".')

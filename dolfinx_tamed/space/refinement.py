@@ -66,9 +66,9 @@ class Refinement:
 
     def prolongation(self, coarse: Nodes, fine: Nodes) -> sp.csr_array:
         """The matrix that interpolates from coarse to fine nodes, with ghosts on both sides."""
-        _, vertices = np.unique(fine.of_vertex, return_index=True)
+        _, vertices = np.unique(fine.of_dof, return_index=True)
         parents = self._pairs[_find(self._numbers, fine.geometry.numbers[vertices])]
-        columns = coarse.of_vertex[parents].ravel()
+        columns = coarse.of_dof[parents].ravel()
         shape = (len(vertices), coarse.count + coarse.index_map.num_ghosts)
         starts = np.arange(0, len(columns) + 1, 2)
         return sp.csr_array((np.full(len(columns), 0.5), columns, starts), shape)

@@ -7,21 +7,22 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.linalg import spsolve
 
-from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.schemes.stages import Solve, Stage
 from dolfinx_tamed.native.cholesky import add_solve
 from dolfinx_tamed.native.compiler import LANES, aligned_zeros, ffi, kernels, pointer
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.space.floating import FloatingPieces
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.engine import Batch, Probe
 from dolfinx_tamed.stepping.formula import Formula
+from dolfinx_tamed.stepping.interface import Batch, Probe
 
 _TABLE_SIZE = 2**16  # boundary values that are worked out ahead of the loop
 
 
-class BatchedEngine:
+class BatchedStepper:
     """Steps in C. A lane's arithmetic never depends on the other lanes."""
 
     name = "batched"
@@ -32,7 +33,7 @@ class BatchedEngine:
         nodes = step.nodes
         self._program = program = Program()
         self._formulas: list[Formula] = []
-        self._table: NDArray[np.float64] | None = None
+        self._tables: dict[Stage, NDArray[np.float64]] = {}  # of boundary values that change
         z, w = program.allocate(nodes.count), program.allocate(nodes.count)
         self._add_step(z, w)
         stepping = program.take()
@@ -71,11 +72,10 @@ class BatchedEngine:
         steps = np.append(np.asarray(marks, np.int64), -1)
         records, done = np.empty((len(steps), self._c.measures, LANES)), 0
         while True:
-            stop = last
-            if self._table is not None:
-                stop = min(last, batch.step + len(self._table))
-                values = self.discretisation.boundary_values(batch.step + 1, stop)
-                self._table[: len(values)] = values
+            stop = min([last, *(batch.step + len(table) for table in self._tables.values())])
+            for stage, table in self._tables.items():
+                count = stop - batch.step
+                table[:count] = self.discretisation.boundary_of(stage, batch.step, count)
             arrays = map(pointer, (steps[done:], records[done:], failed))
             if kernels().tamed_run(
                 self._c, brownian.c, pointer(samples), batch.step, stop, *arrays
@@ -93,30 +93,61 @@ class BatchedEngine:
 
     def _add_step(self, z: Slots, w: Slots) -> None:
         step, program = self.discretisation, self._program
-        free, system, load = step.nodes.free, step.system(), step.mass
         if step.noise:
             step.noise.add_to(program, Normals(step.noise.indices).add_to(program), w)
-        u, r = z, w
-        if step.quadrature is not None:
-            interpolation, load = step.quadrature.as_matrices()
-            u, r = program.product(interpolation, z), program.product(interpolation, w)
-        self._add_formula(step.update, step.fields(step.update), u, r)
-        if not step.problem.conditions.is_steady and len(z) > free:
-            self._table = np.zeros((max(_TABLE_SIZE // (len(z) - free), 1), len(z) - free))
-            program.add("LOAD", n=len(z) - free, fields=self._table, target=z[free:])
-        fixed, level = z[free:], self._add_baseline(z)
+        arrays = {stage.target: program.allocate(len(z)) for stage in step.stages[:-1]}
+        arrays |= {s.u: z, s.dW: w}
+        for stage in step.stages:
+            if isinstance(stage, Solve):
+                self._add_solve(stage, arrays)
+            else:
+                self._add_formula(stage.formula, step.nodal_fields, arrays, arrays[stage.target])
+                self._add_boundary(stage, arrays[stage.target])
+
+    def _add_solve(self, stage: Solve, arrays: dict[Tree, Slots]) -> None:
+        step, program = self.discretisation, self._program
+        free, system, target = step.nodes.free, step.system(stage.theta), arrays[stage.target]
+        r, load = self._add_right_side(stage, arrays)
+        self._add_boundary(stage, target)
+        fixed, level = target[free:], self._add_baseline(arrays[s.u])
         if level is not None:
             program.add("SUBTRACT", n=len(r), source=r, other=level, target=r)
         if level is not None and len(fixed):
             fixed = program.allocate(len(fixed))
-            program.add("SUBTRACT", n=len(fixed), source=z[free:], other=level, target=fixed)
+            program.add("SUBTRACT", n=len(fixed), source=target[free:], other=level, target=fixed)
         load = load[:free]
-        if self._table is not None or step.boundary_values(0, 0).any():
+        if stage in self._tables or step.boundary_of(stage, 0, 1).any():
             load = sp.csr_array(sp.hstack([load, -system[:free, free:]]))
             r = np.concatenate([r, fixed])
-        self._add_solve(system, load, r, z[:free])
+        self._add_sweeps(system, load, r, target[:free])
         if level is not None:
-            program.add("ADD", n=free, source=z, other=level, target=z)
+            program.add("ADD", n=free, source=target, other=level, target=target)
+
+    def _add_right_side(
+        self, stage: Solve, arrays: dict[Tree, Slots]
+    ) -> tuple[Slots, sp.csr_array]:
+        """The formula's values, and the matrix that makes b of them."""
+        step, program, w = self.discretisation, self._program, arrays[s.dW]
+        if step.quadrature is None:
+            load, r = step.mass, w if stage is step.stages[-1] else program.allocate(len(w))
+        else:
+            interpolation, load = step.quadrature.as_matrices()
+            used = [symbol for symbol in arrays if stage.formula.has(symbol)]
+            arrays = {symbol: program.product(interpolation, arrays[symbol]) for symbol in used}
+            r = arrays[used[-1]] if used else program.allocate(step.quadrature.size)
+        self._add_formula(stage.formula, step.fields(stage.formula), arrays, r)
+        return r, load
+
+    def _add_boundary(self, stage: Stage, target: Slots) -> None:
+        step = self.discretisation
+        if not step.sets_boundary(stage) or not (n := len(target) - step.nodes.free):
+            return
+        if step.problem.conditions.is_steady:
+            table, stride = step.boundary_of(stage, 0, 1), 0
+        else:
+            table = self._tables[stage] = np.zeros((max(_TABLE_SIZE // n, 1), n))
+            stride = n
+        self._program.add("LOAD", n=n, fields=table, stride=stride, target=target[-n:])
 
     def _add_baseline(self, z: Slots) -> Slots | None:
         if self.discretisation.is_grounded:
@@ -125,7 +156,7 @@ class BatchedEngine:
         self._program.add("BASELINE", n=len(z), source=z, target=level)
         return level
 
-    def _add_solve(self, system: sp.csr_array, load: sp.csr_array, r: Slots, z: Slots) -> None:
+    def _add_sweeps(self, system: sp.csr_array, load: sp.csr_array, r: Slots, z: Slots) -> None:
         program, free = self._program, len(z)
         pieces = FloatingPieces.find(self.discretisation.matrices, system, free=True)
         matrix = (pieces.pinned if pieces else system)[:free, :free]
@@ -151,10 +182,12 @@ class BatchedEngine:
             program.add("DOT", n=len(z), source=z, other=w, target=result)
         else:
             if probe.tree != s.u:
-                self._add_formula(probe.tree, step.nodes.x, z, w)
+                self._add_formula(probe.tree, step.nodes.x, {s.u: z}, w)
             source, weights = z if probe.tree == s.u else w, step.matrices.weights
             program.add(probe.kind.upper(), n=len(z), source=source, fields=weights, target=result)
 
-    def _add_formula(self, tree: Tree, fields: NDArray[np.float64], u: Slots, w: Slots) -> None:
+    def _add_formula(
+        self, tree: Tree, fields: NDArray[np.float64], arrays: dict[Tree, Slots], out: Slots
+    ) -> None:
         self._formulas.append(Formula(tree, fields, LANES))
-        self._formulas[-1].add_to(self._program, u, w)
+        self._formulas[-1].add_to(self._program, arrays, out)

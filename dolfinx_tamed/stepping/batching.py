@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import warn
-from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.values import callables_in
 
 _STEPS_BETWEEN_TRIALS = 128

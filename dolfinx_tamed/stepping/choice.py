@@ -3,18 +3,17 @@
 from collections.abc import Sequence
 
 from dolfinx_tamed.errors import InputError, warn
-from dolfinx_tamed.model.scheme import BackwardEuler
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.distributed import DistributedEngine
-from dolfinx_tamed.stepping.engine import Engine, Probe
+from dolfinx_tamed.stepping.distributed import DistributedStepper
+from dolfinx_tamed.stepping.interface import PathStepper, Probe
 
 # By dimension, the nodes up to which a Cholesky factor is small and beats iteration.
 MAX_BATCHED_NODES = {1: 1_000_000, 2: 300_000, 3: 20_000}
 
 
-def make_engine(
+def make_stepper(
     step: Discretisation, probes: Sequence[Probe] = (), paths: int = 1, split: bool = False
-) -> Engine:
+) -> PathStepper:
     """The stepper for a study of so many paths in all.
 
     The choice ignores how many ranks share the paths, so that the result does too. All groups
@@ -27,15 +26,15 @@ def make_engine(
         warn('scheme.stepper = "batched" has no use for PETSC_OPTIONS. Use stepper = "auto".')
     suits = not obstacle and not step.petsc_options and _pays(step, paths)
     if wanted == "batched" or (wanted == "auto" and suits):
-        from dolfinx_tamed.stepping.batched import BatchedEngine  # slow to import
+        from dolfinx_tamed.stepping.batched import BatchedStepper  # slow to import
 
-        return BatchedEngine(step, probes)
-    return DistributedEngine(step, probes)
+        return BatchedStepper(step, probes)
+    return DistributedStepper(step, probes)
 
 
 def _obstacle(step: Discretisation, split: bool) -> str | None:
-    if isinstance(step.scheme, BackwardEuler):
-        return "cannot run backward-euler"
+    if step.is_implicit:
+        return f"cannot run {step.scheme.method}"
     if step.scheme.petsc_options:
         return "has no use for petsc_options"
     if split or step.comm.size > 1:

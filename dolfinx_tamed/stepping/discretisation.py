@@ -11,20 +11,19 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, NumericalError, shorten, warn
-from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
+from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.equation import Unset
-from dolfinx_tamed.model.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.model.problem import Problem
-from dolfinx_tamed.model.scheme import BackwardEuler, Scheme, TamedMilstein
-from dolfinx_tamed.model.stability import Stability
-from dolfinx_tamed.model.symbols import Tree
-from dolfinx_tamed.model.tails import Tails
+from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.schemes.stages import Solve, Stage
 from dolfinx_tamed.model.taming import PAPER, Taming
 from dolfinx_tamed.model.units import is_out_of_scale
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.build import noise_of
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.space.eigen import lowest_eigenpairs
+from dolfinx_tamed.space.eigen import lowest_eigenvalue
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.space.options import environment_options
 from dolfinx_tamed.space.quadrature import Quadrature
@@ -32,7 +31,7 @@ from dolfinx_tamed.stepping.failure import explain
 
 
 class Discretisation:
-    """The step (M + τκK) Z_n = b, where b is the load of r = `update`.
+    """A scheme's stages for one problem, with the matrices, noise and data that they need.
 
     Args:
         noise: Stands in for the problem's own noise, to couple two meshes.
@@ -42,11 +41,11 @@ class Discretisation:
         t_end: Until when "auto" looks at the boundary values and the source.
 
     Attributes:
-        update: r as a tree, in which the symbol dW is the increment over √τ.
-        nodal_fields: The rows of `printing.FIELDS` that `update` needs, at the nodes.
-        quadrature: The rule at whose points r is taken, or None for the nodes.
+        stages: The step. In its formulas the symbol dW is the increment over √τ.
+        nodal_fields: The rows of `printing.FIELDS` that the formulas need, at the nodes.
+        quadrature: The rule at whose points a `Solve` takes its formula, or None for the nodes.
         is_grounded: Whether some Dirichlet value is always 0, and so the baseline too.
-        is_unstable: Whether `warn_if_unstable` has warned.
+        is_unstable: Whether the user has been warned that large values grow.
     """
 
     def __init__(
@@ -66,7 +65,7 @@ class Discretisation:
         self.noise = noise or noise_of(problem, scheme.lumped)
         equation, noisy = problem.equation, driven or self.noise is not None
         self.nodal_fields = self.nodes.x
-        corrected = isinstance(scheme, TamedMilstein) or equation.calculus == "stratonovich"
+        corrected = scheme.needs_variance or equation.calculus == "stratonovich"
         if corrected and noisy and equation.g_tree.has(s.u):
             if self.noise is None:
                 raise InputError(
@@ -75,7 +74,9 @@ class Discretisation:
                 )
             self.nodal_fields = np.vstack([self.nodes.x, self.noise.variance()])
         self.taming = self._choose_taming(taming or scheme.taming, noisy, t_end)
-        self.update = self.taming.explicit_part(self.dt, math.sqrt(self.dt) * s.dW)
+        self.stages = scheme.stages(self.taming, math.sqrt(self.dt) * s.dW)
+        self.solves = [stage for stage in self.stages if isinstance(stage, Solve)]
+        self.is_implicit = any(stage.implicit is not None for stage in self.solves)
         self.quadrature = None
         if scheme.assembly == "quadrature":
             self.quadrature = Quadrature(self.matrices, 4 if self.taming.q <= 2 else 6)
@@ -96,10 +97,10 @@ class Discretisation:
         scheme = replace(self.scheme, dt=self.dt / factor)
         return Discretisation(self.problem, scheme, taming=self.taming.kind)
 
-    def system(self) -> sp.csr_array:
-        """M + τκK."""
+    def system(self, theta: float = 1.0) -> sp.csr_array:
+        """M + θτκK."""
         kappa = self.problem.equation.kappa
-        return self.matrices.combine(1, self.dt * kappa, self.scheme.lumped)
+        return self.matrices.combine(1, theta * self.dt * kappa, self.scheme.lumped)
 
     @cached_property
     def mass_operator(self) -> Operator:
@@ -107,9 +108,8 @@ class Discretisation:
 
     def load(self, r: NDArray[np.float64]) -> NDArray[np.float64]:
         """b on the free nodes: M r, or ∫ r v dx."""
-        return (self.quadrature.load if self.quadrature else self.mass_operator)(r)[
-            : self.nodes.free
-        ]
+        load = self.quadrature.load if self.quadrature else self.mass_operator
+        return load(r)[: self.nodes.free]
 
     def fields(self, tree: Tree) -> NDArray[np.float64]:
         """What a `Formula` for this tree needs to know of the points where r is taken."""
@@ -121,43 +121,26 @@ class Discretisation:
             [self.quadrature.x(), *map(self.quadrature.interpolate, self.nodal_fields[3:])]
         )
 
-    def boundary_values(self, first: int, last: int) -> NDArray[np.float64]:
-        """The values of the Dirichlet nodes at each of these steps, both included."""
-        return self.problem.conditions.values(self.nodes, np.arange(first, last + 1.0) * self.dt)
+    def boundary_values(self, step: int) -> NDArray[np.float64]:
+        """Those of the state after so many steps."""
+        return self.problem.conditions.values(self.nodes, np.array([step * self.dt]))[0]
 
-    @cached_property
-    def lowest_eigenvalue(self) -> float:
-        """λ₁ of K and the scheme's own M."""
-        key = ("lowest eigenvalue", self.scheme.lumped)
-        if key not in self.problem.cache:
-            free = self.nodes.total_free == self.nodes.total
-            pairs = None if free else lowest_eigenpairs(self.matrices, 1, self.scheme.lumped)
-            self.problem.cache[key] = 0.0 if pairs is None else float(pairs[0][0])
-        return self.problem.cache[key]
+    def boundary_of(self, stage: Stage, first: int, count: int) -> NDArray[np.float64]:
+        """The Dirichlet values of a stage's target, in so many steps from step `first` on."""
+        time = stage.time if isinstance(stage, Solve) else 1.0
+        times = (np.arange(first, first + count) + time) * self.dt
+        return self.problem.conditions.values(self.nodes, times)
 
-    def stability(self, with_diffusion: bool = True) -> Stability:
-        grows = self.noise is not None and self.taming.g_growth.degree >= 1
-        s2 = self.noise.peak_variance() if self.noise and grows else 0.0
-        damping = self.problem.equation.kappa * self.lowest_eigenvalue if with_diffusion else 0.0
-        return Stability(self.taming, s2, damping, self._tails)
+    def sets_boundary(self, stage: Stage) -> bool:
+        """Whether a stage's target needs Dirichlet values that it does not hold already."""
+        if isinstance(stage, Solve):
+            return stage.target != s.u or not self.problem.conditions.is_steady
+        return stage.target == s.u
 
-    @cached_property
-    def _tails(self) -> Tails | None:
-        if self.taming.kind != "slope":
-            return None
-        return Tails.sample(self.taming, self.nodal_fields[:, self.nodes.sample(64)], self.comm)
-
-    def warn_if_unstable(self) -> None:
-        if isinstance(self.scheme, BackwardEuler):
-            return
-        if self.taming.kind == "slope" and self.scheme.taming_scale != 1:
-            warn('scheme.taming_scale has no effect on taming = "slope". Remove it.')
-        # Diffusion only helps, and λ₁ costs an eigenvalue problem.
-        if self.stability(with_diffusion=False).warning(self.dt) and (
-            message := self.stability().warning(self.dt)
-        ):
-            self.is_unstable = True
-            warn(message)
+    @property
+    def lowest_rate(self) -> float:
+        """κλ₁, of K and the scheme's own M. It may cost an eigenvalue problem."""
+        return self.problem.equation.kappa * lowest_eigenvalue(self.matrices, self.scheme.lumped)
 
     def warn_if_g_is_idle(self) -> None:
         equation = self.problem.equation
@@ -200,7 +183,7 @@ class Discretisation:
     def _check_data(self) -> None:
         with together(self.comm):
             names = list(self.problem.conditions.parts)
-            if (bad := np.flatnonzero(~np.isfinite(self.boundary_values(0, 0)[0]))).size:
+            if (bad := np.flatnonzero(~np.isfinite(self.boundary_values(0)))).size:
                 key = f"boundary.{names[self.nodes.part[bad[0]]]}"
                 raise not_finite(key, self.nodes.x[:, self.nodes.free + bad[0]], self.problem)
             source = evaluate(self.problem.equation.source_tree, t=0, **at_points(self.nodes.x))

@@ -1,55 +1,50 @@
 """One path on a partitioned mesh."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import NumericalError
-from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.scheme import BackwardEuler
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.schemes.stages import Solve, Stage
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.solver import LinearSolver
 from dolfinx_tamed.space.tolerance import norms
 from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.engine import Batch, Probe
-from dolfinx_tamed.stepping.formula import Formula
+from dolfinx_tamed.stepping.formula import Array, Formula
+from dolfinx_tamed.stepping.interface import Batch, Probe
 from dolfinx_tamed.stepping.newton import NewtonSolver
 from dolfinx_tamed.stepping.probes import Probes
 
 
-class DistributedEngine:
-    """Steps by PETSc, with the matrix and its preconditioner built once."""
+class DistributedStepper:
+    """Runs the stages on arrays, and solves by PETSc with each matrix set up once."""
 
     name = "distributed"
     width = 1
 
     def __init__(self, discretisation: Discretisation, probes: Sequence[Probe] = ()) -> None:
         self.discretisation = step = discretisation
-        nodes, system = step.nodes, step.system()
-        fields = step.fields(step.update)
-        with together(step.comm):
-            self._update = Formula(step.update, fields)
+        self._formulas = []
+        for stage in step.stages:
+            fields = step.fields(stage.formula) if isinstance(stage, Solve) else step.nodal_fields
+            with together(step.comm):
+                self._formulas.append(Formula(stage.formula, fields))
         self._probes = Probes(step, probes)
-        self.solver: LinearSolver | NewtonSolver
-        if isinstance(step.scheme, BackwardEuler):
-            self.solver = NewtonSolver(step, system)
-        else:
-            self.solver = LinearSolver(step.matrices, system, True, step.petsc_options)
-        conditions = step.problem.conditions
-        values = [tree for tree in conditions.parts.values() if tree is not None]
-        self._calls_python = self._update.in_python or any(map(s.uses_python, values))
-        self._moving = not conditions.is_steady
-        # The columns of the Dirichlet nodes, unless their values are all zero.
-        self._coupling = None
-        if not all(tree.is_zero for tree in values):
-            is_fixed = step.matrices.extend((np.arange(nodes.count) >= nodes.free).astype(float))
-            self._coupling = system[: nodes.free].multiply(is_fixed).tocsr()
-            self._coupling.eliminate_zeros()
-        self._before = np.empty(nodes.count)
+        systems = dict.fromkeys((stage.theta, stage.implicit) for stage in step.solves)
+        self._systems = {key: _System(step, *key) for key in systems}
+        self.solvers = [system.solver for system in self._systems.values()]
+        values = [tree for tree in step.problem.conditions.parts.values() if tree is not None]
+        in_python = any(formula.in_python for formula in self._formulas)
+        self._calls_python = in_python or any(map(s.uses_python, values))
+        self._arrays = {stage.target: np.empty(step.nodes.count) for stage in step.stages[:-1]}
+        self._before, self._scratch = np.empty((2, step.nodes.count))
         self._normals = Normals(step.noise.indices) if step.noise else None
         self._drawn: tuple[object, NDArray[np.float64]] = (None, np.empty(0))
 
@@ -85,17 +80,24 @@ class DistributedEngine:
     def step(self, batch: Batch, w: NDArray[np.float64]) -> None:
         """One step with the increment √τ w. Overwrites w."""
         step, z = self.discretisation, batch.state[0]
-        free, rule = step.nodes.free, step.quadrature
         self._before[:] = z
-        u, r = (z, w) if rule is None else (rule.interpolate(z), rule.interpolate(w))
-        with self._guard():
-            self._update(batch.step * step.dt, u, r)
-            batch.step += 1
-            if self._moving:
-                z[free:] = step.boundary_values(batch.step, batch.step)[0]
-        with np.errstate(all="ignore"):
+        arrays, guesses = self._arrays | {s.u: z, s.dW: w}, iter(batch.guess[0])
+        number, batch.step = batch.step, batch.step + 1
+        for stage, formula in zip(step.stages, self._formulas, strict=True):
+            target = arrays[stage.target]
+            if not isinstance(stage, Solve):
+                self._evaluate(stage, formula, number, arrays, target, target)
+                continue
+            inputs, r = arrays, w if stage is step.stages[-1] else self._scratch
+            if rule := step.quadrature:
+                inputs = {symbol: rule.interpolate(arrays[symbol]) for symbol in formula.inputs}
+                r = next(iter(inputs.values())) if inputs else np.empty(rule.size)
+            if target is not z:
+                target[:] = z
+            self._evaluate(stage, formula, number, inputs, r, target)
             try:
-                self._solve(r, z, batch.guess[0])
+                with np.errstate(all="ignore"):
+                    self._systems[stage.theta, stage.implicit].solve(r, target, next(guesses))
             except NumericalError as error:
                 error.args = (f"At step {batch.step} (t = {batch.step * step.dt:g}): {error}",)
                 raise
@@ -104,11 +106,43 @@ class DistributedEngine:
             if step.wants_cause(sample := int(batch.samples[0])):
                 step.note_failure(sample, self._before, batch.step)
 
-    def _solve(
-        self, r: NDArray[np.float64], z: NDArray[np.float64], guess: NDArray[np.float64]
+    def close(self) -> None:
+        for solver in self.solvers:
+            solver.close()
+        if self.discretisation.noise:
+            self.discretisation.noise.close()
+
+    def _evaluate(
+        self, stage: Stage, formula: Formula, number: int, inputs: Any, out: Array, target: Array
     ) -> None:
-        """Overwrite the free part of z with the new state. Overwrites r."""
-        step, free = self.discretisation, self.discretisation.nodes.free
+        """All that may call the user's code: a stage's formula, and its target's boundary."""
+        step = self.discretisation
+        with together(step.comm) if self._calls_python else nullcontext():
+            formula(number * step.dt, inputs, out)
+            if step.sets_boundary(stage):
+                target[step.nodes.free :] = step.boundary_of(stage, number, 1)[0]
+
+
+class _System:
+    """The solves with one matrix M + θτκK."""
+
+    def __init__(self, step: Discretisation, theta: float, implicit: Tree | None) -> None:
+        self._step, nodes, matrix = step, step.nodes, step.system(theta)
+        self.solver: LinearSolver | NewtonSolver
+        if implicit is None:
+            self.solver = LinearSolver(step.matrices, matrix, True, step.petsc_options)
+        else:
+            self.solver = NewtonSolver(step, matrix, implicit)
+        # The columns of the Dirichlet nodes, unless their values are all zero.
+        self._coupling = None
+        if not all(v is None or v.is_zero for v in step.problem.conditions.parts.values()):
+            is_fixed = step.matrices.extend((np.arange(nodes.count) >= nodes.free).astype(float))
+            self._coupling = matrix[: nodes.free].multiply(is_fixed).tocsr()
+            self._coupling.eliminate_zeros()
+
+    def solve(self, r: Array, z: Array, guess: Array) -> None:
+        """Overwrite the free part of z, which holds the old state. Overwrites r."""
+        step, free = self._step, self._step.nodes.free
         if level := 0.0 if step.is_grounded else baseline(step.comm, z):
             r -= level
         b = step.load(r)
@@ -126,11 +160,3 @@ class DistributedEngine:
         self.solver.solve(b, new, change)
         np.subtract(new, start, out=guess[:free])
         np.add(new, level, out=z[:free])
-
-    def close(self) -> None:
-        self.solver.close()
-        if self.discretisation.noise:
-            self.discretisation.noise.close()
-
-    def _guard(self) -> AbstractContextManager[None]:
-        return together(self.discretisation.comm) if self._calls_python else nullcontext()

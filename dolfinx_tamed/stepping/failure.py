@@ -6,9 +6,9 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.printing import at_points, evaluate
-from dolfinx_tamed.model.symbols import Tree
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.parallel import together
 
@@ -44,7 +44,7 @@ def explain(step: "Discretisation", z: NDArray[np.float64], n: int) -> str:
                     found.append(
                         (order, list(fields[:3, k]), f"{key} {fault[0]} at {place}. {fault[1]}")
                     )
-        bad = np.flatnonzero(~np.isfinite(step.boundary_values(n + 1, n + 1)[0]))
+        bad = np.flatnonzero(~np.isfinite(step.boundary_values(n + 1)))
         for k in bad[np.lexsort(nodes.x[::-1, nodes.free + bad])][:1]:
             key, x = list(step.problem.conditions.parts)[nodes.part[k]], nodes.x[:, nodes.free + k]
             found.append(

@@ -12,7 +12,9 @@ import sympy
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import NumericalError, warn
-from dolfinx_tamed.model.printing import at_points, evaluate
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.taming import finite_slope
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.floating import FloatingPieces
@@ -26,11 +28,11 @@ from dolfinx_tamed.stepping.formula import Formula
 class NewtonSolver:
     """Newton's method from the last state. Its unknown is Z less an offset."""
 
-    def __init__(self, step: Discretisation, system: sp.csr_array) -> None:
+    def __init__(self, step: Discretisation, system: sp.csr_array, implicit: Tree) -> None:
         self._step, comm, matrices = step, step.comm, step.matrices
-        self._tree = step.dt * step.taming.f
+        self._tree = implicit
         self._fields = step.fields(self._tree)
-        slope = step.dt * finite_slope(step.taming.f, sympy.S.Zero, step.dt)
+        slope = finite_slope(implicit, sympy.S.Zero, 1)
         with together(comm):
             self._drift, self._slope = (Formula(t, self._fields) for t in (self._tree, slope))
         self._floating = FloatingPieces.find(matrices, system, True, stiffness=1e8)
@@ -145,7 +147,7 @@ class NewtonSolver:
         step = self._step
         if self._has_warned or (steepest := step.comm.allreduce(self._steepest, MPI.MAX)) < 1:
             return
-        if steepest >= 1 + step.dt * step.problem.equation.kappa * step.lowest_eigenvalue:
+        if steepest >= 1 + step.dt * step.lowest_rate:
             self._has_warned = True
             warn(
                 f"dt · f′ reaches {steepest:.3g}, so backward Euler's equation may have several "
@@ -169,7 +171,7 @@ class NewtonSolver:
             return u
         values = np.empty(len(u))
         with together(step.comm) if formula.in_python else nullcontext():
-            formula(0.0, u, values)
+            formula(0.0, {s.u: u}, values)
         return values
 
     def _evaluate(self, snes: Any, x: PETSc.Vec, residual: PETSc.Vec) -> None:

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.engine import Probe
 from dolfinx_tamed.stepping.formula import Formula
+from dolfinx_tamed.stepping.interface import Probe
 
 
 class Probes:
@@ -53,7 +53,7 @@ class Probes:
             return float(z @ self._operators[probe.kind](z, self._values))
         if formula is not None:
             values = self._values
-            formula(t, z, values)
+            formula(t, {s.u: z}, values)
         if probe.kind == "sum":
             return float(matrices.weights @ values)
         return values.min(initial=np.inf) if probe.kind == "min" else values.max(initial=-np.inf)

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import shorten, warn
+from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.model.initial import Initial
-from dolfinx_tamed.model.printing import at_points, evaluate
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.solver import LinearSolver
@@ -81,7 +81,7 @@ class Start:
             values = values[: nodes.free] if rule is None else values
             if (bad := np.flatnonzero(~np.isfinite(values))).size:
                 raise not_finite(f"{initial.key} = {shorten(initial.value)}", x[:, bad[0]], problem)
-            state[nodes.free :] = step.boundary_values(0, 0)[0]
+            state[nodes.free :] = step.boundary_values(0)
         if rule is None:
             state[: nodes.free] = values
             return state

@@ -8,20 +8,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dolfinx_tamed.model.printing import FIELDS
+from dolfinx_tamed.expressions.printing import FIELDS
 from dolfinx_tamed.model.problem import Problem
-from dolfinx_tamed.model.scheme import BackwardEuler, Scheme
+from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.model.units import is_out_of_scale
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.sampling.results import Result, Timing
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.gauge import Gauge, Reaction
+from dolfinx_tamed.stepping.reaction import Reaction, ReactionMeter
 from dolfinx_tamed.stepping.start import Start
-from dolfinx_tamed.studies.assumptions import Assumptions, Finding
-from dolfinx_tamed.studies.lyapunov import Lyapunov, lyapunov
-from dolfinx_tamed.studies.results import Result, Timing
-from dolfinx_tamed.studies.theorems import judge
+from dolfinx_tamed.theory.assumptions import Assumptions, Finding
+from dolfinx_tamed.theory.lyapunov import Lyapunov, lyapunov
+from dolfinx_tamed.theory.stability import Stability, warn_if_unstable
+from dolfinx_tamed.theory.theorems import judge
 
 
 @dataclass(frozen=True)
@@ -127,18 +128,22 @@ def check(problem: Problem, scheme: Scheme) -> CheckResult:
     """Test the paper's assumptions, and find the largest steps and a bound on E‖Z_n‖²."""
     began = time.perf_counter()
     step = Discretisation(problem, scheme)
-    step.warn_if_unstable()
+    warn_if_unstable(step)
     step.warn_if_g_is_idle()
     reaction = _at_the_start(step)
     s2 = step.noise.peak_variance() if step.noise else 0.0
-    stability, tests = replace(step.stability(), s2=s2), Assumptions(step)
+    tests, estimate, sharp = Assumptions(step), None, 0.0
     first_square = _first_square(step)
     verdicts, points = judge(tests, s2), tests.points
-    with together(problem.comm):
-        estimate = lyapunov(step, stability, points)
-    explicit, sharp = not isinstance(scheme, BackwardEuler), stability.largest_step()
+    if stability := Stability.of(step):
+        stability = replace(stability, s2=s2, damping=step.lowest_rate)
+        sharp = stability.largest_step()
+        with together(problem.comm):
+            estimate = lyapunov(step, stability, points)
     steps = np.geomspace(1e-2, 1e2, 200) * step.dt
-    sampled = step.update.has(*FIELDS) or not step.taming.f_growth.exact
+    sampled = (
+        any(stage.formula.has(*FIELDS) for stage in step.stages) or not step.taming.f_growth.exact
+    )
     sampled |= bool(step.noise and step.noise.peak_is_estimated)
     return CheckResult(
         verdicts.assumptions,
@@ -146,15 +151,15 @@ def check(problem: Problem, scheme: Scheme) -> CheckResult:
         _noise(step, s2),
         verdicts.coercive,
         verdicts.nondegenerate,
-        bool(stability.excess(step.dt) < 0) if explicit else None,
+        bool(stability.excess(step.dt) < 0) if stability else None,
         step.dt,
-        stability.rho(step.dt) if explicit else None,
+        stability.rho(step.dt) if stability else None,
         verdicts.largest_step,
-        sharp if explicit and 0 < sharp < math.inf else None,
+        sharp if 0 < sharp < math.inf else None,
         max(estimate.limit, first_square) if estimate else None,
         bool(estimate) and scheme.assembly != "nodal" and not sampled and not problem.start.draws,
         estimate,
-        (steps.tolist(), [stability.rho(tau) if explicit else math.nan for tau in steps.tolist()]),
+        (steps.tolist(), [stability.rho(tau) if stability else math.nan for tau in steps.tolist()]),
         Timing(time.perf_counter() - began),
         step.taming.kind,
         reaction,
@@ -163,11 +168,11 @@ def check(problem: Problem, scheme: Scheme) -> CheckResult:
 
 def _at_the_start(step: Discretisation) -> Reaction:
     """A start may be far out and soon left, so only what will last is warned of."""
-    gauge, taming = Gauge(step), step.taming
-    readings = gauge.read(Start(step)(Brownian(), 0)[None], 0)
-    gauge.warn_of_start(readings)
+    meter, taming = ReactionMeter(step), step.taming
+    readings = meter.read(Start(step)(Brownian(), 0)[None], 0)
+    meter.warn_of_start(readings)
     lasting = taming.kind in PAPER and is_out_of_scale(step.problem, taming, step.nodal_fields, 0)
-    return gauge.judge({0: readings}, quiet=not lasting)
+    return meter.judge({0: readings}, quiet=not lasting)
 
 
 def _first_square(step: Discretisation) -> float:

@@ -1,36 +1,135 @@
-"""The discretisation from which a study starts."""
+"""The set-up that the studies which take steps share."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any, Self
 
 from mpi4py import MPI
 
 import sympy
 
-from dolfinx_tamed.errors import warn
+from dolfinx_tamed.errors import InputError, warn
+from dolfinx_tamed.model.initial import Initial
 from dolfinx_tamed.model.problem import Problem
-from dolfinx_tamed.model.scheme import Scheme
+from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.sampling.clock import Clock
+from dolfinx_tamed.sampling.control import Progress, RunControl, State, Store
+from dolfinx_tamed.sampling.groups import RankGroups
+from dolfinx_tamed.sampling.identity import identity
+from dolfinx_tamed.sampling.observables import Observables, Wanted
+from dolfinx_tamed.sampling.passes import PLAIN, Pass
+from dolfinx_tamed.sampling.plan import SamplingPlan
+from dolfinx_tamed.stepping.choice import make_stepper
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.studies.supervisor import Store, Supervisor
+from dolfinx_tamed.stepping.interface import PathStepper, Probe
+from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.theory.stability import warn_if_unstable
 
 
-def coarsest(
-    problem: Problem, scheme: Scheme, t_end: float, store: Store | None, name: str, comm: MPI.Comm
-) -> Discretisation:
-    """At the study's largest dt. Its taming, or that of the checkpoint, serves every level."""
-    made_with = store.taming(comm, name) if store and scheme.taming == "auto" else None
-    with together(comm):
-        step = Discretisation(problem, scheme, taming=made_with, t_end=t_end)
-        step.warn_if_unstable()
-        step.warn_if_g_is_idle()
-    return step
+class Study:
+    """Check a study's own arguments against `clock`, and then do its work in a `with` block.
 
+    In the block, an exception on any rank stops them all.
 
-def warn_if_laws_mix(problem: Problem, supervisor: Supervisor) -> None:
-    """Checkpoints without readings hold samples whose refined meshes interpolated the normals."""
-    start = problem.start
-    parts = start.tree.atoms(sympy.Function, sympy.Pow)
-    nonlinear = any(part.has(*start.draws) for part in parts)
-    if supervisor.lacks_readings and supervisor.path_steps and nonlinear:
-        warn(
-            "The checkpoint's samples took the random initial data to finer meshes in a way that "
-            "narrows their law, and the new samples do not. Start again with --overwrite."
-        )
+    Attributes:
+        scheme: The user's, with a dt that divides `t_end`.
+        step: In the block, the discretisation at that dt. Its taming serves every level and pass.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        problem: Problem,
+        scheme: Scheme,
+        t_end: float,
+        seed: int,
+        comm: MPI.Comm | None,
+        checkpoints: Store | None,
+        progress: Progress | None,
+    ) -> None:
+        self._began: float | None = time.perf_counter()
+        if not isinstance(problem, Problem) or not isinstance(scheme, Scheme):
+            raise InputError("Give a Problem first, and then a scheme such as TamedEuler(dt=1e-3).")
+        self.clock, self.scheme = Clock.fit(scheme, t_end)
+        self.problem, self.seed = problem, Brownian(seed).seed
+        self._name, self._comm, self._store, self._progress = name, comm, checkpoints, progress
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            self.groups = stack.enter_context(RankGroups(self.problem.comm, self._comm))
+            taming = None
+            if self._store and self.scheme.taming == "auto":
+                taming = self._store.taming(self.groups.comm, self._name)
+            with together(self.groups.comm):
+                self.step = Discretisation(
+                    self.problem, self.scheme, taming=taming, t_end=self.clock.t_end
+                )
+                warn_if_unstable(self.step)
+                self.step.warn_if_g_is_idle()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self._stack.__exit__(*exception)
+
+    def stepper(self, step: Discretisation, probes: Sequence[Probe], paths: int) -> PathStepper:
+        """For so many paths in all. It is closed with the study."""
+        stepper = make_stepper(step, probes, paths, self.groups.is_split)
+        return self._stack.enter_context(closing(stepper))
+
+    def control(
+        self,
+        step: Discretisation,
+        recorded: Observables | None,
+        own: Callable[[], State],
+        suffix: str = "",
+    ) -> RunControl:
+        """For one pass. `own` gives the study's own keys that a checkpoint must agree with."""
+
+        def describe() -> State:
+            return identity(step, self.seed, **own()) | (recorded.identity() if recorded else {})
+
+        began, self._began = self._began or time.perf_counter(), None
+        name = self._name + suffix
+        return RunControl(self.groups, self._store, self._progress, name, describe, began)
+
+    @contextmanager
+    def sampling(
+        self,
+        samples: range,
+        observables: Wanted,
+        stride: int,
+        which: Pass = PLAIN,
+        *,
+        block: int | None = None,
+        starts: Sequence[Initial] = (),
+        own: Callable[[], State] = dict,
+    ) -> Iterator[tuple[SamplingPlan, RunControl]]:
+        """One pass over some samples. `stride` and `block` count steps of the study's own dt."""
+        self._began, factor = self._began or time.perf_counter(), which.factor
+        with together(self.groups.comm):
+            step = self.step if which == PLAIN else self.step.finer(factor)
+            recorded = Observables(self.problem, observables)
+            firsts = [Start(step, start) for start in starts or [self.problem.start]]
+        is_split, clock = self.groups.is_split, self.clock.finer(factor)
+        with closing(make_stepper(step, recorded.probes, len(samples), is_split)) as stepper:
+            control = self.control(step, recorded, own, which.suffix)
+            metered = control.meter(stepper, clock.steps, samples)
+            schedule = clock, recorded, stride * factor, block and block * factor
+            yield (
+                SamplingPlan(self.groups, metered, which.brownian(self.seed), firsts, *schedule),
+                control,
+            )
+
+    def warn_if_laws_mix(self, control: RunControl) -> None:
+        """In a checkpoint without readings, refined meshes had interpolated the normals."""
+        start = self.problem.start
+        nonlinear = any(p.has(*start.draws) for p in start.tree.atoms(sympy.Function, sympy.Pow))
+        if control.lacks_readings and control.path_steps and nonlinear:
+            warn(
+                "The checkpoint's samples took the random initial data to finer meshes in a way "
+                "that narrows their law, and the new samples do not. Start again with --overwrite."
+            )

@@ -1,35 +1,28 @@
 """One path."""
 
-import time
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, ClassVar
-
-from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_tamed.model.problem import Problem
-from dolfinx_tamed.model.scheme import Scheme
+from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import whole
-from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.noise.streams import MAX_SAMPLE
 from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.sampling.control import Progress, RunControl, State, Store
+from dolfinx_tamed.sampling.observables import Wanted
+from dolfinx_tamed.sampling.observers import Observer
+from dolfinx_tamed.sampling.results import Result, Timing
+from dolfinx_tamed.sampling.running import RunningSamples
 from dolfinx_tamed.stepping.changes import Changes
-from dolfinx_tamed.stepping.choice import make_engine
-from dolfinx_tamed.stepping.gauge import Reaction
-from dolfinx_tamed.stepping.start import Start
-from dolfinx_tamed.studies.clock import Clock
-from dolfinx_tamed.studies.identity import identity
-from dolfinx_tamed.studies.observables import Observables, Wanted
-from dolfinx_tamed.studies.observers import Observer
-from dolfinx_tamed.studies.results import Result, Table, Timing, as_text
-from dolfinx_tamed.studies.setup import coarsest
-from dolfinx_tamed.studies.supervisor import Progress, State, Store, Supervisor
-from dolfinx_tamed.studies.team import Team
-from dolfinx_tamed.studies.wave import Plan, Wave
+from dolfinx_tamed.stepping.reaction import Reaction
+from dolfinx_tamed.studies.setup import Study
+from dolfinx_tamed.tables import Table, as_text
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -98,72 +91,60 @@ def solve(
         InputError: The input cannot be used.
         NumericalError: The state stopped being finite, or a solver diverged.
     """
-    began = time.perf_counter()
-    clock, scheme = Clock.fit(scheme, t_end)
-    brownian, sample = Brownian(seed), whole(sample, "run.sample", 0, MAX_SAMPLE)
-    step = coarsest(
-        problem, scheme, clock.t_end, checkpoints, "run", getattr(problem, "comm", MPI.COMM_SELF)
-    )
-    recorded, start = Observables(problem, observables), Start(step)
+    study = Study("run", problem, scheme, t_end, seed, None, checkpoints, progress)
+    clock, sample = study.clock, whole(sample, "run.sample", 0, MAX_SAMPLE)
     stride = clock.stride(every, "output.every", clock.row_stride)
     watchers = [o if hasattr(o, "handle") else Observer(o, stride * clock.dt) for o in observers]
-
-    def describe() -> State:
-        return identity(step, brownian.seed, run__sample=sample) | recorded.identity()
-
-    with Team(problem.comm, None) as team, closing(make_engine(step, recorded.probes)) as engine:
-        supervisor = Supervisor(team, checkpoints, progress, "run", describe, began)
-        watched = supervisor.watch(engine, clock.steps, range(sample, sample + 1))
-        plan = Plan(team, watched, brownian, [start], clock, recorded, stride)
+    samples, own = range(sample, sample + 1), {"run__sample": sample}
+    with study, study.sampling(samples, observables, stride, own=own.copy) as (plan, control):
         plan.require_memory(1)
-        saved = supervisor.saved
-        wave = Wave.resume(plan, saved) if saved else Wave(plan, range(sample, sample + 1))
-        u = _follow(wave, supervisor, watchers)
-        table = team.comm.bcast(wave.collect()[0])[0, 0]
-        recorded.warn_if_not_finite(table)
-        series = dict(zip(recorded.names, table.T, strict=True))
-        steps = supervisor.timing(), step.taming.kind, supervisor.reaction()
-        return PathResult(u, clock.t_end, clock.dt, plan.times, series, *steps)
+        saved = control.saved
+        running = RunningSamples.resume(plan, saved) if saved else RunningSamples(plan, samples)
+        u = _follow(running, control, watchers)
+        (rows,) = study.groups.comm.bcast(running.records().last)
+        plan.observables.warn_if_not_finite(rows)
+        series = dict(zip(plan.observables.names, rows.T, strict=True))
+        return PathResult(u, clock.t_end, clock.dt, plan.times, series, *control.outcome())
 
 
-def _follow(wave: Wave, supervisor: Supervisor, observers: Sequence[Any]) -> fem.Function:
-    plan, batch = wave.plan, wave.batches[0]
-    clock, step = plan.clock, plan.engine.discretisation
+def _follow(running: RunningSamples, control: RunControl, observers: Sequence[Any]) -> fem.Function:
+    plan, batch = running.plan, running.batches[0]
+    clock, step = plan.clock, plan.stepper.discretisation
     strides = [clock.stride(o.every, "output.fields_every", clock.frame_stride) for o in observers]
     u, changes = fem.Function(step.problem.V, name="u"), Changes(step)
 
     def preview(last: int) -> None:
         """Show the rows up to a step, while there is no result yet."""
-        if store := supervisor.store:
-            table, times = wave.collect()[0], clock.times(clock.marks(plan.stride, 0, last))
+        if store := control.store:
+            table, times = running.records().last, clock.times(clock.marks(plan.stride, 0, last))
             names = ["t", *plan.observables.names]
-            columns = [times, *table[0, 0, : len(times)].T] if table.size else []
+            columns = [times, *table[0, : len(times)].T] if table.size else []
             on_root(step.comm, lambda: store.preview(dict(zip(names, columns, strict=True))))
 
     def state() -> State:
-        preview(wave.step)
-        return wave.snapshot()
+        preview(running.step)
+        return running.snapshot()
 
     def visit() -> None:
         if failed := int(batch.failed[0]):
             preview(failed - 1)
             raise step.failure(failed, int(batch.samples[0]))
         for observer, stride in zip(observers, strides, strict=True):
-            if wave.step % stride == 0 or wave.step == clock.steps:
+            if running.step % stride == 0 or running.step == clock.steps:
                 step.nodes.to_function(batch.state[0], u)
                 with together(step.comm):
-                    observer.handle(float(clock.times(wave.step)), u)
+                    observer.handle(float(clock.times(running.step)), u)
                 changes.refuse()
 
-    with supervisor.open(), ExitStack() as finishing:
+    with control.open(), ExitStack() as finishing:
         for observer, stride in zip(observers, strides, strict=True):
             with together(step.comm):
                 observer.start(step.problem)
                 finishing.callback(observer.finish)
-                if supervisor.store:
-                    past = clock.marks(stride, 0, wave.step)[: None if supervisor.saved else 0]
+                if control.store:
+                    past = clock.marks(stride, 0, running.step)[: None if control.saved else 0]
                     observer.resume(clock.times(past).tolist())
-        supervisor.start_clock()
-        wave.run(supervisor, state, stops=strides, visit=visit)
-        supervisor.save(wave.snapshot)
+        control.start_clock()
+        running.run(control, state, stops=strides, visit=visit)
+        control.save(running.snapshot)
     return step.nodes.to_function(batch.state[0], u)

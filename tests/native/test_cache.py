@@ -7,9 +7,9 @@ import subprocess
 import pytest
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.model import symbols as s
-from dolfinx_tamed.model.parser import parse
-from dolfinx_tamed.model.printing import to_c
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.parser import parse
+from dolfinx_tamed.expressions.printing import to_c
 from dolfinx_tamed.native import cache, compiler
 from support import ENV, launch, run
 

@@ -25,7 +25,7 @@ PATH = """
 import numpy as np, dolfinx_tamed as tamed
 from dolfinx import mesh
 from mpi4py import MPI
-from dolfinx_tamed.model import symbols as s
+from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.stepping.formula import Formula
 
 equation = tamed.Equation("u - u**3", "min(u, 1) + sign(u) / 9")
@@ -33,7 +33,7 @@ domain = mesh.create_unit_interval(MPI.COMM_SELF, 40)
 problem = tamed.Problem(domain, equation, tamed.QWiener(20, "1/lam"), initial="sin(3*x)")
 print(*tamed.solve(problem, tamed.TamedEuler(1e-3), 0.02).observables.values())
 w = np.zeros(70)
-Formula(s.where(s.less(s.minimum(s.u, 1), 0), 1, 2), np.zeros((0, 70)))(0, w + np.nan, w)
+Formula(s.where(s.less(s.minimum(s.u, 1), 0), 1, 2), np.zeros((0, 70)))(0, {s.u: w + np.nan}, w)
 assert np.isnan(w).all(), "NaN was lost"
 assert np.float64(1e-300) * 1e-10 > 0, "tiny numbers are flushed to zero"
 """

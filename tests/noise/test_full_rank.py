@@ -31,7 +31,7 @@ def graded(*cells):
 @pytest.mark.filterwarnings("ignore:With white noise")
 def test_the_white_load_vector_has_covariance_M(cells, assembly):
     problem = tamed.Problem(graded(*cells), HEAT, W(basis="white"), boundary="neumann")
-    order = np.ix_(problem.nodes.vertex, problem.nodes.vertex)
+    order = np.ix_(problem.nodes.dof, problem.nodes.dof)
     M = Dense(problem.V).mass(assembly)[order]
     noise = noise_of(problem, assembly == "lumped")
     np.testing.assert_allclose(M @ covariance(noise) @ M, M, atol=1e-12)

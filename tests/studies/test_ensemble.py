@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.stepping.batched import BatchedEngine
-from dolfinx_tamed.studies.statistics import Distribution
+from dolfinx_tamed.statistics.moments import Distribution
+from dolfinx_tamed.stepping.batched import BatchedStepper
 from support import SELF, box, by_position, scalar_chain
 
 SCHEME = tamed.TamedEuler(0.01)
@@ -52,7 +52,7 @@ def assert_same(a, b, tolerance=0.0):
 
 def test_the_batch_size_changes_no_bit(monkeypatch):
     usual = tamed.ensemble(problem_on(SELF), SCHEME, 0.05, 600)
-    monkeypatch.setattr(BatchedEngine, "width", 5)
+    monkeypatch.setattr(BatchedStepper, "width", 5)
     assert_same(tamed.ensemble(problem_on(SELF), SCHEME, 0.05, 600), usual)
 
 

@@ -1,0 +1,103 @@
+"""The problem and the scheme that a case describes."""
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx.mesh import Mesh
+
+from dolfinx_tamed.case import schema
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.meshes import create_shape, estimate_size, read_mesh
+from dolfinx_tamed.model.equation import Equation
+from dolfinx_tamed.model.schemes import METHODS, Scheme
+from dolfinx_tamed.model.values import choice, whole
+from dolfinx_tamed.model.wiener import QWiener
+from dolfinx_tamed.parallel import on_root
+from dolfinx_tamed.space.memory import BYTES_PER_VERTEX, available, require_memory
+from dolfinx_tamed.stepping.choice import MAX_BATCHED_NODES
+
+_FILE_BYTES_PER_VERTEX = 150  # of a typical mesh file
+
+
+def equation_of(case: schema.Case) -> Equation:
+    return Equation(
+        **case.equation.model_dump(exclude={"initial"}, exclude_unset=True),
+        parameters=case.parameters,
+    )
+
+
+def noise_of(case: schema.Case) -> QWiener | None:
+    if case.noise is None:
+        return None
+    given = case.noise.model_dump()
+    if (functions := given.pop("functions")) is not None:
+        if given["basis"] != "auto":
+            raise InputError("noise.functions takes the place of noise.basis. Remove one.")
+        given["basis"] = functions
+    return QWiener(**given)
+
+
+def scheme_of(case: schema.Case) -> Scheme:
+    method = METHODS[choice(case.scheme.method, "scheme.method", list(METHODS))]
+    return method(**case.scheme.model_dump(exclude={"method"}))
+
+
+class MeshSource:
+    """A case's mesh before it is built: enough to tell its size, and to refuse it."""
+
+    def __init__(self, spec: schema.Mesh, folder: Path, comm: MPI.Comm) -> None:
+        self._comm, self._path, self._shape = comm, None, spec.shape or ""
+        self._sizes = spec.model_dump(exclude={"shape", "file"}, exclude_none=True)
+        if (spec.shape is None) == (spec.file is None):
+            raise InputError("Under [mesh], give either shape or file.")
+        if spec.file is None:
+            self.dim, vertices = estimate_size(self._shape, **self._sizes)
+            self.vertices = min(vertices, 10**99)  # within the range of a float
+            return
+        if self._sizes or "\0" in spec.file:
+            raise InputError(
+                f"mesh.{next(iter(self._sizes), 'file')} does not suit a mesh file. Remove it."
+            )
+        as_given, from_windows = (
+            folder / Path(name).expanduser() for name in (spec.file, spec.file.replace("\\", "/"))
+        )
+        self._path = path = on_root(
+            comm, lambda: as_given if os.path.exists(as_given) else from_windows
+        )
+        size = on_root(comm, lambda: path.stat().st_size if os.path.isfile(path) else 0)
+        self.dim, self.vertices = 3, size // _FILE_BYTES_PER_VERTEX
+
+    def group_size(self, wanted: int | None, paths: int) -> int:
+        """How many ranks share one copy of the mesh, in a study of so many paths."""
+        ranks = self._comm.size
+        if wanted is not None:
+            if ranks % whole(wanted, "run.ranks_per_path", 1):
+                raise InputError(
+                    f"run.ranks_per_path = {wanted}: it must divide the {ranks} ranks."
+                )
+            return wanted
+        # Whole paths on single ranks need no messages, so groups are as small as they can be.
+        copies = available(self._comm) / 2 / max(self._bytes, 1)
+        if self.vertices > MAX_BATCHED_NODES[self.dim]:
+            copies = min(copies, paths)
+        return next((n for n in range(1, ranks) if ranks % n == 0 and ranks / n <= copies), ranks)
+
+    def build(self, comm: MPI.Comm) -> Mesh:
+        """On one group of ranks. All groups call it together."""
+        key = "mesh.file" if self._path else "mesh.size" if "size" in self._sizes else "mesh.cells"
+        what = f"{key}: a mesh of about {self.vertices:.2g} vertices"
+        needed = self._bytes * (self._comm.size // comm.size)
+        require_memory(self._comm, needed, what, "Use a coarser mesh, or more machines.")
+        if self._path is None:
+            return create_shape(self._shape, comm, **self._sizes)
+        try:
+            return read_mesh(self._path, comm)
+        except InputError as error:
+            error.args = (f"mesh.file = {error}",)
+            raise
+
+    @property
+    def _bytes(self) -> float:
+        return float(self.vertices) * BYTES_PER_VERTEX[self.dim]

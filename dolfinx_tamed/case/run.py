@@ -1,0 +1,176 @@
+"""Run a command on a case file, and leave its results in a folder."""
+
+import functools
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx_tamed.case import build
+from dolfinx_tamed.case.commands import COMMANDS, Command
+from dolfinx_tamed.case.load import Overrides, load_case
+from dolfinx_tamed.case.schema import Case
+from dolfinx_tamed.errors import InputError, TamedWarning, warn
+from dolfinx_tamed.io.checkpoints import Checkpoints
+from dolfinx_tamed.io.fields import SUFFIXES, FieldWriter
+from dolfinx_tamed.io.folder import CHECKPOINTS, clear, require_usable
+from dolfinx_tamed.io.results import write_result
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.values import choice, positive
+from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.sampling.control import Progress
+from dolfinx_tamed.sampling.observables import DEFAULT
+from dolfinx_tamed.sampling.results import Result
+from dolfinx_tamed.studies.mlmc import MLMC_DEFAULT
+
+
+def run_case(
+    command: str,
+    path: str | PathLike[str],
+    output: str | PathLike[str] | None = None,
+    overrides: Overrides = (),
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    progress: Progress | None = None,
+) -> Result:
+    """Do what `dolfinx-tamed COMMAND PATH -o OUTPUT` does, and return the result.
+
+    Args:
+        command: "run", "ensemble", "ergodic", "convergence", "mlmc" or "check".
+        output: The folder for the results. With None, nothing is written.
+        overrides: Values by key, like `{"scheme.dt": 1e-3}`, or assignments as for `--set`.
+    """
+    began, path = time.perf_counter(), Path(path)
+    command = choice(command, "command", list(COMMANDS))
+    study = COMMANDS[command]
+    folder = None if output is None else Path(output)
+    if resume and overwrite:
+        raise InputError("--resume keeps what --overwrite would delete. Give one of them.")
+    if folder is not None:
+        on_root(comm, lambda: require_usable(folder, overwrite or (resume and study.takes_steps)))
+    with _recorded_warnings() as messages, _naming(path), together(comm):
+        case = _with_observables(on_root(comm, lambda: load_case(path, overrides)), command)
+        scheme, equation, noise = (
+            build.scheme_of(case),
+            build.equation_of(case),
+            build.noise_of(case),
+        )
+        suffix = _check_settings(command, case)
+        source = build.MeshSource(case.mesh, path.parent, comm)
+        size = comm.size
+        if paths := study.paths:
+            count = _value(case, paths) if isinstance(paths, str) else paths
+            size = source.group_size(case.run.ranks_per_path, count)
+        mesh_began = time.perf_counter()
+        with ExitStack() as stack:
+            group = comm.Split(comm.rank // size)
+            stack.callback(group.Free)  # the mesh keeps a copy
+            mesh = source.build(group)
+        mesh_s = time.perf_counter() - mesh_began
+        problem = Problem(mesh, equation, noise, case.equation.initial, boundary=case.boundary)
+        before = time.perf_counter() - began
+        every = case.output.checkpoint_every
+        store = Checkpoints(folder, every, resume, overwrite) if folder else None
+        result = _study(study, case, problem, scheme, comm, store, suffix, progress)
+    if folder is not None:
+        if not study.takes_steps:
+            on_root(comm, lambda: clear(folder))
+        timing = vars(result.timing) | {"setup_s": before + result.timing.setup_s, "mesh_s": mesh_s}
+        context = {"case": case.model_dump(exclude_none=True), "warnings": messages}
+        write_result(
+            result, folder, comm, context | {"mesh": _mesh(problem), "timing": timing}, suffix
+        )
+    return result
+
+
+def _study(
+    command: Command,
+    case: Case,
+    problem: Problem,
+    scheme: Scheme,
+    comm: MPI.Comm,
+    store: Checkpoints | None,
+    suffix: str | None,
+    progress: Progress | None,
+) -> Result:
+    options = {key.rpartition(".")[2]: _value(case, key) for key in command.keys}
+    if own := getattr(case, command.study, None):
+        options |= own.model_dump()
+    if command.takes_steps:
+        options |= {"checkpoints": store, "progress": progress}
+    if command.paths:
+        options["comm"] = comm
+    elif command.takes_steps and store and suffix:
+        journal = store.folder / CHECKPOINTS / "frames.bin"
+        writer = FieldWriter(store.folder / f"u{suffix}", case.output.fields_every, journal)
+        options["observers"] = [writer]
+    return command.function(problem, scheme, **options)
+
+
+def _value(case: Case, key: str) -> Any:
+    return functools.reduce(getattr, key.split("."), case)
+
+
+def _with_observables(case: Case, command: str) -> Case:
+    default = MLMC_DEFAULT if command == "mlmc" else DEFAULT
+    return case.model_copy(update={"observables": case.observables or default})
+
+
+def _check_settings(command: str, case: Case) -> str | None:
+    """Refuse what is plainly wrong before the mesh is built. Returns the fields' suffix."""
+    for key in COMMANDS[command].required:
+        if (value := _value(case, key)) is None:
+            raise InputError(f"{key} is missing, and {command} needs it. Add it.")
+        positive(value, key)
+    if command == "mlmc" and case.mesh.shape in ("disk", "ball"):
+        warn(
+            "Finer levels keep the coarsest mesh's polygon, so its gap to the true "
+            f"{case.mesh.shape} is not part of rmse. Lower mesh.size to narrow it."
+        )
+    for name, value in case.output.model_dump(exclude={"format"}, exclude_none=True).items():
+        positive(value, f"output.{name}")
+    return SUFFIXES.get(choice(case.output.format, "output.format", [*SUFFIXES, "none"]))
+
+
+def _mesh(problem: Problem) -> dict[str, Any]:
+    geometry = problem.geometry
+    return {
+        "dim": geometry.dim,
+        "vertices": geometry.index_map.size_global,
+        "cells": problem.mesh.topology.index_map(geometry.dim).size_global,
+        "measure": problem.matrices.measure,
+    }
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{path}: {error}",)
+        raise
+
+
+@contextmanager
+def _recorded_warnings() -> Iterator[list[str]]:
+    """Keep each of the package's warnings, and show it once."""
+    messages: list[str] = []
+    show = warnings.showwarning
+
+    def record(message: Any, category: type[Warning], *where: Any) -> None:
+        if category is not TamedWarning or str(message) not in messages:
+            show(message, category, *where)
+            messages.extend([str(message)] if category is TamedWarning else [])
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("always", category=TamedWarning, append=True)
+        warnings.showwarning = record  # type: ignore[assignment]
+        yield messages

@@ -1,0 +1,191 @@
+"""The tables and keys of a case file.
+
+The schema settles structure, types and defaults. What the values mean is checked by the Python
+interface, so that each rule has one home.
+"""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+
+from dolfinx_tamed import lacking
+from dolfinx_tamed.errors import InputError, shorten, suggest
+from dolfinx_tamed.expressions.parser import parse, parse_parameters
+from dolfinx_tamed.model.values import as_list, whole
+from dolfinx_tamed.studies.ensemble import QUANTILES
+
+
+def _reading(read: Callable[[Any, str, dict[str, float]], Any]) -> BeforeValidator:
+    def validate(value: Any, info: ValidationInfo) -> Any:
+        context: Any = info.context
+        return read(value, f"{context['table']}.{info.field_name}", context["parameters"])
+
+    return BeforeValidator(validate)
+
+
+def _number(value: Any, key: str, parameters: dict[str, float]) -> float:
+    return float(parse(value, key, (), parameters))
+
+
+def _integer(value: Any, key: str, parameters: dict[str, float]) -> int:
+    if isinstance(value, str):  # digits are read exactly, since a seed may need all 64 bits
+        digits = value.strip().isascii() and value.strip().isdigit() and len(value) < 30
+        value = int(value) if digits else _number(value, key, parameters)
+    return whole(value, key)
+
+
+def _or_list(read: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda v, *rest: (
+        [read(item, *rest) for item in v] if isinstance(v, list) else read(v, *rest)
+    )
+
+
+def _word(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _scale(value: Any, *rest: Any) -> float | str:
+    return "auto" if _word(value) == "auto" else _number(value, *rest)
+
+
+Number = Annotated[float, _reading(_number)]
+Numbers = Annotated[float | list[float], _reading(_or_list(_number))]
+Integer = Annotated[int, _reading(_integer)]
+Integers = Annotated[int | list[int], _reading(_or_list(_integer))]
+Word = Annotated[str, BeforeValidator(_word)]
+Expression = Any  # text or a number: the parser says so if it is neither
+
+
+def normal_key(key: str) -> str:
+    return key.strip().lower().replace("-", "_")
+
+
+class Table(BaseModel):
+    """A table whose keys may be in any letter case."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any, info: ValidationInfo) -> Any:
+        if not isinstance(given, dict):
+            return given
+        context: Any = info.context
+        context["table"] = name = cls.__name__.lower()
+        table: dict[str, Any] = {}
+        for key, value in given.items():
+            normal, label = normal_key(key), shorten(key if cls is Case else f"{name}.{key}")[1:-1]
+            if normal not in cls.model_fields:
+                if lack := lacking.of_key(normal if cls is Case else f"{name}.{normal}"):
+                    raise InputError(f"{label}: {lack}")
+                homes = [
+                    t for t in Table.__subclasses__() if t is not Case and normal in t.model_fields
+                ]
+                advice = suggest(normal, cls.model_fields)
+                if homes and not advice.startswith("Did"):
+                    advice = f"It belongs under [{homes[0].__name__.lower()}]."
+                raise InputError(f"{label} is not a known key. {advice}")
+            if normal in table:
+                raise InputError(f"{label} is given twice, in different letter cases. Remove one.")
+            table[normal] = value
+        if cls is Case and isinstance(table.get("parameters"), dict):
+            context["parameters"] = table["parameters"] = parse_parameters(table["parameters"])
+        return table
+
+
+class Mesh(Table):
+    shape: Word | None = None
+    file: str | None = None
+    cells: Integers | None = None
+    lower: Numbers | None = None
+    upper: Numbers | None = None
+    size: Number | None = None
+
+
+class Equation(Table):
+    f: Expression
+    g: Expression = 1
+    initial: Expression = 0
+    kappa: Number = 1.0
+    q: Number | None = None
+    source: Expression = 0
+    calculus: Word = "ito"
+
+
+class Noise(Table):
+    basis: Word = "auto"
+    modes: Integers | None = None
+    spectrum: Expression = None
+    length: Number | None = None
+    smoothness: Number | None = None
+    variance: Number | None = None
+    covariance: Expression = None
+    functions: list[Expression] | None = None
+
+
+class Scheme(Table):
+    dt: Number
+    method: Word = "tamed-euler"
+    taming: Word = "auto"
+    taming_scale: Annotated[float | str, _reading(_scale)] = 1.0
+    assembly: Word = "nodal"
+    petsc_options: dict[str, str | bool | int | float] = {}
+    stepper: Word = "auto"
+
+
+class Run(Table):
+    t_end: Number | None = None
+    seed: Integer = 0
+    sample: Integer = 0
+    ranks_per_path: Integer | None = None
+
+
+class Output(Table):
+    every: Number | None = None
+    fields_every: Number | None = None
+    checkpoint_every: Number | None = None
+    format: Word = "vtkhdf"
+
+
+class Ensemble(Table):
+    samples: Integer = 100
+    quantiles: Annotated[list[Number], BeforeValidator(as_list)] = list(QUANTILES)
+    bias: bool = False
+
+
+class Ergodic(Table):
+    chains: Integer = 16
+    burn_in: Number | None = None
+    starts: Annotated[list[Expression], BeforeValidator(as_list)] | None = None
+    bias: bool = False
+
+
+class Convergence(Table):
+    vary: Word = "dt"
+    levels: Integer = 4
+    reference: Integer | None = None
+    samples: Integer = 100
+    p: Number = 2.0
+    exact: Expression = None
+
+
+class Mlmc(Table):
+    rmse: Number | None = None
+    max_levels: Integer = 6
+
+
+class Case(Table):
+    mesh: Mesh
+    equation: Equation
+    scheme: Scheme
+    parameters: dict[str, float] = {}
+    noise: Noise | None = None
+    boundary: dict[str, Expression] = {"default": 0}
+    observables: dict[str, Expression] = {}
+    run: Run = Field(default_factory=Run.model_construct)
+    output: Output = Field(default_factory=Output.model_construct)
+    ensemble: Ensemble = Field(default_factory=Ensemble.model_construct)
+    ergodic: Ergodic = Field(default_factory=Ergodic.model_construct)
+    convergence: Convergence = Field(default_factory=Convergence.model_construct)
+    mlmc: Mlmc = Field(default_factory=Mlmc.model_construct)

@@ -1,0 +1,51 @@
+"""Values of a coefficient far from where any run goes, and the places worth looking at."""
+
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import evaluate, polynomial
+from dolfinx_tamed.expressions.symbols import Tree
+
+
+def sample(tree: Tree, u: NDArray[np.float64], **others: Any) -> NDArray[np.float64]:
+    """The tree on rows of u. Where a callable raises, as a table does past its ends, it is NaN.
+
+    A row that raises keeps only its two ends, since each exception takes a call of its own.
+    """
+
+    def attempt(index: Any) -> Any:
+        given = {name: np.broadcast_to(v, u.shape)[index] for name, v in others.items()}
+        try:
+            return evaluate(tree, u=u[index], **given)
+        except Exception:
+            if not s.uses_python(tree):
+                raise
+            return None
+
+    if (whole := attempt(...)) is not None:
+        return whole
+    values = np.full(u.shape, np.nan)
+    for row in range(len(u)):
+        for part in (np.s_[row, :], np.s_[row, :1], np.s_[row, -1:]):
+            if (found := attempt(part)) is not None:
+                values[part] = found
+                if len(found) > 1:
+                    break
+    return values
+
+
+def landmarks(tree: Tree) -> NDArray[np.float64]:
+    """The roots of the polynomials inside a tree, such as 300 in tanh(u − 300).
+
+    A narrow peak, a jump or a pole lies at one of them as a rule, and a grid would miss it.
+    """
+    parts = {part for part in tree.atoms(sympy.Add) if part.has(s.u)}
+    parts |= {c.args[0] - c.args[1] for c in tree.atoms(s.less, s.minimum, s.maximum)}
+    polynomials = [p for p in map(polynomial, parts) if p is not None and np.isfinite(p.coef).all()]
+    with np.errstate(all="ignore"):
+        roots = np.concatenate([[], *(p.roots() for p in polynomials)])
+    return np.unique(roots.real[abs(roots.imag) < abs(roots.real)])

@@ -1,0 +1,172 @@
+"""The variables and functions that an expression tree may hold.
+
+The functions are opaque to SymPy, so it never starts a search
+for simplifications on text that a user typed.
+"""
+
+import functools
+import itertools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sympy
+
+from dolfinx_tamed.expressions.differences import Derivative
+
+type Tree = sympy.Expr
+
+u, x, y, z, t = sympy.symbols("u x y z t")
+POSITION = (x, y, z)
+dW = sympy.Symbol("dW")  # the noise increment
+variance = sympy.Symbol("variance")  # Σ q_m e_m(x)², the noise's variance per unit time
+
+
+class Function(sympy.Function):
+    """A function with a NumPy form, and a C form unless it wraps a Python callable."""
+
+    numpy: Callable[..., Any]
+    c_name: str | None
+    slopes: Callable[..., tuple[Any, ...]] | None  # None if it only chooses among its arguments
+
+    def _eval_evalf(self, prec: int) -> None:
+        return None
+
+
+def define(
+    name: str,
+    numpy: Callable[..., Any],
+    slopes: Callable[..., tuple[Any, ...]] | None,
+    c_name: str | None,
+) -> Any:
+    """A new kind of `Function`."""
+    members = {"numpy": staticmethod(numpy), "c_name": c_name}
+    members["slopes"] = slopes and staticmethod(slopes)
+    return type(name, (Function,), members)
+
+
+def _erf(a: Any) -> Any:
+    from scipy.special import erf  # slow to import
+
+    return erf(a)
+
+
+def _less(a: Any, b: Any) -> Any:
+    return np.where(np.isnan(a) | np.isnan(b), np.nan, a < b)
+
+
+def _where(condition: Any, a: Any, b: Any) -> Any:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, a, b))
+
+
+def _or_else(a: Any, b: Any) -> Any:
+    return np.where(np.isfinite(a), a, b)
+
+
+def _times(a: Any, b: Any) -> Any:
+    return np.where((a == 0) | (b == 0), 0.0, a * b)
+
+
+_HALF = sympy.S.Half
+sin: Any = define("sin", np.sin, lambda a: (cos(a),), "sin")
+cos: Any = define("cos", np.cos, lambda a: (-sin(a),), "cos")
+tan: Any = define("tan", np.tan, lambda a: (1 + tan(a) ** 2,), "tan")
+asin = define("asin", np.arcsin, lambda a: ((1 - a**2) ** -_HALF,), "asin")
+acos = define("acos", np.arccos, lambda a: (-((1 - a**2) ** -_HALF),), "acos")
+atan = define("atan", np.arctan, lambda a: (1 / (1 + a**2),), "atan")
+atan2 = define("atan2", np.arctan2, lambda a, b: (b / (a**2 + b**2), -a / (a**2 + b**2)), "atan2")
+sinh: Any = define("sinh", np.sinh, lambda a: (cosh(a),), "sinh")
+cosh: Any = define("cosh", np.cosh, lambda a: (sinh(a),), "cosh")
+tanh: Any = define("tanh", np.tanh, lambda a: (1 - tanh(a) ** 2,), "tanh")
+asinh = define("asinh", np.arcsinh, lambda a: ((1 + a**2) ** -_HALF,), "asinh")
+acosh = define("acosh", np.arccosh, lambda a: ((a**2 - 1) ** -_HALF,), "acosh")
+atanh = define("atanh", np.arctanh, lambda a: (1 / (1 - a**2),), "atanh")
+exp: Any = define("exp", np.exp, lambda a: (exp(a),), "exp")
+log = define("log", np.log, lambda a: (1 / a,), "log")
+erf = define("erf", _erf, lambda a: (2 / np.sqrt(np.pi) * exp(-(a**2)),), "erf")
+sign = define("sign", np.sign, lambda a: (0,), "tamed_sign")
+floor = define("floor", np.floor, lambda a: (0,), "floor")
+absolute = define("absolute", np.abs, lambda a: (sign(a),), "fabs")
+less = define("less", _less, lambda a, b: (0, 0), "tamed_less")
+mod = define("mod", np.mod, lambda a, b: (1, -floor(a / b)), "tamed_mod")
+minimum = define("minimum", np.minimum, None, "tamed_minimum")
+maximum = define("maximum", np.maximum, None, "tamed_maximum")
+where = define("where", _where, None, "tamed_where")
+or_else = define("or_else", _or_else, None, "tamed_or_else")  # a if it is finite, else b
+times = define("times", _times, lambda a, b: (b, a), "tamed_times")  # a b, with 0 · ∞ = 0
+power: Any = define(
+    "power", np.power, lambda a, b: (b * power(a, b - 1), power(a, b) * log(a)), "pow"
+)
+# For arguments of at least 1, as in the taming factors.
+rsqrt: Any = define(
+    "rsqrt", lambda a: 1 / np.sqrt(a), lambda a: (-(rsqrt(a) ** 3) / 2,), "tamed_rsqrt"
+)
+# 1 / √(1 + a²), also where a² would overflow.
+damping: Any = define(
+    "damping", lambda a: 1 / np.hypot(1, a), lambda a: (-a * damping(a) ** 3,), "tamed_damping"
+)
+
+_serial_numbers = itertools.count()
+
+
+def wrap(function: Callable[..., Any], *arguments: Tree) -> Tree:
+    """A tree that calls a vectorised Python function. Only its first argument has a slope."""
+    name = f"python{next(_serial_numbers)}"
+    return define(name, function, lambda *a: (wrap(Derivative.of(function), *a),), None)(*arguments)
+
+
+def slope(tree: Tree, factor: Tree = sympy.S.One) -> Tree:
+    """`factor` times the derivative in u. Where that comes to 0 · ∞, as for u √|u|, it is 0."""
+    plain = factor * _derivative(tree, operator.mul)
+    if not (has_roots(tree) and _has_poles(plain)):
+        return plain
+
+    def multiply(a: Tree, b: Tree) -> Tree:
+        return a * b if sympy.S(a).is_Number or sympy.S(b).is_Number else times(a, b)
+
+    return or_else(plain, multiply(factor, _derivative(tree, multiply)))
+
+
+def has_roots(tree: Tree) -> bool:
+    """Whether its slope might be infinite where its value is not."""
+    steep = [p for p in tree.atoms(sympy.Pow) if not p.exp.is_Integer]
+    steep += [f for f in tree.atoms(Function) if f.func in (power, asin, acos, acosh)]
+    return uses_python(tree) or any(part.has(u) for part in steep)
+
+
+def _has_poles(tree: Tree) -> bool:
+    return tree.has(power) or uses_python(tree) or any(p.exp < 0 for p in tree.atoms(sympy.Pow))
+
+
+def _derivative(tree: Tree, multiply: Callable[[Tree, Tree], Tree]) -> Tree:
+    """SymPy's own takes exponential time on nested functions."""
+
+    @functools.cache
+    def walk(node: Tree) -> Tree:
+        if node.is_Atom:
+            return sympy.S(int(node == u))
+        parts = list(node.args)
+        if node.is_Add:
+            return sympy.Add(*map(walk, parts))
+        if node.is_Pow:
+            return multiply(node.exp * node.base ** (node.exp - 1), walk(node.base))
+        if node.is_Mul:  # by halves, so that a long product does not square its length
+            left, right = sympy.Mul(*parts[: len(parts) // 2]), sympy.Mul(*parts[len(parts) // 2 :])
+            return multiply(walk(left), right) + multiply(left, walk(right))
+        if node.slopes is not None:
+            return sympy.Add(*map(multiply, node.slopes(*parts), map(walk, parts)))
+        # The branch that is not taken may have no slope at all.
+        *condition, a, b = parts
+        if (slopes := (walk(a), walk(b)))[0] == slopes[1]:
+            return slopes[0]
+        if node.func in (minimum, maximum):
+            return where(less(a, b) if node.func is minimum else less(b, a), *slopes)
+        return node.func(*condition, *slopes)
+
+    return walk(tree)
+
+
+def uses_python(tree: Tree) -> bool:
+    """Whether a tree calls a Python function, and so has no C form."""
+    return any(call.c_name is None for call in tree.atoms(Function))

@@ -1,1 +1,0 @@
-"""Case files: from bytes to a table, to checked values, to a study."""

@@ -1,0 +1,102 @@
+"""From what a file holds to a checked mesh of simplices."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_tamed.meshes import geometry
+from dolfinx_tamed.meshes.groups import facet_groups
+from dolfinx_tamed.meshes.readers.raw import COPY_AGAIN, KINDS, Fault, Indices, Points, RawMesh
+from dolfinx_tamed.meshes.rows import distinct, keys
+from dolfinx_tamed.meshes.split import FACETS, SIMPLICES, split_cells
+
+
+@dataclass(frozen=True)
+class Simplices:
+    """A mesh in which cells use every point, and points have as many axes as cells.
+
+    Attributes:
+        points: The coordinates of the vertices.
+        cells: The vertices of each cell.
+        groups: The vertices of each group's facets.
+        notes: Warnings for the user.
+    """
+
+    points: Points
+    cells: Indices
+    groups: dict[str, Indices]
+    notes: list[str]
+
+
+def clean(raw: RawMesh) -> Simplices:
+    """Keep the cells of the highest dimension, as simplices, and what belongs to them.
+
+    Raises:
+        Fault: They are not a mesh of a domain.
+    """
+    notes = list(dict.fromkeys(raw.notes))
+    dim = max((KINDS[block.kind].dim for block in raw.blocks), default=0)
+    if dim == 0:
+        raise Fault("it holds no cells, or is truncated. Generate the mesh and save it again.")
+    by_kind = _corners(raw, dim, notes)
+
+    used = np.zeros(len(raw.points), dtype=bool)
+    for rows in by_kind.values():
+        used[rows] = True
+    numbers = np.where(used, np.cumsum(used) - 1, -1)
+    by_kind = {kind: numbers[rows] for kind, rows in by_kind.items()}
+    points = geometry.flatten(raw.points[used].astype(np.float64), dim)
+
+    cells = np.concatenate([split_cells(kind, rows, points) for kind, rows in by_kind.items()])
+    if counts := [f"{len(c)} {kind}" for kind, c in by_kind.items() if kind not in SIMPLICES]:
+        pieces = "triangles" if dim == 2 else "tetrahedra"
+        notes.append(f"its {' and '.join(counts)} cells are split into {pieces}.")
+
+    lengths = geometry.edge_lengths(points, cells)
+    geometry.require_volume(points, cells, lengths.max(axis=0))
+    single = raw.points.dtype.char == "f"
+    if single and (step := 2**-23 * np.abs(points).max()) > 0.01 * lengths.min():
+        notes.append(
+            f"its coordinates are in single precision, which rounds them by up to {step / 2:.1g}, "
+            f"and its shortest edge is {lengths.min():.2g}. Save it in double precision."
+        )
+    twins = geometry.coincident(points, lengths.min())
+    if len(twins):
+        notes.append(
+            f"{len(twins)} nodes are coincident, the first at {geometry.place(twins[0])}. Cells "
+            "are not joined there, which makes an inner wall. Unless that is meant, merge the "
+            "nodes (in gmsh, with Coherence or BooleanFragments)."
+        )
+    facets = cells[:, FACETS[SIMPLICES[dim - 1]]].reshape(-1, dim)
+    _refuse_branches(points, facets)
+    return Simplices(points, cells, facet_groups(raw, numbers, by_kind, facets), notes)
+
+
+def _corners(raw: RawMesh, dim: int, notes: list[str]) -> dict[str, Indices]:
+    """The corners of the cells of that dimension, by kind, with each cell once."""
+    parts = defaultdict(list)
+    curved = False
+    for kind, nodes, _ in raw.blocks:
+        corners = KINDS[kind].corners
+        if nodes.shape[1] < corners or nodes.min() < 0 or nodes.max() >= len(raw.points):
+            raise Fault(f"a {kind} refers to a node that the file does not have. {COPY_AGAIN}")
+        if KINDS[kind].dim == dim:
+            curved |= nodes.shape[1] > corners
+            parts[kind].append(nodes[:, :corners])
+    if curved:
+        notes.append("only the corners of its higher-order cells are used: curved sides are lost.")
+    return {kind: distinct(np.concatenate(rows)) for kind, rows in parts.items()}
+
+
+def _refuse_branches(points: Points, facets: Indices) -> None:
+    """DOLFINx would fail on these, on one rank only."""
+    codes = keys(facets)
+    ordered = np.sort(codes)
+    crowded = ordered[2:][ordered[2:] == ordered[:-2]]
+    if len(crowded):
+        where = geometry.place(points[facets[codes == crowded[0]][0]])
+        raise Fault(
+            f"more than two cells share the facet at {where}, so cells overlap. "
+            "Remove the overlap (in gmsh, with BooleanFragments) and mesh again."
+        )

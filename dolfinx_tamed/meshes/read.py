@@ -1,0 +1,43 @@
+"""Reading a mesh file."""
+
+import os
+from pathlib import Path
+
+from mpi4py import MPI
+
+from dolfinx_tamed.meshes.child import run_reader
+from dolfinx_tamed.meshes.distribute import distribute
+from dolfinx_tamed.meshes.formats import choose_reader
+from dolfinx_tamed.meshes.readers.raw import RawMesh
+from dolfinx_tamed.space.grouped import GroupedMesh
+
+
+def read_mesh(
+    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, timeout: float | None = None
+) -> GroupedMesh:
+    """Read a gmsh, XDMF, VTK, Medit or Abaqus file as a mesh of simplices. Collective.
+
+    Unused points, lower-dimensional cells and constant coordinates are dropped. Higher-order
+    cells are cut down to their corners and other shapes are split, with a warning.
+
+    Args:
+        path: The file. Only rank 0 opens it.
+        comm: The ranks that share the mesh.
+        timeout: Seconds after which the reader is given up as stuck. The default is 600 for
+            `.geo` and XDMF, and otherwise 60 and 2 more for each megabyte.
+
+    Returns:
+        The mesh, without ghost cells, and with the file's groups of facets in `groups`.
+
+    Raises:
+        InputError: The file cannot be used. Every rank raises it.
+    """
+
+    def load() -> RawMesh:
+        file = Path(os.path.expanduser(path)).absolute()
+        reader = choose_reader(file)
+        # The size of a script, or of XDMF's index, says nothing of the work.
+        usual = 600 if reader in ("geo", "xdmf") else 60 + 2e-6 * file.stat().st_size
+        return run_reader(reader, str(file), timeout=usual if timeout is None else timeout)
+
+    return GroupedMesh(*distribute(comm, load, os.fspath(path)))

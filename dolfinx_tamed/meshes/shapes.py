@@ -1,0 +1,168 @@
+"""The built-in domains."""
+
+import math
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from numbers import Real
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import GhostMode, Mesh, create_box, create_interval, create_rectangle
+
+from dolfinx_tamed import lacking
+from dolfinx_tamed.errors import InputError, shorten, suggest
+from dolfinx_tamed.meshes.blocks import block_partitioner
+from dolfinx_tamed.meshes.child import run_reader
+from dolfinx_tamed.meshes.distribute import distribute
+
+type PerAxis = float | Sequence[float] | np.ndarray | None
+
+_GRIDS = {"interval": 1, "rectangle": 2, "box": 3}
+# The dimension d, and a and b in the count of vertices a / size^d + b / size^(d - 1), which is
+# fitted to gmsh's meshes.
+_UNSTRUCTURED = {"disk": (2, 3.63, 4.5), "ball": (3, 2.95, 9.5), "lshape": (2, 3.46, 5.5)}
+SHAPES = (*_GRIDS, *_UNSTRUCTURED)
+
+
+@dataclass(frozen=True)
+class _Grid:
+    cells: list[int]
+    lower: list[float]
+    upper: list[float]
+
+
+@dataclass(frozen=True)
+class _Unstructured:
+    shape: str
+    size: float
+
+
+def create_shape(
+    shape: str,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    cells: PerAxis = None,
+    lower: PerAxis = None,
+    upper: PerAxis = None,
+    size: float | None = None,
+) -> Mesh:
+    """Mesh a built-in domain with simplices, alike on any number of ranks. Collective.
+
+    Args:
+        shape: `interval`, `rectangle` or `box`, which take `cells`, `lower` and `upper`; or
+            `disk`, `ball` (both of radius 1 about the origin) or `lshape` ((-1, 1)² without the
+            quadrant x > 0, y < 0), which take `size`.
+        comm: The ranks that share the mesh.
+        cells: The number of divisions: one for all axes, or one for each.
+        lower: The lowest corner, likewise. The default is 0.
+        upper: The highest corner, likewise. The default is 1.
+        size: The edge length that gmsh aims for (its `Mesh.MeshSizeMax`).
+
+    Returns:
+        The mesh, without ghost cells.
+
+    Raises:
+        InputError: An argument is missing, is wrong, or does not apply to the shape.
+    """
+    plan = _plan(shape, cells, lower, upper, size)
+    if isinstance(plan, _Unstructured):
+        arguments = plan.shape, repr(plan.size)
+        return distribute(comm, lambda: run_reader("shape", *arguments), f"mesh.size = {size}")[0]
+    corners = np.array([plan.lower, plan.upper])
+    options: dict[str, Any] = {"dtype": np.float64, "ghost_mode": GhostMode.none}
+    if comm.size > 1:
+        options["partitioner"] = block_partitioner(plan.cells)
+    if len(plan.cells) == 1:
+        return create_interval(comm, plan.cells[0], corners[:, 0], **options)
+    create = create_rectangle if len(plan.cells) == 2 else create_box
+    return create(comm, list(corners), plan.cells, **options)
+
+
+def estimate_size(
+    shape: str,
+    *,
+    cells: PerAxis = None,
+    lower: PerAxis = None,
+    upper: PerAxis = None,
+    size: float | None = None,
+) -> tuple[int, int]:
+    """The dimension and about the vertex count that `create_shape` gives, without the work.
+
+    Raises:
+        InputError: Where `create_shape` does.
+    """
+    plan = _plan(shape, cells, lower, upper, size)
+    if isinstance(plan, _Grid):
+        return len(plan.cells), math.prod(n + 1 for n in plan.cells)
+    dim, inside, boundary = _UNSTRUCTURED[plan.shape]
+    # gmsh makes no cell larger than a tenth of the diagonal. A float would overflow for an
+    # absurdly small size.
+    per_unit = 1 / Fraction(min(plan.size, 0.2 * math.sqrt(dim)))
+    count = (Fraction(inside) * per_unit + Fraction(boundary)) * per_unit ** (dim - 1)
+    return dim, math.ceil(count)
+
+
+def _plan(
+    shape: str, cells: PerAxis, lower: PerAxis, upper: PerAxis, size: float | None
+) -> _Grid | _Unstructured:
+    name = str(shape).strip().lower()
+    if name not in SHAPES:
+        unknown = f"there is no such shape. {suggest(name, SHAPES)}"
+        raise _wrong("shape", shape, lacking.of_key("mesh.shape", name) or unknown)
+    if name in _GRIDS:
+        if size is not None:
+            raise _wrong("size", size, f"the {name} takes cells, not size.")
+        return _grid(name, cells, 0 if lower is None else lower, 1 if upper is None else upper)
+    for key, value in {"cells": cells, "lower": lower, "upper": upper}.items():
+        if value is not None:
+            raise _wrong(key, value, f"the {name} takes only size. Remove {key}.")
+    if size is None:
+        raise InputError(f"mesh.size is missing: the {name} needs it, as in size = 0.1.")
+    if not _is_number(size) or size <= 0:
+        raise _wrong("size", size, "the size must be a positive number.")
+    return _Unstructured(name, float(size))
+
+
+def _grid(name: str, cells: PerAxis, lower: PerAxis, upper: PerAxis) -> _Grid:
+    if cells is None:
+        raise InputError(f"mesh.cells is missing: the {name} needs it, as in cells = 64.")
+    counts = _per_axis("cells", cells, name)
+    if any(n % 1 for n in counts):
+        raise _wrong("cells", cells, "each count must be a whole number.")
+    if min(counts) < 1:
+        raise _wrong("cells", cells, "each count must be at least 1.")
+    low, high = _per_axis("lower", lower, name), _per_axis("upper", upper, name)
+    for a, b, n in zip(low, high, counts, strict=True):
+        if not a < b:
+            raise _wrong("upper", upper, f"it must exceed lower = {shorten(lower)} on each axis.")
+        # DOLFINx refuses a side below twice the machine epsilon, whatever the units.
+        if not 1e-15 * max(abs(a), abs(b), 1) < b - a < math.inf:
+            raise _wrong("upper", upper, f"a side of {b - a:.3g} is out of range. Change units.")
+        if (b - a) / n < 1e-13 * max(abs(a), abs(b)):
+            reason = f"cells of width {(b - a) / n:.3g} are lost in rounding. Move the origin."
+            raise _wrong("lower", lower, reason)
+    return _Grid([int(n) for n in counts], low, high)
+
+
+def _per_axis(key: str, value: Any, name: str) -> list[float]:
+    dim = _GRIDS[name]
+    plain = value.tolist() if isinstance(value, np.ndarray) else value
+    entries = list(plain) if isinstance(plain, list | tuple) else [plain] * dim
+    if len(entries) != dim:
+        raise _wrong(key, value, f"the {name} takes one number, or a list of {dim}.")
+    if not all(map(_is_number, entries)):
+        raise _wrong(key, value, "each entry must be a finite number.")
+    return [float(entry) for entry in entries]
+
+
+def _is_number(value: Any) -> bool:
+    real = isinstance(value, Real) and not isinstance(value, bool)
+    return real and abs(value) <= sys.float_info.max
+
+
+def _wrong(key: str, value: object, reason: str) -> InputError:
+    return InputError(f"mesh.{key} = {shorten(value)}: {reason}")

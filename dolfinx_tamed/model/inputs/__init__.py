@@ -1,0 +1,1 @@
+"""Callables, DOLFINx objects and settings that users give from Python."""

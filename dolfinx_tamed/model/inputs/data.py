@@ -1,0 +1,54 @@
+"""What a problem's callables and `fem.Function`s need of its mesh, before they are used."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import warn
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.inputs.ufl_data import is_ufl, samplers_in
+from dolfinx_tamed.model.values import callables_in
+from dolfinx_tamed.space.nodes import Nodes
+
+_STARTS = ("equation.initial", "ergodic.starts")  # `Start` deals with those that are random
+
+
+class Data(dict[str, tuple[Any, Tree]]):
+    """By its key, each datum as it was given, and its tree. The methods are collective."""
+
+    _shared: NDArray[np.float64] | None = None
+
+    def share(self, key: str, nodes: Nodes) -> None:
+        """Let the ranks agree on the values that the datum's functions have now."""
+        value, tree = self[key]
+        for sampler in samplers_in(tree) if nodes.comm.size > 1 and is_ufl(value) else ():
+            if self._shared is None:
+                # Where ranks meet, and the spread of nodes that `check` looks at on every rank.
+                spread = nodes.x.T[nodes.labels % max(nodes.total // 200, 1) == 0]
+                own = np.vstack([nodes.geometry.x[nodes.geometry.owned :], spread])
+                self._shared = np.vstack(nodes.comm.allgather(own))
+            sampler.function.x.scatter_forward()
+            sampler.share(self._shared)
+
+    def examine(self, key: str, nodes: Nodes) -> None:
+        """Try a callable at some nodes, and warn if the result would not be the problem's alone."""
+        self.share(key, nodes)
+        for wrapped in callables_in(self[key][1]):
+            wrapped.examine(nodes.x if nodes.count else nodes.geometry.box.T)
+            wrapped.couples = nodes.comm.allreduce(wrapped.couples, MPI.LOR)
+            wrapped.is_random = nodes.comm.allreduce(wrapped.is_random, MPI.LOR)
+            if wrapped.is_random and not key.startswith(_STARTS):
+                warn(
+                    f"{key} gives different values for the same arguments. If it draws random "
+                    "numbers, seed does not fix them, and samples may share them. Give randomness "
+                    "to the noise, or to the initial data."
+                )
+            elif wrapped.couples and nodes.comm.size > 1 and not wrapped.communicates:
+                warn(
+                    f"{key} does not act point by point, and on a split mesh it sees only one "
+                    "rank's points. So the result depends on the number of ranks. Create the mesh "
+                    "on MPI.COMM_SELF."
+                )

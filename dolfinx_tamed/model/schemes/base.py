@@ -1,0 +1,82 @@
+"""The options of a scheme, and what a scheme must tell the rest of the package."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from dolfinx_tamed.errors import InputError, shorten
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.schemes.stages import Stage
+from dolfinx_tamed.model.values import choice, positive, settle
+
+if TYPE_CHECKING:
+    from dolfinx_tamed.model.growth import Growth
+    from dolfinx_tamed.model.taming import Taming
+
+# For a step τ: τ f_τ/u and τ s² (g_τ/u)² at large u, for each way of being far out.
+type FarOut = Callable[[float], tuple[Any, Any]]
+
+TAMINGS = ["auto", "slope", "both", "drift", "none"]
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """What the methods share. See `TamedEuler` for the arguments.
+
+    A new scheme needs only `method` and `stages`.
+
+    Attributes:
+        is_in_the_paper: Whether the paper's theorems are about it.
+        needs_variance: Whether its stages use Σ q_m e_m² where g depends on u.
+        multiplicative_order: Its strong order in dt where g depends on u.
+    """
+
+    dt: float
+    taming: str = "auto"
+    taming_scale: float | str = 1.0
+    assembly: str = "nodal"
+    petsc_options: Mapping[str, Any] | None = None
+    stepper: str = "auto"
+
+    method: ClassVar[str]
+    is_in_the_paper: ClassVar[bool] = False
+    needs_variance: ClassVar[bool] = False
+    multiplicative_order: ClassVar[float] = 0.5
+
+    def __post_init__(self) -> None:
+        scale = self.taming_scale
+        automatic = isinstance(scale, str) and scale.strip().lower() == "auto"
+        if not isinstance(self.petsc_options or {}, Mapping):
+            raise InputError(
+                f"scheme.petsc_options = {shorten(self.petsc_options)}: give names with values, "
+                'such as {"ksp_rtol": 1e-10}.'
+            )
+        settle(
+            self,
+            dt=positive(self.dt, "scheme.dt"),
+            taming=choice(self.taming, "scheme.taming", TAMINGS),
+            taming_scale="auto" if automatic else positive(scale, "scheme.taming_scale"),
+            assembly=choice(self.assembly, "scheme.assembly", ["nodal", "lumped", "quadrature"]),
+            petsc_options={str(k).lstrip("-"): v for k, v in (self.petsc_options or {}).items()},
+            stepper=choice(self.stepper, "scheme.stepper", ["auto", "batched", "distributed"]),
+        )
+
+    @property
+    def lumped(self) -> bool:
+        return self.assembly == "lumped"
+
+    def stages(self, taming: "Taming", dW: Tree) -> list[Stage]:
+        """One step, for the noise's increment dW."""
+        raise NotImplementedError
+
+    def settle_taming(self, kind: str, g_growth: "Growth") -> str:
+        """The taming to use where the paper's rule or the user gives `kind`. It may refuse."""
+        return kind
+
+    def far_gain(self, far: FarOut, tau: float) -> Any:
+        """E r²/u² − 1 at large u, before diffusion. None if the scheme states no stability."""
+        return None
+
+    def square_gain(self, taming: "Taming", s2: float) -> Tree | None:
+        """E r² − u² before diffusion, where the noise has the variance s2. None if unknown."""
+        return None

@@ -1,0 +1,38 @@
+"""What a step is made of. Both steppers run a scheme's list of these.
+
+A formula may use u, dW, x, y, z, the step's first time t, and the targets of earlier stages. The
+last stage's target is u, and no other's is.
+"""
+
+from dataclasses import dataclass
+
+import sympy
+
+from dolfinx_tamed.expressions.symbols import Tree
+
+
+@dataclass(frozen=True)
+class AtNodes:
+    """target = formula, at every node. As the last stage, it keeps the Dirichlet values."""
+
+    target: sympy.Symbol
+    formula: Tree
+
+
+@dataclass(frozen=True)
+class Solve:
+    """(M + θτκK) target = b on the free nodes, where b is M formula, or ∫ formula v dx.
+
+    Attributes:
+        time: The Dirichlet nodes take their values at t + `time` · τ.
+        implicit: A formula in u that is added to `formula`, with the target in the place of u.
+    """
+
+    target: sympy.Symbol
+    formula: Tree
+    theta: float = 1.0
+    time: float = 1.0
+    implicit: Tree | None = None
+
+
+type Stage = AtNodes | Solve

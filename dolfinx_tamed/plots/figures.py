@@ -1,0 +1,166 @@
+"""A Matplotlib figure for each study, drawn from its summary and its tables."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from dolfinx_tamed.plots.digits import digits
+from dolfinx_tamed.tables import Table
+
+type Summary = Mapping[str, Any]
+type Tables = Mapping[str, Table]
+
+
+def draw(command: str, summary: Summary, tables: Tables) -> Figure:
+    return _FIGURES[command](summary, tables)
+
+
+def _grid(
+    count: int, columns: int = 3, size: tuple[float, float] = (3.8, 2.7)
+) -> tuple[Figure, list[Axes]]:
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = Figure(
+        (max(size[0] * columns, 5.5), max(size[1] * rows, 3.6)), 130, layout="constrained"
+    )
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def _label(axes: Axes, x: str, y: str) -> None:
+    # An observable's name is text, even if it looks like TeX.
+    axes.set_xlabel(x[:60], parse_math=False)
+    axes.set_ylabel(y[:60], parse_math=False)
+    axes.grid(alpha=0.25)
+
+
+def _numbers(values: Any) -> Any:
+    """An array, with JSON's null as NaN."""
+    return np.array(values, dtype=float)
+
+
+def _run(summary: Summary, tables: Tables) -> Figure:
+    (_, times), *series = tables["series"].items()
+    figure, panels = _grid(len(series))
+    for axes, (name, values) in zip(panels, series, strict=True):
+        axes.plot(times, values)
+        axes.locator_params("x", nbins=4)
+        if np.all(_numbers(values) > 0) and max(values) > 1e3 * np.median(values):
+            axes.set_yscale("log")
+        _label(axes, "t", name)
+    return figure
+
+
+def _ensemble(summary: Summary, tables: Tables) -> Figure:
+    figure, levels = _run(summary, tables), sorted(summary["quantiles"])
+    (_, times), *series = tables["series"].items()
+    spread = _numbers(list(tables["spread"].values())[1:]).reshape(len(series), -1, len(times))
+    for axes, (_, mean), (stderr, *quantiles) in zip(figure.axes, series, spread, strict=True):
+        by_level = dict(zip(summary["quantiles"], quantiles, strict=True))
+        for k, (low, high) in enumerate(
+            zip(levels[: len(levels) // 2], levels[::-1], strict=False)
+        ):
+            style: Any = {"color": "C0", "alpha": 0.12 * min(k + 1, 4), "linewidth": 0}
+            label = f"{100 * low:g}–{100 * high:g}% of paths"
+            axes.fill_between(times, by_level[low], by_level[high], label=label, **style)
+        band = _numbers(mean) - 1.96 * stderr, _numbers(mean) + 1.96 * stderr
+        axes.fill_between(times, *band, color="C1", linewidth=0, label="95% interval of the mean")
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, fontsize=8
+    )
+    return figure
+
+
+def _ergodic(summary: Summary, tables: Tables) -> Figure:
+    estimates = summary["observables"]
+    figure, panels = _grid(2 * len(estimates), 2, (4.8, 2.3))
+    times, *traces = map(_numbers, tables["chains"].values())
+    chains = np.array(traces).reshape(len(estimates), -1, len(times))
+    for k, (name, estimate) in enumerate(estimates.items()):
+        left, right = panels[2 * k : 2 * k + 2]
+        mean, stderr, rhat = _numbers([estimate[key] for key in ("mean", "stderr", "rhat")])
+        left.plot(times, chains[k, :6].T, linewidth=0.5)
+        left.axvspan(0, summary["burn_in"], color="0.85", zorder=0)
+        _label(left, "t (burn-in shaded)", name)
+        histogram = summary["histograms"][name]
+        low, high = histogram["edges"][0], histogram["edges"][-1]
+        left.set_ylim(low - (high - low) / 4, high + (high - low) / 4)  # far starts would hide it
+        right.stairs(histogram["density"], histogram["edges"], fill=True, alpha=0.6)
+        right.axvline(mean, color="black", linewidth=1)
+        shown = digits(mean, stderr / 10, 5) if stderr > 0 else 12
+        right.set_title(f"mean {mean:.{shown}g} ± {stderr:.2g}, R-hat {rhat:.3f}", fontsize=9)
+        _label(right, name, "density")
+    for axes in panels:
+        axes.locator_params("x", nbins=4)  # labels such as 0.00025 would run together
+    return figure
+
+
+def _convergence(summary: Summary, tables: Tables) -> Figure:
+    figure, (axes,) = _grid(1, size=(5.5, 4.2))
+    vary, theory = summary["vary"], summary["predicted_order"]
+    x, error, stderr = (
+        _numbers([row[k] for row in summary["levels"]]) for k in (vary, "error", "stderr")
+    )
+    order, low, high = _numbers([summary["order"], *summary["order_interval"]])
+    label = f"order {order:.2f} ({low:.2f} to {high:.2f})"
+    axes.errorbar(x, error, 1.96 * stderr, marker="o", capsize=3, label=label)
+    guide = 0.7 * error[-1] * (x / x[-1]) ** theory
+    axes.plot(x, guide, "--", color="0.4", label=f"slope {theory:g}, from theory")
+    axes.set(xscale="log", yscale="log" if np.any(error > 0) else "linear")
+    axes.set_xticks(x, [f"{value:.3g}" for value in x])
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    _label(axes, vary, "strong error, with its 95% interval")
+    axes.legend()
+    return figure
+
+
+def _mlmc(summary: Summary, tables: Tables) -> Figure:
+    figure, panels = _grid(3, size=(3.6, 3.2))
+    levels = summary["levels"]
+    for axes, key, label in zip(panels, ("mean", "variance"), ("|mean|", "variance"), strict=False):
+        for name in summary["observables"]:
+            axes.plot([abs(level[key][name]) for level in levels], "o-")
+        _label(axes, "level", f"{label} of the correction")
+    panels[2].plot([level["samples"] for level in levels], "o-")
+    _label(panels[2], "level", "samples")
+    for text in (
+        panels[0].legend(panels[0].lines, [f" {name}" for name in summary["observables"]]).texts
+    ):
+        text.set_parse_math(False)
+    for axes in panels:
+        positive = any(np.any(_numbers(line.get_ydata()) > 0) for line in axes.lines)
+        axes.set(yscale="log" if positive else "linear", xticks=range(len(levels)))
+    return figure
+
+
+def _check(summary: Summary, tables: Tables) -> Figure:
+    spectrum = _numbers(summary["noise"]["spectrum"] or [])
+    figure, panels = _grid(1 + bool(spectrum.any()), size=(4.8, 3.6))
+    steps, rho = map(_numbers, summary["rho_by_dt"])
+    panels[0].semilogx(steps, rho)
+    panels[0].axhline(1, color="black", linewidth=0.8)
+    marks = {"dt": "this dt", "dt_max_theory": "the paper's limit", "dt_max_stable": "sharp limit"}
+    for colour, (key, label) in enumerate(marks.items(), 1):
+        if summary[key]:
+            panels[0].axvline(summary[key], color=f"C{colour}", linestyle="--", label=label)
+    panels[0].set_ylim(0, 2)
+    panels[0].legend(fontsize=8)
+    _label(panels[0], "dt", "ρ: gain in mean square at large u")
+    if spectrum.any():
+        panels[1].loglog(np.arange(1, len(spectrum) + 1), spectrum, ".")
+        _label(panels[1], "mode m", "q_m")
+    return figure
+
+
+_FIGURES = {
+    "run": _run,
+    "ensemble": _ensemble,
+    "ergodic": _ergodic,
+    "convergence": _convergence,
+    "mlmc": _mlmc,
+    "check": _check,
+}

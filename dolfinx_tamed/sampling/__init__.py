@@ -1,0 +1,1 @@
+"""Running many paths over ranks: the schedule, observables, pauses and resumable state."""

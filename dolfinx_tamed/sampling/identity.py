@@ -1,0 +1,108 @@
+"""What makes two runs the same run, by the keys of the case file."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.inputs.ufl_data import is_ufl
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.values import callables_in
+from dolfinx_tamed.sampling.identity_details import RANDOM, of_problem
+from dolfinx_tamed.stepping.discretisation import Discretisation
+
+
+def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
+    """Plain values by key. In a study's own keys, `__` stands for the dot.
+
+    The entries here are those of the first release, and must stay as they are. Add to `details`.
+    """
+    problem, equation = step.problem, step.problem.equation
+    details = of_problem(step, study)  # first, so that it sees what a call changes in a callable
+    entries: dict[str, Any] = {"mesh": _mesh(problem), "run.seed": seed}
+    entries |= {f"parameters.{name}": value for name, value in equation.parameters.items()}
+    entries |= {f"equation.{k}": getattr(equation, k) for k in ("kappa", "q", "calculus")}
+    for name in ("f", "g", "source"):
+        tree = getattr(equation, f"{name}_tree")
+        entries[f"equation.{name}"] = function(problem, getattr(equation, name), tree)
+    entries["equation.initial"] = function(problem, problem.initial, problem.start.tree)
+    parts = problem.conditions.parts
+    entries |= {f"boundary.{name}": _condition(problem, tree) for name, tree in parts.items()}
+    entries |= {"boundary.periodic": list(problem.conditions.periodic), "boundary": list(parts)}
+    entries["mesh's Dirichlet nodes"] = _digest(
+        problem, np.r_[[-1] * step.nodes.free, step.nodes.part]
+    )
+    for name, value in vars(problem.noise).items() if problem.noise else ():
+        entries[f"noise.{name}"] = _plain(value)
+    ripples = np.cos(step.nodes.labels)
+    entries["mesh's cells"] = step.comm.allreduce(
+        float(ripples @ (problem.matrices.consistent_mass @ problem.matrices.extend(ripples)))
+    )
+    if step.noise and step.noise.spectrum is not None:
+        entries["noise's trace"] = float(step.noise.spectrum.sum())
+    if step.noise and step.noise.name == "user":
+        total = step.noise.fields(np.sqrt(1.0 + step.noise.indices)[None])[0]
+        entries["noise's functions"] = _checksum(problem, total)
+    entries |= _scheme(step.scheme) | {k.replace("__", "."): v for k, v in study.items()}
+    return entries | details
+
+
+def function(problem: Problem, given: Any, tree: Tree) -> Any:
+    """Text as it stands. A callable or a `fem.Function` is known by sums of some values."""
+    nodes = problem.nodes
+    if isinstance(given, fem.Function):
+        return [_checksum(problem, problem.nodal_values(given, "equation.initial"))]
+    if not s.uses_python(tree):
+        return _plain(str(tree) if is_ufl(given) else given)
+    if any(wrapped.is_random for wrapped in callables_in(tree)):
+        return RANDOM
+    sums = []
+    for size in np.geomspace(1e-5, 1e3, 17) if tree.has(s.u, s.t) else [1.0]:
+        try:
+            values = evaluate(tree, u=size * np.cos(nodes.labels), t=size, **at_points(nodes.x))
+        except Exception:  # it need not be defined where the run never goes
+            values = np.zeros(nodes.count)
+        sums.append(_checksum(problem, values))
+    return sums
+
+
+def _checksum(problem: Problem, values: Any) -> float:
+    """A sum of positive terms, so that it is the same on any partition but for rounding."""
+    terms = np.hypot(1, 1 + np.arcsinh(np.nan_to_num(values))) * (2 + np.sin(problem.nodes.labels))
+    return float(problem.comm.allreduce(terms.sum()))
+
+
+def _condition(problem: Problem, tree: Tree | None) -> Any:
+    return "neumann" if tree is None else function(problem, str(tree), tree)
+
+
+def _scheme(scheme: Scheme) -> dict[str, Any]:
+    """The solver and the stepper are left out: they change a path only within the tolerance."""
+    names = ("method", "dt", "taming", "taming_scale", "assembly")
+    return {f"scheme.{name}": getattr(scheme, name) for name in names}
+
+
+def _mesh(problem: Problem) -> str:
+    measure = f"{problem.matrices.measure:.6g}"
+    cells = problem.mesh.topology.index_map(problem.geometry.dim).size_global
+    digest = _digest(problem, problem.nodes.x)
+    return f"{problem.nodes.total} nodes, {cells} cells, measure {measure}, points {digest}"
+
+
+def _digest(problem: Problem, values: Any) -> str:
+    whole = problem.nodes.gather(np.asarray(values, np.float32) + 0.0)
+    digest = None if whole is None else hashlib.sha256(whole.tobytes()).hexdigest()[:12]
+    return str(problem.comm.bcast(digest))
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    if isinstance(value, str):
+        return "".join(value.split())
+    return None if value is None else "a function" if callable(value) else float(value)

@@ -1,0 +1,161 @@
+"""The levels of a convergence study, stepped side by side on the same Brownian paths."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError, shorten
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.model.inputs.arguments import bind
+from dolfinx_tamed.model.inputs.ufl_data import is_ufl
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.values import function_tree
+from dolfinx_tamed.noise.build import noise_of
+from dolfinx_tamed.noise.streams import Brownian, Normals
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.space.memory import BYTES_PER_VERTEX, require_memory
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.interface import Batch, PathStepper
+from dolfinx_tamed.stepping.start import Start
+
+
+def refine(problem: Problem, times: int, remedy: str) -> list[Problem]:
+    """The problem and its refinements."""
+    dim = problem.geometry.dim
+    vertices = problem.nodes.total * 2.0 ** (dim * times)
+    what = f"The mesh refined {times} time(s), with about {vertices:.2g} vertices,"
+    require_memory(problem.comm, BYTES_PER_VERTEX[dim] * vertices, what, remedy)
+    problems = [problem]
+    for _ in range(times):
+        problems.append(problems[-1].refined())
+    return problems
+
+
+def coupled(problem: Problem, scheme: Scheme, finest: Problem, taming: str) -> Discretisation:
+    """A discretisation whose noise follows the path of the noise on a finer mesh."""
+    problem.refresh()
+    noise, fine = noise_of(problem, scheme.lumped), noise_of(finest, scheme.lumped)
+    if noise and fine and noise is not fine:
+        noise = noise.coupled_to(fine)
+    return Discretisation(problem, scheme, noise, taming=taming)
+
+
+@dataclass(frozen=True)
+class Level:
+    """A stepper that takes `substeps` steps for each step of the coarsest level."""
+
+    stepper: PathStepper
+    start: Start
+    brownian: Brownian
+    substeps: int
+
+    @classmethod
+    def build(cls, stepper: PathStepper, brownian: Brownian, substeps: int) -> "Level":
+        """`brownian` is that of the coarsest level."""
+        own = replace(brownian, merge=brownian.merge // substeps)
+        return cls(stepper, Start(stepper.discretisation), own, substeps)
+
+    @property
+    def problem(self) -> Problem:
+        return self.stepper.discretisation.problem
+
+    def begin(self, samples: range) -> list[Batch]:
+        parts = (
+            samples[k : k + self.stepper.width] for k in range(0, len(samples), self.stepper.width)
+        )
+        return [
+            Batch.start(
+                self.stepper.discretisation, part, [self.start(self.brownian, k) for k in part]
+            )
+            for part in parts
+        ]
+
+    def states(self, batches: Sequence[Batch], coarse_step: int) -> NDArray[np.float64]:
+        """Advance to a time of the coarsest level."""
+        step = self.stepper.discretisation
+        for batch in batches:
+            self.stepper.advance(batch, self.brownian, coarse_step * self.substeps)
+            if batch.failed.any():
+                path = int(np.argmax(batch.failed > 0))
+                level = f"With dt = {step.dt:g} and {step.nodes.total} nodes"
+                raise step.failure(
+                    int(batch.failed[path]),
+                    int(batch.samples[path]),
+                    f"{level}, sample {batch.samples[path]}",
+                )
+        return batches[0].state if len(batches) == 1 else np.vstack([b.state for b in batches])
+
+
+class Exact:
+    """An exact solution in place of the reference level.
+
+    It is given like a source, or as a callable `(x, t, beta)`, where `beta[m - 1]` is the Brownian
+    motion of mode m at time t.
+    """
+
+    def __init__(self, solution: Any, problem: Problem, brownian: Brownian, dt: float) -> None:
+        self.problem, self._solution, self._brownian, self._dt = problem, solution, brownian, dt
+        key, given, self._normals, self._beta = "convergence.exact", solution, None, np.zeros(0)
+        if callable(solution) and not is_ufl(solution):
+            call, noise = bind(solution, key, ["x", "t", "beta"]), noise_of(problem)
+            if "beta" in call.gets.values() and noise is not None and noise.spectrum is not None:
+                self._beta = np.cos(np.arange(int(noise.indices.max(initial=0)) + 1.0))
+                self._normals = Normals(np.arange(len(self._beta)))
+            elif any(
+                call.gets.get(p.name) == "beta" and p.default is p.empty for p in call.parameters
+            ):
+                raise InputError("exact(x, t, beta) needs a noise with modes. Use exact(x, t).")
+            else:
+                call = bind(solution, key, ["x", "t"])
+            beta = self._beta
+
+            def given(x: Any, t: Any) -> Any:
+                return call({"x": x, "t": float(np.ravel(t)[0]), "beta": beta.copy()})
+
+        self._tree = function_tree(given, key, [s.x, s.t], problem.equation.parameters, live=True)
+        problem.admit(solution, self._tree, key)
+        if problem is not problem.root:  # where a checkpoint looks for it
+            problem.root.admit(solution, self._tree, key)
+
+    def begin(self, samples: range) -> dict[int, NDArray[np.float64]]:
+        return {sample: np.zeros(len(self._beta)) for sample in samples}
+
+    def states(self, motions: dict[int, NDArray[np.float64]], step: int) -> NDArray[np.float64]:
+        """The solution at the next time of the coarsest level."""
+        x, t = self.problem.nodes.x, step * self._dt
+        values = np.empty((len(motions), x.shape[1]))
+        with together(self.problem.comm):
+            if self._normals:
+                for row, (sample, beta) in zip(values, motions.items(), strict=True):
+                    beta += math.sqrt(self._dt) * self._normals.draw(
+                        self._brownian, sample, step - 1
+                    )
+                    self._beta[:] = beta
+                    row[:] = evaluate(self._tree, t=t, **at_points(x))
+            else:
+                values[:] = evaluate(self._tree, t=t, **at_points(x))
+            if not np.isfinite(values).all():
+                raise InputError(
+                    f"convergence.exact = {shorten(self._solution)}: it is not finite at t = {t:g}."
+                )
+        return values
+
+
+def squared_distances(
+    level: Problem, states: NDArray[np.float64], reference: Problem, truth: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """‖Z − truth‖² in L² on the reference mesh, for each row."""
+    gaps, matrices = reference.prolong(level, states) - truth, reference.matrices
+    columns = (
+        gaps.T
+        if reference.comm.size == 1
+        else np.array([matrices.extend(g).copy() for g in gaps]).T
+    )
+    squares = np.einsum("pi,ip->p", gaps, matrices.consistent_mass @ columns)
+    return np.maximum(reference.comm.allreduce(squares), 0)

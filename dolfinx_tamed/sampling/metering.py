@@ -1,0 +1,74 @@
+"""Take a meter's readings of a study's first paths as they advance."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.stepping.interface import Batch, PathStepper
+from dolfinx_tamed.stepping.reaction import Reaction, ReactionMeter, next_reading
+
+PATHS = 16
+
+
+class MeteredStepper:
+    """An stepper that stops the first `PATHS` samples for each reading, up to step `end`.
+
+    Args:
+        first: The study's first sample.
+        paths: How many samples it has.
+    """
+
+    def __init__(self, stepper: PathStepper, end: int, first: int = 0, paths: int = PATHS) -> None:
+        self.name, self.width, self.close = stepper.name, stepper.width, stepper.close
+        self.discretisation = stepper.discretisation
+        self._stepper, self._end, self._metered = stepper, end, range(first, first + PATHS)
+        self._meter = ReactionMeter(stepper.discretisation, 1 if paths == 1 else PATHS)
+        self._readings: dict[tuple[int, int], list[float]] = {}  # by step and sample
+
+    def advance(
+        self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
+    ) -> NDArray[np.float64]:
+        if batch.samples[0] not in self._metered:
+            return self._stepper.advance(batch, brownian, last, marks)
+        records = []
+        while True:
+            self._read(batch)
+            stop = min(next_reading(batch.step), last)
+            count = int(np.searchsorted(marks, stop, side="right"))
+            records.append(self._stepper.advance(batch, brownian, stop, marks[:count]))
+            if stop == last:
+                self._read(batch)
+                return np.concatenate(records, axis=-1)
+            marks = marks[count:]
+
+    def snapshot(self, comm: MPI.Comm) -> NDArray[np.float64]:
+        """The readings of all ranks, as rows that begin with the step and the sample."""
+        merged = {key: row for part in comm.allgather(self._readings) for key, row in part.items()}
+        return np.array([[*key, *merged[key]] for key in sorted(merged)]).reshape(-1, 6)
+
+    def restore(self, rows: NDArray[np.float64]) -> None:
+        for step, sample, *reading in rows.tolist():
+            if self._is_due(int(step)):
+                self._readings[int(step), int(sample)] = reading
+
+    def judge(self, comm: MPI.Comm, quiet: bool = False) -> Reaction:
+        """On all ranks of the study."""
+        rows = self.snapshot(comm)
+        readings = {int(n): rows[rows[:, 0] == n, 2:] for n in np.unique(rows[:, 0])}
+        return self._meter.judge(readings, quiet)
+
+    def _is_due(self, step: int) -> bool:
+        return step in (0, self._end) or next_reading(step - 1) == step
+
+    def _read(self, batch: Batch) -> None:
+        wanted = (batch.failed == 0) & (batch.samples < self._metered.stop)
+        keys = [(batch.step, sample) for sample in batch.samples[wanted].tolist()]
+        if self._is_due(batch.step) and not all(key in self._readings for key in keys):
+            readings = self._meter.read(batch.state[wanted], batch.step)
+            self._readings |= zip(keys, readings.tolist(), strict=True)
+            if batch.step == 0:
+                self._meter.warn_of_start(readings)

@@ -1,0 +1,183 @@
+"""The numbers that a study records of each state."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sympy
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError, shorten, warn
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.parser import FUNCTIONS, Call, parse
+from dolfinx_tamed.expressions.printing import evaluate
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.expressions.tokens import Unreadable
+from dolfinx_tamed.model.inputs.arguments import Binding, bind
+from dolfinx_tamed.model.inputs.ufl_data import is_ufl
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.sampling.energy import potential
+from dolfinx_tamed.sampling.identity_details import of_observable
+from dolfinx_tamed.space.points import point_weights
+from dolfinx_tamed.stepping.interface import Probe
+
+type Wanted = Mapping[str, str | Callable[[fem.Function], float]] | Sequence[str] | None
+
+DEFAULT = {"l2": "l2", "h1": "h1", "energy": "energy", "min": "min(u)", "max": "max(u)"}
+
+_L2, _H1, _ENERGY = sympy.symbols("l2 h1 energy")
+_NODAL = (s.u, *s.POSITION)
+
+
+def _real(value: Any, key: str) -> float:
+    with suppress(TypeError, ValueError):
+        if isinstance(value, fem.Constant) or not (is_ufl(value) or np.iscomplexobj(value)):
+            return float(value)
+    raise InputError(f"{key} returned {shorten(value)}. Return one real number.")
+
+
+class Observables:
+    """Each observable as a formula in probes, or as a user's callable.
+
+    Attributes:
+        probes: What the stepper must take of a state.
+        calls_python: Whether some observable needs the state itself.
+    """
+
+    def __init__(self, problem: Problem, wanted: Wanted = None) -> None:
+        if isinstance(wanted, str):
+            wanted = [wanted]
+        if not isinstance(wanted, Mapping):
+            wanted = {text: DEFAULT.get(text, text) for text in wanted or ()}
+        self.given: dict[str, Any] = dict(wanted or DEFAULT)
+        self.names, self._problem = list(self.given), problem
+        self.probes: list[Probe] = []
+        self._symbols: dict[Any, Tree] = {}
+        self._calls: dict[str, Binding] = {}
+        self._trees = {k: self._parse(k, v) for k, v in self.given.items()}
+        self.calls_python = any(tree is None for tree in self._trees.values())
+        self._u = fem.Function(problem.V, name="u") if self.calls_python else None
+
+    def identity(self) -> dict[str, Any]:
+        texts = (
+            "a function" if callable(v) else "".join(str(v).split()) for v in self.given.values()
+        )
+        keys = (f"observables.{name}" for name in self.names)
+        entries = dict(zip(keys, texts, strict=True)) | {"order of the observables": self.names}
+        for name in self._calls:
+            entries |= of_observable(
+                self._problem, name, self.given[name], partial(self._call, name, 1.0)
+            )
+        return entries
+
+    def combine(
+        self, probes: NDArray[np.float64], times: NDArray[np.float64], states: NDArray[np.float64]
+    ) -> NDArray[np.float64]:
+        """values[path, mark, observable] from probes[probe, path, mark].
+
+        With callables there is at most one mark, and `states` are the paths at that mark.
+        """
+        known = {f"probe{k}": values for k, values in enumerate(probes)}
+        values = np.empty((len(states), len(times), len(self.names)))
+        for column, (name, tree) in enumerate(self._trees.items()):
+            if tree is not None:
+                values[..., column] = evaluate(tree, t=times, **known)
+            elif len(times):
+                values[:, 0, column] = [self._call(name, times[0], state) for state in states]
+        return values
+
+    def warn_if_not_finite(self, values: NDArray[np.float64]) -> None:
+        """`values` has the observables as its last axis."""
+        finite = np.isfinite(values).reshape(-1, len(self.names)).all(axis=0)
+        for name in np.array(self.names)[~finite]:
+            warn(f"The observable {shorten(str(name))} is not always finite. Check its formula.")
+
+    def _call(self, name: str, t: float, state: NDArray[np.float64]) -> float:
+        comm, nodes = self._problem.comm, self._problem.nodes
+        if comm.allreduce(int(not np.isfinite(state).all())):
+            return math.nan
+        u = nodes.to_function(state, self._u)
+        with together(comm):
+            value = _real(self._calls[name]({"u": u, "t": float(t)}), f"observables.{name}")
+        values = comm.allgather(value)
+        if not np.allclose(values, values[0], rtol=1e-9, atol=1e-300, equal_nan=True):
+            raise InputError(
+                f"observables.{name} differs between the ranks: {shorten(values)}. Reduce it over "
+                "u.function_space.mesh.comm before returning it."
+            )
+        return float(values[0])
+
+    def _parse(self, name: str, value: Any) -> Tree | None:
+        key = f"observables.{shorten(str(name))[1:-1]}"
+        if not isinstance(name, str) or name in ("", "t") or not name.isprintable():
+            raise InputError(f"{key}: an observable's name is one line of text, and not t.")
+        if is_ufl(value):
+            raise InputError(
+                f"{key} is a {type(value).__name__}: give a callable of u that returns a number."
+            )
+        if callable(value):
+            self._calls[name] = bind(value, key, ["u", "t"])
+            return None
+        calls: dict[str, Call] = {"at": self._at}
+        calls |= {kind: self._reduction(kind, key) for kind in ("integral", "mean", "min", "max")}
+        variables = [*_NODAL, s.t, _L2, _H1, _ENERGY]
+        tree = parse(value, key, variables, self._problem.equation.parameters, calls)
+        if loose := tree.free_symbols & set(_NODAL):
+            raise InputError(
+                f"{key} = {shorten(value)}: {min(map(str, loose))} varies over the mesh. Put it "
+                "inside integral(), mean(), min() or max(), or use at()."
+            )
+        equation, meanings = self._problem.equation, {}
+        if tree.has(_L2):
+            meanings[_L2] = s.maximum(self._probe("mass"), 0) ** sympy.S.Half
+        if tree.has(_H1):
+            meanings[_H1] = s.maximum(self._probe("stiffness"), 0) ** sympy.S.Half
+        if tree.has(_ENERGY):
+            bulk = self._probe("sum", potential(equation.f_tree))
+            meanings[_ENERGY] = equation.kappa * self._probe("stiffness") / 2 + bulk
+        return tree.xreplace(meanings)
+
+    def _probe(self, kind: Any, tree: Tree | None = None, point: Any = None) -> Tree:
+        if (kind, tree, point) not in self._symbols:
+            row = None if point is None else point_weights(self._problem.nodes, point)
+            if point is not None and row is None:
+                raise Unreadable(f"the point {point} is outside the mesh. Move it inside.")
+            self._symbols[kind, tree, point] = sympy.Symbol(f"probe{len(self.probes)}")
+            self.probes.append(Probe(kind, tree, row))
+        return self._symbols[kind, tree, point]
+
+    def _at(self, arguments: list[Tree]) -> Tree:
+        sizes = range(max(self._problem.geometry.axes) + 1, self._problem.mesh.geometry.dim + 1)
+        if len(arguments) not in sizes or not all(a.is_Number for a in arguments):
+            raise Unreadable(f"give the point as {sizes[0]} number(s).")
+        return self._probe("point", point=tuple(map(float, arguments)))
+
+    def _unwrapped(self, kind: str, tree: Tree) -> Tree:
+        """A node on a periodic seam stands for both faces, on which a coordinate differs."""
+        geometry = self._problem.geometry
+        join = {"min": s.minimum, "max": s.maximum}.get(kind, lambda a, b: (a + b) / 2)
+        for axis in self._problem.nodes.periodic:
+            if tree.has(x := s.POSITION[axis]):
+                far = tree.xreplace({x: x + float(geometry.lengths[axis])})
+                on_seam = s.less(x, float(geometry.box[0, axis] + geometry.tolerance[axis]))
+                tree = s.where(on_seam, join(tree, far), tree)
+        return tree
+
+    def _reduction(self, kind: str, key: str) -> Call:
+        def call(arguments: list[Tree]) -> Tree:
+            if len(arguments) > 1 and kind in FUNCTIONS:
+                return FUNCTIONS[kind](arguments)
+            if len(arguments) != 1 or arguments[0].free_symbols - {*_NODAL, s.t}:
+                raise Unreadable("give one expression in u, x, y, z and t.")
+            self._problem.check_axes(arguments[0], key)
+            result = self._probe(
+                kind if kind in FUNCTIONS else "sum", self._unwrapped(kind, arguments[0])
+            )
+            return result / self._problem.matrices.measure if kind == "mean" else result
+
+        return call

@@ -1,0 +1,44 @@
+"""Code that looks at a path while it runs."""
+
+from collections.abc import Callable, Sequence
+
+from dolfinx import fem
+
+from dolfinx_tamed.model.inputs.arguments import bind
+from dolfinx_tamed.model.problem import Problem
+
+
+class Observer:
+    """Subclass it, or wrap a function: `Observer(lambda t, u: ..., every=0.01)`.
+
+    Its methods are called on every rank of the mesh.
+
+    Attributes:
+        every: The time between calls of `handle`, which also sees the start and the end. By
+            default there are up to 50 calls.
+    """
+
+    every: float | None = None
+
+    def __init__(
+        self,
+        handle: Callable[[float, fem.Function], object] | None = None,
+        every: float | None = None,
+    ) -> None:
+        self._handle = None if handle is None else bind(handle, "An observer", ["t", "u"], least=2)
+        if every is not None:
+            self.every = every
+
+    def start(self, problem: Problem) -> None:
+        """Called before the first step."""
+
+    def resume(self, times: Sequence[float]) -> None:
+        """Called after `start` in a run with checkpoints, with the times that are already past."""
+
+    def handle(self, t: float, u: fem.Function) -> None:
+        """Look at the state. `u` is reused, so copy what you keep."""
+        if function := getattr(self, "_handle", None):
+            function({"t": t, "u": u})
+
+    def finish(self) -> None:
+        """Called at the end, also when the run fails."""

@@ -1,0 +1,101 @@
+"""What the results of all studies share."""
+
+from dataclasses import asdict, dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+from dolfinx_tamed.sampling.field_pickling import gather_if_split, is_field, pack, unpack
+from dolfinx_tamed.stepping.reaction import Reaction
+from dolfinx_tamed.tables import Table
+
+if TYPE_CHECKING:
+    from dolfinx import fem
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Wall times in seconds, and the paths × steps that `stepping_s` covers."""
+
+    setup_s: float = 0.0
+    stepping_s: float = 0.0
+    path_steps: int = 0
+
+    def __add__(self, other: "Timing") -> "Timing":
+        return Timing(
+            *(a + b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
+
+
+class Outcome(NamedTuple):
+    """The last fields of every result."""
+
+    timing: Timing
+    taming: str
+    reaction: Reaction
+
+
+class Result:
+    """The result of a study. It prints as a table.
+
+    Attributes:
+        taming: The one that was used: "slope", "both", "drift" or "none".
+        reaction: How much of the reaction that removed, and how large dt |f′| got.
+    """
+
+    command: ClassVar[str]
+    taming: str
+    reaction: Reaction
+    timing: Timing
+
+    def summary(self) -> dict[str, Any]:
+        """The plain values that result.json holds."""
+        raise NotImplementedError
+
+    def _of_the_steps(self) -> dict[str, Any]:
+        return {"taming": self.taming, "reaction": asdict(self.reaction)}
+
+    def tables(self) -> dict[str, Table]:
+        """The tables that are saved as CSV, by name."""
+        return {}
+
+    def fields(self) -> dict[str, "fem.Function"]:
+        """The fields that are saved beside them, by name."""
+        return {}
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
+        """Draw the result with Matplotlib. With a path, also save the picture there."""
+        from dolfinx_tamed.plots.figures import draw  # Matplotlib is slow to import
+
+        figure = draw(self.command, self.summary(), self.tables())
+        if path is not None:
+            figure.savefig(path)
+        return figure
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            gather_if_split(value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Fields are pickled as arrays, and become functions again when they are first used."""
+        packed = {k: pack(v) for k, v in vars(self).items() if is_field(v)}
+        plain = {k: v for k, v in vars(self).items() if k not in packed}
+        return plain | {"_packed": plain.get("_packed", {}) | packed}
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    if not TYPE_CHECKING:  # or every misspelt attribute would pass
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in vars(self).get("_packed", ()):
+                return object.__getattribute__(self, name)
+            return vars(self).setdefault(name, unpack(self._packed[name], name))
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def __str__(self) -> str:
+        raise NotImplementedError

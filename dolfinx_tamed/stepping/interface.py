@@ -1,0 +1,71 @@
+"""The small interface that the studies use, and that both steppers offer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.stepping.discretisation import Discretisation
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    """One number to take from a state Z.
+
+    "mass" and "stiffness" are ZᵀMZ and ZᵀKZ. "sum" integrates a tree over the nodes, and "min"
+    and "max" take its extremes. "point" is the product of a row with Z.
+    """
+
+    kind: Literal["mass", "stiffness", "sum", "min", "max", "point"]
+    tree: Tree | None = None
+    row: sp.csr_array | None = None
+
+
+@dataclass
+class Batch:
+    """Some paths, all at one step.
+
+    Attributes:
+        state: Z, with a row for each path.
+        guess: [path, solve, node]: what each solve of the last step added to its formula. The
+            next step's solve starts from that.
+        failed: The step at which each path overflowed, or 0.
+    """
+
+    samples: NDArray[np.int64]
+    state: NDArray[np.float64]
+    guess: NDArray[np.float64]
+    failed: NDArray[np.int64]
+    step: int = 0
+
+    @classmethod
+    def start(
+        cls, step: Discretisation, samples: Sequence[int], states: Sequence[NDArray[np.float64]]
+    ) -> "Batch":
+        state = np.array(states)
+        guess = np.zeros((len(state), len(step.solves), state.shape[1]))
+        return cls(np.array(samples), state, guess, np.zeros(len(state), np.int64))
+
+    def copy(self) -> "Batch":
+        return Batch(self.samples, self.state.copy(), self.guess, self.failed.copy(), self.step)
+
+
+class PathStepper(Protocol):
+    """Advances up to `width` paths at a time."""
+
+    name: str
+    width: int
+    discretisation: Discretisation
+
+    def advance(
+        self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
+    ) -> NDArray[np.float64]:
+        """Take a batch to step `last`. Returns probes[probe, path, mark] at the marked steps."""
+
+    def close(self) -> None:
+        """Free what PETSc holds."""

@@ -1,0 +1,166 @@
+"""How well a step follows the reaction at the states that a run visits, and the verdict on that."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import warn
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.model.taming import PAPER
+from dolfinx_tamed.model.values import callables_in
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.stepping.discretisation import Discretisation
+
+MAX_REMOVED = 0.1  # of the reaction, or of the noise's amplitude
+
+_POINTS = 2**14  # nodes × paths in one reading, which keeps it far cheaper than a step
+
+
+@dataclass(frozen=True)
+class Reaction:
+    """How the steps treated the reaction, at the states that the run visited.
+
+    All but the last are means over the last three quarters of the run. NaN if nothing was read.
+
+    Attributes:
+        removed: The share of the reaction that the taming removed.
+        noise_removed: The same for the noise's amplitude.
+        dt_slope: τ|f′|, weighted by the size of the reaction. Above 1 a step overshoots.
+        dt_slope_max: The largest τ|f′| that was seen, the start included.
+    """
+
+    removed: float = math.nan
+    noise_removed: float = math.nan
+    dt_slope: float = math.nan
+    dt_slope_max: float = math.nan
+
+
+def next_reading(step: int) -> int:
+    """Readings are at 0, 1, … 8, 10, 12, 14, 16, 20, …: the same steps, whenever a run ends."""
+    spacing = 1 << max(step.bit_length() - 3, 0)
+    return (step // spacing + 1) * spacing
+
+
+class ReactionMeter:
+    """Reads the fields of `Reaction` off states, for `paths` of them at a time."""
+
+    def __init__(self, step: Discretisation, paths: int = 1) -> None:
+        self._step, self._has_warned = step, False
+        self._singly = not all(f.pointwise for f in callables_in(step.taming.coefficients))
+        nodes = step.nodes.sample(step.nodes.total if self._singly else _POINTS // paths)
+        self._nodes = nodes if self._singly else nodes[nodes < step.nodes.free]
+        taming, source = step.taming, step.problem.equation.source_tree
+        self._full, self._tamed = taming.f + source, taming.f_tau(step.dt)
+        self._size = s.absolute(taming.f) + s.absolute(source) if taming.kind in PAPER else None
+        self._slope, self._tamed_g = s.slope(taming.f), taming.g_tau(step.dt)
+
+    def renewed(self, step: Discretisation) -> "ReactionMeter":
+        """For a changed problem, with no repeat of a warning."""
+        meter = ReactionMeter(step)
+        meter._has_warned = self._has_warned
+        return meter
+
+    def read(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:
+        """A row for each of these states of step n."""
+        step, free = self._step, states[:, : self._step.nodes.free]
+        if not step.taming.f.has(s.u) and step.taming.kind not in PAPER:
+            return np.zeros((len(states), 4))
+        if self._singly and len(states) > 1:
+            return np.vstack([self.read(state[None], n) for state in states])
+        nodes = self._nodes
+        if free.size and len(nodes) < step.nodes.free:  # f′ is usually largest at an extreme of u
+            nodes = np.r_[nodes, free.argmin(axis=1), free.argmax(axis=1)]
+        with together(step.comm), np.errstate(all="ignore"):
+            parts, steepest = self._at_nodes(states[:, nodes].T, nodes, n * step.dt)
+            parts = np.nan_to_num(parts[:, : len(self._nodes)], posinf=0)
+            sums = step.matrices.weights[self._nodes] @ parts
+        step.comm.Allreduce(MPI.IN_PLACE, sums)
+        step.comm.Allreduce(MPI.IN_PLACE, steepest, MPI.MAX)
+        with np.errstate(all="ignore"):
+            shares = np.nan_to_num(sums[::2] / sums[1::2])
+        return np.vstack([shares, steepest]).T
+
+    def warn_of_start(self, readings: NDArray[np.float64]) -> None:
+        """An untamed step that is unstable at the start will not recover."""
+        slope = readings[:, 2].max()
+        is_news = not self._has_warned and not self._step.is_unstable
+        if self._step.taming.kind == "none" and is_news and self._overshoots(slope, 2):
+            self._warn_of_overshoot(slope, "at the initial state")
+
+    def judge(self, readings: Mapping[int, NDArray[np.float64]], quiet: bool = False) -> Reaction:
+        """Sum up the readings, which have a row for each path at each step, and warn if need be."""
+        if not readings:
+            return Reaction()
+        last = max(readings)
+        later = np.array([readings[n].mean(axis=0) for n in sorted(readings) if 4 * n >= last])
+        steepest = max(rows[:, 3].max() for rows in readings.values())
+        found = Reaction(*[*later[:, :3].mean(axis=0).tolist(), float(steepest)])
+        if quiet or self._has_warned:
+            return found
+        often = float(np.quantile(later[:, 2], 0.8, method="lower"))
+        if found.removed > MAX_REMOVED:
+            self._warn_of_taming(found.removed, "the reaction", found.dt_slope)
+        elif found.noise_removed > MAX_REMOVED:
+            self._warn_of_taming(found.noise_removed, "the noise", found.dt_slope)
+        elif self._overshoots(often, 1) or self._overshoots(later[-1, 2], 2):
+            self._warn_of_overshoot(max(often, later[-1, 2]), "at the states that the run visits")
+        return found
+
+    def _at_nodes(
+        self, u: NDArray[np.float64], nodes: NDArray[np.int64], t: float
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The three shares' numerators and denominators, and the largest τ|f′|."""
+        step = self._step
+        fields = at_points(step.nodal_fields[:, nodes, None]) | {"t": t}
+        trees = (self._full, self._tamed, self._slope, step.taming.g, self._tamed_g)
+        full, tamed, slope, g, tamed_g = (evaluate(tree, u=u, **fields) for tree in trees)
+        size = abs(full) if self._size is None else evaluate(self._size, u=u, **fields)
+        tangent = np.nan_to_num(step.dt * abs(slope), posinf=0)
+        # The chord sees a steep stretch of f that the step leaps over.
+        move = step.dt * tamed
+        chord = abs((evaluate(self._full, u=u + move, **fields) - full) / tamed)
+        chord = np.where((abs(move) > 1e-9 * abs(u)) & np.isfinite(chord), chord, tangent)
+        weight = abs(tamed) + 1e-200  # at rest, all nodes count alike
+        parts = [abs(full - tamed), size, abs(g - tamed_g), abs(g), weight * chord, weight]
+        return np.array(parts), tangent.max(axis=0, initial=0)
+
+    def _overshoots(self, slope: float, limit: float) -> bool:
+        step = self._step
+        if slope <= limit or step.is_implicit:
+            return False
+        # Diffusion only helps, and λ₁ costs an eigenvalue problem.
+        return slope > limit + step.dt * step.lowest_rate
+
+    def _warn_of_taming(self, share: float, what: str, slope: float) -> None:
+        step, self._has_warned = self._step, True
+        remedy = f"Lower dt to about {0.1 * step.dt / max(slope, 0.2):.2g}."
+        if step.taming.kind in PAPER:
+            remedy = 'Set taming = "slope", which is free of units' + (
+                "." if slope < 0.2 else f", and {remedy.lower()}"
+            )
+        warn(
+            f'The taming ("{step.taming.kind}") removed {100 * share:.0f}% of {what} at the states '
+            f"that the run visits, so the result is that of another equation. {remedy}"
+        )
+
+    def _warn_of_overshoot(self, slope: float, where: str) -> None:
+        step, self._has_warned = self._step, True
+        if step.taming.kind == "slope":
+            effect, other = "the step does not follow the reaction", ""
+        else:
+            effect, other = "the explicit f overshoots", ' taming = "slope" is stable at any dt.'
+            if step.taming.kind == "none":
+                effect = "the untamed f overshoots"
+                effect += " (a linear f or a slower one is not tamed)" * (
+                    step.scheme.taming != "none"
+                )
+        warn(
+            f"dt · |f′| is {slope:.3g} {where}, so {effect}. Lower dt to about "
+            f"{0.1 * step.dt / slope:.2g}.{other}"
+        )

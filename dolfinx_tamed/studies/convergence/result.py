@@ -1,0 +1,84 @@
+"""The result of a convergence study."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dolfinx_tamed.sampling.results import Result, Timing
+from dolfinx_tamed.stepping.reaction import Reaction
+from dolfinx_tamed.tables import Table, as_text, by_column
+
+
+@dataclass(frozen=True)
+class LevelError:
+    """One level of a convergence study. `h` is the longest edge."""
+
+    dt: float
+    h: float
+    error: float
+    stderr: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConvergenceResult(Result):
+    """Strong errors and their order.
+
+    Attributes:
+        order: The least-squares slope of log error against log dt, or log h.
+        order_interval: Its 95% bootstrap interval. That covers the sampling, and not how far the
+            levels are from their limiting slope.
+        predicted_order: What theory predicts.
+        prediction_terms: What that prediction rests on.
+    """
+
+    command: ClassVar[str] = "convergence"
+    vary: str
+    levels: list[LevelError]
+    order: float
+    order_interval: tuple[float, float]
+    predicted_order: float
+    prediction_terms: str
+    samples: int
+    p: float
+    timing: Timing
+    taming: str
+    reaction: Reaction
+
+    def summary(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if name != "timing"}
+
+    def tables(self) -> dict[str, Table]:
+        table = by_column([asdict(level) for level in self.levels])
+        with np.errstate(all="ignore"):
+            slopes = np.diff(np.log(table["error"])) / np.diff(np.log(table[self.vary]))
+        return {"convergence": table | {"slope": [math.nan, *slopes.tolist()]}}
+
+    def latex(self) -> str:
+        """The table, for LaTeX with no extra package."""
+
+        def number(value: float) -> str:
+            mantissa, _, exponent = f"{value:.2e}".partition("e")
+            return f"${mantissa} \\times 10^{{{int(exponent)}}}$" if exponent else "--"
+
+        lines = [r"\begin{tabular}{ccccc}", r"\hline"]
+        lines += [r"$\tau$ & $h$ & error & standard error & slope \\", r"\hline"]
+        for *values, slope in zip(*self.tables()["convergence"].values(), strict=True):
+            cells = [*map(number, values), f"{slope:.2f}" if math.isfinite(slope) else "--"]
+            lines.append(" & ".join(cells) + r" \\")
+        verdict = self._verdict().replace("%", r"\%")
+        lines += [r"\hline", rf"\multicolumn{{5}}{{l}}{{{verdict}}} \\", r"\end{tabular}"]
+        return "\n".join(lines) + "\n"
+
+    def __str__(self) -> str:
+        return (
+            f"{as_text(self.tables()['convergence'])}\n{self._verdict()}, {self.prediction_terms}."
+        )
+
+    def _verdict(self) -> str:
+        low, high = self.order_interval
+        return (
+            f"Order in {self.vary}: {self.order:.2f} (95% interval {low:.2f} to {high:.2f}). "
+            f"Theory: {self.predicted_order:g}"
+        )

@@ -1,0 +1,214 @@
+"""Many independent paths, and their statistics."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.values import as_list, positive, whole
+from dolfinx_tamed.noise.streams import MAX_SAMPLE
+from dolfinx_tamed.sampling.control import Progress, Store
+from dolfinx_tamed.sampling.observables import Wanted
+from dolfinx_tamed.sampling.passes import PLAIN, Pass
+from dolfinx_tamed.sampling.plan import SamplingPlan
+from dolfinx_tamed.sampling.results import Outcome, Result, Timing
+from dolfinx_tamed.statistics.bias import Change, extrapolate, warn_of_bias
+from dolfinx_tamed.statistics.estimates import Estimate, estimates_as_text, warn_of_failures
+from dolfinx_tamed.statistics.moments import Moments
+from dolfinx_tamed.stepping.reaction import Reaction
+from dolfinx_tamed.studies.ensemble.sums import EnsembleSums, take_samples
+from dolfinx_tamed.studies.setup import Study
+from dolfinx_tamed.tables import Table
+from dolfinx_tamed.theory.weak_order import BiasPlan
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+type Series = dict[str, NDArray[np.float64]]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class EnsembleResult(Result):
+    """Statistics over independent paths. Paths that failed are left out of them.
+
+    Attributes:
+        observables: Each observable's mean at the end.
+        failed: The samples that overflowed.
+        mean: Each observable's mean at `times`.
+        stderr: The standard error of that mean.
+        quantiles: For each level, each observable's quantile at `times`.
+        values: Each observable at the end, for each sample. NaN where one failed.
+        mean_field: The mean of u at the end.
+        variance_field: The variance of u at the end.
+    """
+
+    command: ClassVar[str] = "ensemble"
+    observables: dict[str, Estimate]
+    samples: int
+    failed: list[int]
+    times: NDArray[np.float64]
+    mean: Series
+    stderr: Series
+    quantiles: dict[float, Series]
+    values: Series
+    mean_field: fem.Function
+    variance_field: fem.Function
+    stepper: str
+    timing: Timing
+    taming: str
+    reaction: Reaction
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "t": float(self.times[-1]),
+            "samples": self.samples,
+            "failed": self.failed,
+            "stepper": self.stepper,
+            "quantiles": list(self.quantiles),
+            "observables": {name: value.summary() for name, value in self.observables.items()},
+        } | self._of_the_steps()
+
+    def tables(self) -> dict[str, Table]:
+        spread = {"stderr": self.stderr} | {f"q{p:g}": q for p, q in self.quantiles.items()}
+        columns = {f"{name}:{kind}": s[name] for name in self.mean for kind, s in spread.items()}
+        number = "sample" if "sample" not in self.values else "sample number"
+        return {
+            "series": {"t": self.times, **self.mean},
+            "spread": {"t": self.times, **columns},
+            "samples": {number: range(self.samples), **self.values},
+        }
+
+    def fields(self) -> dict[str, fem.Function]:
+        return {"mean": self.mean_field, "variance": self.variance_field}
+
+    def __str__(self) -> str:
+        failures = f", of which {len(self.failed)} failed" if self.failed else ""
+        title = f"{self.samples} samples{failures}, at t = {self.times[-1]:g}"
+        return f"{title}\n{estimates_as_text(self.observables)}"
+
+
+def ensemble(
+    problem: Problem,
+    scheme: Scheme,
+    t_end: float,
+    samples: int = 100,
+    *,
+    seed: int = 0,
+    observables: Wanted = None,
+    every: float | None = None,
+    quantiles: Sequence[float] = QUANTILES,
+    bias: bool = False,
+    comm: MPI.Comm | None = None,
+    checkpoints: Store | None = None,
+    progress: Progress | None = None,
+) -> EnsembleResult:
+    """Statistics of `samples` paths. Sample k is the path that `solve(sample=k)` gives.
+
+    Args:
+        quantiles: The levels, between 0 and 1.
+        bias: Repeat the study at dt/2, and at dt/4 unless the weak order is known to be 1, to
+            estimate the step's bias.
+        comm: The ranks that share out the samples. Each rank, or each group of ranks, has the
+            whole mesh on a communicator of its own, such as `MPI.COMM_SELF`.
+
+    The other arguments are those of `solve`.
+    """
+    study = Study("ensemble", problem, scheme, t_end, seed, comm, checkpoints, progress)
+    samples = whole(samples, "ensemble.samples", 1, MAX_SAMPLE)
+    levels = [positive(level, "ensemble.quantiles", or_zero=True) for level in as_list(quantiles)]
+    if max(levels, default=0) > 1:
+        raise InputError(f"ensemble.quantiles = {levels}: each must be from 0 to 1.")
+    stride = study.clock.stride(every, "output.every", study.clock.row_stride)
+
+    def one_pass(which: Pass) -> tuple[EnsembleResult, BiasPlan | None]:
+        with study.sampling(range(samples), observables, stride, which) as (plan, control):
+            sums = take_samples(plan, control, samples)
+            result = _result(plan, sums, levels, control.outcome(quiet=which != PLAIN))
+            if not bias or which != PLAIN:
+                return result, None
+            size = max(_extent(result), abs(plan.starts[0](plan.brownian, 0)).max(initial=0))
+            return result, BiasPlan.of(plan, size)
+
+    with study:
+        result, bias_plan = one_pass(PLAIN)
+        if bias_plan is None:
+            return result
+        return _with_bias(result, bias_plan, *(one_pass(p)[0] for p in bias_plan.passes))
+
+
+def _result(
+    plan: SamplingPlan, sums: EnsembleSums, levels: list[float], outcome: Outcome
+) -> EnsembleResult:
+    step, names, packet = plan.stepper.discretisation, plan.observables.names, None
+    if plan.groups.is_root and sums.field.count:
+        values = sums.values
+        quantiles = sums.series.quantiles(levels)
+        with np.errstate(all="ignore"):  # exact at the end, where every value is kept
+            quantiles[:, -1] = np.quantile(np.delete(values, sums.failed, 0), levels, axis=0)
+        packet = values, sums.series.moments, quantiles, sums.field
+    failed, at, packet = plan.groups.comm.bcast((sums.failed, sums.failed_at, packet))
+    if packet is None:
+        raise step.failure(
+            at[0], failed[0], f"Every sample failed. Sample {failed[0]}", plan.groups.comm
+        )
+    values, moments, quantiles, field = packet
+    if failed:
+        warn_of_failures(
+            failed,
+            len(values),
+            "samples",
+            step.failure(at[0], failed[0], f"Sample {failed[0]}", plan.groups.comm),
+        )
+    plan.observables.warn_if_not_finite(moments.mean)
+
+    def named(table: NDArray[np.float64]) -> Series:
+        return dict(zip(names, table.T, strict=True))
+
+    mean, stderr = named(moments.mean), named(moments.stderr)
+    return EnsembleResult(
+        {name: Estimate(float(mean[name][-1]), float(stderr[name][-1])) for name in names},
+        len(values),
+        failed,
+        plan.times,
+        mean,
+        stderr,
+        dict(zip(levels, map(named, quantiles), strict=True)),
+        named(values),
+        step.nodes.to_function(field.mean[step.nodes.labels]),
+        step.nodes.to_function(field.variance[step.nodes.labels]),
+        plan.stepper.name,
+        *outcome,
+    )
+
+
+def _extent(result: EnsembleResult) -> float:
+    """How large the last states are on this rank's nodes, but for a few."""
+    spread = np.sqrt(np.nan_to_num(result.variance_field.x.array))
+    return float((abs(result.mean_field.x.array) + 2 * spread).max(initial=0))
+
+
+def _with_bias(
+    result: EnsembleResult, bias_plan: BiasPlan, half: EnsembleResult, *finer: EnsembleResult
+) -> EnsembleResult:
+    def change(name: str, coarse: EnsembleResult, fine: EnsembleResult) -> Change:
+        gaps = coarse.values[name] - fine.values[name]
+        moments = Moments.of(np.delete(gaps, coarse.failed + fine.failed))
+        return Change(
+            float(moments.mean), float(moments.stderr), moments.count, bias_plan.rounding[name]
+        )
+
+    estimates, changes = {}, {name: change(name, result, half) for name in result.observables}
+    for name, estimate in result.observables.items():
+        second = change(name, *finer) if finer else None
+        bias = extrapolate(half.observables[name].mean, changes[name], second)
+        estimates[name] = replace(estimate, bias=bias)
+    warn_of_bias(estimates, changes)
+    timing = sum((other.timing for other in (half, *finer)), result.timing)
+    return replace(result, observables=estimates, timing=timing)

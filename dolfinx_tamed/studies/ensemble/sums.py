@@ -1,0 +1,114 @@
+"""Run an ensemble some samples at a time, and keep only its statistics."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError, warn
+from dolfinx_tamed.sampling.control import RunControl, State
+from dolfinx_tamed.sampling.plan import SamplingPlan
+from dolfinx_tamed.sampling.running import RunningSamples, Work
+from dolfinx_tamed.statistics.moments import BLOCK, Distribution, Moments
+
+
+@dataclass
+class EnsembleSums:
+    """The finished samples. Only the root's is filled.
+
+    Attributes:
+        series: Of the table [row, observable].
+        ends: Blocks of [sample, observable] at the end.
+        field: Of the last state, with the nodes in the order of their labels.
+    """
+
+    series: Distribution
+    ends: list[NDArray[np.float64]] = field(default_factory=list)
+    failed: list[int] = field(default_factory=list)
+    failed_at: list[int] = field(default_factory=list)
+    field: Moments = field(default_factory=Moments)
+
+    @property
+    def values(self) -> NDArray[np.float64]:
+        return np.concatenate([self.series.waiting[:0, -1], *self.ends])
+
+    def absorb(self, running: RunningSamples) -> None:
+        nodes = running.plan.stepper.discretisation.nodes
+        rows, failed = running.records().last, running.failed()
+        local = sum((Moments.of(b.state[b.failed == 0]) for b in running.batches), Moments())
+        if local.count:
+            local = Moments(local.count, nodes.gather(local.mean), nodes.gather(local.squares))
+        self.field = sum(running.plan.groups.gather(local), self.field)
+        if running.plan.groups.is_root:
+            self.series.add(rows[failed == 0])
+            self.ends.append(np.where(failed[:, None] == 0, rows[:, -1], np.nan))
+            self.failed += (running.samples.start + np.flatnonzero(failed)).tolist()
+            self.failed_at += failed[failed > 0].tolist()
+
+    def snapshot(self) -> State:
+        series: Any = self.series
+        state = {"sketch": series.sketch, "waiting": series.waiting, "values": self.values}
+        state |= {"failed": self.failed, "failed_at": self.failed_at}
+        return state | {"absorbed": vars(series.absorbed), "field": vars(self.field)}
+
+    @classmethod
+    def restore(cls, state: State) -> "EnsembleSums":
+        series = Distribution(Moments(**state["absorbed"]), state["sketch"], state["waiting"])
+        failures = list(state["failed"]), list(state["failed_at"])
+        return cls(series, [state["values"]], *failures, Moments(**state["field"]))
+
+
+def take_samples(plan: SamplingPlan, control: RunControl, samples: int) -> EnsembleSums:
+    """Samples 0 … `samples` − 1, less those that the control's checkpoint holds."""
+    plan.require_memory(min(samples, plan.samples_at_once + 2 * BLOCK))
+    sums = EnsembleSums(Distribution.empty(plan.rows, len(plan.observables.names)))
+    if saved := _usable(plan, control.saved, samples):
+        running = RunningSamples.resume(plan, saved["wave"])
+        sums = EnsembleSums.restore(saved["tally"]) if running.samples.start else sums
+    else:
+        running = RunningSamples(plan, range(min(plan.samples_at_once, samples)))
+
+    def state() -> State:
+        return {"wave": running.snapshot(), "tally": sums.snapshot(), "steps": plan.clock.steps}
+
+    with control.open():
+        control.start_clock()
+        while True:
+            running.run(control, state, Work(running.samples.start, len(running.samples), samples))
+            last = running.samples.stop == samples
+            if last or (control.store and control.store.every):
+                control.save(state)
+            sums.absorb(running)
+            if last:
+                return sums
+            running = RunningSamples(
+                plan, range(samples)[running.samples.stop :][: plan.samples_at_once]
+            )
+
+
+def _usable(plan: SamplingPlan, saved: State | None, samples: int) -> State | None:
+    if saved is None:
+        return None
+    last = saved["wave"]
+    if (begun := last["first"] + len(last["failed"])) > samples:
+        raise InputError(
+            f"ensemble.samples = {samples}, but the checkpoint holds {begun}. Resume with at "
+            "least that many."
+        )
+    if last["first"] == 0 or (saved["steps"], last["row_stride"]) == (
+        plan.clock.steps,
+        plan.stride,
+    ):
+        return saved
+    if saved["steps"] >= plan.clock.steps:
+        raise InputError(
+            f"run.t_end or output.every has changed: the checkpoint's samples end at "
+            f"{saved['steps'] * plan.clock.dt:g}, with rows {last['row_stride'] * plan.clock.dt:g} "
+            "apart. Resume with those, or to a later t_end."
+        )
+    warn(
+        f"A checkpoint keeps the statistics of finished samples and not their states, so all "
+        f"{begun} are run again from t = 0 to reach the later t_end."
+    )
+    return None

@@ -1,0 +1,127 @@
+"""The stepper for a loop of one's own."""
+
+import math
+from dataclasses import replace
+from typing import Any, Self
+
+from dolfinx import fem
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.values import whole
+from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.stepping.changes import Changes
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.distributed import DistributedStepper
+from dolfinx_tamed.stepping.interface import Batch
+from dolfinx_tamed.stepping.reaction import ReactionMeter, next_reading
+from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.theory.stability import warn_if_unstable
+
+
+class Stepper:
+    """One step at a time. Use it in a `with` block, which frees its solver.
+
+    Each step takes the problem, its data and the scheme's `petsc_options` as they are then.
+
+    Args:
+        seed: With `sample`, picks the path that `step()` follows when it is given no increment.
+
+    Attributes:
+        u: The state. You may change its values between steps.
+        t: Its time.
+    """
+
+    def __init__(self, problem: Problem, scheme: Scheme, *, seed: int = 0, sample: int = 0) -> None:
+        self._brownian, self._sample = Brownian(seed), whole(sample, "sample", 0, MAX_SAMPLE)
+        self._step = Discretisation(problem, scheme, driven=True)
+        self._changes, self._initial = Changes(self._step), problem.initial
+        warn_if_unstable(self._step)
+        self._batch = Batch.start(self._step, [sample], [Start(self._step)(self._brownian, sample)])
+        self._stepper: DistributedStepper | None = DistributedStepper(self._step)
+        self._meter, self._readings = ReactionMeter(self._step), dict[int, Any]()
+        self._is_idle = problem.noise is None
+        self._read()
+        self.u: fem.Function = problem.nodes.to_function(self._batch.state[0])
+
+    @property
+    def t(self) -> float:
+        return self._batch.step * self._step.dt
+
+    def step(self, dW: fem.Function | None = None) -> None:
+        """Advance by dt.
+
+        Args:
+            dW: The noise's increment over this step, on `problem.V`. By default it is drawn from
+                the problem's noise, as in `solve`.
+
+        Raises:
+            NumericalError: The state stopped being finite.
+        """
+        if self._stepper is None:
+            raise InputError("This Stepper is closed. Call step inside its `with` block.")
+        if self._step.problem.initial is not self._initial:
+            raise InputError(
+                "problem.initial was changed after this Stepper began. Set the values of "
+                "stepper.u instead, or open a new Stepper."
+            )
+        if self._changes.any():
+            self._stepper = self._rebuilt(self._stepper)
+        step, batch, nodes = self._step, self._batch, self._step.nodes
+        if dW is None and self._is_idle:
+            step.warn_if_g_is_idle()
+        self._is_idle = False
+        if dW is None:
+            w = self._stepper.increment(self._brownian, self._sample, batch.step)
+        elif isinstance(dW, fem.Function):
+            w = step.problem.nodal_values(dW, "dW") / math.sqrt(step.dt)
+        else:
+            raise InputError(f"dW is a {type(dW).__name__}: give a fem.Function on problem.V.")
+        batch.state[0, : nodes.free], batch.failed[0] = nodes.from_function(self.u)[: nodes.free], 0
+        self._stepper.step(batch, w)
+        if batch.failed[0]:
+            raise step.failure(batch.step, self._sample)
+        nodes.to_function(batch.state[0], self.u)
+        if next_reading(batch.step - 1) == batch.step:
+            self._read()
+
+    def close(self) -> None:
+        """Free the solver, and warn if the steps did not follow the reaction."""
+        stepper, self._stepper = self._stepper, None
+        if stepper is not None:
+            stepper.close()
+            self._meter.judge(self._readings, quiet=not self._batch.step)
+
+    def _read(self) -> None:
+        number = self._batch.step
+        self._readings[number] = self._meter.read(self._batch.state, number)
+        if number == 0:
+            self._meter.warn_of_start(self._readings[0])
+        elif number >= 1024:  # the loop may never close it, and any short start is over
+            self._meter.judge(self._readings)
+
+    def _rebuilt(self, old: DistributedStepper) -> DistributedStepper:
+        """Go on from the same state and time, with the problem as it is now."""
+        step, number = (
+            Discretisation(self._step.problem, self._step.scheme, driven=True),
+            self._batch.step,
+        )
+        warn_if_unstable(step)
+        state = step.nodes.from_function(self.u)
+        with together(step.comm):
+            state[step.nodes.free :] = step.boundary_values(number)
+        stepper = DistributedStepper(step)
+        old.close()
+        self._batch = replace(Batch.start(step, [self._sample], [state]), step=number)
+        self._step, self._changes, self._meter = step, Changes(step), self._meter.renewed(step)
+        return stepper
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        if exception[0] is not None:  # the other ranks may not be here
+            self._readings.clear()
+        self.close()

@@ -1,0 +1,1 @@
+"""The paper's assumptions, bounds and rates."""

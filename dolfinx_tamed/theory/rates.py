@@ -1,0 +1,64 @@
+"""How regular a noise is, and the strong orders to expect, inside the paper's theorems or not."""
+
+import math
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points
+from dolfinx_tamed.expressions.probing import sample
+from dolfinx_tamed.model.values import positive
+from dolfinx_tamed.noise.base import Noise
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.stepping.discretisation import Discretisation
+
+
+def noise_regularity(noise: Noise | None) -> float | None:
+    """The greatest β with Σ lam^β q_m finite, if the spectrum goes on as it begins.
+
+    The paper needs β ≥ 1. It is infinite for a spectrum that ends, and None if it is unknown.
+    """
+    if noise is None:
+        return math.inf
+    spec, d = noise.problem.noise, noise.problem.geometry.dim
+    if noise.name == "white":
+        return -d / 2
+    if noise.name == "matern" and spec is not None:
+        known = noise.problem.equation.parameters
+        return positive(spec.smoothness or 2 - d / 2, "noise.smoothness", known)
+    lam, q = noise.eigenvalues, noise.spectrum
+    if lam is None or q is None or not len(q):
+        return None
+    lam, q = lam[len(q) // 2 :], q[len(q) // 2 :]
+    if not q.any():
+        return math.inf
+    lam, q = lam[(q > 0) & (lam > 0)], q[(q > 0) & (lam > 0)]
+    if len(q) < 3 or lam.max() < 1.2 * lam.min():
+        return None
+    # Weyl's law, lam ~ m^(2/d), turns q ~ lam^(−s) into β = s − d/2.
+    return round(-float(np.polyfit(np.log(lam), np.log(q), 1)[0]) - d / 2, 2) + 0.0
+
+
+def reaches_boundary(step: Discretisation) -> bool:
+    """Whether g(0) W is not zero on the Dirichlet boundary. Then β is at most ½."""
+    noise, nodes = step.noise, step.nodes
+    if noise is None or noise.name == "white":
+        return False
+    variance = np.ones(nodes.count) if noise.spectrum is None else noise.variance()
+    with together(step.comm):
+        g = sample(step.taming.g, np.zeros((nodes.count, 1)), **at_points(nodes.x[..., None]))
+    size = np.nan_to_num(abs(g[:, 0]) * np.sqrt(variance))
+    floor = 1e-5 * step.comm.allreduce(size.max(initial=0), MPI.MAX)
+    return bool(step.comm.allreduce(int(np.sum(size[nodes.free :] > floor))))
+
+
+def predicted_orders(step: Discretisation, regularity: float | None) -> tuple[float, float]:
+    """The orders in dt and in h, for smooth initial data and a noise of this regularity."""
+    smoothness = 2.0 if regularity is None else max(min(1 + regularity, 2.0), 0.0)
+    taming = step.taming
+    order = step.scheme.multiplicative_order if taming.g.has(s.u) else 1.0
+    if taming.kind == "both" and step.noise is not None:
+        order = 0.5  # taming g changes it by O(√τ), even if it is a constant
+    return min(smoothness / 2, order), smoothness

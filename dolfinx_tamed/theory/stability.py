@@ -1,0 +1,143 @@
+"""The factor ρ by which one step multiplies the mean square, far from the origin."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dolfinx_tamed.errors import warn
+from dolfinx_tamed.expressions.printing import polynomial
+from dolfinx_tamed.model.taming import PAPER, Taming
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.theory.large_values import LargeValues
+
+
+@dataclass(frozen=True)
+class Stability:
+    """ρ = ((1 − L √(τ/α))² + c² s² √(τ/α)) / (1 + τ κ λ₁)², and its forms for other tamings.
+
+    Attributes:
+        s2: s², the greatest Σ q_m e_m(x)².
+        damping: κ λ₁.
+        large: The coefficients far out, which the slope taming needs.
+    """
+
+    taming: Taming
+    s2: float
+    damping: float
+    large: LargeValues | None = None
+
+    @classmethod
+    def of(cls, step: Discretisation) -> "Stability | None":
+        """Without diffusion, which only helps. None if the scheme states no stability."""
+        taming, large = step.taming, None
+        if step.scheme.far_gain(lambda tau: (0.0, 0.0), step.dt) is None:
+            return None
+        if taming.kind == "slope":
+            large = LargeValues.sample(
+                taming, step.nodal_fields[:, step.nodes.sample(64)], step.comm
+            )
+        s2 = step.noise.peak_variance() if step.noise and taming.g_growth.degree >= 1 else 0.0
+        return cls(taming, s2, 0.0, large)
+
+    @property
+    def coercivity(self) -> float:
+        """L − c² s². The paper's coercivity holds for any L₂ below it."""
+        return self.taming.restoring[0] - self._noise(self.taming.q / 2 + 1)
+
+    def excess(self, tau: float) -> float:
+        """A number with the sign of ρ − 1, free of cancellation at small τ."""
+        with np.errstate(all="ignore"):
+            gains = self.taming.scheme.far_gain(self._far_out, tau)
+        gain = math.inf if np.isnan(gains).any() else float(np.max(gains))
+        return gain - tau * self.damping * (2 + tau * self.damping)
+
+    def rho(self, tau: float) -> float:
+        return 1 + self.excess(tau) / (1 + tau * self.damping) ** 2
+
+    def largest_step(self) -> float:
+        """The step up to which ρ < 1: infinite if it always is, and 0 if it never is."""
+        low, dt = 0.0, self.taming.scheme.dt
+        for high in (dt * np.logspace(-30, 15, 901)).tolist():
+            if self.excess(high) >= 0:
+                break
+            low = high
+        else:
+            return math.inf
+        while low and high - low > 1e-13 * high:
+            middle = (low + high) / 2
+            low, high = (low, middle) if self.excess(middle) >= 0 else (middle, high)
+        return low
+
+    def warning(self, tau: float) -> str | None:
+        """Why large values grow at this step, if they do, and what to do about it.
+
+        An f that is at most linear, or that pulls back from one side only as the logistic one does,
+        is meant for a range of its own. Only the states that a run visits can tell of those.
+        """
+        taming = self.taming
+        if taming.f_growth.at_most_linear or not math.isfinite(taming.f_growth.degree):
+            return None
+        least, most = taming.restoring
+        if self.excess(tau) < 0 or (least <= 0 < most):
+            return None
+        if least > 0 and taming.kind != "slope" and self._is_left_untamed():
+            return (
+                f'With taming = "{taming.scheme.taming}" a superlinear coefficient is untamed, so '
+                'the noise makes large values grow at every dt. Set taming = "auto" or "slope".'
+            )
+        if least > 0 and taming.kind == "none":
+            return None
+        if (limit := self.largest_step()) == 0 or taming.kind == "slope":
+            if self.coercivity > 0 or (least > 0 and self._noise_stays_in_range()):
+                return None
+            return (
+                "Large values grow: f does not pull them back harder than the noise drives them "
+                "(the problem is not coercive). Check the sign of f, equation.q and the size of g."
+            )
+        remedy = ', or taming_scale = "auto"' if taming.scheme.taming_scale != "auto" else ""
+        return (
+            f"dt = {tau:g} is above {limit:.3g}, where large values start to grow. "
+            f'Lower dt, or set taming = "slope"{remedy}.'
+        )
+
+    def _far_out(self, tau: float) -> tuple[Any, Any]:
+        """τ f_τ/u and τ s² (g_τ/u)², as |u| → ∞ on either side."""
+        taming = self.taming
+        if self.large:
+            return self.large.step(tau, self.s2)
+        if taming.kind == "none" and not taming.f_growth.at_most_linear:
+            return math.nan, math.nan
+        reach = math.sqrt(tau / taming.alpha(tau)) if taming.kind in PAPER else tau
+        tamed = taming.kind == "both"
+        noise = reach * self._noise(taming.q / 2 + 1) if tamed else tau * self._noise(1)
+        return -reach * np.array(taming.restoring), noise
+
+    def _is_left_untamed(self) -> bool:
+        """Whether there is noise, and a superlinear coefficient that the scheme does not tame."""
+        taming = self.taming
+        if taming.kind == "none":
+            return not taming.g.is_zero
+        return taming.kind == "drift" and not taming.g_growth.at_most_linear
+
+    def _noise_stays_in_range(self) -> bool:
+        """Whether g vanishes at both ends of a range, as 1 − u² does."""
+        poly = polynomial(self.taming.g)
+        return poly is not None and len({r.real for r in poly.roots() if r.imag == 0}) > 1
+
+    def _noise(self, power: float) -> float:
+        """c² s², where |g| ~ c |u|^power."""
+        c = self.taming.g_growth.amplitude(power)
+        return c * c * self.s2 if self.s2 else 0.0
+
+
+def warn_if_unstable(step: Discretisation) -> None:
+    if step.taming.kind == "slope" and step.scheme.taming_scale != 1:
+        warn('scheme.taming_scale has no effect on taming = "slope". Remove it.')
+    stability = Stability.of(step)
+    if stability is None or not stability.warning(step.dt):  # λ₁ costs an eigenvalue problem
+        return
+    if message := replace(stability, damping=step.lowest_rate).warning(step.dt):
+        step.is_unstable = True
+        warn(message)

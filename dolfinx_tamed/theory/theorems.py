@@ -1,0 +1,162 @@
+"""Which theorems of arXiv:2502.19117 cover a problem and its scheme.
+
+Their κ is 1. Any other positive κ is that on a stretched domain, so it is covered too.
+"""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.theory.assumptions import Assumptions, Finding
+from dolfinx_tamed.theory.rates import predicted_orders
+
+_UNPROVED = ' The paper proves it for assembly = "quadrature", which this assembly approximates.'
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The verdict on the strong rates.
+
+    Attributes:
+        orders: In dt and in h, where a theorem gives them.
+        why_not: Otherwise, what stands in the way.
+    """
+
+    finding: Finding
+    assumptions: list[Finding]
+    orders: tuple[float, float] | None
+    why_not: str
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """What `check` reports of the paper."""
+
+    assumptions: list[Finding]
+    theorems: list[Finding]
+    coercive: bool | None
+    nondegenerate: bool | None
+    largest_step: float | None
+
+
+def judge(tests: Assumptions, s2: float) -> Verdicts:
+    """Theorems 3.2 to 3.5 on the long run, and the rates. s² is the greatest Σ q_m e_m(x)²."""
+    step, rates = tests.step, strong_rates(tests)
+    coercive, nondegenerate = tests.coercivity(s2), tests.nondegeneracy(s2)
+    embedded, one_sided, lipschitz, *others = rates.assumptions
+    limit, obstacles = largest_step(tests, s2) if coercive.holds else None, departures(step)
+    if step.taming.kind == "drift" and not step.taming.g_growth.at_most_linear:
+        obstacles.append("a superlinear g is left untamed")
+    if limit is not None and limit < step.dt:
+        obstacles.append(f"dt is above {limit:.4g}")
+    estimated = step.noise and step.noise.peak_is_estimated and step.taming.g.has(s.u)
+    carries_over = _contracts(step)
+
+    def theorem(topic: str, needs: list[Finding], claim: str) -> Finding:
+        claim += _UNPROVED * (not carries_over)
+        return _verdict(topic, needs, obstacles, claim, carries_over and not estimated)[0]
+
+    basic = [coercive, embedded]
+    return Verdicts(
+        [*basic, one_sided, lipschitz, nondegenerate, *others],
+        [
+            theorem("Lyapunov stability applies", basic, "E‖Z_n‖² is bounded for all time."),
+            theorem(
+                "Unique ergodicity applies",
+                [*basic, nondegenerate],
+                "Time averages from any start have one limit.",
+            ),
+            rates.finding,
+        ],
+        coercive.holds,
+        nondegenerate.holds,
+        limit,
+    )
+
+
+def largest_step(tests: Assumptions, s2: float) -> float | None:
+    """The step up to which ⟨u, f_τ⟩ + 2τL₄²|u|^(2q+2)/(1 + τ|u|^(2q)) + s²g_τ² ≤ T₁ − T₂u².
+
+    That is Lemma 3.1. Far out its left side is u² (2L₄² − L₂/√τ) for a tamed g, and the paper
+    halves the step at which this is 0. An untamed g ~ c₁|u| adds c₁²s² to 2L₄².
+    """
+    taming, (L, push) = tests.step.taming, tests.restoring(s2)
+    L4, c1 = taming.f_growth.amplitude(tests.q + 1), 0.0
+    if taming.kind != "both" and taming.g_growth.at_most_linear:
+        c1 = taming.g_growth.amplitude(1)
+    elif taming.kind == "drift":
+        return None
+    return min(((L - push) / L4 / (2 * L4 + c1 * c1 * s2 / L4)) ** 2 / 2, 1.0)
+
+
+def strong_rates(tests: Assumptions) -> Rates:
+    """Theorem 4.1, and Theorem 5.1 for additive noise. Both are for the drift-tamed scheme."""
+    step, (gamma, initial) = tests.step, tests.initial
+    needs = [tests.embedding(), tests.one_sided_bound(), tests.lipschitz(), tests.regularity()]
+    needs += [tests.derivative(1), initial, tests.convexity()]
+    curvature, obstacles = tests.derivative(2), departures(step)
+    if step.taming.kind == "both" and step.noise:
+        obstacles.append("g is tamed")
+    in_dt, in_h = predicted_orders(step, max(gamma or 0, 0))
+    in_dt = in_dt if curvature.holds else 0.5
+    claim = f"The strong order is {in_dt:g} in dt and {in_h:g} in h."
+    claim += _UNPROVED * (step.quadrature is None)
+    exact = step.quadrature is not None and (curvature.proved or in_dt == 0.5)
+    finding, why_not = _verdict("The strong rates apply", needs, obstacles, claim, exact)
+    listed = [*needs[:-2], curvature, *needs[-2:]]
+    return Rates(finding, listed, (in_dt, in_h) if finding.holds else None, why_not)
+
+
+def departures(step: Discretisation) -> list[str]:
+    """How a problem or a scheme differs from those of all the paper's theorems."""
+    problem, taming, geometry = step.problem, step.taming, step.problem.geometry
+    equation, values = problem.equation, problem.conditions.parts.values()
+    zero = [k for k, tree in enumerate(values) if tree is not None and tree.is_zero]
+    all_zero = step.comm.allreduce(bool(np.isin(step.nodes.facet_part, zero).all()), MPI.LAND)
+    euler, papers = step.scheme.is_in_the_paper, taming.kind in ("both", "drift")
+    reasons = {
+        "the boundary values are not all zero Dirichlet data": not all_zero,
+        "the mesh is not a domain of its own dimension": len(geometry.axes) > geometry.dim,
+        "there is a source": not equation.source_tree.is_zero,
+        "f or g depends on x": any(t.free_symbols - {s.u} for t in (equation.f_tree, taming.g)),
+        "the noise is Stratonovich": equation.calculus != "ito" and taming.g.has(s.u),
+        "white noise is not of trace class": bool(step.noise and step.noise.name == "white"),
+        "there is no diffusion": equation.kappa == 0,
+        f"the method is {step.scheme.method}": not euler,
+        "nothing is tamed": euler and taming.kind == "none",
+        f'the taming is "{taming.kind}"': not papers and taming.kind != "none",
+        "taming_scale is not 1": papers and taming.alpha(step.dt) != 1,
+        "dt is not below 1": step.dt >= 1,
+    }
+    return [reason for reason, applies in reasons.items() if applies]
+
+
+def _contracts(step: Discretisation) -> bool:
+    """Whether the solve shrinks a norm that is a weighted sum of r², as the paper's proof needs.
+
+    With "nodal" it does so on a uniform interval, where M and K commute.
+    """
+    geometry = step.problem.geometry
+    uniform = geometry.dim == 1 and geometry.h * (step.nodes.total - 1) < (
+        step.matrices.measure * (1 + 1e-9)
+    )
+    return step.scheme.assembly != "nodal" or uniform
+
+
+def _verdict(
+    topic: str, needs: list[Finding], obstacles: list[str], claim: str, exact: bool
+) -> tuple[Finding, str]:
+    """The finding, and a clause that says why it is not a yes."""
+    if obstacles:
+        reason = f"Outside the theorem: {'; '.join(obstacles)}."
+        return Finding(topic, False, True, reason), " and ".join(obstacles)
+    for holds, text in ((False, "These fail"), (None, "These are unknown")):
+        if lacking := [need for need in needs if need.holds is holds]:
+            reason = f"{text}: {'; '.join(need.topic for need in lacking)}"
+            proved = any(need.proved for need in lacking)
+            return Finding(topic, holds, proved, f"{reason}."), "t" + reason[1:]
+    return Finding(topic, True, exact and all(need.proved for need in needs), claim), ""
