@@ -49,3 +49,9 @@ def test_the_code_on_a_page_runs(page, tmp_path):
     done = run(["bash", "-ec", commands], cwd=tmp_path)
     assert (done.returncode, "warning" in done.stderr) == (0, False), done.stderr
     assert list(tmp_path.glob("out/*/series.png"))
+
+
+def test_the_recipe_for_a_scheme_works():
+    (code,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text())
+    done = run([sys.executable, "-c", code])
+    assert (done.returncode, done.stderr) == (0, "")

@@ -101,9 +101,9 @@ def convergence(
         if samples == 1 and problem.is_random:
             stderr, interval = [math.nan] * count, (math.nan, math.nan)
         rows = [LevelError(*size, e, s) for size, e, s in zip(sizes, errors, stderr, strict=True)]
-        theory = _theory(study.step, vary)
+        predicted, terms = _theory(study.step, vary)
         return ConvergenceResult(
-            vary, rows, order, interval, *theory, samples, p, *control.outcome()
+            vary, rows, order, interval, predicted, terms, samples, p, *control.outcome()
         )
 
 
