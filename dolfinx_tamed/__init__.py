@@ -15,7 +15,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "model.equation": ["Equation", "allen_cahn"],
     "model.problem": ["Problem"],
-    "model.schemes": ["BackwardEuler", "TamedEuler", "TamedMilstein"],
+    "model.schemes": ["BackwardEuler", "TamedEuler", "TamedMilstein", "TamedStrang"],
     "model.wiener": ["QWiener"],
     "studies.stepper": ["Stepper"],
     "studies.check": ["check"],
@@ -49,6 +49,7 @@ __all__ = [
     "Stepper",
     "TamedEuler",
     "TamedMilstein",
+    "TamedStrang",
     "TamedWarning",
     "allen_cahn",
     "check",
@@ -73,7 +74,7 @@ if TYPE_CHECKING:
     from dolfinx_tamed.meshes import create_shape, read_mesh
     from dolfinx_tamed.model.equation import Equation, allen_cahn
     from dolfinx_tamed.model.problem import Problem
-    from dolfinx_tamed.model.schemes import BackwardEuler, TamedEuler, TamedMilstein
+    from dolfinx_tamed.model.schemes import BackwardEuler, TamedEuler, TamedMilstein, TamedStrang
     from dolfinx_tamed.model.wiener import QWiener
     from dolfinx_tamed.plots.folder import plot
     from dolfinx_tamed.sampling.observers import Observer

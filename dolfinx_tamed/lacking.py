@@ -22,16 +22,12 @@ _KEYS = {
     "passage": _PASSAGE,
     "command=passage": _PASSAGE,
     "derived": ("functions of the observables' means", "Work them out from samples.csv."),
-    "mesh.degree": ("elements of a higher degree", "Remove it, and use a finer mesh."),
     "mesh.refine": ("refinement of the mesh", "Remove it, and give a finer mesh."),
     "mesh.surface": ("curved surfaces", "Give a mesh of a flat or solid domain."),
     "mesh.shape=sphere": ("the surface of a sphere", 'For the solid, use "ball".'),
     "equation.bounds": ("bounds on u", "Remove it, and let f and g hold for any u."),
     "run.stop": ("stopping conditions", _PASSAGE[1]),
     "output.correlation": ("correlation functions", "Work them out from the saved fields."),
-    "convergence.error": ("a choice of the error", "Remove it: the error is the strong one."),
-    "scheme.method=tamed-strang": ("Strang splitting", 'Use "tamed-euler".'),
-    "scheme.assembly=spectral": ("spectral collocation", 'Use "nodal" or "lumped".'),
 }
 
 # A pattern for the key, and one for the names that its expression uses but may not.

@@ -41,7 +41,7 @@ class BatchedStepper:
         for k, probe in enumerate(probes):
             self._add_probe(probe, z, w, results[k : k + 1])
         measuring = program.take()
-        work = aligned_zeros(program.size, LANES)
+        self._slots = work = aligned_zeros(program.size, LANES)
         self._state, self._work = work[z[0] : z[-1] + 1], pointer(work)
         lists = (stepping, measuring, len(stepping), len(measuring))
         slots = (z[0], len(z), results[0], len(probes))
@@ -59,7 +59,10 @@ class BatchedStepper:
             sample, step = int(batch.samples[path]), int(batch.failed[path])
             if self.discretisation.wants_cause(sample):
                 self._run(before, brownian, step - 1, ())
-                self.discretisation.note_failure(sample, before.state[path], step)
+                arrays = {s.u: before.state[path].copy()}
+                self._run(before, brownian, step, ())
+                arrays |= {k: self._slots[slots, path] for k, slots in self._targets.items()}
+                self.discretisation.note_failure(sample, arrays, step)
         return records
 
     def _run(
@@ -95,8 +98,8 @@ class BatchedStepper:
         step, program = self.discretisation, self._program
         if step.noise:
             step.noise.add_to(program, Normals(step.noise.indices).add_to(program), w)
-        arrays = {stage.target: program.allocate(len(z)) for stage in step.stages[:-1]}
-        arrays |= {s.u: z, s.dW: w}
+        self._targets = {stage.target: program.allocate(len(z)) for stage in step.stages[:-1]}
+        arrays = self._targets | {s.u: z, s.dW: w}
         for stage in step.stages:
             if isinstance(stage, Solve):
                 self._add_solve(stage, arrays)
@@ -142,8 +145,8 @@ class BatchedStepper:
         step = self.discretisation
         if not step.sets_boundary(stage) or not (n := len(target) - step.nodes.free):
             return
-        if step.problem.conditions.is_steady:
-            table, stride = step.boundary_of(stage, 0, 1), 0
+        if step.is_steady(stage):
+            table, stride = step.boundary_of(stage, 0, 1).copy(), 0
         else:
             table = self._tables[stage] = np.zeros((max(_TABLE_SIZE // n, 1), n))
             stride = n

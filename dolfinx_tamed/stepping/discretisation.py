@@ -1,6 +1,7 @@
 """A problem under a scheme: everything about a step that both steppers share."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -90,6 +91,8 @@ class Discretisation:
         ]
         self.is_grounded = self.comm.allreduce(bool(np.isin(self.nodes.part, zero).any()), MPI.LOR)
         self.is_unstable = False
+        self._is_steady: dict[Stage, bool] = {}
+        self._steady: dict[Stage, NDArray[np.float64]] = {}
         self._causes: dict[int, str] = {}
 
     def finer(self, factor: int) -> "Discretisation":
@@ -127,14 +130,30 @@ class Discretisation:
 
     def boundary_of(self, stage: Stage, first: int, count: int) -> NDArray[np.float64]:
         """The Dirichlet values of a stage's target, in so many steps from step `first` on."""
-        time = stage.time if isinstance(stage, Solve) else 1.0
-        times = (np.arange(first, first + count) + time) * self.dt
-        return self.problem.conditions.values(self.nodes, times)
+        if self.is_steady(stage) and stage in self._steady:
+            return np.broadcast_to(self._steady[stage], (count, len(self.nodes.part)))
+        time, formula = (stage.time, stage.boundary) if isinstance(stage, Solve) else (1.0, s.u)
+        steps = np.arange(first, first + count)
+        values = self.problem.conditions.values(self.nodes, (steps + time) * self.dt)
+        if formula != s.u:
+            points = at_points(self.nodal_fields[:, self.nodes.free :])
+            values = np.array(evaluate(formula, u=values, t=steps[:, None] * self.dt, **points))
+        if count:
+            self._steady[stage] = values[0]
+        return values
+
+    def is_steady(self, stage: Stage) -> bool:
+        """Whether the Dirichlet values of a stage's target are the same in every step."""
+        if stage not in self._is_steady:
+            formula = stage.boundary if isinstance(stage, Solve) else s.u
+            changes = formula.has(s.t) or s.uses_python(formula)
+            self._is_steady[stage] = self.problem.conditions.is_steady and not changes
+        return self._is_steady[stage]
 
     def sets_boundary(self, stage: Stage) -> bool:
         """Whether a stage's target needs Dirichlet values that it does not hold already."""
         if isinstance(stage, Solve):
-            return stage.target != s.u or not self.problem.conditions.is_steady
+            return stage.target != s.u or not self.is_steady(stage)
         return stage.target == s.u
 
     @property
@@ -154,9 +173,11 @@ class Discretisation:
         """Only the first sample that fails is reported."""
         return sample <= min(self._causes, default=sample)
 
-    def note_failure(self, sample: int, z: NDArray[np.float64], step: int) -> None:
-        """Find out why this step took a sample from the state z to one that is not finite."""
-        self._causes[sample] = explain(self, z, step - 1)
+    def note_failure(
+        self, sample: int, arrays: Mapping[Tree, NDArray[np.float64]], step: int
+    ) -> None:
+        """Find out why this step failed, from the state before it and its stages' other targets."""
+        self._causes[sample] = explain(self, arrays, step - 1)
 
     def failure(
         self, step: int, sample: int, who: str = "The state", comm: MPI.Comm = MPI.COMM_SELF

@@ -9,18 +9,15 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import NumericalError
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.schemes.stages import Solve, Stage
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.space.solver import LinearSolver
 from dolfinx_tamed.space.tolerance import norms
-from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.formula import Array, Formula
 from dolfinx_tamed.stepping.interface import Batch, Probe
-from dolfinx_tamed.stepping.newton import NewtonSolver
 from dolfinx_tamed.stepping.probes import Probes
+from dolfinx_tamed.stepping.system import System
 
 
 class DistributedStepper:
@@ -38,7 +35,7 @@ class DistributedStepper:
                 self._formulas.append(Formula(stage.formula, fields))
         self._probes = Probes(step, probes)
         systems = dict.fromkeys((stage.theta, stage.implicit) for stage in step.solves)
-        self._systems = {key: _System(step, *key) for key in systems}
+        self._systems = {key: System(step, *key) for key in systems}
         self.solvers = [system.solver for system in self._systems.values()]
         values = [tree for tree in step.problem.conditions.parts.values() if tree is not None]
         in_python = any(formula.in_python for formula in self._formulas)
@@ -104,7 +101,7 @@ class DistributedStepper:
         if not norms(step.comm, z)[0] < step.taming.overflow:
             batch.failed[0] = batch.step
             if step.wants_cause(sample := int(batch.samples[0])):
-                step.note_failure(sample, self._before, batch.step)
+                step.note_failure(sample, self._arrays | {s.u: self._before}, batch.step)
 
     def close(self) -> None:
         for solver in self.solvers:
@@ -121,42 +118,3 @@ class DistributedStepper:
             formula(number * step.dt, inputs, out)
             if step.sets_boundary(stage):
                 target[step.nodes.free :] = step.boundary_of(stage, number, 1)[0]
-
-
-class _System:
-    """The solves with one matrix M + θτκK."""
-
-    def __init__(self, step: Discretisation, theta: float, implicit: Tree | None) -> None:
-        self._step, nodes, matrix = step, step.nodes, step.system(theta)
-        self.solver: LinearSolver | NewtonSolver
-        if implicit is None:
-            self.solver = LinearSolver(step.matrices, matrix, True, step.petsc_options)
-        else:
-            self.solver = NewtonSolver(step, matrix, implicit)
-        # The columns of the Dirichlet nodes, unless their values are all zero.
-        self._coupling = None
-        if not all(v is None or v.is_zero for v in step.problem.conditions.parts.values()):
-            is_fixed = step.matrices.extend((np.arange(nodes.count) >= nodes.free).astype(float))
-            self._coupling = matrix[: nodes.free].multiply(is_fixed).tocsr()
-            self._coupling.eliminate_zeros()
-
-    def solve(self, r: Array, z: Array, guess: Array) -> None:
-        """Overwrite the free part of z, which holds the old state. Overwrites r."""
-        step, free = self._step, self._step.nodes.free
-        if level := 0.0 if step.is_grounded else baseline(step.comm, z):
-            r -= level
-        b = step.load(r)
-        if self._coupling is not None:
-            b -= self._coupling @ step.matrices.extend(z - level)
-        if isinstance(self.solver, NewtonSolver):
-            self.solver.solve(b, z, level)
-            return
-        old = z[:free] - level
-        # Diffusion changes r by nearly the same amount at each step. Where r has no nodal values,
-        # the last step's change is the guess.
-        start = old if step.quadrature else r[:free]
-        new = start + guess[:free]
-        (change,) = norms(step.comm, step.matrices.weights[:free] * (new - old))
-        self.solver.solve(b, new, change)
-        np.subtract(new, start, out=guess[:free])
-        np.add(new, level, out=z[:free])

@@ -1,5 +1,6 @@
 """Why and where a path stopped being finite."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,25 +23,27 @@ _ROOT = (
 )
 
 
-def explain(step: "Discretisation", z: NDArray[np.float64], n: int) -> str:
-    """The cause, the place and a remedy, from the last finite state z. It is that of step n."""
-    taming, rule, nodes = step.taming, step.quadrature, step.nodes
-    u = z if rule is None else rule.interpolate(z)
-    fields = step.fields(s.x)
+def explain(step: "Discretisation", arrays: Mapping[Tree, NDArray[np.float64]], n: int) -> str:
+    """The cause, the place and a remedy, from the state of step n and the next step's stages."""
+    taming, rule, nodes, z = step.taming, step.quadrature, step.nodes, arrays[s.u]
+    at_nodes = {symbol.name: values for symbol, values in arrays.items()} | {"dW": 0 * z}
+    at_rule = {"u": rule.interpolate(z)} if rule else at_nodes
     trees = {"equation.f": step.problem.equation.f_tree, "equation.g": taming.g}
     trees |= {"equation.source": step.problem.equation.source_tree}
     trees |= {"Stratonovich's drift": taming.f}
+    suspects = [(key, tree, at_rule, step.fields(s.x)) for key, tree in trees.items()]
+    suspects += [
+        ("Within the step, f or g", k.formula, at_nodes, step.nodal_fields) for k in step.stages
+    ]
     found: list[tuple[float, list[float], str]] = []  # the least is reported, on any partition
     with together(step.comm):
-        for order, (key, tree) in enumerate(trees.items()):
-            bad = np.flatnonzero(
-                ~np.isfinite(evaluate(tree, u=u, t=n * step.dt, **at_points(fields)))
-            )
-            if bad.size:
+        for order, (key, tree, inputs, fields) in enumerate(suspects):
+            values = evaluate(tree, t=n * step.dt, **inputs, **at_points(fields))
+            if (bad := np.flatnonzero(~np.isfinite(values))).size:
                 k = bad[np.lexsort(fields[2::-1, bad])[0]]
-                values = {"u": u[k], "t": n * step.dt, **at_points(fields[:, k])}
-                if fault := _fault(tree, values):
-                    place = f"{step.place(fields[:, k])}, where u = {u[k]:.12g}"
+                point = {name: array[k] for name, array in inputs.items()} | at_points(fields[:, k])
+                if fault := _fault(tree, point | {"t": n * step.dt}):
+                    place = f"{step.place(fields[:, k])}, where u = {point['u']:.12g}"
                     found.append(
                         (order, list(fields[:3, k]), f"{key} {fault[0]} at {place}. {fault[1]}")
                     )
@@ -52,7 +55,7 @@ def explain(step: "Discretisation", z: NDArray[np.float64], n: int) -> str:
             )
         for k in np.argsort(abs(z))[-1:]:
             text = f"u overflowed after reaching {z[k]:.3g} at {step.place(nodes.x[:, k])}."
-            found.append((9, [-abs(z[k])], f"{text} {_overflow_remedy(step, z[k], k)}"))
+            found.append((len(suspects), [-abs(z[k])], f"{text} {_overflow_remedy(step, z[k], k)}"))
     return min(item for items in step.comm.allgather(found) for item in items)[2]
 
 
@@ -75,7 +78,7 @@ def _fault(tree: Tree, values: dict[str, Any]) -> tuple[str, str] | None:
     values = {name: np.atleast_1d(value) for name, value in values.items()}
     parts = [float(evaluate(part, **values)[0]) for part in tree.args]
     taken = [0, 1 if parts[0] else 2] if tree.func is s.where else range(len(parts))
-    for k in taken:
+    for k in [1] if tree.func is s.or_else else taken:
         if not np.isfinite(parts[k]):
             return _fault(tree.args[k], values)
     if (tree.is_Pow or tree.func is s.power) and parts[0] < 0 and not parts[1].is_integer():
@@ -89,8 +92,12 @@ def _fault(tree: Tree, values: dict[str, Any]) -> tuple[str, str] | None:
             f"takes {tree.func.__name__} of {parts[0]:.6g}, which is out of its range,",
             _IN_RANGE,
         )
-    if isinstance(tree, sympy.Function) and np.isnan(evaluate(tree, **values)[0]):
+    if (
+        s.uses_python(tree)
+        and isinstance(tree, sympy.Function)
+        and np.isnan(evaluate(tree, **values)[0])
+    ):
         return "gives NaN, as a root or a logarithm of a negative number does,", _IN_RANGE
-    if not tree.has(s.u):
+    if tree.free_symbols <= {s.t, *s.POSITION}:
         return "is not finite", "Change it so that it is."
     return None

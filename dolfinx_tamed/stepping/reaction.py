@@ -52,13 +52,14 @@ class ReactionMeter:
 
     def __init__(self, step: Discretisation, paths: int = 1) -> None:
         self._step, self._has_warned = step, False
+        self._tau = step.dt * step.scheme.reaction_share
         self._singly = not all(f.pointwise for f in callables_in(step.taming.coefficients))
         nodes = step.nodes.sample(step.nodes.total if self._singly else _POINTS // paths)
         self._nodes = nodes if self._singly else nodes[nodes < step.nodes.free]
         taming, source = step.taming, step.problem.equation.source_tree
-        self._full, self._tamed = taming.f + source, taming.f_tau(step.dt)
+        self._full, self._tamed = taming.f + source, taming.f_tau(self._tau)
         self._size = s.absolute(taming.f) + s.absolute(source) if taming.kind in PAPER else None
-        self._slope, self._tamed_g = s.slope(taming.f), taming.g_tau(step.dt)
+        self._slope, self._tamed_g = s.slope(taming.f), step.scheme.tamed_g(taming)
 
     def renewed(self, step: Discretisation) -> "ReactionMeter":
         """For a changed problem, with no repeat of a warning."""
@@ -121,9 +122,9 @@ class ReactionMeter:
         trees = (self._full, self._tamed, self._slope, step.taming.g, self._tamed_g)
         full, tamed, slope, g, tamed_g = (evaluate(tree, u=u, **fields) for tree in trees)
         size = abs(full) if self._size is None else evaluate(self._size, u=u, **fields)
-        tangent = np.nan_to_num(step.dt * abs(slope), posinf=0)
+        tangent = np.nan_to_num(self._tau * abs(slope), posinf=0)
         # The chord sees a steep stretch of f that the step leaps over.
-        move = step.dt * tamed
+        move = self._tau * tamed
         chord = abs((evaluate(self._full, u=u + move, **fields) - full) / tamed)
         chord = np.where((abs(move) > 1e-9 * abs(u)) & np.isfinite(chord), chord, tangent)
         weight = abs(tamed) + 1e-200  # at rest, all nodes count alike

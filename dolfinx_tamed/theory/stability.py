@@ -32,7 +32,7 @@ class Stability:
     def of(cls, step: Discretisation) -> "Stability | None":
         """Without diffusion, which only helps. None if the scheme states no stability."""
         taming, large = step.taming, None
-        if step.scheme.far_gain(lambda tau: (0.0, 0.0), step.dt) is None:
+        if step.scheme.far_gain(lambda tau, **_: (0.0, 0.0), step.dt) is None:
             return None
         if taming.kind == "slope":
             large = LargeValues.sample(
@@ -51,10 +51,10 @@ class Stability:
         with np.errstate(all="ignore"):
             gains = self.taming.scheme.far_gain(self._far_out, tau)
         gain = math.inf if np.isnan(gains).any() else float(np.max(gains))
-        return gain - tau * self.damping * (2 + tau * self.damping)
+        return gain - self.taming.scheme.diffusion_gain(tau * self.damping)
 
     def rho(self, tau: float) -> float:
-        return 1 + self.excess(tau) / (1 + tau * self.damping) ** 2
+        return 1 + self.excess(tau) / (1 + self.taming.scheme.diffusion_gain(tau * self.damping))
 
     def largest_step(self) -> float:
         """The step up to which ρ < 1: infinite if it always is, and 0 if it never is."""
@@ -102,11 +102,13 @@ class Stability:
             f'Lower dt, or set taming = "slope"{remedy}.'
         )
 
-    def _far_out(self, tau: float) -> tuple[Any, Any]:
+    def _far_out(self, tau: float, linear_g_is_tamed: bool = True) -> tuple[Any, Any]:
         """τ f_τ/u and τ s² (g_τ/u)², as |u| → ∞ on either side."""
         taming = self.taming
         if self.large:
-            return self.large.step(tau, self.s2)
+            move, noise = self.large.step(tau, self.s2)
+            tamed = linear_g_is_tamed or not taming.g_growth.at_most_linear
+            return move, noise if tamed else tau * self._noise(1)
         if taming.kind == "none" and not taming.f_growth.at_most_linear:
             return math.nan, math.nan
         reach = math.sqrt(tau / taming.alpha(tau)) if taming.kind in PAPER else tau

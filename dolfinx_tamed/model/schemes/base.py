@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dolfinx_tamed.model.taming import Taming
 
 # For a step τ: τ f_τ/u and τ s² (g_τ/u)² at large u, for each way of being far out.
-type FarOut = Callable[[float], tuple[Any, Any]]
+type FarOut = Callable[..., tuple[Any, Any]]
 
 TAMINGS = ["auto", "slope", "both", "drift", "none"]
 
@@ -28,6 +28,8 @@ class Scheme:
     Attributes:
         is_in_the_paper: Whether the paper's theorems are about it.
         needs_variance: Whether its stages use Σ q_m e_m² where g depends on u.
+        order: Its order in dt without noise, and its weak order with a smooth additive noise.
+        reaction_share: The share of τ in each step of the reaction.
         multiplicative_order: Its strong order in dt where g depends on u.
     """
 
@@ -41,6 +43,8 @@ class Scheme:
     method: ClassVar[str]
     is_in_the_paper: ClassVar[bool] = False
     needs_variance: ClassVar[bool] = False
+    order: ClassVar[float] = 1.0
+    reaction_share: ClassVar[float] = 1.0
     multiplicative_order: ClassVar[float] = 0.5
 
     def __post_init__(self) -> None:
@@ -72,6 +76,14 @@ class Scheme:
     def settle_taming(self, kind: str, g_growth: "Growth") -> str:
         """The taming to use where the paper's rule or the user gives `kind`. It may refuse."""
         return kind
+
+    def tamed_g(self, taming: "Taming") -> Tree:
+        """The noise's amplitude as the stages use it."""
+        return taming.g_tau(self.dt)
+
+    def diffusion_gain(self, z: float) -> float:
+        """1/R² − 1, where the solves shrink each mode with τκλ ≥ z by the factor R at least."""
+        return z * (2 + z)
 
     def far_gain(self, far: FarOut, tau: float) -> Any:
         """E r²/u² − 1 at large u, before diffusion. None if the scheme states no stability."""

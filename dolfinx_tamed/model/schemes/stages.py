@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import sympy
 
+from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class AtNodes:
     """target = formula, at every node. As the last stage, it keeps the Dirichlet values."""
 
@@ -19,12 +20,13 @@ class AtNodes:
     formula: Tree
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Solve:
     """(M + θτκK) target = b on the free nodes, where b is M formula, or ∫ formula v dx.
 
     Attributes:
         time: The Dirichlet nodes take their values at t + `time` · τ.
+        boundary: What they then hold: a formula in t, x, y, z, and that value as u.
         implicit: A formula in u that is added to `formula`, with the target in the place of u.
     """
 
@@ -32,6 +34,7 @@ class Solve:
     formula: Tree
     theta: float = 1.0
     time: float = 1.0
+    boundary: Tree = s.u
     implicit: Tree | None = None
 
 

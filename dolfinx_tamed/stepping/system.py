@@ -1,0 +1,52 @@
+"""A stage's solve on a partitioned mesh."""
+
+import numpy as np
+
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.space.solver import LinearSolver
+from dolfinx_tamed.space.tolerance import norms
+from dolfinx_tamed.stepping.baseline import baseline
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.formula import Array
+from dolfinx_tamed.stepping.newton import NewtonSolver
+
+
+class System:
+    """The solves with one matrix M + θτκK."""
+
+    def __init__(self, step: Discretisation, theta: float, implicit: Tree | None) -> None:
+        self._step, nodes, matrix = step, step.nodes, step.system(theta)
+        self.solver: LinearSolver | NewtonSolver
+        if implicit is None:
+            self.solver = LinearSolver(step.matrices, matrix, True, step.petsc_options)
+        else:
+            self.solver = NewtonSolver(step, matrix, implicit)
+        # The columns of the Dirichlet nodes, unless their values are all zero.
+        self._coupling = None
+        values = [v for v in step.problem.conditions.parts.values() if v is not None]
+        if not all(k.boundary.xreplace({s.u: v}).is_zero for v in values for k in step.solves):
+            is_fixed = step.matrices.extend((np.arange(nodes.count) >= nodes.free).astype(float))
+            self._coupling = matrix[: nodes.free].multiply(is_fixed).tocsr()
+            self._coupling.eliminate_zeros()
+
+    def solve(self, r: Array, z: Array, guess: Array) -> None:
+        """Overwrite the free part of z, which holds the old state. Overwrites r."""
+        step, free = self._step, self._step.nodes.free
+        if level := 0.0 if step.is_grounded else baseline(step.comm, z):
+            r -= level
+        b = step.load(r)
+        if self._coupling is not None:
+            b -= self._coupling @ step.matrices.extend(z - level)
+        if isinstance(self.solver, NewtonSolver):
+            self.solver.solve(b, z, level)
+            return
+        old = z[:free] - level
+        # Diffusion changes r by nearly the same amount at each step. Where r has no nodal values,
+        # the last step's change is the guess.
+        start = old if step.quadrature else r[:free]
+        new = start + guess[:free]
+        (change,) = norms(step.comm, step.matrices.weights[:free] * (new - old))
+        self.solver.solve(b, new, change)
+        np.subtract(new, start, out=guess[:free])
+        np.add(new, level, out=z[:free])
