@@ -45,8 +45,8 @@ COMMANDS = {
     ),
     "convergence": Command(
         "convergence",
-        "strong errors, and their order in dt or h",
-        _RUN,
+        "strong or weak errors, and their order in dt or h",
+        (*_RUN, "observables"),
         paths="convergence.samples",
     ),
     "mlmc": Command(

@@ -168,6 +168,7 @@ class Convergence(Table):
     samples: Integer = 100
     p: Number = 2.0
     exact: Expression = None
+    error: Word = "max"
 
 
 class Mlmc(Table):

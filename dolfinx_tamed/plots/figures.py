@@ -108,12 +108,19 @@ def _convergence(summary: Summary, tables: Tables) -> Figure:
     order, low, high = _numbers([summary["order"], *summary["order_interval"]])
     label = f"order {order:.2f} ({low:.2f} to {high:.2f})"
     axes.errorbar(x, error, 1.96 * stderr, marker="o", capsize=3, label=label)
-    guide = 0.7 * error[-1] * (x / x[-1]) ** theory
-    axes.plot(x, guide, "--", color="0.4", label=f"slope {theory:g}, from theory")
+    if theory is not None and np.isfinite(theory):
+        guide = 0.7 * error[-1] * (x / x[-1]) ** theory
+        axes.plot(x, guide, "--", color="0.4", label=f"slope {theory:g}, from theory")
     axes.set(xscale="log", yscale="log" if np.any(error > 0) else "linear")
     axes.set_xticks(x, [f"{value:.3g}" for value in x])
     axes.xaxis.set_minor_formatter(NullFormatter())
-    _label(axes, vary, "strong error, with its 95% interval")
+    kinds = {
+        "final": "strong error at the end",
+        "weak": f"weak error of {summary.get('observable')}",
+    }
+    _label(
+        axes, vary, f"{kinds.get(summary.get('error', ''), 'strong error')}, with its 95% interval"
+    )
     axes.legend()
     return figure
 

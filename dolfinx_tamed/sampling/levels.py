@@ -19,9 +19,11 @@ from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.noise.build import noise_of
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.space.memory import BYTES_PER_VERTEX, require_memory
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.interface import Batch, PathStepper
+from dolfinx_tamed.stepping.probes import Probes
 from dolfinx_tamed.stepping.start import Start
 
 
@@ -48,18 +50,29 @@ def coupled(problem: Problem, scheme: Scheme, finest: Problem, taming: str) -> D
 
 @dataclass(frozen=True)
 class Level:
-    """A stepper that takes `substeps` steps for each step of the coarsest level."""
+    """A stepper that takes `substeps` steps for each step of the coarsest level.
+
+    Attributes:
+        observables: Those whose probes the stepper takes, if any.
+    """
 
     stepper: PathStepper
     start: Start
     brownian: Brownian
     substeps: int
+    observables: Observables | None
 
     @classmethod
-    def build(cls, stepper: PathStepper, brownian: Brownian, substeps: int) -> "Level":
+    def build(
+        cls,
+        stepper: PathStepper,
+        brownian: Brownian,
+        substeps: int,
+        seen: Observables | None = None,
+    ) -> "Level":
         """`brownian` is that of the coarsest level."""
         own = replace(brownian, merge=brownian.merge // substeps)
-        return cls(stepper, Start(stepper.discretisation), own, substeps)
+        return cls(stepper, Start(stepper.discretisation), own, substeps, seen)
 
     @property
     def problem(self) -> Problem:
@@ -90,6 +103,13 @@ class Level:
                     f"{level}, sample {batch.samples[path]}",
                 )
         return batches[0].state if len(batches) == 1 else np.vstack([b.state for b in batches])
+
+    def observe(self, batches: Sequence[Batch]) -> NDArray[np.float64]:
+        """The first observable of each path, where it stands."""
+        step = batches[0].step
+        probes = [self.stepper.advance(batch, self.brownian, step, [step]) for batch in batches]
+        t, states = step * self.stepper.discretisation.dt, np.vstack([b.state for b in batches])
+        return _first_value(self.observables, np.hstack(probes), t, states)
 
 
 class Exact:
@@ -123,19 +143,32 @@ class Exact:
         if problem is not problem.root:  # where a checkpoint looks for it
             problem.root.admit(solution, self._tree, key)
 
+    def watch(self, wanted: Wanted, like: Discretisation) -> None:
+        """Prepare to take observables, as a level with that scheme would."""
+        step = Discretisation(self.problem, like.scheme, taming=like.taming.kind)
+        self._observables = Observables(self.problem, wanted)
+        self._probes = Probes(step, self._observables.probes)
+
+    def observe(self, _: Any) -> NDArray[np.float64]:
+        """The first observable of the last `states`."""
+        t = self._step * self._dt
+        probes = np.transpose([self._probes(t, state) for state in self._values])
+        return _first_value(self._observables, probes[..., None], t, self._values)
+
     def begin(self, samples: range) -> dict[int, NDArray[np.float64]]:
+        self._step = 0
         return {sample: np.zeros(len(self._beta)) for sample in samples}
 
     def states(self, motions: dict[int, NDArray[np.float64]], step: int) -> NDArray[np.float64]:
-        """The solution at the next time of the coarsest level."""
+        """The solution at a later time of the coarsest level."""
         x, t = self.problem.nodes.x, step * self._dt
-        values = np.empty((len(motions), x.shape[1]))
+        self._values = values = np.empty((len(motions), x.shape[1]))
+        passed, self._step = range(self._step, step), step
         with together(self.problem.comm):
             if self._normals:
                 for row, (sample, beta) in zip(values, motions.items(), strict=True):
-                    beta += math.sqrt(self._dt) * self._normals.draw(
-                        self._brownian, sample, step - 1
-                    )
+                    for n in passed:
+                        beta += math.sqrt(self._dt) * self._normals.draw(self._brownian, sample, n)
                     self._beta[:] = beta
                     row[:] = evaluate(self._tree, t=t, **at_points(x))
             else:
@@ -145,6 +178,16 @@ class Exact:
                     f"convergence.exact = {shorten(self._solution)}: it is not finite at t = {t:g}."
                 )
         return values
+
+
+def _first_value(
+    observables: Any, probes: NDArray[np.float64], t: float, states: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    values = observables.combine(probes, np.array([t]), states)[:, 0, 0]
+    if not np.isfinite(values).all():
+        name = observables.names[0]
+        raise InputError(f"observables.{name} is not finite at the end. Check its formula.")
+    return values
 
 
 def squared_distances(

@@ -25,14 +25,19 @@ class Change:
     rounding: float
 
 
-def extrapolate(half_step_mean: float, first: Change, second: Change | None) -> Bias:
+def extrapolate(
+    half_step_mean: float, first: Change, second: Change | None, orders: tuple[float, ...]
+) -> Bias:
     """The bias at dt, from the change between dt and dt/2, and that between dt/2 and dt/4.
 
     Args:
-        second: None where the weak order is known to be 1.
+        second: None where the weak order is known.
+        orders: The powers of dt that the bias may have: one of them, ½ and 1, or 1 and 2.
     """
     if second is None or max(abs(first.mean), abs(second.mean)) <= first.rounding:
-        return Bias(half_step_mean, 2 * first.mean, 2 * first.stderr)
+        order = max(orders[0], 1)
+        factor = 1 / (1 - 0.5**order)
+        return Bias(half_step_mean, factor * first.mean, factor * first.stderr, order)
 
     def combined(a: float, b: float) -> tuple[float, float]:
         spread = math.hypot(a * first.stderr, b * second.stderr)
@@ -45,6 +50,8 @@ def extrapolate(half_step_mean: float, first: Change, second: Change | None) -> 
     sign, before = math.copysign(1, second.mean), math.copysign(1, first.mean)
     ratio = first.mean / second.mean if exceeds(0, sign) and exceeds(before, 0) else 0
     measured = math.log2(ratio) if ratio > 0 else None
+    if orders == (1, 2):  # the a + b for which a dt′/dt + b (dt′/dt)² has these two changes
+        return Bias(half_step_mean, *combined(2 / 3, 8 / 3), 1, measured)
     if exceeds(-_SLOW * before, sign):
         return Bias(half_step_mean, sign * math.inf, combined(1, 1)[1], 0, measured)
     if ratio > 2 and exceeds(before, -2 * sign):  # an order above 1

@@ -17,8 +17,8 @@ class Bias:
         estimate: The bias at dt. It is infinite where halving the step again changes the mean
             by still more, so that its size is unknown.
         stderr: The standard error of that estimate.
-        order: The weak order that it rests on: 1, or ½ for a fit of a √dt + b dt to the means at
-            dt, dt/2 and dt/4. It is 0 with an infinite estimate.
+        order: The weak order that it rests on: 2, 1, or ½ for a fit of a √dt + b dt to the means
+            at dt, dt/2 and dt/4. It is 0 with an infinite estimate.
         measured_order: The order that those three means show, if they were taken and show one.
     """
 

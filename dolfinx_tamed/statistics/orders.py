@@ -11,7 +11,7 @@ _RESAMPLES = 1000
 
 @dataclass
 class ErrorSums:
-    """Sums of ‖error‖^p over the samples, which are dealt into a fixed number of bins.
+    """Sums of ‖error‖^p, or of signed errors, over samples that are dealt into some bins.
 
     The bootstrap draws bins. Until they are full, a bin is one sample.
     """
@@ -46,7 +46,7 @@ def fit_order(
     draws = np.random.default_rng(0).multinomial(bins, np.full(bins, 1 / bins), _RESAMPLES)
     with np.errstate(all="ignore"):
         found, resampled = measure(np.ones(bins)), np.array([measure(d * 1.0) for d in draws])
-        order, slopes = (np.log(e) @ centred / (centred @ centred) for e in (found, resampled))
+        order, slopes = (np.log(abs(e)) @ centred / (centred @ centred) for e in (found, resampled))
         low, high = np.quantile(slopes, [0.025, 0.975]).tolist()
         stderr = (resampled - found).std(axis=0)
     return found.tolist(), stderr.tolist(), float(order), (low, high)

@@ -1,4 +1,4 @@
-"""How regular a noise is, and the strong orders to expect, inside the paper's theorems or not."""
+"""How regular a noise is, and the orders to expect, inside the paper's theorems or not."""
 
 import math
 
@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points
 from dolfinx_tamed.expressions.probing import sample
+from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.model.values import positive
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.parallel import together
@@ -55,10 +56,34 @@ def reaches_boundary(step: Discretisation) -> bool:
 
 
 def predicted_orders(step: Discretisation, regularity: float | None) -> tuple[float, float]:
-    """The orders in dt and in h, for smooth initial data and a noise of this regularity."""
-    smoothness = 2.0 if regularity is None else max(min(1 + regularity, 2.0), 0.0)
-    taming = step.taming
+    """The strong orders in dt and in h, for smooth initial data and a noise of this regularity."""
+    taming, smoothness = step.taming, _smoothness(regularity)
     order = step.scheme.multiplicative_order if taming.g.has(s.u) else 1.0
-    if taming.kind == "both" and step.noise is not None:
+    if step.noise is None:
+        order = _order_without_noise(step)
+    elif taming.kind == "both":
         order = 0.5  # taming g changes it by O(√τ), even if it is a constant
-    return min(smoothness / 2, order), smoothness
+    return min(smoothness / 2, order), min(smoothness, _order_in_space(step))
+
+
+def weak_orders(step: Discretisation, regularity: float | None) -> tuple[float, float]:
+    """The same for the mean of a smooth observable. A rough noise leaves twice its strong order."""
+    order, smoothness = _order_without_noise(step), _smoothness(regularity)
+    if step.noise is not None and step.taming.kind == "both":
+        order = 0.5
+    elif step.noise is not None and step.taming.g.has(s.u):
+        order = 1.0
+    return min(smoothness, order), min(2 * smoothness, _order_in_space(step))
+
+
+def _smoothness(regularity: float | None) -> float:
+    """How many derivatives in L² the noise leaves the solution."""
+    return math.inf if regularity is None else max(1 + regularity, 0.0)
+
+
+def _order_without_noise(step: Discretisation) -> float:
+    return 1.0 if step.taming.kind in PAPER else step.scheme.order
+
+
+def _order_in_space(step: Discretisation) -> float:
+    return math.inf if step.scheme.assembly == "spectral" else step.problem.degree + 1.0

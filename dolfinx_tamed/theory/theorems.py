@@ -127,6 +127,8 @@ def departures(step: Discretisation) -> list[str]:
         "white noise is not of trace class": bool(step.noise and step.noise.name == "white"),
         "there is no diffusion": equation.kappa == 0,
         f"the method is {step.scheme.method}": not euler,
+        f"the elements are of degree {problem.degree}": problem.degree > 1,
+        'the assembly is "spectral"': step.scheme.assembly == "spectral",
         "nothing is tamed": euler and taming.kind == "none",
         f'the taming is "{taming.kind}"': not papers and taming.kind != "none",
         "taming_scale is not 1": papers and taming.alpha(step.dt) != 1,

@@ -6,16 +6,21 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
+import sympy
 
+from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import polynomial
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.passes import FINER, HALF, Pass
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.assumptions import Assumptions
-from dolfinx_tamed.theory.rates import reaches_boundary
+from dolfinx_tamed.theory.rates import reaches_boundary, weak_orders
 
 _ROUNDING = 3e-13  # of a state, after many steps
+_KINKED = (s.sign, s.floor, s.absolute, s.less, s.mod, s.minimum, s.maximum, s.where, s.power)
 
 
 @dataclass(frozen=True)
@@ -23,21 +28,26 @@ class BiasPlan:
     """What the first pass shows of the rest.
 
     Attributes:
-        passes: Those that are still needed: `FINER` too, unless the weak order is known to be 1.
+        orders: The powers of dt that the bias may have.
         rounding: For each observable, a change that rounding may explain.
     """
 
-    passes: tuple[Pass, ...]
+    orders: tuple[float, ...]
     rounding: dict[str, float]
+
+    @property
+    def passes(self) -> tuple[Pass, ...]:
+        """Those that are still needed."""
+        return (HALF,) if len(self.orders) == 1 else (HALF, *FINER)
 
     @classmethod
     def of(cls, plan: SamplingPlan, size: float) -> "BiasPlan":
         """For states up to this size, of which each rank may give its own. Collective."""
         size = plan.groups.comm.allreduce(size, MPI.MAX)
         with together(plan.groups.comm):
-            known = _has_order_one(plan.stepper.discretisation, size)
+            orders = _orders(plan.stepper.discretisation, size, plan.block is not None)
             rounding = _rounding(plan, size)
-        return cls((HALF,) if known else (HALF, *FINER), plan.groups.comm.bcast(rounding))
+        return cls(orders, plan.groups.comm.bcast(rounding))
 
 
 def _rounding(plan: SamplingPlan, size: float) -> dict[str, float]:
@@ -53,8 +63,33 @@ def _rounding(plan: SamplingPlan, size: float) -> dict[str, float]:
     return dict(zip(observables.names, spread.tolist(), strict=True))
 
 
+def has_order_two(step: Discretisation, forgets_start: bool = False) -> bool:
+    """Whether the weak order is 2 at this dt, as far as the formulas and the noise can tell."""
+    problem, start = step.problem, step.problem.start
+    if weak_orders(step, None)[0] < 2 or _has_stiff_noise(step, 2):
+        return False
+    trees = [step.taming.f, problem.equation.source_tree, *problem.conditions.parts.values()]
+    trees += [] if forgets_start else [start.tree]
+    smooth = all(_is_smooth(tree) for tree in trees if tree is not None)
+    return smooth and (forgets_start or not start.draws)
+
+
+def _is_smooth(tree: Tree) -> bool:
+    """A root of positions alone, such as a radius, may pass: its kink is at one point."""
+    roots = (p.base for p in tree.atoms(sympy.Pow) if not p.exp.is_Integer)
+    return not (tree.has(*_KINKED) or s.uses_python(tree) or any(b.has(s.u, s.t) for b in roots))
+
+
+def _orders(step: Discretisation, size: float, forgets_start: bool) -> tuple[float, ...]:
+    if not _has_order_one(step, size):
+        return (0.5, 1)
+    if step.scheme.order == 1 or step.taming.kind in PAPER:
+        return (1,)
+    return (2,) if has_order_two(step, forgets_start) else (1, 2)
+
+
 def _has_order_one(step: Discretisation, size: float) -> bool:
-    """Whether the bias is in proportion to dt at this dt, for states up to this size."""
+    """Whether the bias falls at least like dt at this dt, for states up to this size."""
     taming = step.taming
     if taming.kind in ("both", "drift"):
         with np.errstate(all="ignore"):
@@ -63,10 +98,10 @@ def _has_order_one(step: Discretisation, size: float) -> bool:
         if not load < 0.2 or (taming.kind == "both" and step.noise):
             return False
     smooth = polynomial(taming.g) is not None or Assumptions(step).is_locally_lipschitz()
-    return smooth and not _has_stiff_noise(step)
+    return smooth and not _has_stiff_noise(step, 1)
 
 
-def _has_stiff_noise(step: Discretisation) -> bool:
+def _has_stiff_noise(step: Discretisation, order: float) -> bool:
     """Whether modes that relax within a step hold much of the noise, as with white noise."""
     noise, matrices, reach = step.noise, step.matrices, step.dt * step.problem.equation.kappa
     if noise is None:
@@ -75,5 +110,6 @@ def _has_stiff_noise(step: Discretisation) -> bool:
         rates = abs(matrices.stiffness.copy()).sum(axis=1) / matrices.weights  # Gershgorin
         return bool(reach * step.comm.allreduce(rates.max(initial=0), MPI.MAX) > 0.2)
     # What a step takes from E‖∇u‖² of the heat equation, which is the most sensitive mean.
-    whole, half = (noise.spectrum @ (1 - 1 / (1 + reach * noise.eigenvalues / k)) for k in (2, 4))
-    return bool(whole > 1.1 * 2 * (whole - half))
+    lost = (1 - step.scheme.variance_kept(reach * noise.eigenvalues / k) for k in (1, 2))
+    whole, half = (noise.spectrum @ share for share in lost)
+    return bool(whole > 1.1 * (whole - half) / (1 - 0.5**order))

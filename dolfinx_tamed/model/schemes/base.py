@@ -85,6 +85,10 @@ class Scheme:
         """1/R² − 1, where the solves shrink each mode with τκλ ≥ z by the factor R at least."""
         return z * (2 + z)
 
+    def variance_kept(self, z: Any) -> Any:
+        """The variance at which a mode of the heat equation with τκλ = z settles, over the true."""
+        return 1 / (1 + z / 2)
+
     def far_gain(self, far: FarOut, tau: float) -> Any:
         """E r²/u² − 1 at large u, before diffusion. None if the scheme states no stability."""
         return None

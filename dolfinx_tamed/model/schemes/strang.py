@@ -72,6 +72,9 @@ class TamedStrang(Scheme):
         move, noise = far(tau / 2)[0], far(tau, linear_g_is_tamed=False)[1]
         return (1 + move + move * move / 2) ** 4 * (1 + noise) - 1
 
+    def variance_kept(self, z: Any) -> Any:
+        return 1 / (1 + (GAMMA * z) ** 2 / (2 + 2 * GAMMA**2 * z))
+
     def diffusion_gain(self, z: float) -> float:
         """The solves shrink the noise by this factor, and the state by it or by (√2 − 1)/2."""
         return min((1 + GAMMA * z) ** 2 / (1 + GAMMA**2 * z), 2 / (math.sqrt(2) - 1)) ** 2 - 1

@@ -23,14 +23,16 @@ class LevelError:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class ConvergenceResult(Result):
-    """Strong errors and their order.
+    """Errors and their order.
 
     Attributes:
         order: The least-squares slope of log error against log dt, or log h.
         order_interval: Its 95% bootstrap interval. That covers the sampling, and not how far the
             levels are from their limiting slope.
-        predicted_order: What theory predicts.
+        predicted_order: What theory predicts. Infinity stands for faster than any power.
         prediction_terms: What that prediction rests on.
+        error: The kind of error: "max", "final" or "weak".
+        observable: The one whose mean a weak error is of.
     """
 
     command: ClassVar[str] = "convergence"
@@ -45,6 +47,8 @@ class ConvergenceResult(Result):
     timing: Timing
     taming: str
     reaction: Reaction
+    error: str = "max"
+    observable: str | None = None
 
     def summary(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if name != "timing"}
@@ -78,7 +82,9 @@ class ConvergenceResult(Result):
 
     def _verdict(self) -> str:
         low, high = self.order_interval
+        what = {"final": "Order at the end", "weak": "Weak order"}.get(self.error, "Order")
+        theory = self.predicted_order
         return (
-            f"Order in {self.vary}: {self.order:.2f} (95% interval {low:.2f} to {high:.2f}). "
-            f"Theory: {self.predicted_order:g}"
+            f"{what} in {self.vary}: {self.order:.2f} (95% interval {low:.2f} to {high:.2f}). "
+            f"Theory: {'faster than any power' if math.isinf(theory) else f'{theory:g}'}"
         )

@@ -1,30 +1,34 @@
-"""Strong convergence in dt or in h."""
+"""Convergence in dt or in h."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import InputError, warn
+from dolfinx_tamed.errors import warn
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import choice, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
-from dolfinx_tamed.parallel import on_root, together
-from dolfinx_tamed.sampling.control import Progress, RunControl, Store
-from dolfinx_tamed.sampling.levels import Exact, Level, coupled, refine, squared_distances
-from dolfinx_tamed.space.memory import require_memory
-from dolfinx_tamed.statistics.orders import ErrorSums, fit_order
+from dolfinx_tamed.parallel import on_root
+from dolfinx_tamed.sampling.control import Progress, Store
+from dolfinx_tamed.sampling.levels import Exact, Level, coupled, refine
+from dolfinx_tamed.sampling.observables import Observables, Wanted
+from dolfinx_tamed.statistics.orders import fit_order
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.studies.convergence.errors import KINDS, Comparison
 from dolfinx_tamed.studies.convergence.result import ConvergenceResult, LevelError
 from dolfinx_tamed.studies.setup import Study
 from dolfinx_tamed.theory.assumptions import Assumptions
-from dolfinx_tamed.theory.rates import noise_regularity, predicted_orders, reaches_boundary
+from dolfinx_tamed.theory.rates import (
+    noise_regularity,
+    predicted_orders,
+    reaches_boundary,
+    weak_orders,
+)
 from dolfinx_tamed.theory.theorems import strong_rates
 
 MAX_HALVINGS = 24
@@ -45,8 +49,10 @@ def convergence(
     comm: MPI.Comm | None = None,
     checkpoints: Store | None = None,
     progress: Progress | None = None,
+    error: str = "max",
+    observables: Wanted = None,
 ) -> ConvergenceResult:
-    """Measure the strong error, max_n (E‖Z_n − X(t_n)‖^p)^(1/p), and fit its order.
+    """Measure the error on several levels, and fit its order.
 
     Args:
         vary: "dt" or "h". The scheme's dt and the problem's mesh are the coarsest level.
@@ -54,12 +60,18 @@ def convergence(
         reference: Further halvings from the last level to the reference: 3 for dt and 2 for h.
         exact: A solution that stands in for the reference: an expression, `exact(x, t)`, or
             `exact(x, t, beta)` with `beta[m - 1]` the Brownian motion of mode m at time t.
+        error: "max" is the strong error max_n (E‖Z_n − X(t_n)‖^p)^(1/p), and "final" is that at
+            `t_end` alone. "weak" is the error in the mean of the first observable at `t_end`.
 
     The other arguments are those of `ensemble`.
     """
     study = Study("convergence", problem, scheme, t_end, seed, comm, checkpoints, progress)
     clock, scheme = study.clock, study.scheme
     vary, p = choice(vary, "convergence.vary", ["dt", "h"]), positive(p, "convergence.p")
+    kind = choice(error, "convergence.error", KINDS)
+    if kind == "weak" and p != 2:
+        warn(f'convergence.p = {p:g} has no effect on error = "weak". Remove it.')
+    p = 1.0 if kind == "weak" else p
     count = whole(levels, "convergence.levels", 2, MAX_HALVINGS)
     extra = {"dt": 3, "h": 2}[vary] if reference is None else reference
     extra = whole(extra, "convergence.reference", int(exact is None), MAX_HALVINGS + 1 - count)
@@ -77,105 +89,80 @@ def convergence(
     brownian = Brownian(seed, merge=substeps[-1])
     own = {"vary": vary, "levels": count, "reference": extra, "p": p}
     own["exact"] = "a function" if callable(exact) else exact
+    own |= {} if kind == "max" else {"error": kind}
     keys = {"run__t_end": clock.t_end} | {f"convergence__{k}": value for k, value in own.items()}
     with study:
         built, finest = [], problems[-1 if exact is None else -2]
+        recorded = _first(problem, observables) if kind == "weak" else None
         for k in range(count + (exact is None)):
             shorter = replace(scheme, dt=scheme.dt / substeps[k])
             step = coupled(problems[k], shorter, finest, study.step.taming.kind)
-            built.append(Level.build(study.stepper(step, (), samples), brownian, substeps[k]))
+            seen = recorded and Observables(problems[k], recorded.given)
+            stepper = study.stepper(step, seen.probes if seen else (), samples)
+            built.append(Level.build(stepper, brownian, substeps[k], seen))
         solution = None if exact is None else Exact(exact, problems[-1], brownian, clock.dt)
-        control = study.control(study.step, None, keys.copy)
+        if solution and recorded:
+            solution.watch(recorded.given, study.step)
+        control = study.control(study.step, recorded, keys.copy)
         metered = control.meter(built[-1].stepper, clock.steps * built[-1].substeps)
         built[-1] = replace(built[-1], stepper=metered)
         truth = solution or built.pop()
-        sums = _take_samples(control, built, truth, clock.steps, samples, p)
+        comparison = Comparison(built, truth, clock.steps, kind, p)
+        sums = comparison.take_samples(control, samples)
         if vary == "h":
             study.warn_if_laws_mix(control)
         steps = [level.stepper.discretisation for level in built]
         sizes = [(step.dt, step.problem.geometry.h) for step in steps]
         spacing = np.array(sizes)[:, 0 if vary == "dt" else 1]
-        errors, stderr, order, interval = on_root(
-            study.groups.comm, lambda: fit_order(sums, spacing, p)
-        )
+        errors, stderr, *order = on_root(study.groups.comm, lambda: fit_order(sums, spacing, p))
         if samples == 1 and problem.is_random:
-            stderr, interval = [math.nan] * count, (math.nan, math.nan)
-        rows = [LevelError(*size, e, s) for size, e, s in zip(sizes, errors, stderr, strict=True)]
-        predicted, terms = _theory(study.step, vary)
+            stderr, order[1] = [math.nan] * count, (math.nan, math.nan)
+        rows = [
+            LevelError(*size, abs(e), s) for size, e, s in zip(sizes, errors, stderr, strict=True)
+        ]
+        theory, name = _theory(study.step, vary, kind), recorded.names[0] if recorded else None
+        _warn_of_no_order(errors, stderr, comparison, theory[0])
         return ConvergenceResult(
-            vary, rows, order, interval, predicted, terms, samples, p, *control.outcome()
+            vary, rows, *order, *theory, samples, p, *control.outcome(), kind, name
         )
 
 
-def _take_samples(
-    control: RunControl,
-    levels: list[Level],
-    truth: Level | Exact,
-    steps: int,
-    samples: int,
-    p: float,
-) -> ErrorSums:
-    groups = control.groups
-    width = max(level.stepper.width for level in levels)
-    what = f"Keeping the errors at {steps} times"
-    needed = 8.0 * len(levels) * steps * (3 * width * groups.size + ErrorSums.MIN_BINS)
-    require_memory(groups.comm, needed, what, "Raise scheme.dt, or lower run.t_end.")
-    sums = ErrorSums(**control.saved) if control.saved else ErrorSums.empty(len(levels), steps)
-    if (done := sums.count) > samples:
-        raise InputError(
-            f"convergence.samples = {samples}, but the checkpoint holds {done}. Resume with at "
-            "least that many."
+def _first(problem: Problem, wanted: Wanted) -> Observables:
+    return Observables(problem, dict([next(iter(Observables(problem, wanted).given.items()))]))
+
+
+def _warn_of_no_order(
+    errors: list[float], stderr: list[float], comparison: Comparison, predicted: float
+) -> None:
+    """Where something else than the step or the mesh sets the errors. Weak ones have a sign."""
+    sizes, is_weak = np.abs(errors), comparison.kind == "weak"
+    with np.errstate(all="ignore"):
+        slopes = -np.diff(np.log2(sizes))
+    levels_off = slopes[-1] < min(slopes.max(), predicted) - 0.75
+    if is_weak and (lost := np.flatnonzero(sizes < 2 * np.array(stderr))).size:
+        warn(
+            f"The weak error of level {lost[0] + 1}, {sizes[lost[0]]:.2g}, is within two standard "
+            "errors of 0, so the order means little. Raise convergence.samples, or use coarser "
+            "levels."
         )
-    cost = steps * sum(level.substeps for level in [*levels, truth] if isinstance(level, Level))
-    with control.open():
-        control.start_clock()
-        for first in range(done, samples, width * groups.size):
-            some = range(first, min(first + width * groups.size, samples))
-            squares = _errors(control, levels, truth, steps, some, samples, sums)
-            for block in groups.gather(squares):
-                sums.add(block ** (p / 2))
-            control.path_steps += cost * len(some)
-            if some.stop == samples or (control.store and control.store.every):
-                control.save(lambda: vars(sums))
-    return sums
+    elif levels_off and 0 < sizes[-1] < 1e-7 * comparison.size:
+        warn(
+            f"The errors level off at {sizes[-1]:.2g}, where rounding or the linear solver's "
+            "tolerance sets them, so the order comes out low. Use fewer levels, or lower ksp_rtol "
+            "in scheme.petsc_options."
+        )
+    elif min(errors) < 0 < max(errors) and sizes.max() > 1e-12 * comparison.size:
+        warn(
+            "The weak error changes its sign between levels, so the order means little. Start from "
+            "a finer level."
+        )
 
 
-def _errors(
-    control: RunControl,
-    levels: Sequence[Level],
-    truth: Any,
-    steps: int,
-    some: range,
-    samples: int,
-    sums: ErrorSums,
-) -> NDArray[np.float64]:
-    """squares[path, level, time] for this group's share of some samples."""
-    groups = control.groups
-    mine = next(iter(groups.share(some, max(level.stepper.width for level in levels))), range(0))
-    squares = np.empty((len(mine), len(levels), steps))
-    with together(groups.comm):
-        paths, exact_paths = [level.begin(mine) for level in levels], truth.begin(mine)
-    step = 0
-    while step < steps:
-        first, step = step, min(step + control.span, steps)
-        with together(groups.comm):
-            for n in range(first, step) if mine else ():
-                target = truth.states(exact_paths, n + 1)
-                for k, level in enumerate(levels):
-                    states = level.states(paths[k], n + 1)
-                    squares[:, k, n] = squared_distances(
-                        level.problem, states, truth.problem, target
-                    )
-        done = some.start + len(some) * step / steps
-        control.pause(step - first, done, samples, lambda: vars(sums))
-    return squares
-
-
-def _theory(coarsest: Discretisation, vary: str) -> tuple[float, str]:
+def _theory(coarsest: Discretisation, vary: str, kind: str) -> tuple[float, str]:
     """The predicted order, and on what terms: the paper's where `check` finds that it applies."""
     tests = Assumptions(coarsest)
     rates = strong_rates(tests)
-    if rates.orders is not None:
+    if rates.orders is not None and kind != "weak":
         basis = "" if rates.finding.proved else ", as far as that can be tested"
         return rates.orders[vary == "h"], f"by the paper's theorem, which applies{basis}"
     noise, regularity = coarsest.noise, noise_regularity(coarsest.noise)
@@ -187,11 +174,18 @@ def _theory(coarsest: Discretisation, vary: str) -> tuple[float, str]:
         regularity = regularity if (stiff if vary == "dt" else not complete) else None
     if reaches_boundary(coarsest):
         regularity = 0.5 if regularity is None else min(regularity, 0.5)
-    order, terms = predicted_orders(coarsest, regularity)[vary == "h"], "for smooth initial data"
+    orders = weak_orders if kind == "weak" else predicted_orders
+    order, terms = orders(coarsest, regularity)[vary == "h"], "for smooth initial data"
+    if vary == "h" and coarsest.scheme.assembly == "spectral":
+        terms = "for a solution that stays smooth when reflected in the faces"
+    elif vary == "h" and coarsest.problem.degree > 1:
+        terms = "for a solution that is smooth up to the corners"
     if regularity is not None and regularity < 1:
         terms += f" and this rough noise (β ≈ {regularity:g})"
     if vary == "h" and not tests.domain.holds:
         order = min(order, round(2 * math.pi / tests.domain.angle, 2))
         terms += " on this domain, which is not convex"
+    if kind == "weak":
+        return order, f"at least, {terms}; the paper has no weak rates"
     doubt = "perhaps " if rates.finding.holds is None else ""
     return order, f"{terms}; {doubt}outside the paper's theorems, since {rates.why_not}"

@@ -207,7 +207,7 @@ def _with_bias(
     estimates, changes = {}, {name: change(name, result, half) for name in result.observables}
     for name, estimate in result.observables.items():
         second = change(name, *finer) if finer else None
-        bias = extrapolate(half.observables[name].mean, changes[name], second)
+        bias = extrapolate(half.observables[name].mean, changes[name], second, bias_plan.orders)
         estimates[name] = replace(estimate, bias=bias)
     warn_of_bias(estimates, changes)
     timing = sum((other.timing for other in (half, *finer)), result.timing)

@@ -175,7 +175,8 @@ def _analyse(
             about = name, dropped, bias_plan.rounding[name]
             changes[name] = _change(chains, finer[0], *about)
             second = _change(finer[1], finer[2], *about) if finer[1:] else None
-            bias = extrapolate(finer[0].average(name, dropped), changes[name], second)
+            half_step_mean = finer[0].average(name, dropped)
+            bias = extrapolate(half_step_mean, changes[name], second, bias_plan.orders)
         estimates[name] = Estimate(mean, stderr, ess, rhat, bias)
         histograms[name] = _histogram(draws[np.isfinite(draws)])
     return ErgodicResult(

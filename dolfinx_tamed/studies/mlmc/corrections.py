@@ -20,8 +20,8 @@ from dolfinx_tamed.sampling.running import RunningSamples, Work
 from dolfinx_tamed.statistics.moments import Moments
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.studies.setup import Study
-
-STEPS_PER_COARSER_STEP = 4
+from dolfinx_tamed.theory.rates import noise_regularity
+from dolfinx_tamed.theory.weak_order import has_order_two
 
 
 class MlmcLevels:
@@ -36,6 +36,9 @@ class MlmcLevels:
     def __init__(self, study: Study, control: RunControl, wanted: Wanted) -> None:
         self._study, self._control, self._wanted = study, control, wanted
         self._problems, self.is_random = [study.problem], study.problem.is_random
+        regularity = noise_regularity(study.step.noise)
+        halves = has_order_two(study.step) and (regularity is None or regularity >= 1)
+        self._ratio = 2 if halves else 4  # of two levels' steps
         self._plans: list[list[SamplingPlan]] = []  # a level's own, then that of its coarse partner
         saved = control.saved or {"targets": [], "moments": {}}
         self.targets: list[int] = saved["targets"]
@@ -82,7 +85,7 @@ class MlmcLevels:
         It is 0 once the taming leaves most of f. Until then this part of the corrections grows,
         and may hide behind a part that shrinks.
         """
-        dt = self.sizes[-1][0] / STEPS_PER_COARSER_STEP**further
+        dt = self.sizes[-1][0] / self._ratio**further
         rough = self._withheld(self._plans[0][0], dt)  # which costs next to nothing
         return self._withheld(self._plans[-1][0], dt) if rough.any() else rough
 
@@ -117,14 +120,14 @@ class MlmcLevels:
 
     def _plan(self, level: int, stream: int) -> SamplingPlan:
         study, problem = self._study, self._problems[level]
-        clock = study.clock.finer(STEPS_PER_COARSER_STEP**level)
+        clock = study.clock.finer(self._ratio**level)
         scheme = replace(study.scheme, dt=clock.dt)
         step = coupled(problem, scheme, self._problems[stream], study.step.taming.kind)
         recorded = Observables(problem, self._wanted)
         stepper = study.stepper(step, recorded.probes, LANES)
         if level == stream:
             stepper = self._control.meter(stepper, clock.steps, level=level)
-        merge = STEPS_PER_COARSER_STEP ** (stream - level)
+        merge = self._ratio ** (stream - level)
         brownian = Brownian(study.seed, stream, merge)
         return SamplingPlan(
             self._control.groups, stepper, brownian, [Start(step)], clock, recorded, clock.steps

@@ -1,7 +1,7 @@
 """Multilevel Monte Carlo (Giles, Acta Numerica 24, 2015), in dt and h together.
 
-Each level halves h and quarters dt, so both parts of the weak error O(τ + h²) fall by 4. A part
-of order √τ, from a tamed g or a rough noise, falls by 2.
+Each level halves h and quarters dt, so both parts of the weak error O(τ + h²) fall by 4. At weak
+order 2 it halves dt. A part of order √τ, from a tamed g or a rough noise, falls by 2.
 """
 
 import math
