@@ -11,6 +11,7 @@ from dolfinx_tamed.case import schema
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.meshes import create_shape, estimate_size, read_mesh
 from dolfinx_tamed.model.equation import Equation
+from dolfinx_tamed.model.problem import element_degree
 from dolfinx_tamed.model.schemes import METHODS, Scheme
 from dolfinx_tamed.model.values import choice, whole
 from dolfinx_tamed.model.wiener import QWiener
@@ -49,7 +50,8 @@ class MeshSource:
 
     def __init__(self, spec: schema.Mesh, folder: Path, comm: MPI.Comm) -> None:
         self._comm, self._path, self._shape = comm, None, spec.shape or ""
-        self._sizes = spec.model_dump(exclude={"shape", "file"}, exclude_none=True)
+        self._sizes = spec.model_dump(exclude={"shape", "file", "degree"}, exclude_none=True)
+        self._degree = element_degree(spec.degree)
         if (spec.shape is None) == (spec.file is None):
             raise InputError("Under [mesh], give either shape or file.")
         if spec.file is None:

@@ -75,7 +75,8 @@ def run_case(
             stack.callback(group.Free)  # the mesh keeps a copy
             mesh = source.build(group)
         mesh_s = time.perf_counter() - mesh_began
-        problem = Problem(mesh, equation, noise, case.equation.initial, boundary=case.boundary)
+        initial, degree = case.equation.initial, case.mesh.degree
+        problem = Problem(mesh, equation, noise, initial, boundary=case.boundary, degree=degree)
         before = time.perf_counter() - began
         every = case.output.checkpoint_every
         store = Checkpoints(folder, every, resume, overwrite) if folder else None

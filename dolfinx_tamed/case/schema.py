@@ -101,6 +101,7 @@ class Mesh(Table):
     lower: Numbers | None = None
     upper: Numbers | None = None
     size: Number | None = None
+    degree: Integer = 1
 
 
 class Equation(Table):

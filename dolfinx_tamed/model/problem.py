@@ -24,18 +24,24 @@ from dolfinx_tamed.model.initial import Initial
 from dolfinx_tamed.model.inputs.data import Data
 from dolfinx_tamed.model.inputs.settings import copy_of, is_unedited
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl, require_mesh
-from dolfinx_tamed.model.values import function_tree
+from dolfinx_tamed.model.values import function_tree, whole
 from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.space.dofs import Dofs
+from dolfinx_tamed.space.dofs import DEGREES, Dofs
 from dolfinx_tamed.space.geometry import Geometry
 from dolfinx_tamed.space.matrices import Matrices
 from dolfinx_tamed.space.nodes import Nodes
 from dolfinx_tamed.space.refinement import Refinement
 
 _EDITABLE = ("equation", "noise", "initial", "boundary")
-_FIXED = ("mesh", "facet_tags", "V", "comm")
+_FIXED = ("mesh", "facet_tags", "degree", "V", "comm")
 _OF_THE_EQUATION = ("f", "g", "parameters", "kappa", "q", "source", "calculus")
+
+
+def element_degree(value: Any) -> int:
+    if (degree := whole(value, "mesh.degree")) not in DEGREES:
+        raise InputError(f"mesh.degree = {degree}: Lagrange elements have degree 1, 2 or 3.")
+    return degree
 
 
 class Problem:
@@ -52,9 +58,10 @@ class Problem:
             expression of UFL. In text, `rand()` and `randn()` are independent at each node.
         boundary: "neumann", a Dirichlet value, or a mapping like the case file's `[boundary]`.
         facet_tags: Parts of the boundary that `boundary` may name by number.
+        degree: Of the Lagrange elements: 1, 2 or 3.
 
     Attributes:
-        V: The P1 space of the solution.
+        V: The Lagrange space of the solution.
     """
 
     _coarser: tuple["Problem", sp.csr_array] | None = None
@@ -70,11 +77,13 @@ class Problem:
         *,
         boundary: Any = 0,
         facet_tags: MeshTags | None = None,
+        degree: int = 1,
     ) -> None:
         self.equation, self.noise, self.initial, self.boundary = equation, noise, initial, boundary
+        self.degree = element_degree(degree)
         self.geometry = Geometry(mesh, facet_tags)
         self.mesh, self.comm = mesh, self.geometry.comm
-        self.dofs = Dofs(self.geometry)
+        self.dofs = Dofs(self.geometry, self.degree)
         self.V: fem.FunctionSpace = self.dofs.V
         self.revision = 0  # counts the changes that have been followed
         self._points = self._checksum()

@@ -13,7 +13,7 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.streams import Brownian, Normals
-from dolfinx_tamed.space.nodes import rank_by
+from dolfinx_tamed.space.dofs import rank_by
 from dolfinx_tamed.space.solver import LinearSolver
 
 type Stage = list[tuple[float, float]]  # Σ weight · (M + bK)⁻¹, as pairs (weight, b)

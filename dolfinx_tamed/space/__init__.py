@@ -1,1 +1,1 @@
-"""P1 finite elements on a partitioned mesh: nodes, matrices, linear solvers, refinement."""
+"""Lagrange finite elements on a partitioned mesh: nodes, matrices, linear solvers, refinement."""

@@ -17,10 +17,10 @@ def facet_keys(vertex_numbers: NDArray[np.int64]) -> NDArray[np.uint64]:
     return _hash(vertex_numbers).prod(axis=1, dtype=np.uint64)
 
 
-def exterior_facets(
+def exterior_sides(
     comm: MPI.Comm, cells: NDArray[np.int32], numbers: NDArray[np.int64]
-) -> NDArray[np.int32]:
-    """The facets of this rank's cells that no other cell shares, as rows of local vertices.
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """For each facet that no other cell shares: its cell, and the corner that it lies opposite.
 
     Args:
         comm: The mesh's communicator.
@@ -36,10 +36,11 @@ def exterior_facets(
         keys = np.array([at_corners[side].prod(axis=0) for side in sides])
         np.bitwise_xor.at(unmatched, chunk.ravel(), (np.bitwise_xor.reduce(keys) ^ keys).ravel())
     on_rim = unmatched != 0
-    near = cells[on_rim[cells].sum(axis=1, dtype=np.int8) >= corners - 1]
-    facets = near[:, sides].reshape(-1, corners - 1)
-    facets = facets[on_rim[facets].all(axis=1)]
-    return facets[_occurs_once(comm, facet_keys(numbers[facets]))]
+    near = np.flatnonzero(on_rim[cells].sum(axis=1, dtype=np.int8) >= corners - 1)
+    facets = cells[near][:, sides].reshape(-1, corners - 1)
+    found = np.flatnonzero(on_rim[facets].all(axis=1))
+    found = found[_occurs_once(comm, facet_keys(numbers[facets[found]]))]
+    return near[found // corners], found % corners
 
 
 def _occurs_once(comm: MPI.Comm, keys: NDArray[np.uint64]) -> NDArray[np.bool_]:

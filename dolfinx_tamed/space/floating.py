@@ -30,7 +30,7 @@ class FloatingPieces:
         is_pin = 1.0 * (piece[inside] == nodes.starts[self._comm.rank] + inside)
         self.members = sp.csr_array((np.ones(len(inside)), (rows, inside)), shape)
         self.pins = sp.csr_array((is_pin, (rows, inside)), shape)
-        self.weights = matrices.weights[: len(piece)]
+        self.weights = matrices.integrals[: len(piece)]
         pin = inside[is_pin > 0]
         self.pinned = matrix + sp.csr_array((matrix.diagonal()[pin], (pin, pin)), matrix.shape)
 

@@ -7,12 +7,13 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem, la, mesh
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.space.facets import exterior_facets, facet_keys
+from dolfinx_tamed.space.facets import exterior_sides, facet_keys
 
 AXES = "xyz"
 FACES = {f"{AXES[a]}{end}": (a, side) for a in range(3) for side, end in enumerate(("min", "max"))}
@@ -57,9 +58,22 @@ class Geometry:
         return bool(self.mesh.geometry.cmaps[0].degree > 1)
 
     @cached_property
+    def element(self) -> Any:
+        """The Basix element that maps the reference cell to each cell."""
+        cmap, family = self.mesh.geometry.cmaps[0], basix.ElementFamily.P
+        variant = basix.LagrangeVariant(cmap.variant)
+        return basix.create_element(family, self.mesh.basix_cell(), cmap.degree, variant)
+
+    @cached_property
+    def sides(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """The owned cell of each boundary facet, and the corner of it that the facet lacks."""
+        return exterior_sides(self.comm, self.cells, self.numbers)
+
+    @cached_property
     def facets(self) -> NDArray[np.int32]:
-        """The vertices of the boundary facets of owned cells."""
-        return exterior_facets(self.comm, self.cells, self.numbers)
+        """The vertices of those facets."""
+        (cells, opposite), others = self.sides, np.arange(self.dim)
+        return self.cells[cells[:, None], others + (others >= opposite[:, None])]
 
     def in_group(self, name: str) -> NDArray[np.bool_]:
         """Which of `facets` are in a group."""

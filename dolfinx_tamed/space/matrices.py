@@ -1,4 +1,4 @@
-"""The P1 mass and stiffness matrices, assembled by DOLFINx."""
+"""The mass and stiffness matrices, assembled by DOLFINx."""
 
 from functools import cached_property
 
@@ -20,7 +20,10 @@ class Matrices:
 
     Attributes:
         column_map: The index map of those columns.
-        weights: The row sums of M, which integrate a P1 function exactly.
+        integrals: The row sums of M, which integrate a function of the space exactly. Above
+            degree 1 some may be zero or negative.
+        weights: A positive share of the domain for each node, for norms and scales. In P1 these
+            are the `integrals`, and otherwise the diagonal of M, scaled to the same sum.
         measure: The measure of the domain.
     """
 
@@ -37,10 +40,13 @@ class Matrices:
         self._pattern = (self._scratch.indices[: starts[-1]].copy(), starts)
         self.consistent_mass, self.stiffness = self.assemble(mass), self.assemble(stiffness)
         del self._scratch
-        self.weights = self.consistent_mass.sum(axis=1)
-        self.measure = self.comm.allreduce(float(self.weights.sum()))
+        self.weights = self.integrals = self.consistent_mass.sum(axis=1)
+        self.measure = self.comm.allreduce(float(self.integrals.sum()))
         if self.comm.allreduce(int(not np.isfinite(self.stiffness.data.sum()))):
             raise InputError("The mesh has a cell of no volume. Remove it, or mesh again.")
+        if nodes.dofs.degree > 1:
+            diagonal = self.consistent_mass.diagonal()
+            self.weights = diagonal * (self.measure / self.comm.allreduce(diagonal.sum()))
 
     def assemble(self, form: fem.Form) -> sp.csr_array:
         """The rows of a bilinear form on the nodes' space."""
@@ -95,6 +101,11 @@ class Matrices:
 
     @cached_property
     def _lumped_mass(self) -> sp.csr_array:
+        if (degree := self.nodes.dofs.degree) > 1:
+            raise InputError(
+                f'scheme.assembly = "lumped" needs mesh.degree = 1, and it is {degree}. Use '
+                'assembly = "nodal", or degree = 1.'
+            )
         steps = np.arange(self.nodes.count + 1, dtype=np.int32)
         return sp.csr_array((self.weights, steps[:-1], steps), shape=self.stiffness.shape)
 

@@ -4,14 +4,12 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-from mpi4py import MPI
-
 import dolfinx
 import numpy as np
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
-from dolfinx_tamed.space.dofs import Dofs
+from dolfinx_tamed.space.dofs import Dofs, rank_by
 from dolfinx_tamed.space.geometry import with_ghosts
 from dolfinx_tamed.space.grid import Grid
 from dolfinx_tamed.space.periodic import twins
@@ -141,17 +139,6 @@ class Nodes:
         dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, self.index_map, 1, cells, 1)
         space = cpp.fem.FunctionSpace_float64(V.mesh._cpp_object, V.element._cpp_object, dofmap)
         return fem.FunctionSpace(V.mesh, V.ufl_element(), space)
-
-
-def rank_by(comm: MPI.Comm, keys: NDArray[np.float64]) -> NDArray[np.int64]:
-    """Each column's place among the columns of all ranks, sorted with the last row first."""
-    blocks, pieces = comm.gather(keys), None
-    if blocks is not None:
-        order = np.lexsort(np.hstack(blocks))
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
-        pieces = np.split(places, np.cumsum([block.shape[1] for block in blocks])[:-1])
-    return comm.scatter(pieces)
 
 
 def _by_neighbours(dofs: Dofs) -> NDArray[np.int64]:

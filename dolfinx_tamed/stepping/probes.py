@@ -55,5 +55,5 @@ class Probes:
             values = self._values
             formula(t, {s.u: z}, values)
         if probe.kind == "sum":
-            return float(matrices.weights @ values)
+            return float(matrices.integrals @ values)
         return values.min(initial=np.inf) if probe.kind == "min" else values.max(initial=-np.inf)
