@@ -21,12 +21,14 @@ class Simplices:
         cells: The vertices of each cell.
         groups: The vertices of each group's facets.
         notes: Warnings for the user.
+        degree: Above 1, a cell's vertices are followed by its further points, in Basix's order.
     """
 
     points: Points
     cells: Indices
     groups: dict[str, Indices]
     notes: list[str]
+    degree: int = 1
 
 
 def clean(raw: RawMesh) -> Simplices:

@@ -6,9 +6,9 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_tamed.meshes.child import run_reader
+from dolfinx_tamed.meshes.clean import Simplices, clean
 from dolfinx_tamed.meshes.distribute import distribute
 from dolfinx_tamed.meshes.formats import choose_reader
-from dolfinx_tamed.meshes.readers.raw import RawMesh
 from dolfinx_tamed.space.grouped import GroupedMesh
 
 
@@ -33,11 +33,11 @@ def read_mesh(
         InputError: The file cannot be used. Every rank raises it.
     """
 
-    def load() -> RawMesh:
+    def load() -> Simplices:
         file = Path(os.path.expanduser(path)).absolute()
         reader = choose_reader(file)
         # The size of a script, or of XDMF's index, says nothing of the work.
         usual = 600 if reader in ("geo", "xdmf") else 60 + 2e-6 * file.stat().st_size
-        return run_reader(reader, str(file), timeout=usual if timeout is None else timeout)
+        return clean(run_reader(reader, str(file), timeout=usual if timeout is None else timeout))
 
     return GroupedMesh(*distribute(comm, load, os.fspath(path)))

@@ -17,6 +17,8 @@ from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.meshes.blocks import block_partitioner
 from dolfinx_tamed.meshes.child import run_reader
+from dolfinx_tamed.meshes.clean import Simplices, clean
+from dolfinx_tamed.meshes.curved import onto_sphere
 from dolfinx_tamed.meshes.distribute import distribute
 
 type PerAxis = float | Sequence[float] | np.ndarray | None
@@ -25,6 +27,7 @@ _GRIDS = {"interval": 1, "rectangle": 2, "box": 3}
 # The dimension d, and a and b in the count of vertices a / size^d + b / size^(d - 1), which is
 # fitted to gmsh's meshes.
 _UNSTRUCTURED = {"disk": (2, 3.63, 4.5), "ball": (3, 2.95, 9.5), "lshape": (2, 3.46, 5.5)}
+_ROUND = ("disk", "ball")
 SHAPES = (*_GRIDS, *_UNSTRUCTURED)
 
 
@@ -40,6 +43,10 @@ class _Unstructured:
     shape: str
     size: float
 
+    def mesh(self, degree: int) -> Simplices:
+        straight = clean(run_reader("shape", self.shape, repr(self.size)))
+        return onto_sphere(straight, degree) if degree > 1 and self.shape in _ROUND else straight
+
 
 def create_shape(
     shape: str,
@@ -49,6 +56,7 @@ def create_shape(
     lower: PerAxis = None,
     upper: PerAxis = None,
     size: float | None = None,
+    degree: int = 1,
 ) -> Mesh:
     """Mesh a built-in domain with simplices, alike on any number of ranks. Collective.
 
@@ -61,6 +69,8 @@ def create_shape(
         lower: The lowest corner, likewise. The default is 0.
         upper: The highest corner, likewise. The default is 1.
         size: The edge length that gmsh aims for (its `Mesh.MeshSizeMax`).
+        degree: That of the elements that the mesh is for: 1, 2 or 3. The disk and the ball get
+            curved cells of this degree, without which the error would stay of order h².
 
     Returns:
         The mesh, without ghost cells.
@@ -69,9 +79,10 @@ def create_shape(
         InputError: An argument is missing, is wrong, or does not apply to the shape.
     """
     plan = _plan(shape, cells, lower, upper, size)
+    if not _is_number(degree) or degree not in (1, 2, 3):
+        raise _wrong("degree", degree, "the degree must be 1, 2 or 3.")
     if isinstance(plan, _Unstructured):
-        arguments = plan.shape, repr(plan.size)
-        return distribute(comm, lambda: run_reader("shape", *arguments), f"mesh.size = {size}")[0]
+        return distribute(comm, lambda: plan.mesh(int(degree)), f"mesh.size = {size}")[0]
     corners = np.array([plan.lower, plan.upper])
     options: dict[str, Any] = {"dtype": np.float64, "ghost_mode": GhostMode.none}
     if comm.size > 1:
