@@ -47,6 +47,19 @@ def test_gibbs_law(noise):
     assert result.mixed
 
 
+def test_strangs_bias_in_the_gibbs_law_is_less_than_eulers_at_half_the_step():
+    problem = tamed.Problem(box(16), tamed.Equation("20*(u - u**3)", 2), W(basis="white"))
+    strang, euler = (
+        tamed.ergodic(problem, scheme, 200, 16, observables=["l2**2"]).observables["l2**2"]
+        for scheme in (
+            tamed.TamedStrang(0.005, assembly="lumped"),
+            tamed.TamedEuler(0.0025, "drift", assembly="lumped"),
+        )
+    )
+    assert abs(strang.mean - gibbs_mean_square()) < 0.003 + 4 * strang.stderr < 0.008
+    assert abs(euler.mean - gibbs_mean_square()) > abs(strang.mean - gibbs_mean_square())
+
+
 @pytest.mark.filterwarnings("ignore:.*large values (start to )?grow", "ignore:The taming")
 def test_superlinear_g():
     # The one free node has mass 1/2 and stiffness 4, and the mode is √2 there.

@@ -26,7 +26,7 @@ class Comparison:
 
     Attributes:
         p: The power of the errors that is summed.
-        size: Of the truth at the end, in the errors' units, as far as this rank has seen it.
+        floor: An error that rounding or a solver's tolerance may explain.
     """
 
     levels: Sequence[Level]
@@ -34,7 +34,7 @@ class Comparison:
     steps: int
     kind: str
     p: float
-    size: float = 0.0
+    floor: float = 0.0
 
     @property
     def times(self) -> int:
@@ -64,7 +64,7 @@ class Comparison:
                 control.path_steps += self.steps * substeps * len(some)
                 if some.stop == samples or (control.store and control.store.every):
                     control.save(lambda: vars(sums))
-        self.size = groups.comm.allreduce(self.size, MPI.MAX)
+        self.floor = groups.comm.allreduce(self.floor, MPI.MAX)
         return sums
 
     def _errors(
@@ -92,12 +92,14 @@ class Comparison:
         states = [level.states(batches, n) for level, batches in levels]
         if n < self.steps and self.kind != "max":
             return 0
+        rounding = 1e-15 * self.steps * getattr(truth, "substeps", self.levels[-1].substeps)
         if self.kind == "weak":
             true = truth.observe(true_paths)
-            self.size = float(abs(true).max())
+            self.floor = rounding * abs(true).max()
             return np.transpose([level.observe(batches) - true for level, batches in levels])
-        if n == self.steps:
-            self.size = abs(target).max(initial=0) * math.sqrt(truth.problem.matrices.measure)
+        if n == self.steps and target.size:
+            floor = rounding * abs(target).max() + 1e-7 * np.ptp(target, axis=1).max()
+            self.floor = floor * math.sqrt(truth.problem.matrices.measure)
         squares = [
             squared_distances(level.problem, state, truth.problem, target)
             for level, state in zip(self.levels, states, strict=True)

@@ -138,20 +138,20 @@ def _warn_of_no_order(
     sizes, is_weak = np.abs(errors), comparison.kind == "weak"
     with np.errstate(all="ignore"):
         slopes = -np.diff(np.log2(sizes))
-    levels_off = slopes[-1] < min(slopes.max(), predicted) - 0.75
+    levels_off = slopes[-1] < 0.7 * min(predicted, max(slopes.max(), 2))
     if is_weak and (lost := np.flatnonzero(sizes < 2 * np.array(stderr))).size:
         warn(
             f"The weak error of level {lost[0] + 1}, {sizes[lost[0]]:.2g}, is within two standard "
             "errors of 0, so the order means little. Raise convergence.samples, or use coarser "
             "levels."
         )
-    elif levels_off and 0 < sizes[-1] < 1e-7 * comparison.size:
+    elif levels_off and 0 < sizes[-1] < comparison.floor:
         warn(
             f"The errors level off at {sizes[-1]:.2g}, where rounding or the linear solver's "
             "tolerance sets them, so the order comes out low. Use fewer levels, or lower ksp_rtol "
             "in scheme.petsc_options."
         )
-    elif min(errors) < 0 < max(errors) and sizes.max() > 1e-12 * comparison.size:
+    elif min(errors) < 0 < max(errors) and sizes.max() > comparison.floor:
         warn(
             "The weak error changes its sign between levels, so the order means little. Start from "
             "a finer level."
