@@ -17,7 +17,7 @@ def sample(tree: Tree, u: NDArray[np.float64], **others: Any) -> NDArray[np.floa
     A row that raises keeps only its two ends, since each exception takes a call of its own.
     """
 
-    def attempt(index: Any) -> Any:
+    def at(index: Any) -> Any:
         given = {name: np.broadcast_to(v, u.shape)[index] for name, v in others.items()}
         try:
             return evaluate(tree, u=u[index], **given)
@@ -26,16 +26,47 @@ def sample(tree: Tree, u: NDArray[np.float64], **others: Any) -> NDArray[np.floa
                 raise
             return None
 
-    if (whole := attempt(...)) is not None:
+    if (whole := at(...)) is not None:
         return whole
     values = np.full(u.shape, np.nan)
     for row in range(len(u)):
         for part in (np.s_[row, :], np.s_[row, :1], np.s_[row, -1:]):
-            if (found := attempt(part)) is not None:
+            if (found := at(part)) is not None:
                 values[part] = found
                 if len(found) > 1:
                     break
     return values
+
+
+def attempt(tree: Tree, **values: Any) -> NDArray[np.float64]:
+    """`evaluate` at states that are made up. If a callable raises, all of it is NaN."""
+    try:
+        return evaluate(tree, **values)
+    except Exception:
+        if not s.uses_python(tree):
+            raise
+        return np.full(np.broadcast_shapes(*map(np.shape, values.values())), np.nan)
+
+
+def find_pole(tree: Tree, low: float, high: float, **others: Any) -> float | None:
+    """A u between these two at which the tree grows without bound on both sides."""
+    if not low < high or not np.isfinite(high - low):
+        return None
+    a, b = low, high
+    with np.errstate(all="ignore"):
+        for _ in range(7):  # close in on the sharpest bend
+            u = np.linspace(a, b, 130)
+            bends = abs(np.diff(sample(tree, u[:, None], **others)[:, 0], 2))
+            k = int(np.nan_to_num(bends).argmax())
+            a, b = u[max(k - 1, 0)], u[min(k + 3, 129)]
+        for place in [*landmarks(tree), (a + b) / 2]:
+            reach = max(min(place - low, high - place, abs(place) or np.inf), 0) * 1e-2
+            near = max(b - a if place == (a + b) / 2 else 0, 1e-8 * reach, 1e-14 * abs(place))
+            u = place + np.outer([near, reach], [-1, 1])
+            close, far = abs(sample(tree, u, **others))
+            if low < place < high and np.all(close > 300 * far.max()):
+                return float(place)
+    return None
 
 
 def landmarks(tree: Tree) -> NDArray[np.float64]:

@@ -119,6 +119,10 @@ def wrap(function: Callable[..., Any], *arguments: Tree) -> Tree:
 def slope(tree: Tree, factor: Tree = sympy.S.One) -> Tree:
     """`factor` times the derivative in u. Where that comes to 0 · ∞, as for u √|u|, it is 0."""
     plain = factor * _derivative(tree, operator.mul)
+    if not has_roots(tree) and tree.has(exp, sinh, cosh) and _has_poles(plain):
+        # A term that has levelled off, as 1/(1 + exp u) does, has the slope ∞/∞.
+        terms = [factor * _derivative(term, operator.mul) for term in sympy.Add.make_args(tree)]
+        return sympy.Add(*(or_else(k, 0) if k.has(exp, sinh, cosh) else k for k in terms))
     if not (has_roots(tree) and _has_poles(plain)):
         return plain
 

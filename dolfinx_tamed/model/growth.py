@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.printing import at_points, evaluate, polynomial
+from dolfinx_tamed.expressions.printing import at_points, polynomial
+from dolfinx_tamed.expressions.probing import attempt
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.parallel import together
 
@@ -80,7 +81,7 @@ class Growth:
         u, fields = np.linspace(-10, 10, 2001)[:, None], self._fields
         with together(self._comm), np.errstate(all="ignore"):
             points = at_points(fields[:, :: fields.shape[1] // 64 + 1])
-            falls = -np.diff(evaluate(self._tree, u=u, **points), axis=0) / 0.01
+            falls = -np.diff(attempt(self._tree, u=u, **points), axis=0) / 0.01
         near = self._comm.allreduce(float(falls[np.isfinite(falls)].max(initial=0)), MPI.MAX)
         return max(near, -self.limits(1)[0])
 
@@ -90,7 +91,7 @@ class Growth:
         u = np.concatenate([spread, -spread])[:, None]
         extremes = np.array([math.inf, math.inf])
         with together(self._comm), np.errstate(all="ignore"):
-            values = evaluate(self._tree, u=u, **at_points(self._fields)) * np.sign(u)
+            values = attempt(self._tree, u=u, **at_points(self._fields)) * np.sign(u)
             values = (values / abs(u) ** power)[~np.isnan(values)]
             extremes[:] = values.min(initial=math.inf), -values.max(initial=-math.inf)
         self._comm.Allreduce(MPI.IN_PLACE, extremes, MPI.MIN)

@@ -7,7 +7,9 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate, polynomial
+from dolfinx_tamed.expressions.probing import attempt
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.taming import Taming
@@ -15,7 +17,7 @@ from dolfinx_tamed.parallel import together
 
 
 def is_out_of_scale(
-    problem: Problem, taming: Taming, fields: NDArray[np.float64], t_end: float
+    problem: Problem, taming: Taming, fields: NDArray[np.float64], t_end: float, t_start: float = 0
 ) -> bool:
     """Whether U^q > 10 L and τ U^(2q) > 10⁻³.
 
@@ -24,18 +26,34 @@ def is_out_of_scale(
     """
     growth, nodes = taming.f_growth, problem.nodes
     L = growth.amplitude(growth.degree) if math.isfinite(growth.degree) else math.inf
-    times, fields = np.unique(np.linspace(0, t_end, 33)), fields[:, nodes.sample(128)]
+    count = min(round((t_end - t_start) / taming.scheme.dt), 4096) + 1
+    times, fields = np.linspace(t_start, t_end, count), fields[:, nodes.sample(128)]
+    source, conditions, size = problem.equation.source_tree, problem.conditions, 1.0
     with together(problem.comm), np.errstate(all="ignore"):
-        values = problem.conditions.values(
-            nodes, times[: 1 if problem.conditions.is_steady else None]
-        )
-        source = problem.equation.source_tree
+        for some in np.array_split(times[: 1 if conditions.is_steady else None], count // 32 + 1):
+            if len(some):
+                values = conditions.values(nodes, some)
+                size = max(size, abs(values[np.isfinite(values)]).max(initial=0))
+        times = times[: None if source.has(s.t) else 1]
         sources = np.array([evaluate(source, t=t, **at_points(fields)) for t in times])
         zero = _largest_zero(taming.f, np.nan_to_num(sources), fields) if fields.size else 0.0
-        size = max(1.0, zero, abs(values[np.isfinite(values)]).max(initial=0))
+        size = max(size, zero)
     with np.errstate(over="ignore"):
         power = np.float64(problem.comm.allreduce(size, MPI.MAX)) ** taming.q
         return bool(power > 10 * L and taming.scheme.dt * power**2 > 1e-3)
+
+
+def usual_size(problem: Problem, taming: Taming, fields: NDArray[np.float64]) -> float:
+    """The largest of the initial data, the Dirichlet values and the zeros of a polynomial f."""
+    start, poly = problem.start, polynomial(taming.f + problem.equation.source_tree)
+    if poly is None or start.draws_by_itself or not problem.conditions.is_steady:
+        return math.inf
+    with together(problem.comm):
+        draws = {draw.name: np.array([[-5.0], [5.0]]) for draw in start.draws}
+        data = [evaluate(start.tree, **draws, **at_points(fields))]
+        data.append(problem.conditions.values(problem.nodes, np.zeros(1)))
+        size = max(_largest_root(poly), *(abs(np.nan_to_num(v)).max(initial=0) for v in data))
+    return problem.comm.allreduce(size, MPI.MAX)
 
 
 def _largest_zero(f: Tree, sources: NDArray[np.float64], fields: NDArray[np.float64]) -> float:
@@ -49,7 +67,7 @@ def _largest_zero(f: Tree, sources: NDArray[np.float64], fields: NDArray[np.floa
     for side in (-1, 1):
         sizes = np.geomspace(1, 1e30, 3001)
         for _ in range(3):  # close in on the last change of sign
-            values = evaluate(f, u=side * sizes[:, None], **at_points(fields))
+            values = attempt(f, u=side * sizes[:, None], **at_points(fields))
             signs = np.sign(values[:, None] + extremes)
             changes = np.flatnonzero((abs(np.diff(signs, axis=0)) > 0).any(axis=(1, 2)))
             if not changes.size:

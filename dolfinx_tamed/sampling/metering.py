@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.stepping.interface import Batch, PathStepper
-from dolfinx_tamed.stepping.reaction import Reaction, ReactionMeter, next_reading
+from dolfinx_tamed.stepping.reaction import WIDTH, Reaction, ReactionMeter, next_reading
 
 PATHS = 16
 
 
 class MeteredStepper:
-    """An stepper that stops the first `PATHS` samples for each reading, up to step `end`.
+    """A stepper that stops the first `PATHS` samples for each reading, up to step `end`.
 
     Args:
         first: The study's first sample.
@@ -48,7 +48,7 @@ class MeteredStepper:
     def snapshot(self, comm: MPI.Comm) -> NDArray[np.float64]:
         """The readings of all ranks, as rows that begin with the step and the sample."""
         merged = {key: row for part in comm.allgather(self._readings) for key, row in part.items()}
-        return np.array([[*key, *merged[key]] for key in sorted(merged)]).reshape(-1, 6)
+        return np.array([[*key, *merged[key]] for key in sorted(merged)]).reshape(-1, 2 + WIDTH)
 
     def restore(self, rows: NDArray[np.float64]) -> None:
         for step, sample, *reading in rows.tolist():

@@ -1,5 +1,6 @@
 """A Monte Carlo mean with its error bars."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -57,6 +58,9 @@ def estimates_as_text(estimates: Mapping[str, Estimate]) -> str:
     rows = []
     for name, estimate in estimates.items():
         row = {"observable": name} | estimate.summary()
+        if 0 < estimate.stderr < 1e-4 * abs(estimate.mean) < math.inf:  # a signal on a background
+            digits = min(2 + math.ceil(math.log10(abs(estimate.mean) / estimate.stderr)), 16)
+            row["mean"] = f"{estimate.mean:.{digits}g}"
         if bias := estimate.bias:
             row |= {"bias": bias.estimate, "its stderr": bias.stderr, "order": bias.order}
         rows.append(row)

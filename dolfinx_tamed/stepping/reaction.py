@@ -12,11 +12,14 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.expressions.probing import attempt
 from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.excursions import COLUMNS, Excursions
 
+WIDTH = 4 + COLUMNS  # of a reading
 MAX_REMOVED = 0.1  # of the reaction, or of the noise's amplitude
 
 _POINTS = 2**14  # nodes × paths in one reading, which keeps it far cheaper than a step
@@ -56,6 +59,7 @@ class ReactionMeter:
         self._singly = not all(f.pointwise for f in callables_in(step.taming.coefficients))
         nodes = step.nodes.sample(step.nodes.total if self._singly else _POINTS // paths)
         self._nodes = nodes if self._singly else nodes[nodes < step.nodes.free]
+        self._excursions = Excursions(step, self._nodes)
         taming, source = step.taming, step.problem.equation.source_tree
         self._full, self._tamed = taming.f + source, taming.f_tau(self._tau)
         self._size = s.absolute(taming.f) + s.absolute(source) if taming.kind in PAPER else None
@@ -69,11 +73,15 @@ class ReactionMeter:
 
     def read(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:
         """A row for each of these states of step n."""
+        if self._singly and len(states) > 1:
+            return np.vstack([self.read(state[None], n) for state in states])
+        return np.hstack([self._shares(states, n), self._excursions.read(states, n)])
+
+    def _shares(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:
+        """The fields of `Reaction`."""
         step, free = self._step, states[:, : self._step.nodes.free]
         if not step.taming.f.has(s.u) and step.taming.kind not in PAPER:
             return np.zeros((len(states), 4))
-        if self._singly and len(states) > 1:
-            return np.vstack([self.read(state[None], n) for state in states])
         nodes = self._nodes
         if free.size and len(nodes) < step.nodes.free:  # f′ is usually largest at an extreme of u
             nodes = np.r_[nodes, free.argmin(axis=1), free.argmax(axis=1)]
@@ -87,12 +95,14 @@ class ReactionMeter:
             shares = np.nan_to_num(sums[::2] / sums[1::2])
         return np.vstack([shares, steepest]).T
 
-    def warn_of_start(self, readings: NDArray[np.float64]) -> None:
+    def warn_of_start(
+        self, readings: NDArray[np.float64], where: str = "at the initial state"
+    ) -> None:
         """An untamed step that is unstable at the start will not recover."""
         slope = readings[:, 2].max()
         is_news = not self._has_warned and not self._step.is_unstable
         if self._step.taming.kind == "none" and is_news and self._overshoots(slope, 2):
-            self._warn_of_overshoot(slope, "at the initial state")
+            self._warn_of_overshoot(slope, where)
 
     def judge(self, readings: Mapping[int, NDArray[np.float64]], quiet: bool = False) -> Reaction:
         """Sum up the readings, which have a row for each path at each step, and warn if need be."""
@@ -111,7 +121,29 @@ class ReactionMeter:
             self._warn_of_taming(found.noise_removed, "the noise", found.dt_slope)
         elif self._overshoots(often, 1) or self._overshoots(later[-1, 2], 2):
             self._warn_of_overshoot(max(often, later[-1, 2]), "at the states that the run visits")
+        elif (lost := self._time_lost(readings)) > MAX_REMOVED:
+            self._warn_of_taming(lost, "the reaction", found.dt_slope)
+        else:
+            self._warn_of_excursions(readings)
         return found
+
+    def _time_lost(self, readings: Mapping[int, NDArray[np.float64]]) -> float:
+        """The share of the whole run for which the paper's taming held back a mild f."""
+        steps = sorted(readings)
+        if self._step.taming.kind not in PAPER or len(steps) < 2:
+            return 0.0
+        shares = [np.mean(readings[n][:, 0] * (readings[n][:, 2] < 1)) for n in steps]
+        return float(np.trapezoid(shares, steps) / steps[-1])
+
+    def _warn_of_excursions(self, readings: Mapping[int, NDArray[np.float64]]) -> None:
+        steps = sorted(readings)
+        first = readings[steps[0]][:, 4:]
+        start = np.r_[first[:, 0].min(), first[:, 1:].max(axis=0)]
+        later = np.vstack([readings[n][:, 4:] for n in steps if 4 * n >= steps[-1]])
+        rows = np.vstack([start, *(readings[n][:, 4:] for n in steps)])
+        if message := self._excursions.verdict(rows, later):
+            self._has_warned = True
+            warn(message)
 
     def _at_nodes(
         self, u: NDArray[np.float64], nodes: NDArray[np.int64], t: float
@@ -125,8 +157,11 @@ class ReactionMeter:
         tangent = np.nan_to_num(self._tau * abs(slope), posinf=0)
         # The chord sees a steep stretch of f that the step leaps over.
         move = self._tau * tamed
-        chord = abs((evaluate(self._full, u=u + move, **fields) - full) / tamed)
+        chord = abs((attempt(self._full, u=u + move, **fields) - full) / tamed)
         chord = np.where((abs(move) > 1e-9 * abs(u)) & np.isfinite(chord), chord, tangent)
+        if step.taming.kind == "slope" and step.noise is None:  # which keeps a state of rest
+            moves = abs(move) > 1e-13 * abs(u)
+            size, tamed, chord = size * moves, np.where(moves, tamed, full), chord * moves
         weight = abs(tamed) + 1e-200  # at rest, all nodes count alike
         parts = [abs(full - tamed), size, abs(g - tamed_g), abs(g), weight * chord, weight]
         return np.array(parts), tangent.max(axis=0, initial=0)

@@ -97,7 +97,7 @@ class CheckResult(Result):
 
     def _figures(self) -> list[str]:
         theory = f"{self.dt_max_theory:.4g}" if self.dt_max_theory else "none"
-        start = f"{100 * self.reaction.removed:.2g}% of the reaction"
+        start = f"{100 * self.reaction.removed:.3g}% of the reaction"
         lines = [
             f'The taming is "{self.taming}". At the initial state it removes {start}, and dt |f′| '
             f"is at most {self.reaction.dt_slope_max:.3g}.",

@@ -7,8 +7,11 @@ from typing import Any, Self
 from dolfinx import fem
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.taming import PAPER
+from dolfinx_tamed.model.units import is_out_of_scale
 from dolfinx_tamed.model.values import whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.parallel import together
@@ -43,6 +46,7 @@ class Stepper:
         self._stepper: DistributedStepper | None = DistributedStepper(self._step)
         self._meter, self._readings = ReactionMeter(self._step), dict[int, Any]()
         self._is_idle = problem.noise is None
+        self._taming: str | None = None
         self._read()
         self.u: fem.Function = problem.nodes.to_function(self._batch.state[0])
 
@@ -67,7 +71,7 @@ class Stepper:
                 "problem.initial was changed after this Stepper began. Set the values of "
                 "stepper.u instead, or open a new Stepper."
             )
-        if self._changes.any():
+        if self._changes.any() or self._has_left_scale():
             self._stepper = self._rebuilt(self._stepper)
         step, batch, nodes = self._step, self._batch, self._step.nodes
         if dW is None and self._is_idle:
@@ -92,6 +96,10 @@ class Stepper:
         stepper, self._stepper = self._stepper, None
         if stepper is not None:
             stepper.close()
+            if self._readings and not self._batch.failed[0]:
+                self._readings[self._batch.step] = self._meter.read(
+                    self._batch.state, self._batch.step
+                )
             self._meter.judge(self._readings, quiet=not self._batch.step)
 
     def _read(self) -> None:
@@ -102,12 +110,23 @@ class Stepper:
         elif number >= 1024:  # the loop may never close it, and any short start is over
             self._meter.judge(self._readings)
 
+    def _has_left_scale(self) -> bool:
+        """Whether a source or a boundary value has since grown to where "auto" takes the slope."""
+        step, number = self._step, self._batch.step
+        is_open = step.scheme.taming == "auto" and step.scheme.taming_scale == 1
+        if not is_open or step.taming.kind not in PAPER or number % 16:
+            return False
+        source = step.problem.equation.source_tree
+        if step.problem.conditions.is_steady and not (source.has(s.t) or s.uses_python(source)):
+            return False
+        if is_out_of_scale(step.problem, step.taming, step.nodal_fields, self.t, self.t):
+            self._taming = "slope"
+        return self._taming is not None
+
     def _rebuilt(self, old: DistributedStepper) -> DistributedStepper:
         """Go on from the same state and time, with the problem as it is now."""
-        step, number = (
-            Discretisation(self._step.problem, self._step.scheme, driven=True),
-            self._batch.step,
-        )
+        problem, scheme, number = self._step.problem, self._step.scheme, self._batch.step
+        step = Discretisation(problem, scheme, driven=True, taming=self._taming)
         warn_if_unstable(step)
         state = step.nodes.from_function(self.u)
         with together(step.comm):
@@ -116,6 +135,7 @@ class Stepper:
         old.close()
         self._batch = replace(Batch.start(step, [self._sample], [state]), step=number)
         self._step, self._changes, self._meter = step, Changes(step), self._meter.renewed(step)
+        self._meter.warn_of_start(self._meter.read(self._batch.state, number), "after the change")
         return stepper
 
     def __enter__(self) -> Self:

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
+from dolfinx_tamed.expressions.printing import FIELDS, at_points
+from dolfinx_tamed.expressions.probing import attempt
 from dolfinx_tamed.model.taming import Taming
 from dolfinx_tamed.parallel import together
 
@@ -57,10 +58,10 @@ def _side(taming: Taming, sign: int, fields: NDArray[np.float64]) -> NDArray[np.
     points, f_slope = at_points(fields), s.slope(taming.f)
     for size in _SIZES:
         u = sign * size * _SPREAD
-        f, slope, g = (evaluate(tree, u=u, **points) for tree in (taming.f, f_slope, taming.g))
+        f, slope, g = (attempt(tree, u=u, **points) for tree in (taming.f, f_slope, taming.g))
         if np.isfinite([f, slope]).all() or (np.isnan(f).any() and not np.isinf(f).any()):
             break
-    nearer = abs(evaluate(f_slope, u=u / 1e4, **points))
+    nearer = abs(attempt(f_slope, u=u / 1e4, **points))
     grows = abs(slope).max(axis=0) > 1.05 * nearer.max(axis=0)
     # Wherever a growing f′ passes through 0, a step is untamed.
     turns = (slope.min(axis=0) < 0) & (slope.max(axis=0) > 0) & (abs(f / u).max(axis=0) > 1e-10)

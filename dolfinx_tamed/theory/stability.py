@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.expressions.printing import polynomial
 from dolfinx_tamed.model.taming import PAPER, Taming
+from dolfinx_tamed.model.units import usual_size
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.large_values import LargeValues
 
@@ -90,7 +91,7 @@ class Stability:
         if least > 0 and taming.kind == "none":
             return None
         if (limit := self.largest_step()) == 0 or taming.kind == "slope":
-            if self.coercivity > 0 or (least > 0 and self._noise_stays_in_range()):
+            if self.coercivity > 0 or self._noise_stays_in_range(least):
                 return None
             return (
                 "Large values grow: f does not pull them back harder than the noise drives them "
@@ -123,9 +124,14 @@ class Stability:
             return not taming.g.is_zero
         return taming.kind == "drift" and not taming.g_growth.at_most_linear
 
-    def _noise_stays_in_range(self) -> bool:
-        """Whether g vanishes at both ends of a range, as 1 − u² does."""
+    def _noise_stays_in_range(self, least: float) -> bool:
+        """Whether g vanishes at both ends of a range, as 1 − u² does, and f pulls back by `least`.
+
+        Stratonovich's drift of such a g has the wrong sign far out, and is no fault of f's.
+        """
         poly = polynomial(self.taming.g)
+        if least <= 0 and self.taming.equation.calculus == "ito":
+            return False
         return poly is not None and len({r.real for r in poly.roots() if r.imag == 0}) > 1
 
     def _noise(self, power: float) -> float:
@@ -140,6 +146,12 @@ def warn_if_unstable(step: Discretisation) -> None:
     stability = Stability.of(step)
     if stability is None or not stability.warning(step.dt):  # λ₁ costs an eigenvalue problem
         return
+    taming = step.taming
+    if taming.kind in PAPER and stability.largest_step() > 0:
+        # In small units, "large" may lie far beyond all that the problem knows.
+        size = usual_size(step.problem, taming, step.nodal_fields)
+        if 0 < size < 0.9 and step.dt * taming.restoring[1] * size**taming.q < 0.02:
+            return
     if message := replace(stability, damping=step.lowest_rate).warning(step.dt):
         step.is_unstable = True
         warn(message)

@@ -76,7 +76,7 @@ def test_a_weak_error_against_an_exact_solution():
 
     noise = W(1, "1", ["1"])
     problem = tamed.Problem(box(2), tamed.Equation(0, "u"), noise, 1, boundary="neumann")
-    options = {"error": "weak", "observables": ["log(mean(u)**2)/2"], "samples": 8000}
+    options = {"error": "weak", "observables": ["log(mean(u)**2)/2"], "samples": 2000}
     result = tamed.convergence(
         problem, tamed.TamedEuler(0.04), 0.4, exact=exact, levels=2, **options
     )

@@ -44,22 +44,23 @@ class TamedStrang(Scheme):
         def drift(u: Tree, time: float) -> Tree:
             return F.xreplace({s.u: u, s.t: s.t + time * tau if time else s.t})
 
-        def half_step(u: Tree, time: float) -> Tree:
-            """H, by Heun's method."""
-            first = drift(u, time)
-            return u + tau / 4 * (first + drift(u + tau / 2 * first, time + 0.5))
+        def react(u: Tree, start: float, end: float) -> Tree:
+            """By Heun's method, between two times that are given as shares of the step."""
+            span, first = (end - start) * tau, drift(u, start)
+            return u + span / 2 * (first + drift(u + span * first, end))
 
         def solve(target: sympy.Symbol, formula: Tree, time: float) -> Solve:
-            # Between the half steps the reaction is (½ − time) τ ahead of the diffusion. The
-            # boundary must be so too, or the order falls wherever f is not 0 on it.
-            return Solve(target, formula, GAMMA, time, s.u + (0.5 - time) * tau * drift(s.u, time))
+            # Between the half steps the reaction stands at the middle of the step. So must the
+            # boundary, or the order falls wherever f is not 0 on it.
+            boundary = s.or_else(react(s.u, time, 0.5), s.u)
+            return Solve(target, formula, GAMMA, time, boundary)
 
         w = self.tamed_g(taming).xreplace({s.u: _Y, s.t: s.t + tau / 2}) * dW
         return [
-            AtNodes(_Y, half_step(s.u, 0)),
+            AtNodes(_Y, react(s.u, 0, 0.5)),
             solve(_Y1, _Y + GAMMA * w, GAMMA),
             solve(_Y2, _Y + (1 - GAMMA) / GAMMA * (_Y1 - _Y) + GAMMA * w, 1),
-            AtNodes(s.u, half_step(_Y2, 0.5)),
+            AtNodes(s.u, react(_Y2, 0.5, 1)),
         ]
 
     def settle_taming(self, kind: str, g_growth: Growth) -> str:
