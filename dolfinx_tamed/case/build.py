@@ -82,7 +82,7 @@ class MeshSource:
             return wanted
         # Whole paths on single ranks need no messages, so groups are as small as they can be.
         copies = available(self._comm) / 2 / max(self._bytes, 1)
-        if self.vertices > MAX_BATCHED_NODES[self.dim]:
+        if self._nodes > MAX_BATCHED_NODES[self.dim]:
             copies = min(copies, paths)
         return next((n for n in range(1, ranks) if ranks % n == 0 and ranks / n <= copies), ranks)
 
@@ -90,10 +90,11 @@ class MeshSource:
         """On one group of ranks. All groups call it together."""
         key = "mesh.file" if self._path else "mesh.size" if "size" in self._sizes else "mesh.cells"
         what = f"{key}: a mesh of about {self.vertices:.2g} vertices"
+        what += f", with mesh.degree = {self._degree}," if self._degree > 1 else ""
         needed = self._bytes * (self._comm.size // comm.size)
         require_memory(self._comm, needed, what, "Use a coarser mesh, or more machines.")
         if self._path is None:
-            return create_shape(self._shape, comm, **self._sizes)
+            return create_shape(self._shape, comm, **self._sizes, degree=self._degree)
         try:
             return read_mesh(self._path, comm)
         except InputError as error:
@@ -101,5 +102,10 @@ class MeshSource:
             raise
 
     @property
+    def _nodes(self) -> float:
+        # A file may be 2D, or hold the further points of curved cells already.
+        return float(self.vertices) * self._degree ** (2 if self._path else self.dim)
+
+    @property
     def _bytes(self) -> float:
-        return float(self.vertices) * BYTES_PER_VERTEX[self.dim]
+        return self._nodes * BYTES_PER_VERTEX[self.dim]

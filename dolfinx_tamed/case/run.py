@@ -132,8 +132,9 @@ def _check_settings(command: str, case: Case) -> str | None:
             raise InputError(f"{key} is missing, and {command} needs it. Add it.")
         positive(value, key)
     if command == "mlmc" and case.mesh.shape in ("disk", "ball"):
+        outline = "polygon" if case.mesh.degree == 1 else "curved boundary"
         warn(
-            "Finer levels keep the coarsest mesh's polygon, so its gap to the true "
+            f"Finer levels keep the coarsest mesh's {outline}, so its gap to the true "
             f"{case.mesh.shape} is not part of rmse. Lower mesh.size to narrow it."
         )
     for name, value in case.output.model_dump(exclude={"format"}, exclude_none=True).items():
@@ -146,6 +147,8 @@ def _mesh(problem: Problem) -> dict[str, Any]:
     return {
         "dim": geometry.dim,
         "vertices": geometry.index_map.size_global,
+        "degree": problem.degree,
+        "nodes": problem.nodes.total,
         "cells": problem.mesh.topology.index_map(geometry.dim).size_global,
         "measure": problem.matrices.measure,
     }

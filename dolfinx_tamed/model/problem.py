@@ -167,9 +167,8 @@ class Problem:
         refinement = Refinement(self.geometry)
         finer = object.__new__(Problem)
         finer._home, finer.parameters_seen = self.root.mesh, self.parameters_seen
-        Problem.__init__(
-            finer, refinement.mesh, self.equation, self.noise, self.initial, boundary=self.boundary
-        )
+        given = self.equation, self.noise, self.initial
+        Problem.__init__(finer, refinement.mesh, *given, boundary=self.boundary, degree=self.degree)
         finer._coarser = (self, refinement.prolongation(self.nodes, finer.nodes))
         return finer
 
@@ -205,9 +204,9 @@ class Problem:
         tree = function_tree(function, key, [s.x], {})
         require_mesh(function, root.mesh, key)
         if root is self and function.ufl_element().sobolev_space <= ufl.H1:
-            linear = fem.Function(self.V)  # much quicker than a search for the points
-            linear.interpolate(function)
-            return self.nodes.from_function(linear)
+            own = fem.Function(self.V)  # much quicker than a search for the points
+            own.interpolate(function)
+            return self.nodes.from_function(own)
         self.admit(function, tree, key)
         return np.array(evaluate(tree, **at_points(self.nodes.x)))
 
@@ -233,7 +232,7 @@ class Problem:
             nodes = Nodes(self.dofs, parts, conditions.periodic)
             if nodes.total_free == 0:
                 raise InputError(
-                    f"The mesh has no free node: all {nodes.total} of its vertices have a "
+                    f"The mesh has no free node: all {nodes.total} of its nodes have a "
                     'Dirichlet value. Use a finer mesh, or set boundary.default = "neumann".'
                 )
             self.nodes = nodes

@@ -13,7 +13,7 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.streams import Brownian, Normals
-from dolfinx_tamed.space.dofs import rank_by
+from dolfinx_tamed.noise.white_load import white_load
 from dolfinx_tamed.space.solver import LinearSolver
 
 type Stage = list[tuple[float, float]]  # Σ weight · (M + bK)⁻¹, as pairs (weight, b)
@@ -30,7 +30,7 @@ class EllipticNoise(Noise):
         super().__init__(problem, name)
         self._stages, self._lumped, self._peak = stages, lumped, peak
         self.peak_is_estimated = name == "matern"
-        self.indices, self._load = _white_load(problem, lumped)
+        self.indices, self._load = white_load(problem, lumped)
         self._solvers: dict[float, LinearSolver] = {}
         self._variance: NDArray[np.float64] | None = None
 
@@ -131,29 +131,5 @@ class EllipticNoise(Noise):
 def white_noise(problem: Problem, lumped: bool) -> EllipticNoise:
     """The L² projection of white noise. Its load vector has the scheme's own M as covariance."""
     lightest = problem.comm.allreduce(problem.matrices.weights.min(initial=np.inf), MPI.MIN)
-    peak = (1 if lumped else problem.geometry.dim + 2) / lightest
+    peak = (1 if lumped else problem.dofs.lumping_ratio) / lightest
     return EllipticNoise(problem, "white", [[(1.0, 0.0)]], lumped, peak)
-
-
-def _white_load(problem: Problem, lumped: bool) -> tuple[NDArray[np.int64], sp.csr_array]:
-    """Indices of normals, and a matrix H with H Hᵀ = M once its ghost rows are summed.
-
-    A cell's mass matrix is c (I + 1 1ᵀ), with c = |T| / ((d + 1)(d + 2)). So one normal for each
-    node and one for each cell give M exactly, with no factorisation.
-    """
-    nodes, geometry = problem.nodes, problem.geometry
-    rows, d = nodes.count + nodes.index_map.num_ghosts, geometry.dim
-    own = np.sqrt(problem.matrices.weights / (1 if lumped else d + 2))
-    places = np.arange(nodes.count)
-    diagonal = sp.csr_array((own, (places, places)), shape=(rows, nodes.count))
-    if lumped:
-        return nodes.labels, diagonal
-    if geometry.is_curved:
-        raise InputError("White and Matérn noise need straight cells. Use a first-order mesh.")
-    shared = np.sqrt(geometry.volumes() / ((d + 1) * (d + 2))).repeat(d + 1)
-    starts = np.arange(0, len(shared) + 1, d + 1)
-    columns = (shared, nodes.of_dof[geometry.cells].ravel(), starts)
-    cells = sp.csc_array(columns, shape=(rows, len(geometry.cells)))
-    centres = [np.sort(row[geometry.cells], axis=1).sum(axis=1) for row in geometry.x.T]
-    labels = nodes.total + rank_by(nodes.comm, np.array(centres))
-    return np.concatenate([nodes.labels, labels]), sp.csr_array(sp.hstack([diagonal, cells]))

@@ -73,7 +73,7 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
     spacing = (problem.matrices.measure / np.arange(1, len(q) + 1)) ** (1 / problem.geometry.dim)
     fix_basis(problem, modes, q, (np.pi / spacing) ** 2)
     noise = TabulatedNoise(problem, "kernel", modes[:wanted], q[:wanted])
-    trace = comm.allreduce(float(noise.variance() @ problem.matrices.weights))
+    trace = comm.allreduce(float(noise.variance() @ problem.matrices.integrals))
     noise.share = min(trace, true_trace) / total
     if not resolved:
         where, remedy = "mesh's nodes", "Refine the mesh"
@@ -97,12 +97,12 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
 
 def _cell(problem: Problem, weights: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
     """The proportions of the rule's cells, at volume 1, and their longest diagonal. Collective."""
-    geometry, dim = problem.geometry, problem.geometry.dim
+    geometry, dim, h = problem.geometry, problem.geometry.dim, problem.geometry.h / problem.degree
     if len(geometry.axes) > dim or len(weights) < problem.nodes.total:
-        return np.ones(dim), max(geometry.h, float(np.median(weights)) ** (1 / dim) * dim**0.5)
+        return np.ones(dim), max(h, float(np.median(weights)) ** (1 / dim) * dim**0.5)
     extent = geometry.cell_extent[geometry.axes]
     shape = np.maximum(extent, extent.max() / 8)
-    return shape / shape.prod() ** (1 / dim), geometry.h
+    return shape / shape.prod() ** (1 / dim), h
 
 
 def _resolution(
@@ -139,6 +139,7 @@ def _rule(problem: Problem) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         side = (problem.matrices.measure / MAX_POINTS) ** (1 / geometry.dim) * 1.0123456789
         while True:
             cell = np.floor((x - geometry.box[0][:, None]) / side + 1e-3).astype(np.int64)
+            cell -= cell.min(axis=1, initial=0)[:, None]  # curved cells bulge out of the box
             _, member = np.unique(np.ravel_multi_index(cell, cell.max(axis=1) + 1), False, True)
             if member.max() < MAX_POINTS:
                 break

@@ -36,12 +36,14 @@ def matern_noise(problem: Problem) -> EllipticNoise:
             f"noise.smoothness = {nu:g}: the limit is {MAX_SMOOTHNESS}. For a Gaussian covariance "
             'use basis = "kernel".'
         )
-    if length < 2 * problem.geometry.cell_extent.max():
+    spacing = problem.dofs.spacing.max()
+    if length < 2 * spacing:
+        unit = "cells" if problem.degree == 1 else "spacings of the nodes"
         warn(
-            f"noise.length = {length:g} is under two cells, so the mesh cannot show this "
+            f"noise.length = {length:g} is under two {unit}, so the mesh cannot show this "
             "covariance. Refine the mesh, or raise the length."
         )
-    elif (lost := _share_beyond(problem.geometry.cell_extent.max() / length, nu, d)) > 0.25:
+    elif (lost := _share_beyond(spacing / length, nu, d)) > 0.25:
         warn(
             f"With noise.smoothness = {nu:g}, {100 * lost:.0f}% of the variance at a point lies in "
             "waves that are too short for the mesh. Refine the mesh, or raise the smoothness."
@@ -86,5 +88,5 @@ def _largest_eigenvalue(problem: Problem) -> float:
     """A bound for M⁻¹K by Gershgorin's discs, rounded up so that no partition changes it."""
     matrices = problem.matrices
     ratios = abs(matrices.stiffness.copy()).sum(axis=1) / matrices.weights
-    bound = (problem.geometry.dim + 2) * problem.comm.allreduce(ratios.max(initial=0), MPI.MAX)
+    bound = problem.dofs.lumping_ratio * problem.comm.allreduce(ratios.max(initial=0), MPI.MAX)
     return 2.0 ** math.ceil(math.log2(1.07 * bound))

@@ -46,18 +46,18 @@ def aliasing(covariance: Covariance, spacing: NDArray[np.float64], reach: float)
 def warn_if_modes_alias(problem: Problem, q: NDArray[np.float64] | None) -> None:
     """Set the user's own functions beside their interpolants, at a point inside each cell."""
     assert problem.noise is not None and q is not None
-    geometry, known = problem.geometry, problem.equation.parameters
+    geometry, dofs, known = problem.geometry, problem.dofs, problem.equation.parameters
     # At no fraction of the cell, so that a wave cannot vanish both here and at the nodes.
-    weights = np.sqrt([2, 3, 5, 7])[: geometry.dim + 1]
-    weights /= weights.sum()
-    inside, volumes = (weights @ geometry.x[geometry.cells]).T, geometry.volumes()
+    shares = np.sqrt([2, 3, 5, 7])[: geometry.dim + 1]
+    weights = dofs.basis(shares[None, 1:] / shares.sum())[0]
+    inside, volumes = (weights @ dofs.x[dofs.cells]).T, geometry.volumes()
     sums = np.zeros((len(q), 2))
     for m, function in enumerate(problem.noise.basis):
         if isinstance(function, str) or inspect.isroutine(function):
             with suppress(Exception):  # a callable need only be defined at the nodes
                 tree = function_tree(function, "noise.basis", [s.x], known)
-                true, nodal = (evaluate(tree, **at_points(x)) for x in (inside, geometry.x.T))
-                shown = nodal[geometry.cells] @ weights
+                true, nodal = (evaluate(tree, **at_points(x)) for x in (inside, dofs.x.T))
+                shown = nodal[dofs.cells] @ weights
                 sums[m] = q[m] * np.array([(true - shown) ** 2, true**2 + shown**2]) @ volumes
     missed, total = problem.comm.allreduce(np.nan_to_num(sums)).T
     if (coarse := np.flatnonzero((missed > 0.25 * total) & (missed > 0.01 * total.sum()))).size:

@@ -50,9 +50,10 @@ class TabulatedNoise(Noise):
         if self.name == "user" or not isinstance(fine, TabulatedNoise):
             return self
         prolonged = fine.problem.prolong(self.problem, self.modes)
-        overlaps = self.problem.comm.allreduce(
-            (fine.modes * fine.problem.matrices.weights) @ prolonged.T
-        )
+        matrices, weighted = fine.problem.matrices, fine.modes * fine.problem.matrices.weights
+        if self.problem.degree > 1:  # with the weights, the modes would mix by O(h²)
+            weighted = np.array([matrices.consistent_mass @ matrices.extend(e) for e in fine.modes])
+        overlaps = self.problem.comm.allreduce(weighted @ prolonged.T)
         left, _, right = np.linalg.svd(overlaps, full_matrices=False)
         coupled = copy(self)
         coupled.indices, coupled._rotation = fine.indices, left @ right

@@ -1,4 +1,4 @@
-"""A P1 field with its mesh as plain arrays, so that a result can be pickled.
+"""A field with its mesh as plain arrays, so that a result can be pickled.
 
 It comes back whole, on `MPI.COMM_SELF`. Pickling never communicates, so the pieces of a split field
 are gathered when its result is made.
@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.space.grouped import GroupedMesh
 
-MAX_GATHERED_CELLS = 300_000  # every rank keeps a copy, of up to 20 MB
+MAX_GATHERED_CELLS = 300_000  # every rank keeps a copy, of up to 20 MB in P1
 
 # Fields of one mesh come back in one space, so that they can be combined.
 _SPACES: weakref.WeakValueDictionary[str, fem.FunctionSpace] = weakref.WeakValueDictionary()
@@ -28,13 +28,17 @@ _SPACES: weakref.WeakValueDictionary[str, fem.FunctionSpace] = weakref.WeakValue
 
 @dataclass(frozen=True)
 class Packed:
-    """Points, cells and values in the numbering of the mesh's input."""
+    """Points, cells and values in the numbering of the mesh's input.
+
+    Above degree 1, the values have a row for each cell.
+    """
 
     element: tuple[str, int, int]  # the cell, and the geometry's degree and variant
     groups: dict[str, NDArray[np.int64]]
     cells: NDArray[np.int64]
     points: NDArray[np.float64]
     values: NDArray[np.float64]
+    degree: int = 1
 
 
 def is_field(value: Any) -> bool:
@@ -44,7 +48,7 @@ def is_field(value: Any) -> bool:
 def gather_if_split(u: Any) -> None:
     """Keep the whole of a split field with it, unless it is large. Collective the first time."""
     if is_field(u) and not hasattr(u, "_whole") and (domain := u.function_space.mesh).comm.size > 1:
-        small = domain.topology.index_map(domain.topology.dim).size_global <= MAX_GATHERED_CELLS
+        small = domain.topology.index_map(domain.topology.dim).size_global <= _most_cells(u)
         u._whole = _join(u, domain.comm.allgather(_piece(u))) if small else None
 
 
@@ -53,8 +57,9 @@ def pack(u: fem.Function) -> Packed | str:
     if u.function_space.mesh.comm.size == 1:
         return _join(u, [_piece(u)])
     if (whole := getattr(u, "_whole", None)) is None:
-        return f"it had over {MAX_GATHERED_CELLS} cells"
-    if not np.array_equal(whole.values[_vertices(u)], u.x.array, equal_nan=True):
+        return f"it had over {_most_cells(u)} cells"
+    places, dofs = _places(u)
+    if not np.array_equal(whole.values[places], u.x.array[dofs], equal_nan=True):
         return "it was changed after the study"
     return whole
 
@@ -66,25 +71,37 @@ def unpack(packed: Packed | str, name: str) -> fem.Function:
             f"{packed}. Write fields with save or a FieldWriter."
         )
     key = hashlib.sha256(packed.points.tobytes() + packed.cells.tobytes()).hexdigest()
-    if (space := _SPACES.get(key := f"{key} {list(packed.groups)}")) is None:
+    if (space := _SPACES.get(key := f"{key} {list(packed.groups)} {packed.degree}")) is None:
         cell, degree, variant = packed.element
         shape, kind = packed.points.shape[1:], basix.LagrangeVariant(variant)
         element = basix.ufl.element("Lagrange", cell, degree, lagrange_variant=kind, shape=shape)
         domain = mesh.create_mesh(MPI.COMM_SELF, packed.cells, element, packed.points)
         space = _SPACES[key] = fem.functionspace(
-            GroupedMesh(domain, packed.groups), ("Lagrange", 1)
+            GroupedMesh(domain, packed.groups), ("Lagrange", packed.degree)
         )
     u = fem.Function(space, name="u")
-    u.x.array[:] = packed.values[_vertices(u)]
+    places, dofs = _places(u)
+    u.x.array[dofs] = packed.values[places]
     return u
 
 
-def _vertices(u: fem.Function) -> NDArray[np.int64]:
-    """The input's number of the point at each degree of freedom."""
+def _degree(u: fem.Function) -> int:
+    return int(u.ufl_element().degree)
+
+
+def _most_cells(u: fem.Function) -> int:
+    return MAX_GATHERED_CELLS // _degree(u)
+
+
+def _places(u: fem.Function) -> tuple[NDArray[np.int64], Any]:
+    """Places in `Packed.values`, and the degrees of freedom that they hold."""
+    if _degree(u) > 1:
+        cells = u.function_space.mesh.topology.original_cell_index
+        return np.array(cells), u.function_space.dofmap.list
     shape, dofs = u.function_space.mesh.geometry, u.function_space.dofmap.list
     numbers = np.zeros(len(u.x.array), np.int64)
     numbers[dofs] = shape.input_global_indices[shape.dofmaps[0][:, : dofs.shape[1]]]
-    return numbers
+    return numbers, slice(None)
 
 
 def _piece(u: fem.Function) -> tuple[Any, ...]:
@@ -92,14 +109,17 @@ def _piece(u: fem.Function) -> tuple[Any, ...]:
     shape, owned = domain.geometry, domain.topology.index_map(domain.topology.dim).size_local
     numbers = np.array(shape.input_global_indices)
     cells = np.array(domain.topology.original_cell_index[:owned]), numbers[shape.dofmaps[0][:owned]]
-    return *cells, numbers, shape.x[:, : shape.dim], _vertices(u), u.x.array
+    places, dofs = _places(u)
+    return *cells, numbers, shape.x[:, : shape.dim], places, u.x.array[dofs]
 
 
 def _join(u: fem.Function, pieces: list[tuple[Any, ...]]) -> Packed:
-    order, cells, numbers, x, vertices, at_vertices = map(np.concatenate, zip(*pieces, strict=True))
-    points, values = np.zeros((numbers.max() + 1, x.shape[1])), np.zeros(numbers.max() + 1)
-    points[numbers], values[vertices] = x, at_vertices
+    order, cells, numbers, x, places, held = map(np.concatenate, zip(*pieces, strict=True))
+    points = np.zeros((numbers.max() + 1, x.shape[1]))
+    values = np.zeros((places.max() + 1, *held.shape[1:]))
+    points[numbers], values[places] = x, held
     domain = u.function_space.mesh
     cmap = domain.geometry.cmaps[0]
     element = domain.topology.cell_name(), cmap.degree, int(cmap.variant)
-    return Packed(element, getattr(domain, "groups", {}), cells[np.argsort(order)], points, values)
+    groups = getattr(domain, "groups", {})
+    return Packed(element, groups, cells[np.argsort(order)], points, values, _degree(u))

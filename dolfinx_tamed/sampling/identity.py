@@ -25,6 +25,7 @@ def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
     problem, equation = step.problem, step.problem.equation
     details = of_problem(step, study)  # first, so that it sees what a call changes in a callable
     entries: dict[str, Any] = {"mesh": _mesh(problem), "run.seed": seed}
+    entries |= {"mesh.degree": problem.degree} if problem.degree > 1 else {}
     entries |= {f"parameters.{name}": value for name, value in equation.parameters.items()}
     entries |= {f"equation.{k}": getattr(equation, k) for k in ("kappa", "q", "calculus")}
     for name in ("f", "g", "source"):

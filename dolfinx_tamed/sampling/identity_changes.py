@@ -10,6 +10,7 @@ from dolfinx_tamed.sampling.identity_details import DETAIL, RANDOM, RANKS
 
 def differences(saved: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     """A phrase for each entry that has changed."""
+    saved, now = ({"mesh.degree": 1, **entries} for entries in (saved, now))
     keys = [k for k in {**now, **saved} if not k.startswith(DETAIL) or (k in saved and k in now)]
     changed = [key for key in keys if not _is_same(saved.get(key), now.get(key))]
     # Entries with an apostrophe follow from others, which name the cause better.

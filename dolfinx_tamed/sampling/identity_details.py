@@ -35,7 +35,8 @@ class Parts:
 
     def __init__(self, function: Any, problem: Problem) -> None:
         self._function, self._comm, self._kept = function, problem.comm, fingerprint(function)
-        maps = problem.geometry.index_map, problem.mesh.topology.index_map(problem.geometry.dim)
+        cells = problem.mesh.topology.index_map(problem.geometry.dim)
+        maps = problem.geometry.index_map, problem.dofs.index_map, cells
         counts = [m.size_local + ghosts for m in maps for ghosts in (0, m.num_ghosts)]
         self._counts = [*self._comm.bcast(counts), self._comm.size]
 

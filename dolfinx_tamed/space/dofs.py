@@ -4,10 +4,12 @@ from functools import cached_property
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_tamed.space import cell_maps
 from dolfinx_tamed.space.geometry import Geometry, with_ghosts
 
 DEGREES = (1, 2, 3)
@@ -39,8 +41,7 @@ class Dofs:
     @cached_property
     def barycentric(self) -> NDArray[np.float64]:
         """The share of each vertex of a cell in each of the element's points."""
-        points = self.element.points
-        return snapped(np.column_stack([1 - points.sum(axis=1), points]))
+        return cell_maps.snapped(cell_maps.barycentric(self.element.points))
 
     @cached_property
     def facets(self) -> NDArray[np.int32]:
@@ -49,39 +50,44 @@ class Dofs:
         on_side = np.array([np.flatnonzero(shares == 0) for shares in self.barycentric.T])
         return self.cells[cells[:, None], on_side[opposite]]
 
+    @property
+    def spacing(self) -> NDArray[np.float64]:
+        """Their mean distance along each axis, in the largest cell. Collective."""
+        return self.geometry.cell_extent / self.degree
+
+    @cached_property
+    def reference_mass(self) -> NDArray[np.float64]:
+        """The mass matrix of a straight cell of measure 1."""
+        points, weights = basix.make_quadrature(self.element.cell_type, 2 * self.degree)
+        values = self.basis(points)
+        return values.T * (weights / weights.sum()) @ values
+
+    @cached_property
+    def lumping_ratio(self) -> float:
+        """The most by which `Matrices.weights` exceed M as a quadratic form, on straight cells."""
+        if self.degree == 1:
+            return self.geometry.dim + 2
+        roots = np.sqrt(np.diag(self.reference_mass) / np.trace(self.reference_mass))
+        return float(1 / np.linalg.eigvalsh(self.reference_mass / np.outer(roots, roots))[0])
+
     def basis(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         """The element's functions, in a row for each point of the reference cell."""
-        return self.element.tabulate(0, points)[0, :, :, 0]
+        return cell_maps.basis(self.element, points)
 
     def _locate(self) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
-        """Coordinates and numbers, which are the same from every cell that holds a point.
-
-        DOLFINx's own coordinates are rounded by the order of a cell's vertices. That would change
-        the order of the nodes by position, and with it the normal that each node draws.
-        """
-        geometry, dofs = self.geometry, self.V.dofmap.list
-        shape, vertices = geometry.mesh.geometry, geometry.V.dofmap.list
-        seen = np.empty(self.owned + self.index_map.num_ghosts, np.int64)
-        seen[dofs.ravel()] = np.arange(dofs.size)
-        cell, place = np.divmod(seen, dofs.shape[1])
-        x, keys = np.empty((len(seen), 3)), np.full((3, len(seen)), -1)
-        table = snapped(geometry.element.tabulate(0, self.element.points)[0, :, :, 0])
-        for k, (row, shares) in enumerate(zip(table, self.barycentric, strict=True)):
-            chosen, used, ends = np.flatnonzero(place == k), row != 0, np.flatnonzero(shares)
-            points = shape.x[shape.dofmaps[0][cell[chosen]][:, used]]
-            low = points.min(axis=1)
-            x[chosen] = low + np.sort((points - low[:, None]) * row[used, None], axis=1).sum(axis=1)
+        """Coordinates and numbers, which are the same from every cell that holds a point."""
+        geometry, points = self.geometry, self.element.points
+        count = self.owned + self.index_map.num_ghosts
+        cell, place = cell_maps.first_places(self.V.dofmap.list, count)
+        keys = np.full((3, self.owned), -1)
+        for k, shares in enumerate(self.barycentric):
             # The vertices of its edge or face name a point, with the nearest first.
-            names = geometry.numbers[vertices[cell[chosen]][:, ends[np.argsort(-shares[ends])]]]
+            chosen = np.flatnonzero(place[: self.owned] == k)
+            ends = np.argsort(-shares)[: np.count_nonzero(shares)]
+            names = geometry.numbers[geometry.V.dofmap.list[cell[chosen]][:, ends]]
             keys[: len(ends), chosen] = (names if np.ptp(shares[ends]) else np.sort(names)).T
-        return x, with_ghosts(self.index_map, rank_by(geometry.comm, keys[:, : self.owned]))
-
-
-def snapped(table: NDArray[np.float64]) -> NDArray[np.float64]:
-    """A table of a reference cell, in which entries that differ by rounding alone are equal."""
-    table = np.where(abs(table - table.round()) < 1e-12, table.round(), table)
-    values = np.sort(table, axis=None)
-    return values[np.searchsorted(values, table - 1e-12)]
+        x = cell_maps.push_forward(geometry.mesh, cell, points[place], points)
+        return x, with_ghosts(self.index_map, rank_by(geometry.comm, keys))
 
 
 def rank_by(comm: MPI.Comm, keys: NDArray[np.number]) -> NDArray[np.int64]:

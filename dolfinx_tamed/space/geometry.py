@@ -7,7 +7,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 from dolfinx import fem, la, mesh
 from numpy.typing import NDArray
@@ -26,7 +25,8 @@ class Geometry:
         x: Coordinates of owned and ghost vertices, in three columns.
         cells: The vertices of the cells that this rank owns.
         numbers: Each vertex's number in the mesh's input, which no partition changes.
-        box: The bounding box, as rows of lower and upper corner.
+        box: The bounding box of the vertices, as rows of lower and upper corner. A refined mesh
+            keeps its ancestor's, so that both have the same sines.
         axes: The axes along which the mesh extends.
         groups: Keys of the facets in each named group.
     """
@@ -46,6 +46,7 @@ class Geometry:
         self.box = np.array(lower)
         self.comm.Allreduce(MPI.IN_PLACE, self.box, MPI.MIN)
         self.box[1] *= -1
+        self.box = getattr(domain, "coarse_box", self.box)
         self.lengths = self.box[1] - self.box[0]
         self.tolerance = 1e-9 * self.lengths + 1e-14 * abs(self.box).max()
         flat = 1e-12 * self.lengths.max() + 1e-15 * abs(self.box).max(axis=0)
@@ -56,13 +57,6 @@ class Geometry:
     @property
     def is_curved(self) -> bool:
         return bool(self.mesh.geometry.cmaps[0].degree > 1)
-
-    @cached_property
-    def element(self) -> Any:
-        """The Basix element that maps the reference cell to each cell."""
-        cmap, family = self.mesh.geometry.cmaps[0], basix.ElementFamily.P
-        variant = basix.LagrangeVariant(cmap.variant)
-        return basix.create_element(family, self.mesh.basix_cell(), cmap.degree, variant)
 
     @cached_property
     def sides(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

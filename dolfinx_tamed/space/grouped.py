@@ -14,7 +14,10 @@ class GroupedMesh(Mesh):
         groups: For each group, its facets as rows of vertex numbers, in the numbering of
             `geometry.input_global_indices`. Every rank holds all of them. A group appears
             under its name and, if it has one, under its number written as text.
+        coarse_box: Only on a refinement of curved cells: the box of the mesh that it came from.
     """
+
+    coarse_box: NDArray[np.float64]
 
     def __init__(self, mesh: Mesh, groups: Mapping[str, NDArray[np.int64]]) -> None:
         super().__init__(mesh._cpp_object, mesh.ufl_domain())

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.space.dofs import Dofs
+from dolfinx_tamed.space.facets import facet_keys
 from dolfinx_tamed.space.geometry import AXES
 
 
@@ -39,4 +40,17 @@ def twins(dofs: Dofs, axes: Sequence[int]) -> NDArray[np.int64]:
             "other (Periodic in gmsh), or use a built-in shape."
         )
     index[copies] = np.concatenate(comm.allgather(index[stands]))[nearest]
+    if dofs.degree > 1 and not all(_facets_match(dofs, index, axis) for axis in axes):
+        raise InputError(
+            f"{label}: opposite faces are cut into different triangles, which costs mesh.degree = "
+            f"{dofs.degree} its order. Mesh them as copies of each other (Periodic in gmsh), or "
+            "use a built-in shape."
+        )
     return index
+
+
+def _facets_match(dofs: Dofs, twin: NDArray[np.int64], axis: int) -> bool:
+    """The two diagonals of a square have one middle, so matching points do not show this."""
+    keys, geometry = facet_keys(twin[dofs.facets]), dofs.geometry
+    low, high = (int(keys[geometry.on_face(axis, side)].sum()) for side in (0, 1))
+    return bool(geometry.comm.allreduce(low - high) % 2**64 == 0)

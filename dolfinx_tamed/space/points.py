@@ -1,10 +1,11 @@
-"""Evaluate a P1 function at a point."""
+"""Evaluate a finite element function at a point."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_tamed.space.cell_maps import pull_back
 from dolfinx_tamed.space.nodes import Nodes
 
 
@@ -14,7 +15,7 @@ def point_weights(nodes: Nodes, point: Sequence[float]) -> sp.csr_array | None:
     None if the point is outside the mesh. The search is a scan, since a search tree over all
     cells takes longer to build than many scans do.
     """
-    geometry, comm = nodes.geometry, nodes.comm
+    geometry, dofs, comm = nodes.geometry, nodes.dofs, nodes.comm
     target = np.pad(np.array(point, float), (0, 3 - len(point)))
     slack = geometry.tolerance.max()
     rounding = 1e-14 * abs(geometry.box).max()  # of a coordinate
@@ -27,13 +28,12 @@ def point_weights(nodes: Nodes, point: Sequence[float]) -> sp.csr_array | None:
         local = np.linalg.lstsq(edges.T, target - origin)[0]
         if np.linalg.norm(origin + local @ edges - target) > slack:  # off a surface in space
             continue
-        if geometry.is_curved and min(1 - local.sum(), *local) > -0.5:
-            shape = geometry.mesh.geometry
-            corners = np.ascontiguousarray(shape.x[shape.dofmaps[0][cell], : shape.dim])
-            local = shape.cmaps[0].pull_back(target[None, : shape.dim].copy(), corners)[0]
+        if geometry.is_curved:
+            local = pull_back(geometry.mesh, np.array([cell]), target[None], local[None])[0]
         weights = np.array([1 - local.sum(), *local])
         if weights.min() > -1e-9 - rounding / np.linalg.norm(edges, axis=1).min():
-            found = nodes.index_map.local_to_global(nodes.of_dof[vertices]), weights
+            weights = weights if dofs.degree == 1 else dofs.basis(local[None])[0]
+            found = nodes.index_map.local_to_global(nodes.of_dof[dofs.cells[cell]]), weights
             break
     found = next((answer for answer in comm.allgather(found) if answer is not None), None)
     if found is None:

@@ -6,13 +6,15 @@ DOLFINx breaks ties between edges by their global index, which depends on the nu
 import itertools
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import scipy.sparse as sp
-from dolfinx import graph, mesh
+from dolfinx import fem, graph, mesh
 from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.space import cell_maps
 from dolfinx_tamed.space.geometry import Geometry, with_ghosts
 from dolfinx_tamed.space.grouped import GroupedMesh
 from dolfinx_tamed.space.nodes import Nodes
@@ -30,11 +32,12 @@ _DIAGONALS = np.array([[0, 1, 2, 3], [0, 1, 3, 2], [0, 2, 1, 3]])
 
 
 class Refinement:
-    """A mesh with every edge halved. Children stay on the rank of their parent."""
+    """A mesh with every edge halved. Children stay on the rank of their parent.
+
+    The children of a curved cell fill it exactly, so the coarse space lies in the fine one.
+    """
 
     def __init__(self, coarse: Geometry) -> None:
-        if coarse.is_curved:
-            raise InputError("A mesh with curved cells cannot be refined. Use straight cells.")
         comm, size = coarse.comm, len(coarse.x)
         edge_map, edges = _edges(coarse)
         owned = coarse.owned + edge_map.size_local
@@ -47,25 +50,27 @@ class Refinement:
                 with_ghosts(edge_map, numbers[coarse.owned :]),
             ]
         )
-        self._size = size
+        self._size, self._coarse = size, coarse
         mine = np.r_[: coarse.owned, size : size + edge_map.size_local]
         gdim = coarse.mesh.geometry.dim
         x = coarse.x[self._pairs[mine], :gdim].sum(axis=1) / 2
         cells = self._children(_oriented(coarse) if coarse.dim == 3 else coarse.cells)
         element = basix.ufl.element("Lagrange", coarse.mesh.basix_cell(), 1, shape=(gdim,))
-
-        def stay(*_: Any) -> Any:
-            return graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32))._cpp_object
-
-        fine = mesh.create_mesh(comm, cells, element, x, stay if comm.size > 1 else None)
+        fine = _in_place(comm, cells, element, x)
+        if coarse.is_curved:
+            fine = self._bend(Geometry(fine))
         groups = {
             name: np.vstack(comm.allgather(self._children(coarse.facets[coarse.in_group(name)])))
             for name in coarse.groups
         }
         self.mesh = GroupedMesh(fine, groups)
+        if coarse.is_curved:
+            self.mesh.coarse_box = coarse.box
 
     def prolongation(self, coarse: Nodes, fine: Nodes) -> sp.csr_array:
         """The matrix that interpolates from coarse to fine nodes, with ghosts on both sides."""
+        if fine.dofs.degree > 1:
+            return self._by_cells(coarse, fine)
         _, vertices = np.unique(fine.of_dof, return_index=True)
         parents = self._pairs[_find(self._numbers, fine.geometry.numbers[vertices])]
         columns = coarse.of_dof[parents].ravel()
@@ -73,12 +78,68 @@ class Refinement:
         starts = np.arange(0, len(columns) + 1, 2)
         return sp.csr_array((np.full(len(columns), 0.5), columns, starts), shape)
 
+    def _by_cells(self, coarse: Nodes, fine: Nodes) -> sp.csr_array:
+        """The parent's functions at each fine node."""
+        shape = [nodes.count + nodes.index_map.num_ghosts for nodes in (fine, coarse)]
+        cell, place = cell_maps.first_places(fine.of_dof[fine.dofs.cells], shape[0])
+        parent, points = self._in_parent(fine.geometry, cell, fine.dofs.barycentric[place])
+        values = coarse.dofs.basis(points)
+        rows, columns = np.nonzero(abs(values) > 1e-12)
+        nodes = coarse.of_dof[coarse.dofs.cells[parent[rows], columns]]
+        return sp.csr_array((values[rows, columns], (rows, nodes)), tuple(shape))
+
+    def _in_parent(
+        self, fine: Geometry, cells: NDArray[np.integer], shares: NDArray[np.float64]
+    ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+        """For a point of each fine cell, by its vertices' shares: the parent, and where in that."""
+        first = fine.comm.exscan(len(fine.cells)) or 0
+        parent = (fine.mesh.topology.original_cell_index[cells] - first) // 2**fine.dim
+        ends = self._pairs[_find(self._numbers, fine.numbers)][fine.cells[cells]]
+        corners = self._coarse.cells[parent, 1:]
+        halves = (ends[..., None] == corners[:, None, None]).sum(axis=2, dtype=np.int8)
+        return parent, np.einsum("pv,pvk->pk", shares, halves) / 2
+
+    def _bend(self, straight: Geometry) -> mesh.Mesh:
+        """The same cells, each with the map of its parent. This numbers the vertices anew."""
+        coarse, gdim = self._coarse.mesh, self._coarse.mesh.geometry.dim
+        mapping = cell_maps.map_element(coarse)
+        kind = "Lagrange", coarse.basix_cell(), mapping.degree, mapping.lagrange_variant
+        dofmap = fem.functionspace(straight.mesh, basix.ufl.element(*kind)).dofmap
+        owned, count = dofmap.index_map.size_local, dofmap.index_map.num_ghosts
+        cell, place = cell_maps.first_places(dofmap.list, owned + count)
+        shares = cell_maps.barycentric(mapping.points)
+        parent, points = self._in_parent(straight, cell[:owned], shares[place[:owned]])
+        corners = np.eye(straight.dim + 1)[_table(straight.dim + 1), 1:].mean(axis=2)
+        x = cell_maps.push_forward(coarse, parent, points, np.vstack(shares @ corners))
+        cells = dofmap.index_map.local_to_global(dofmap.list.ravel()).reshape(dofmap.list.shape)
+        vertices = _find(self._numbers, straight.numbers[straight.cells])
+        self._numbers = np.full(len(self._numbers), -1)
+        self._numbers[vertices] = cells[:, : straight.dim + 1]
+        order = np.argsort(straight.mesh.topology.original_cell_index)
+        element = basix.ufl.element(*kind, shape=(gdim,))
+        return _in_place(straight.comm, cells[order], element, x[:, :gdim].copy())
+
     def _children(self, simplices: NDArray[np.int32]) -> NDArray[np.int64]:
         corners = simplices.shape[1]
-        table = [[list(map(int, p)) for p in c.split()] for c in _CHILDREN[corners].split(",")]
-        pairs = np.sort(simplices[:, np.array(table)], axis=-1)
+        pairs = np.sort(simplices[:, _table(corners)], axis=-1)
         key = np.array([self._size, 1])
         return self._numbers[_find(self._pairs @ key, pairs @ key)].reshape(-1, corners)
+
+
+def _table(corners: int) -> NDArray[np.int64]:
+    """For each corner of each child, the two corners of the parent that it lies between."""
+    return np.array([[list(map(int, p)) for p in c.split()] for c in _CHILDREN[corners].split(",")])
+
+
+def _in_place(
+    comm: MPI.Comm, cells: NDArray[np.int64], element: Any, x: NDArray[np.float64]
+) -> mesh.Mesh:
+    """A mesh whose cells stay on the rank that gives them."""
+
+    def stay(*_: Any) -> Any:
+        return graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32))._cpp_object
+
+    return mesh.create_mesh(comm, cells, element, x, stay if comm.size > 1 else None)
 
 
 def _edges(geometry: Geometry) -> tuple[Any, NDArray[np.int32]]:

@@ -9,6 +9,8 @@ import numpy as np
 from dolfinx import fem, geometry
 from numpy.typing import NDArray
 
+from dolfinx_tamed.space.cell_maps import pull_back
+
 type Array = NDArray[np.float64]
 
 _CHUNK = 1 << 14  # points that are located at once, which bounds the memory
@@ -110,13 +112,11 @@ class Sampler:
         edges = corners[:, 1:] - corners[:, :1]
         gram = edges @ edges.transpose(0, 2, 1)
         local = np.linalg.solve(gram, edges @ (points[which] - corners[:, 0])[:, :, None])[:, :, 0]
+        if shape.cmaps[0].degree > 1:
+            local = pull_back(self._mesh, cells, points[which], local)
         depth = np.minimum(local.min(axis=1), 1 - local.sum(axis=1))
         volumes = np.sqrt(np.linalg.det(gram))
-        needed = np.zeros(len(points))
-        if shape.cmaps[0].degree > 1:  # a point of a curved cell may be outside every straight one
-            needed -= np.inf
-            np.maximum.at(needed, which, np.minimum(depth, 0))
-        inside = depth >= needed[which] - 1e-9 - self._slack / volumes ** (1 / dim)
+        inside = depth >= -1e-9 - self._slack / volumes ** (1 / dim)
         return first + which[inside], cells[inside], volumes[inside]
 
     @cached_property

@@ -42,7 +42,8 @@ def test_results_and_pictures(command, case, cli):
     assert cli(command, case, "-o", out)[0] == 0
     result = result_of(out)
     assert set(result) >= COMMON | KEYS[command]
-    assert result["mesh"] == {"dim": 2, "vertices": 81, "cells": 128, "measure": pytest.approx(1)}
+    sizes = {"dim": 2, "vertices": 81, "degree": 1, "nodes": 81, "cells": 128}
+    assert result["mesh"] == sizes | {"measure": pytest.approx(1)}
     assert (result["format"], result["case"]["scheme"]["taming"]) == (1, "auto")
     if paths := {"run": 1, "ensemble": 20, "ergodic": 4}.get(command):
         assert result["timing"]["path_steps"] == 32 * paths

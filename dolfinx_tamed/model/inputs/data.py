@@ -28,7 +28,7 @@ class Data(dict[str, tuple[Any, Tree]]):
             if self._shared is None:
                 # Where ranks meet, and the spread of nodes that `check` looks at on every rank.
                 spread = nodes.x.T[nodes.labels % max(nodes.total // 200, 1) == 0]
-                own = np.vstack([nodes.geometry.x[nodes.geometry.owned :], spread])
+                own = np.vstack([nodes.dofs.x[nodes.dofs.owned :], spread])
                 self._shared = np.vstack(nodes.comm.allgather(own))
             sampler.function.x.scatter_forward()
             sampler.share(self._shared)

@@ -1,0 +1,71 @@
+"""The load vector of white noise: a sparse factor of M, with no factorisation of the whole."""
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.space.cell_maps import cell_masses
+from dolfinx_tamed.space.dofs import Dofs, rank_by
+from dolfinx_tamed.space.geometry import Geometry
+from dolfinx_tamed.space.nodes import Nodes
+
+type Load = tuple[NDArray[np.int64], sp.csr_array]
+
+_CHUNK = 1 << 10  # curved cells at a time, which bounds the memory
+
+
+def white_load(problem: Problem, lumped: bool) -> Load:
+    """Indices of normals, and a matrix H with H Hᵀ = M once its ghost rows are summed.
+
+    In P1, a straight cell's mass matrix is c (I + 1 1ᵀ), with c = |T| / ((d + 1)(d + 2)). So one
+    normal for each node and one for each cell give M exactly.
+    """
+    nodes, geometry = problem.nodes, problem.geometry
+    if not lumped and (problem.degree > 1 or geometry.is_curved):
+        return _cell_by_cell(nodes)
+    rows, d = nodes.count + nodes.index_map.num_ghosts, geometry.dim
+    own = np.sqrt(problem.matrices.weights / (1 if lumped else d + 2))
+    places = np.arange(nodes.count)
+    diagonal = sp.csr_array((own, (places, places)), shape=(rows, nodes.count))
+    if lumped:
+        return nodes.labels, diagonal
+    shared = np.sqrt(geometry.volumes() / ((d + 1) * (d + 2))).repeat(d + 1)
+    starts = np.arange(0, len(shared) + 1, d + 1)
+    columns = (shared, nodes.of_dof[geometry.cells].ravel(), starts)
+    cells = sp.csc_array(columns, shape=(rows, len(geometry.cells)))
+    labels = nodes.total + _cell_labels(geometry)
+    return np.concatenate([nodes.labels, labels]), sp.csr_array(sp.hstack([diagonal, cells]))
+
+
+def _cell_by_cell(nodes: Nodes) -> Load:
+    """A normal for each point of each cell, and the square root of the cell's mass matrix.
+
+    The root is the symmetric one, since no other is the same for every order of the vertices.
+    """
+    dofs, (count, size) = nodes.dofs, nodes.dofs.cells.shape
+    by_position = np.lexsort(dofs.x.T[:, dofs.cells])
+    columns = _roots(dofs)[np.arange(count)[:, None], by_position]
+    rows = nodes.of_dof[dofs.cells].repeat(size, axis=0)
+    shape = (nodes.count + nodes.index_map.num_ghosts, count * size)
+    load = sp.csc_array((columns.ravel(), rows.ravel(), np.arange(0, rows.size + 1, size)), shape)
+    load.sum_duplicates()  # a cell may reach across a whole period
+    return (size * _cell_labels(dofs.geometry)[:, None] + np.arange(size)).ravel(), load.tocsr()
+
+
+def _roots(dofs: Dofs) -> NDArray[np.float64]:
+    geometry, cells = dofs.geometry, np.arange(len(dofs.cells))
+    if not geometry.is_curved or not len(cells):
+        return np.sqrt(geometry.volumes())[:, None, None] * _root(dofs.reference_mass)
+    parts = np.split(cells, range(_CHUNK, len(cells), _CHUNK))
+    return np.vstack([_root(cell_masses(geometry.mesh, dofs.element, part)) for part in parts])
+
+
+def _root(matrices: NDArray[np.float64]) -> NDArray[np.float64]:
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * np.sqrt(values)[..., None, :] @ vectors.swapaxes(-1, -2)
+
+
+def _cell_labels(geometry: Geometry) -> NDArray[np.int64]:
+    centres = [np.sort(row[geometry.cells], axis=1).sum(axis=1) for row in geometry.x.T]
+    return rank_by(geometry.comm, np.array(centres))

@@ -1,0 +1,111 @@
+"""The maps from the reference cell to the cells of a mesh, which may be curved."""
+
+from functools import cache
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+type Array = NDArray[np.float64]
+type Cells = NDArray[np.integer]
+
+_CHUNK = 1 << 14  # points at a time, which bounds the memory
+
+
+def map_element(mesh: Mesh) -> Any:
+    """The Basix element of the mesh's points."""
+    cmap = mesh.geometry.cmaps[0]
+    return _lagrange(mesh.basix_cell(), cmap.degree, basix.LagrangeVariant(cmap.variant))
+
+
+def barycentric(points: Array) -> Array:
+    """The share of each vertex in each of these points of the reference cell."""
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
+def basis(element: Any, points: Array) -> Array:
+    """The element's functions, in a row for each point of the reference cell."""
+    return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+
+
+def snapped(table: Array) -> Array:
+    """A table of the reference cell, in which entries that differ by rounding alone are equal."""
+    return _as_in(table, table)
+
+
+def push_forward(mesh: Mesh, cells: Cells, points: Array, known: Array) -> Array:
+    """A point of each cell, to the same last bit from every cell that holds it.
+
+    DOLFINx's coordinates are rounded by the order of a cell's vertices. That would change the
+    order of the nodes by position, and with it the normal that each node draws.
+
+    Args:
+        mesh: The mesh.
+        cells: The cells.
+        points: For each, a point of the reference cell.
+        known: All the points that can occur, up to the reference cell's symmetries.
+    """
+    element, shape, x = map_element(mesh), mesh.geometry, np.empty((len(cells), 3))
+    table = basis(element, known)
+    for start in range(0, len(cells), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        shares = _as_in(basis(element, points[part]), table)[:, :, None]
+        corners = shape.x[shape.dofmaps[0][cells[part]]]
+        low = np.where(shares != 0, corners, np.inf).min(axis=1)
+        x[part] = low + np.sort((corners - low[:, None]) * shares, axis=1).sum(axis=1)
+    return x
+
+
+def pull_back(mesh: Mesh, cells: Cells, x: Array, guess: Array) -> Array:
+    """By Newton's method, each point's place in its curved cell, or NaN if it is far outside.
+
+    DOLFINx's own takes one cell at a time, and raises for a point that it cannot place.
+    """
+    element, shape = map_element(mesh), mesh.geometry
+    near = np.flatnonzero(barycentric(guess).min(axis=1) > -1)
+    found = np.full(guess.shape, np.nan)
+    if not len(near):
+        return found
+    corners, local = shape.x[shape.dofmaps[0][cells[near]]] - x[near, None], guess[near]
+    for _ in range(20):
+        values = np.einsum("kpj,pjx->pkx", element.tabulate(1, local)[..., 0], corners)
+        gap, tangents = values[:, 0, :, None], values[:, 1:]
+        change = (np.linalg.pinv(tangents @ tangents.transpose(0, 2, 1)) @ tangents @ gap)[..., 0]
+        local, settled = np.clip(local - change, -1, 2), abs(change).max(axis=1) < 1e-10
+        if settled.all():
+            break
+    found[near[settled]] = local[settled]
+    return found
+
+
+def cell_masses(mesh: Mesh, element: Any, cells: Cells) -> Array:
+    """The element's mass matrix on each of these cells."""
+    shape, mapping = mesh.geometry, map_element(mesh)
+    order = 2 * element.degree + mesh.topology.dim * (mapping.degree - 1)
+    points, weights = basix.make_quadrature(mesh.basix_cell(), order)
+    corners = shape.x[shape.dofmaps[0][cells]]
+    slopes = mapping.tabulate(1, points)[1:, :, :, 0].transpose(1, 0, 2)
+    tangents = slopes @ (corners - corners[:, :1])[:, None]
+    sizes = weights * np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))
+    values = basis(element, points)
+    return np.tensordot(sizes, values[:, :, None] * values[:, None], 1)
+
+
+def first_places(table: NDArray[np.int32], count: int) -> tuple[Cells, Cells]:
+    """For each of so many numbers, a row and a column of the table that hold it."""
+    places = np.empty(count, np.int64)
+    places[table.ravel()[::-1]] = np.arange(table.size)[::-1]
+    return np.divmod(places, table.shape[1])
+
+
+@cache
+def _lagrange(cell: basix.CellType, degree: int, variant: basix.LagrangeVariant) -> Any:
+    return basix.create_element(basix.ElementFamily.P, cell, degree, variant)
+
+
+def _as_in(table: Array, known: Array) -> Array:
+    """Each entry as the least known value that differs from it by rounding alone."""
+    values = np.sort(np.where(abs(known - known.round()) < 1e-12, known.round(), known), axis=None)
+    return values[np.searchsorted(values, table - 1e-12)]
