@@ -23,17 +23,19 @@ from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.sampling.observers import Observer
 
 SUFFIXES = {"vtkhdf": ".vtkhdf", "xdmf": ".xdmf", "vtx": ".bp"}
+# Between its nodes, a polynomial through variances may be negative.
+LEAST = {"variance": 0.0}
 
 
 class FieldFile:
     """The values of one function at a series of times, in the format that the suffix names."""
 
-    def __init__(self, path: Path, u: fem.Function) -> None:
+    def __init__(self, path: Path, u: fem.Function, least: float | None = None) -> None:
         self._path, self._comm = path, u.function_space.mesh.comm
         if path.suffix == ".bp" and not dolfinx.has_adios2:
             raise InputError('output.format = "vtx": this DOLFINx has no ADIOS2. Use "vtkhdf".')
         # XDMF has no cubic triangles or tetrahedra that a viewer could read.
-        self._values = PointValues(u, max_degree=2 if path.suffix == ".xdmf" else None)
+        self._values = PointValues(u, 2 if path.suffix == ".xdmf" else None, least)
         self._shown = self._values.function
         self._mesh = self._shown.function_space.mesh
         geometry = self._mesh.geometry

@@ -12,8 +12,10 @@ from vtkmodules.vtkCommonCore import vtkLogger, vtkObject
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.io.fields import LEAST
 from dolfinx_tamed.plots.colour_scale import ColourScale
 from dolfinx_tamed.plots.digits import rounded
+from dolfinx_tamed.plots.subdivision import Subdivision
 
 _MAX_FRAMES = 40
 _MAX_ASPECT = 100
@@ -60,11 +62,17 @@ class _Frames:
             steps = vtkStreamingDemandDrivenPipeline.TIME_STEPS()
             # VTK gives no time for a single frame.
             self.times = list(self._reader.reader.GetOutputInformation(0).Get(steps) or [None])
-            self.grid(len(self.times) - 1)["u"]
+            last = self._read(len(self.times) - 1)
+            last["u"]
         except Exception as error:
             raise InputError(f"{path} cannot be read. Write it again with --resume.") from error
+        self._subdivide, self._least = Subdivision(last), LEAST.get(path.stem)
 
     def grid(self, frame: int) -> Any:
+        """Of straight cells."""
+        return self._subdivide(self._read(frame), self._least)
+
+    def _read(self, frame: int) -> Any:
         self._reader.reader.SetStep(frame)
         return self._reader.read()
 
