@@ -11,6 +11,11 @@ from dolfinx_tamed.meshes.readers.raw import COPY_AGAIN, KINDS, Fault, Indices, 
 from dolfinx_tamed.meshes.rows import distinct, keys
 from dolfinx_tamed.meshes.split import FACETS, SIMPLICES, split_cells
 
+CORNERS_ONLY = (
+    "only the corners of its higher-order cells are used: curved sides are lost. Triangles and "
+    "tetrahedra of order 2 or 3 stay curved if the mesh is read with degree = 2 or 3."
+)
+
 
 @dataclass(frozen=True)
 class Simplices:
@@ -87,7 +92,7 @@ def _corners(raw: RawMesh, dim: int, notes: list[str]) -> dict[str, Indices]:
             curved |= nodes.shape[1] > corners
             parts[kind].append(nodes[:, :corners])
     if curved:
-        notes.append("only the corners of its higher-order cells are used: curved sides are lost.")
+        notes.append(CORNERS_ONLY)
     return {kind: distinct(np.concatenate(rows)) for kind, rows in parts.items()}
 
 

@@ -7,24 +7,31 @@ from mpi4py import MPI
 
 from dolfinx_tamed.meshes.child import run_reader
 from dolfinx_tamed.meshes.clean import Simplices, clean
+from dolfinx_tamed.meshes.curved import as_in_file, checked_degree
 from dolfinx_tamed.meshes.distribute import distribute
 from dolfinx_tamed.meshes.formats import choose_reader
 from dolfinx_tamed.space.grouped import GroupedMesh
 
 
 def read_mesh(
-    path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, timeout: float | None = None
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    timeout: float | None = None,
+    degree: int = 1,
 ) -> GroupedMesh:
     """Read a gmsh, XDMF, VTK, Medit or Abaqus file as a mesh of simplices. Collective.
 
-    Unused points, lower-dimensional cells and constant coordinates are dropped. Higher-order
-    cells are cut down to their corners and other shapes are split, with a warning.
+    Unused points, lower-dimensional cells and constant coordinates are dropped. Other shapes
+    than simplices are split, with a warning.
 
     Args:
         path: The file. Only rank 0 opens it.
         comm: The ranks that share the mesh.
         timeout: Seconds after which the reader is given up as stuck. The default is 600 for
             `.geo` and XDMF, and otherwise 60 and 2 more for each megabyte.
+        degree: That of the elements that the mesh is for: 1, 2 or 3. Curved triangles and
+            tetrahedra are kept up to this degree. At 1 only their corners are, with a warning.
 
     Returns:
         The mesh, without ghost cells, and with the file's groups of facets in `groups`.
@@ -32,12 +39,14 @@ def read_mesh(
     Raises:
         InputError: The file cannot be used. Every rank raises it.
     """
+    degree = checked_degree(degree)
 
     def load() -> Simplices:
         file = Path(os.path.expanduser(path)).absolute()
         reader = choose_reader(file)
         # The size of a script, or of XDMF's index, says nothing of the work.
         usual = 600 if reader in ("geo", "xdmf") else 60 + 2e-6 * file.stat().st_size
-        return clean(run_reader(reader, str(file), timeout=usual if timeout is None else timeout))
+        raw = run_reader(reader, str(file), timeout=usual if timeout is None else timeout)
+        return as_in_file(clean(raw), raw, degree)
 
     return GroupedMesh(*distribute(comm, load, os.fspath(path)))

@@ -18,7 +18,7 @@ from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.meshes.blocks import block_partitioner
 from dolfinx_tamed.meshes.child import run_reader
 from dolfinx_tamed.meshes.clean import Simplices, clean
-from dolfinx_tamed.meshes.curved import onto_sphere
+from dolfinx_tamed.meshes.curved import checked_degree, onto_sphere
 from dolfinx_tamed.meshes.distribute import distribute
 
 type PerAxis = float | Sequence[float] | np.ndarray | None
@@ -79,10 +79,9 @@ def create_shape(
         InputError: An argument is missing, is wrong, or does not apply to the shape.
     """
     plan = _plan(shape, cells, lower, upper, size)
-    if not _is_number(degree) or degree not in (1, 2, 3):
-        raise _wrong("degree", degree, "the degree must be 1, 2 or 3.")
+    degree = checked_degree(degree)
     if isinstance(plan, _Unstructured):
-        return distribute(comm, lambda: plan.mesh(int(degree)), f"mesh.size = {size}")[0]
+        return distribute(comm, lambda: plan.mesh(degree), f"mesh.size = {size}")[0]
     corners = np.array([plan.lower, plan.upper])
     options: dict[str, Any] = {"dtype": np.float64, "ghost_mode": GhostMode.none}
     if comm.size > 1:

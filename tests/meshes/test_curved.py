@@ -1,11 +1,12 @@
 from mpi4py import MPI
 
 import basix
+import meshio
 import numpy as np
 import pytest
 
-from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.meshes import create_shape
+from dolfinx_tamed.errors import InputError, TamedWarning
+from dolfinx_tamed.meshes import create_shape, read_mesh
 
 
 def jacobians(domain, points):
@@ -59,3 +60,53 @@ def test_other_shapes_stay_straight():
 def test_a_wrong_degree(degree):
     with pytest.raises(InputError, match=r"mesh\.degree = .*1, 2 or 3"):
         create_shape("disk", size=1, degree=degree)
+
+
+ROUND = """SetFactory("OpenCASCADE"); Mesh.MeshSizeMax = 0.4; Mesh.ElementOrder = {};
+Mesh.ScalingFactor = 1e-9; {}"""
+DISK = 'Disk(1) = {50, 0, 0, 1}; Physical Surface(1) = {1}; Physical Curve("rim") = {1};'
+BALL = 'Sphere(1) = {50, 0, 0, 1}; Physical Volume(1) = {1}; Physical Surface("rim") = {1};'
+
+
+@pytest.mark.parametrize(
+    ("body", "exact", "order", "degree"),
+    [
+        pytest.param(DISK, np.pi * 1e-18, 2, 3, marks=pytest.mark.mpi),
+        (DISK, np.pi * 1e-18, 3, 2),
+        (BALL, 4e-27 * np.pi / 3, 2, 2),
+        (BALL, 4e-27 * np.pi / 3, 3, 3),
+    ],
+    ids=["disk2", "disk3", "ball2", "ball3"],
+)
+def test_a_files_cells_stay_curved(write, body, exact, order, degree):
+    domain = read_mesh(write("round.geo", ROUND.format(order, body)), degree=degree)
+    assert domain.geometry.cmaps[0].degree == min(order, degree)
+    assert measure(domain) / exact == pytest.approx(1, abs=5e-4)  # straight cells lack 2% to 6%
+    rim = np.isin(domain.geometry.input_global_indices, domain.groups["rim"])
+    radii = np.linalg.norm(1e9 * domain.geometry.x[rim] - [50, 0, 0], axis=1)
+    np.testing.assert_allclose(radii, 1)
+
+
+def quadratic_tetrahedron(path, bulge, **options):
+    """In VTK's order, with the middle of the edge from (1, 0, 0) to (0, 0, 1) moved along x."""
+    x = np.vstack([np.zeros(3), np.eye(3)])
+    x = np.vstack([x, x[[[0, 1], [1, 2], [0, 2], [0, 3], [1, 3], [2, 3]]].mean(axis=1)])
+    x[8, 0] += bulge
+    meshio.write_points_cells(path, x, [("tetra10", [range(10)])], **options)
+    return path
+
+
+@pytest.mark.parametrize(("suffix", "form"), [("vtu", "vtu"), ("msh", "gmsh22")])
+def test_each_formats_order_of_points(tmp_path, suffix, form):
+    path = quadratic_tetrahedron(tmp_path / f"cell.{suffix}", 0.1, file_format=form)
+    # The map is x + 0.4 x z, whose Jacobian 1 + 0.4 z has the mean 1.1.
+    assert measure(read_mesh(path, degree=2)) == pytest.approx(1.1 / 6)
+
+
+def test_straight_and_folded_cells_of_order_two(tmp_path):
+    path = quadratic_tetrahedron(tmp_path / "cell.vtu", 0)
+    assert read_mesh(path, degree=2).geometry.cmaps[0].degree == 1
+    with pytest.raises(InputError, match=r"fold over themselves \(1 of 1\).*HighOrderOptimize"):
+        read_mesh(quadratic_tetrahedron(path, -0.3), degree=2)
+    with pytest.warns(TamedWarning, match="curved sides are lost"):
+        assert measure(read_mesh(path)) == pytest.approx(1 / 6)
