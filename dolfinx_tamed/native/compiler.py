@@ -20,6 +20,7 @@ from dolfinx_tamed.native.cache import cached_folder
 
 # Paths in a batch: two AVX-512 registers, which is enough to hide the latency of an FMA.
 LANES = 16
+PRELUDE = f"#include <math.h>\n#include <stdint.h>\n#include <string.h>\n#define LANES {LANES}"
 
 _HERE = Path(__file__).parent
 _DEFAULTS = ["-std=c17", "-O3", "-fopenmp-simd"]
@@ -38,7 +39,7 @@ _KNOWN_NORMALS = [
     [-1.350032659857655, -0.222709058939026, 2.173520737462829, -0.422532903521037],
 ]
 _C_TYPES: dict[Any, str] = {np.dtype(name): f"{name}_t[]" for name in ("int32", "int64", "uint32")}
-_C_TYPES[np.dtype(float)] = "double[]"
+_C_TYPES |= {np.dtype(float): "double[]", np.dtype(np.float32): "float[]"}
 
 ffi = cffi.FFI()
 ffi.cdef((_HERE / "kernels.h").read_text())
@@ -53,8 +54,7 @@ def source(name: str) -> str:
 def kernels() -> Any:
     """The kernels that do not depend on the equation."""
     files = ["kernels.h", "normals.c", "waves.c", "sliced.c", "sweep.c", "program.c"]
-    prelude = f"#include <math.h>\n#include <stdint.h>\n#include <string.h>\n#define LANES {LANES}"
-    library = load("\n".join([prelude, *map(source, files)]))
+    library = load("\n".join([PRELUDE, *map(source, files)]))
     _check_normals(library)
     return library
 

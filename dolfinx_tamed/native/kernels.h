@@ -47,6 +47,8 @@ typedef struct {
   tamed_slice *slices;
   int32_t *indices;
   double *values;
+  int64_t words, stored; /* how many indices and values there are */
+  int64_t banded;        /* how many rows are stored by diagonals */
 } tamed_sliced_matrix;
 
 enum {

@@ -74,9 +74,11 @@ void tamed_slice_matrix(const tamed_csr_matrix *a, tamed_sliced_matrix *m) {
       }
     int64_t place = diagonals ? tamed_shared(m->values, next_value, size, remembered) : next_value;
     m->slices[first / ROWS] = (tamed_slice){place, width, kind};
+    m->banded += diagonals ? ROWS : 0;
     next_index += words;
     next_value += place == next_value ? size : 0;
   }
+  m->words = next_index, m->stored = next_value;
   m->bytes = 4 * next_index + 8 * next_value + sizeof(tamed_slice) * (a->n / ROWS);
 }
 

@@ -12,7 +12,30 @@ from numpy.typing import NDArray
 from dolfinx_tamed.native.compiler import aligned_zeros, ffi, kernels, pointer
 from dolfinx_tamed.space.matrices import Matrices
 
-_ROWS = 8  # as in sliced.c
+ROWS = 8  # as in sliced.c
+
+
+def csr(size: int, starts: NDArray[Any], columns: NDArray[Any], values: NDArray[Any]) -> Any:
+    """A `tamed_csr_matrix`, and the arrays that must live as long as it is used."""
+    arrays = [*(pointer(np.asarray(a, np.int32)) for a in (starts, columns)), pointer(values)]
+    return ffi.new("tamed_csr_matrix *", (size, *arrays)), arrays
+
+
+class Slices:
+    """The leading square of a matrix with sorted columns, as sliced.c stores it."""
+
+    def __init__(
+        self, size: int, starts: NDArray[Any], columns: NDArray[Any], values: NDArray[Any]
+    ) -> None:
+        lengths = np.pad(np.diff(starts[: size + 1]), (0, -size % ROWS)).reshape(-1, ROWS)
+        # Room for the worst case. The pages that are never written cost no memory.
+        room = ROWS * int(lengths.max(axis=1, initial=0).sum())
+        self.slices = ffi.new("tamed_slice[]", len(lengths))
+        self.indices, self.values = np.empty(room, np.int32), aligned_zeros(3 * room)
+        members = (size, 0, self.slices, pointer(self.indices), pointer(self.values))
+        self.c = ffi.new("tamed_sliced_matrix *", members)
+        rows, _arrays = csr(size, starts, columns, values)
+        kernels().tamed_slice_matrix(rows, self.c)
 
 
 class Operator:
@@ -22,6 +45,7 @@ class Operator:
 
     Attributes:
         bytes: The size of this rank's own block, which a product reads once.
+        is_banded: Whether most of that block lies on a few diagonals, as on a grid.
     """
 
     def __init__(self, matrices: Matrices, matrix: sp.csr_array, free: bool = False) -> None:
@@ -29,25 +53,17 @@ class Operator:
         self.size = size = nodes.free if free else nodes.count
         self._layout, self._comm = (size, nodes.total_free if free else nodes.total), nodes.comm
         matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
-        lengths = np.pad(np.diff(matrix.indptr[: size + 1]), (0, -size % _ROWS)).reshape(-1, _ROWS)
-        # Room for the worst case. The pages that are never written cost no memory.
-        room = _ROWS * int(lengths.max(axis=1, initial=0).sum())
-        self._arrays = [ffi.new("tamed_slice[]", len(lengths)), pointer(np.empty(room, np.int32))]
-        self._arrays.append(pointer(aligned_zeros(3 * room)))
-        self._c = ffi.new("tamed_sliced_matrix *", (size, 0, *self._arrays))
-        indices = (pointer(np.asarray(a, np.int32)) for a in (matrix.indptr, matrix.indices))
-        rows = [*indices, pointer(matrix.data)]
-        kernels().tamed_slice_matrix(ffi.new("tamed_csr_matrix *", (size, *rows)), self._c)
-        self.bytes = int(self._c.bytes)
-        self._halo = _Halo(matrices, matrix, size) if nodes.comm.size > 1 else None
+        self._slices = Slices(size, matrix.indptr, matrix.indices, matrix.data)
+        self.bytes, self.is_banded = int(self._slices.c.bytes), 2 * self._slices.c.banded > size
+        self.halo = Halo(matrices, matrix, size) if nodes.comm.size > 1 else None
 
     def __call__(self, x: NDArray[np.float64], y: NDArray[np.float64] | None = None) -> Any:
         """y = A x, for contiguous arrays of owned values."""
         y = np.empty(self.size) if y is None else y
-        ghosts = self._halo.exchange(x) if self._halo else None
-        kernels().tamed_sliced_product(self._c, pointer(x), pointer(y))
-        if self._halo:
-            y[self._halo.rows] += self._halo.matrix @ ghosts
+        remote = self.halo(x[self.halo.sent]) if self.halo else None
+        kernels().tamed_sliced_product(self._slices.c, pointer(x), pointer(y))
+        if self.halo:
+            y[self.halo.rows] += remote
         return y
 
     def as_petsc(self, diagonal: NDArray[np.float64]) -> PETSc.Mat:
@@ -67,7 +83,7 @@ class Operator:
         diagonal.array[:] = self._diagonal
 
 
-class _Halo:
+class Halo:
     """The few rows with entries in other ranks' columns, and the exchange of those columns."""
 
     def __init__(self, matrices: Matrices, matrix: sp.csr_array, size: int) -> None:
@@ -75,13 +91,14 @@ class _Halo:
         self._ghosts = self._vector.array[owned:]
         self._ghosts[:] = 1
         self._vector.scatter_reverse(la.InsertMode.add)
-        self._sent = np.flatnonzero(self._vector.array[:size])
+        self.sent = np.flatnonzero(self._vector.array[:size])
         self._vector.array[:] = 0
         remote = matrix[:size, owned:]
         self.rows = np.flatnonzero(np.diff(remote.indptr))
-        self.matrix = remote[self.rows]
+        self._matrix = remote[self.rows]
 
-    def exchange(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
-        self._vector.array[self._sent] = x[self._sent]
+    def __call__(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """What the other ranks add to the product in `rows`, from this rank's values at `sent`."""
+        self._vector.array[self.sent] = values
         self._vector.scatter_forward()
-        return self._ghosts
+        return self._matrix @ self._ghosts

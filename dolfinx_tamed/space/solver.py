@@ -16,9 +16,13 @@ from dolfinx_tamed.space.floating import FloatingPieces
 from dolfinx_tamed.space.matrices import Matrices
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.space.options import Options, reason_name
+from dolfinx_tamed.space.relaxed import RelaxedCG
 from dolfinx_tamed.space.tolerance import ROUNDING, ROUNDS, Tolerance, norms
 
 _DIRECT = ("lu", "cholesky")
+# Any other option is about PETSc's own iterations, and so it gets them.
+_NEUTRAL = {"ksp_rtol", "ksp_atol"}
+_MARGIN = 0.5  # single precision iterates on another norm than the one that is checked
 
 
 class LinearSolver:
@@ -33,6 +37,8 @@ class LinearSolver:
 
     Attributes:
         iterations: Those of the last solve.
+        relaxed: The preconditioner that finds a whole correction in single precision, if it is in
+            use. Where it stalls, CG with Jacobi finishes the solve in double.
     """
 
     def __init__(
@@ -65,17 +71,17 @@ class LinearSolver:
         )
         self._correction, self._residual = self._matrix.createVecs()
         self._x, self._diagonal = self._residual.duplicate(), matrix.diagonal()
-        self.ksp = PETSc.KSP().create(self.comm)
-        self.ksp.setOperators(self._matrix)
-        setting = Options(self.comm, defaults, given)
-        self.ksp.setOptionsPrefix(setting.prefix)
-        with setting.in_force():
-            self.ksp.setFromOptions()
-            self._tolerance = Tolerance.of(setting, "ksp", self._scale)
-            self.ksp.setUp()
-            self.ksp.getPC().setUpOnBlocks()
-        self.ksp.setInitialGuessNonzero(False)
-        self._is_direct = self.ksp.getType() == "preonly"
+        self._b = np.empty(self._residual.getLocalSize())
+        self._double = self.ksp = self._create_ksp(defaults, given)
+        self.relaxed = None
+        if self.operator and given.keys() <= _NEUTRAL:
+            self.relaxed = RelaxedCG(self.comm, matrix, self.operator)
+            self.ksp = PETSc.KSP().create(self.comm)
+            self.ksp.setOperators(self._matrix)
+            self.ksp.setType("preonly")
+            self.ksp.getPC().setType("python")
+            self.ksp.getPC().setPythonContext(self.relaxed)
+        self._is_direct = self._double.getType() == "preonly"
         self._shapes: sp.csr_array | None = None
 
     def solve(
@@ -87,7 +93,7 @@ class LinearSolver:
             change: The size, in the units of b, of a part of the solution that must not be lost.
         """
         if not (pieces := self._floating):
-            self._refine(self._scale * b, x, self._scale * change)
+            self._refine(np.multiply(self._scale, b, out=self._b), x, self._scale * change)
             return
         if self._shapes is None:
             self._refine(self._scale * pieces.weights, p := np.zeros(len(x)), 0)
@@ -97,8 +103,20 @@ class LinearSolver:
         x += self._shapes @ pieces.totals(b - pieces.weights * x)
 
     def close(self) -> None:
-        for item in (self.ksp, self._matrix, self._x, self._correction, self._residual):
+        for item in (self.ksp, self._double, self._matrix, self._x, self._correction, self._residual):
             item.destroy()
+
+    def _create_ksp(self, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> PETSc.KSP:
+        ksp, setting = PETSc.KSP().create(self.comm), Options(self.comm, defaults, given)
+        ksp.setOperators(self._matrix)
+        ksp.setOptionsPrefix(setting.prefix)
+        with setting.in_force():
+            ksp.setFromOptions()
+            self._tolerance = Tolerance.of(setting, "ksp", self._scale)
+            ksp.setUp()
+            ksp.getPC().setUpOnBlocks()
+        ksp.setInitialGuessNonzero(False)
+        return ksp
 
     def _refine(self, b: NDArray[np.float64], x: NDArray[np.float64], change: float) -> None:
         residual, self.iterations = self._residual.array, 0
@@ -109,19 +127,28 @@ class LinearSolver:
         if self._is_direct or not left < size:  # no guess is better than a bad one
             x[:], residual[:], left = 0, b, size
         target, reason = self._tolerance.target(size, change), 0
-        for _ in range(ROUNDS):
-            if left > 0:
+        single, rounds = self.relaxed, 0
+        while rounds < ROUNDS and reason >= 0:
+            if (before := left) > 0:
                 # Always some way, or a change below the tolerance would never be made at all.
-                self.ksp.setTolerances(min(max(target, ROUNDING * size) / left, 0.5), 0)
-                self.ksp.solve(self._residual, self._correction)
-                reason = self.ksp.getConvergedReason()
-                self.iterations += self.ksp.getIterationNumber()
+                share = min(max(target, ROUNDING * size) / left, 0.5)
+                if single:
+                    single.aim(left, _MARGIN * share)
+                    self.ksp.solve(self._residual, self._correction)
+                    self.iterations += single.iterations
+                else:
+                    self._double.setTolerances(share, 0)
+                    self._double.solve(self._residual, self._correction)
+                    reason, rounds = self._double.getConvergedReason(), rounds + 1
+                    self.iterations += self._double.getIterationNumber()
                 x += self._correction.array_r
             (left,) = norms(self.comm, self._find_residual(b, x))
             if left <= target or left <= ROUNDING * self._size_of_terms(x, size) < math.inf:
                 return
-            if reason < 0:
-                break
+            if single and not left < before / 4:
+                single = None
+                if not left < size:
+                    x[:], residual[:], left = 0, b, size
         verdict = reason_name(PETSc.KSP.ConvergedReason, reason)
         raise NumericalError(
             f"The linear solver did not converge: the relative residual is {left / size:.2g} after "
@@ -164,12 +191,18 @@ def unit_scale(matrices: Matrices, matrix: sp.csr_array) -> float:
     return 4.0 ** -round(math.log(least, 4))
 
 
+def masses(matrices: Matrices) -> NDArray[np.float64]:
+    """Each node's share of the measure. Unlike the row sums of M, it is positive at any degree."""
+    diagonal = matrices.consistent_mass.diagonal()
+    return diagonal * (matrices.measure / matrices.comm.allreduce(diagonal.sum()))
+
+
 def preconditioner(matrices: Matrices, matrix: sp.csr_array) -> dict[str, Any]:
     """The options for the fastest solver, from the size of the problem and from τκ/h²."""
     nodes, comm = matrices.nodes, matrices.comm
     dim, size = nodes.geometry.dim, nodes.total
     # A typical diagonal entry over the row's mass, which is about 1 + 2d τκ/h².
-    ratios = np.log(matrix.diagonal() / matrices.weights)
+    ratios = np.log(matrix.diagonal() / masses(matrices))
     stiffness = np.exp(comm.allreduce(ratios.sum(), MPI.SUM) / size)
     small = 300_000 if dim == 2 and stiffness > 30 else 1500
     if dim == 1 or size < small / comm.size**2:

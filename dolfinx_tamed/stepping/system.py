@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.space.solver import LinearSolver
+from dolfinx_tamed.space.solver import LinearSolver, masses
 from dolfinx_tamed.space.tolerance import norms
 from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.discretisation import Discretisation
@@ -22,6 +22,7 @@ class System:
             self.solver = LinearSolver(step.matrices, matrix, True, step.petsc_options)
         else:
             self.solver = NewtonSolver(step, matrix, implicit)
+        self._masses = masses(step.matrices)[: nodes.free]
         # The columns of the Dirichlet nodes, unless their values are all zero.
         self._coupling = None
         values = [v for v in step.problem.conditions.parts.values() if v is not None]
@@ -46,7 +47,7 @@ class System:
         # the last step's change is the guess.
         start = old if step.quadrature else r[:free]
         new = start + guess[:free]
-        (change,) = norms(step.comm, step.matrices.weights[:free] * (new - old))
+        (change,) = norms(step.comm, self._masses * (new - old))
         self.solver.solve(b, new, change)
         np.subtract(new, start, out=guess[:free])
         np.add(new, level, out=z[:free])

@@ -1,0 +1,119 @@
+"""An approximate inverse in single precision, by relaxed.c. Its caller checks it in double."""
+
+import functools
+import math
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dolfinx_tamed.native.compiler import PRELUDE, aligned_zeros, ffi, load, pointer, source
+from dolfinx_tamed.space.operator import ROWS, Operator, Slices, csr
+
+_REACH = 1e-6  # the least share of a residual that single precision can be asked to leave
+_MAX_ITERATIONS = 500
+
+ffi.cdef(source("relaxed.h"))
+
+
+@functools.cache
+def _library() -> Any:
+    return load("\n".join([PRELUDE, *map(source, ["kernels.h", "relaxed.h", "sliced.c", "relaxed.c"])]))
+
+
+class RelaxedCG:
+    """CG with symmetric Gauss–Seidel, as the context of a PETSc preconditioner of type "python".
+
+    The matrix gets a unit diagonal and the right side a norm of about 1, so no scale matters.
+
+    Attributes:
+        iterations: Those of the last application.
+        bytes: The size of this rank's matrix, which an iteration reads once.
+    """
+
+    def __init__(self, comm: MPI.Comm, matrix: sp.csr_array, operator: Operator) -> None:
+        self._comm, self._halo, size = comm, operator.halo, operator.size
+        padded, self._sums = size + -size % ROWS, np.zeros(4)
+        self._scales = matrix.diagonal()[:size] ** -0.5
+        self._largest = comm.allreduce(self._scales.max(initial=0), MPI.MAX)
+        self._places, parts = _split(matrix, self._scales, padded, operator.is_banded)
+        # Their starts differ within a page, or the six would compete for the same sets of the cache.
+        stride = padded + -padded % 1024 + 176
+        vectors = aligned_zeros(3 * stride).view(np.float32).reshape(6, stride)
+        self._t, self._remote = vectors[3], vectors[5]
+        self._arrays = [_single(part) for part in parts], list(map(pointer, vectors))
+        members = [(s, i, i + len(i), v) for s, i, v in self._arrays[0]]
+        members += [pointer(self._places), pointer(self._scales), *self._arrays[1][:5]]
+        members += [self._arrays[1][5] if self._halo else ffi.NULL, pointer(self._sums)]
+        self._c = ffi.new("tamed_relaxed *", (size, padded, *members))
+        self.bytes = sum(ffi.sizeof(array) for part in self._arrays[0] for array in part)
+        self.iterations, self._norm, self._share = 0, 1.0, _REACH
+
+    def aim(self, norm: float, share: float) -> None:
+        """The next right side has this norm, and this share of it may be left."""
+        rounds = math.ceil(math.log(share, _REACH))
+        self._norm, self._share = norm, share ** (1 / rounds)
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        library, c, unit = _library(), self._c, self._norm * self._largest
+        with b.getBuffer(readonly=True) as right:
+            library.tamed_relaxed_begin(c, pointer(np.asarray(right)), 1 / unit)
+        alpha = beta = 0.0
+        for self.iterations in range(1, _MAX_ITERATIONS + 1):
+            library.tamed_relaxed_backward(c, alpha, beta)
+            if self._halo:
+                self._exchange()
+            library.tamed_relaxed_forward(c)
+            if self._halo:
+                self._comm.Allreduce(MPI.IN_PLACE, self._sums)
+            rr, pq, rq, qq = self._sums.tolist()
+            if self.iterations == 1:
+                target = self._share**2 * rr
+            if not (0 < pq < math.inf and 0 < rr < math.inf):
+                alpha = 0.0
+                break
+            # The next r·r follows from these sums, as far as their rounding lets it.
+            alpha = rr / pq
+            beta = max(1 - alpha * (2 * rq - alpha * qq) / rr, _REACH)
+            if beta * rr <= target:
+                break
+        with x.getBuffer() as left:
+            library.tamed_relaxed_end(c, alpha, unit, pointer(np.asarray(left)))
+
+    def _exchange(self) -> None:
+        assert self._halo
+        sent, rows = self._halo.sent, self._halo.rows
+        product = self._halo(self._t[self._places[sent]] * self._scales[sent])
+        self._remote[self._places[rows]] = product * self._scales[rows]
+
+
+def _split(
+    matrix: sp.csr_array, scales: NDArray[np.float64], padded: int, is_banded: bool
+) -> tuple[NDArray[np.int32], list[Slices]]:
+    """Each node's place in the sweeps, and the scaled L, U and E."""
+    size, library = len(scales), _library()
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    rows, _arrays = csr(size, matrix.indptr, matrix.indices, matrix.data)
+    keys = np.zeros(size, np.int64)
+    if not is_banded:  # colours would break up a grid's diagonals
+        library.tamed_colour(rows, pointer(keys))
+    order, places = np.argsort(keys, kind="stable").astype(np.int32), np.empty(size, np.int32)
+    places[order] = np.arange(size)
+    arguments = rows, pointer(order), pointer(places), pointer(scales), padded
+    starts = np.zeros(3 * padded + 1, np.int32)
+    library.tamed_split(*arguments, pointer(starts[1:]), ffi.NULL, ffi.NULL)
+    np.cumsum(starts, out=starts)
+    columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    library.tamed_split(*arguments, pointer(starts.copy()), pointer(columns), pointer(values))
+    return places, [Slices(padded, starts[k * padded :], columns, values) for k in range(3)]
+
+
+def _single(part: Slices) -> tuple[Any, Any, Any]:
+    """Its slices, indices and values, the last in single precision."""
+    values = aligned_zeros(part.c.stored // 2).view(np.float32)
+    values[:] = part.values[: len(values)]
+    return part.slices, pointer(part.indices[: part.c.words]), pointer(values)
