@@ -92,8 +92,11 @@ void tamed_normals(const tamed_brownian *b, int64_t step, int64_t n, const uint3
                    const uint32_t *samples, double *first, double *second);
 void tamed_waves(const tamed_wave_series *s, const double *coefficients, double *out,
                  int64_t stride);
+void tamed_many_waves(const tamed_wave_series *s, int64_t count, const double *coefficients,
+                      double *out, int64_t stride);
 void tamed_slice_matrix(const tamed_csr_matrix *a, tamed_sliced_matrix *m);
-void tamed_sliced_product(const tamed_sliced_matrix *m, const double *x, double *y);
+void tamed_sliced_product(const tamed_sliced_matrix *m, int64_t n, const double *b, const double *x,
+                          double *y);
 int tamed_run(const tamed_program *p, const tamed_brownian *b, const uint32_t *samples,
               int64_t first, int64_t last, const int64_t *marks, double *records, int64_t *failed);
 int tamed_pointwise(int64_t n, const double *numbers, const double *fields, double t,

@@ -72,6 +72,7 @@ INLINE tamed_eight tamed_slice_times(const tamed_part *m, const int32_t **cursor
   const type *i = (const type *)*cursor;                                 \
   for (int k = 0; k < s.width; k++, v += way) {                          \
     if (way < 0) i -= count;                                             \
+    if (count > 1) FETCH(v, 2 * way), FETCH(i, 2 * count * way);         \
     sum += *v * term;                                                    \
     if (way > 0) i += count;                                             \
   }                                                                      \

@@ -83,25 +83,35 @@ void tamed_slice_matrix(const tamed_csr_matrix *a, tamed_sliced_matrix *m) {
 }
 
 typedef double tamed_quad __attribute__((vector_size(32), aligned(8), may_alias));
+#define QUAD(p) (*(tamed_quad *)(p))
+
+/* The gathers fill the processor's queues, so that it would ask for the matrix too late. */
+#ifndef AHEAD
+#define AHEAD 32
+#endif
+#define FETCH(p, step) __builtin_prefetch((const void *)((intptr_t)(p) + AHEAD * (step) * (int)sizeof *(p)))
 
 /* Single loads: they measured faster than the processor's gather instruction. */
 #define GATHER(i)                                                        \
   for (int k = 0; k < s.width; k++, i += ROWS, v += 2) {                 \
+    FETCH(v, 2), FETCH(i, ROWS);                                         \
     low += v[0] * (tamed_quad){at[i[0]], at[i[1]], at[i[2]], at[i[3]]};  \
     high += v[1] * (tamed_quad){at[i[4]], at[i[5]], at[i[6]], at[i[7]]}; \
   }
 
-void tamed_sliced_product(const tamed_sliced_matrix *m, const double *x, double *y) {
+/* The first n rows of y = A x, or of y = b - A x if there is a b. */
+void tamed_sliced_product(const tamed_sliced_matrix *m, int64_t n, const double *b, const double *x,
+                          double *y) {
   const int32_t *i = m->indices;
-  for (int64_t first = 0, n = m->n; first < n; first += ROWS) {
+  for (int64_t first = 0; first < n; first += ROWS) {
     const tamed_slice s = m->slices[first / ROWS];
     const tamed_quad *v = (const tamed_quad *)(m->values + s.place);
     const double *at = x + first;
     tamed_quad low = {0}, high = {0};
     if (s.kind == TAMED_DIAGONALS) {
       for (int k = 0; k < s.width; k++, i++, v += 2) {
-        low += v[0] * *(const tamed_quad *)(at + *i);
-        high += v[1] * *(const tamed_quad *)(at + *i + 4);
+        low += v[0] * QUAD(at + *i);
+        high += v[1] * QUAD(at + *i + 4);
       }
     } else if (s.kind == TAMED_NEAR) {
       const tamed_distance *d = (const tamed_distance *)i;
@@ -110,7 +120,13 @@ void tamed_sliced_product(const tamed_sliced_matrix *m, const double *x, double 
     } else {
       GATHER(i)
     }
-    if (first + ROWS <= n) *(tamed_quad *)(y + first) = low, *(tamed_quad *)(y + first + 4) = high;
-    else memcpy(y + first, (tamed_quad[]){low, high}, (n - first) * sizeof *y);
+    if (first + ROWS <= n) {
+      if (b) low = QUAD(b + first) - low, high = QUAD(b + first + 4) - high;
+      QUAD(y + first) = low, QUAD(y + first + 4) = high;
+    } else {
+      double sums[ROWS];
+      QUAD(sums) = low, QUAD(sums + 4) = high;
+      for (int r = 0; first + r < n; r++) y[first + r] = b ? b[first + r] - sums[r] : sums[r];
+    }
   }
 }

@@ -66,20 +66,29 @@ INLINE tamed_twin tamed_contract(const double *c, const tamed_twin *y, int ny, c
   return total;
 }
 
-void tamed_waves(const tamed_wave_series *s, const double *coefficients, double *out,
-                 int64_t stride) {
+/* Several series share the tables. Their coefficients, and their values, follow each other. */
+void tamed_many_waves(const tamed_wave_series *s, int64_t count, const double *coefficients,
+                      double *out, int64_t stride) {
   int nx = s->counts[0], ny = s->counts[1], nz = s->counts[2];
   tamed_twin *x = (tamed_twin *)s->scratch, *y = x + nx, *z = y + ny, *tables[] = {x, y, z};
   for (int64_t i = 0; i < s->n; i += 2 * WIDTH) {
     const double *half = s->half_angles + i / POINTS * 6 * POINTS + i % POINTS;
     for (int axis = 0; axis < 3; axis++)
       tamed_tabulate(s->kinds[axis], s->counts[axis], half + 2 * POINTS * axis, tables[axis]);
-    tamed_twin total = {0};
-    for (int k = 0; k < nx; k++)
-      total = tamed_add_product(total, x[k],
-                                tamed_contract(coefficients + (int64_t)k * ny * nz, y, ny, z, nz));
-    double values[2 * WIDTH];
-    memcpy(values, &total, sizeof values);
-    for (int k = 0; k < 2 * WIDTH && i + k < s->n; k++) out[(i + k) * stride] = values[k];
+    const double *c = coefficients;
+    for (int64_t series = 0; series < count; series++) {
+      tamed_twin total = {0};
+      for (int k = 0; k < nx; k++, c += ny * nz)
+        total = tamed_add_product(total, x[k], tamed_contract(c, y, ny, z, nz));
+      double values[2 * WIDTH], *row = out + (series * s->n + i) * stride;
+      memcpy(values, &total, sizeof values);
+      if (stride == 1 && i + 2 * WIDTH <= s->n) memcpy(row, values, sizeof values);
+      else for (int k = 0; k < 2 * WIDTH && i + k < s->n; k++) row[k * stride] = values[k];
+    }
   }
+}
+
+void tamed_waves(const tamed_wave_series *s, const double *coefficients, double *out,
+                 int64_t stride) {
+  tamed_many_waves(s, 1, coefficients, out, stride);
 }

@@ -12,7 +12,7 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.box_modes import Axis, Ends, lowest_modes
-from dolfinx_tamed.noise.separable import series
+from dolfinx_tamed.noise.separable import Scattered, series
 from dolfinx_tamed.noise.spectrum import spectrum
 
 
@@ -43,10 +43,14 @@ class BoxNoise(Noise):
         self._weights = np.sqrt(self.spectrum) * np.prod(amplitudes, axis=0)
         self._places = np.ravel_multi_index(tuple(self._waves), self._counts)
         self._series = series(axes, self._counts, problem.nodes)
+        if isinstance(self._series, Scattered):  # as many as keep their coefficients in cache
+            self.steps_at_once = min(max(2048 // math.prod(self._counts), 1), 8)
 
     def fields(self, normals: NDArray[np.float64]) -> NDArray[np.float64]:
         coefficients = np.zeros((len(normals), math.prod(self._counts)))
         coefficients[:, self._places] = normals * self._weights
+        if isinstance(self._series, Scattered):
+            return self._series(coefficients)
         if len(normals) == 1:
             return self._series(coefficients[0])[None]
         return np.array([self._series(row) for row in coefficients])

@@ -1,5 +1,6 @@
 """Sum a series of products of waves at the nodes, with no table of nodes by modes."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -64,8 +65,10 @@ class Scattered:
         self._series = ffi.new("tamed_wave_series *", members)
 
     def __call__(self, coefficients: NDArray[np.float64]) -> NDArray[np.float64]:
-        values = np.empty(self._size)
-        kernels().tamed_waves(self._series, pointer(coefficients), pointer(values), 1)
+        """The values for one row of coefficients, or a row of them for each."""
+        values = np.empty((*coefficients.shape[:-1], self._size))
+        count = math.prod(coefficients.shape[:-1])
+        kernels().tamed_many_waves(self._series, count, pointer(coefficients), pointer(values), 1)
         return values
 
     def add_to(self, program: Program, coefficients: Slots, target: Slots) -> None:

@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 from dolfinx_tamed.native.compiler import aligned_zeros, ffi, kernels, pointer
 from dolfinx_tamed.space.matrices import Matrices
 
+type Array = NDArray[np.float64]
+
 ROWS = 8  # as in sliced.c
 
 
@@ -57,16 +59,21 @@ class Operator:
         self.bytes, self.is_banded = int(self._slices.c.bytes), 2 * self._slices.c.banded > size
         self.halo = Halo(matrices, matrix, size) if nodes.comm.size > 1 else None
 
-    def __call__(self, x: NDArray[np.float64], y: NDArray[np.float64] | None = None) -> Any:
-        """y = A x, for contiguous arrays of owned values."""
+    def __call__(self, x: Array, y: Array | None = None, minuend: Array | None = None) -> Any:
+        """y = A x, or `minuend` − A x, for contiguous arrays of owned values.
+
+        A shorter y gets the first rows alone.
+        """
         y = np.empty(self.size) if y is None else y
-        remote = self.halo(x[self.halo.sent]) if self.halo else None
-        kernels().tamed_sliced_product(self._slices.c, pointer(x), pointer(y))
+        b = ffi.NULL if minuend is None else pointer(minuend)
+        remote = self.halo(x[self.halo.sent]) if self.halo else np.empty(0)
+        kernels().tamed_sliced_product(self._slices.c, len(y), b, pointer(x), pointer(y))
         if self.halo:
-            y[self.halo.rows] += remote
+            rows = self.halo.rows[: np.searchsorted(self.halo.rows, len(y))]
+            y[rows] += (remote if minuend is None else -remote)[: len(rows)]
         return y
 
-    def as_petsc(self, diagonal: NDArray[np.float64]) -> PETSc.Mat:
+    def as_petsc(self, diagonal: Array) -> PETSc.Mat:
         self._diagonal = diagonal[: self.size]
         matrix = PETSc.Mat().createPython([self._layout] * 2, self, comm=self._comm)
         matrix.setUp()
@@ -97,7 +104,7 @@ class Halo:
         self.rows = np.flatnonzero(np.diff(remote.indptr))
         self._matrix = remote[self.rows]
 
-    def __call__(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def __call__(self, values: Array) -> Array:
         """What the other ranks add to the product in `rows`, from this rank's values at `sent`."""
         self._vector.array[self.sent] = values
         self._vector.scatter_forward()

@@ -171,10 +171,9 @@ class LinearSolver:
     def _find_residual(self, b: NDArray[np.float64], x: NDArray[np.float64]) -> NDArray[np.float64]:
         residual = self._residual.array
         if self.operator:
-            self.operator(x, residual)
-        else:
-            self._x.array[:] = x
-            self._matrix.mult(self._x, self._residual)
+            return self.operator(x, residual, minuend=b)
+        self._x.array[:] = x
+        self._matrix.mult(self._x, self._residual)
         return np.subtract(b, residual, out=residual)
 
     def _size_of_terms(self, x: NDArray[np.float64], size: float) -> float:
@@ -191,18 +190,12 @@ def unit_scale(matrices: Matrices, matrix: sp.csr_array) -> float:
     return 4.0 ** -round(math.log(least, 4))
 
 
-def masses(matrices: Matrices) -> NDArray[np.float64]:
-    """Each node's share of the measure. Unlike the row sums of M, it is positive at any degree."""
-    diagonal = matrices.consistent_mass.diagonal()
-    return diagonal * (matrices.measure / matrices.comm.allreduce(diagonal.sum()))
-
-
 def preconditioner(matrices: Matrices, matrix: sp.csr_array) -> dict[str, Any]:
     """The options for the fastest solver, from the size of the problem and from τκ/h²."""
     nodes, comm = matrices.nodes, matrices.comm
     dim, size = nodes.geometry.dim, nodes.total
     # A typical diagonal entry over the row's mass, which is about 1 + 2d τκ/h².
-    ratios = np.log(matrix.diagonal() / masses(matrices))
+    ratios = np.log(matrix.diagonal() / matrices.weights)
     stiffness = np.exp(comm.allreduce(ratios.sum(), MPI.SUM) / size)
     small = 300_000 if dim == 2 and stiffness > 30 else 1500
     if dim == 1 or size < small / comm.size**2:

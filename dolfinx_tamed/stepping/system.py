@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.space.solver import LinearSolver, masses
+from dolfinx_tamed.space.solver import LinearSolver
 from dolfinx_tamed.space.tolerance import norms
 from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.discretisation import Discretisation
@@ -22,7 +22,7 @@ class System:
             self.solver = LinearSolver(step.matrices, matrix, True, step.petsc_options)
         else:
             self.solver = NewtonSolver(step, matrix, implicit)
-        self._masses = masses(step.matrices)[: nodes.free]
+        self._load, self._new, self._move = (np.empty(nodes.free) for _ in range(3))
         # The columns of the Dirichlet nodes, unless their values are all zero.
         self._coupling = None
         values = [v for v in step.problem.conditions.parts.values() if v is not None]
@@ -36,18 +36,19 @@ class System:
         step, free = self._step, self._step.nodes.free
         if level := 0.0 if step.is_grounded else baseline(step.comm, z):
             r -= level
-        b = step.load(r)
+        b = step.load(r) if step.quadrature else step.mass_operator(r, self._load)
         if self._coupling is not None:
             b -= self._coupling @ step.matrices.extend(z - level)
         if isinstance(self.solver, NewtonSolver):
             self.solver.solve(b, z, level)
             return
-        old = z[:free] - level
+        old = z[:free] - level if level else z[:free]
         # Diffusion changes r by nearly the same amount at each step. Where r has no nodal values,
         # the last step's change is the guess.
         start = old if step.quadrature else r[:free]
-        new = start + guess[:free]
-        (change,) = norms(step.comm, self._masses * (new - old))
+        new = np.add(start, guess[:free], out=self._new)
+        move = np.subtract(new, old, out=self._move)
+        (change,) = norms(step.comm, np.multiply(step.matrices.weights[:free], move, out=move))
         self.solver.solve(b, new, change)
         np.subtract(new, start, out=guess[:free])
         np.add(new, level, out=z[:free])
