@@ -47,21 +47,35 @@ static void tamed_tabulate(int kind, int count, const double *half, tamed_twin *
   }
 }
 
-/* Sum over j and k of c[j][k] y[j] z[k]. Four rows at a time keep the FMA units busy. */
-INLINE tamed_twin tamed_contract(const double *c, const tamed_twin *y, int ny, const tamed_twin *z,
-                                 int nz) {
+/* Divides a table by its first entry, which it returns. Where that is zero, all the others are. */
+INLINE tamed_twin tamed_factor_out(tamed_twin *table, int count) {
+  tamed_twin first = table[0];
+  tamed_vec a = first.a / (first.a * first.a + 1e-300), b = first.b / (first.b * first.b + 1e-300);
+  for (int k = 1; k < count; k++) table[k].a *= a, table[k].b *= b;
+  return first;
+}
+
+/* Sum over j and k of c[j][k] y[j] z[k], with 1 for z[0], in so many rows at once. */
+INLINE tamed_twin tamed_rows(tamed_twin total, const int rows, const double *c, const tamed_twin *y,
+                             const tamed_twin *z, int nz) {
+  tamed_twin sum[4];
+  for (int r = 0; r < rows; r++) sum[r].a = sum[r].b = c[r * nz] - (tamed_vec){0};
+  for (int k = 1; k < nz; k++)
+    for (int r = 0; r < rows; r++) sum[r] = tamed_add_scaled(sum[r], c[r * nz + k], z[k]);
+  for (int r = 0; r < rows; r++) total = tamed_add_product(total, y[r], sum[r]);
+  return total;
+}
+
+/* The whole series. Four rows at a time keep the FMA units busy. */
+INLINE tamed_twin tamed_contract(const double *c, const tamed_twin *x, int nx, int ny, int nz) {
+  const tamed_twin *y = x + nx, *z = y + ny;
   tamed_twin total = {0};
-  int j = 0;
-  for (; j + 4 <= ny; j += 4) {
-    tamed_twin sum[4] = {0};
-    for (int k = 0; k < nz; k++)
-      for (int r = 0; r < 4; r++) sum[r] = tamed_add_scaled(sum[r], c[(j + r) * nz + k], z[k]);
-    for (int r = 0; r < 4; r++) total = tamed_add_product(total, y[j + r], sum[r]);
-  }
-  for (; j < ny; j++) {
-    tamed_twin sum = {0};
-    for (int k = 0; k < nz; k++) sum = tamed_add_scaled(sum, c[j * nz + k], z[k]);
-    total = tamed_add_product(total, y[j], sum);
+  for (int i = 0; i < nx; i++) {
+    tamed_twin plane = {0};
+    int j = 0;
+    for (; j + 4 <= ny; j += 4, c += 4 * nz) plane = tamed_rows(plane, 4, c, y + j, z, nz);
+    for (; j < ny; j++, c += nz) plane = tamed_rows(plane, 1, c, y + j, z, nz);
+    total = tamed_add_product(total, x[i], plane);
   }
   return total;
 }
@@ -75,11 +89,17 @@ void tamed_many_waves(const tamed_wave_series *s, int64_t count, const double *c
     const double *half = s->half_angles + i / POINTS * 6 * POINTS + i % POINTS;
     for (int axis = 0; axis < 3; axis++)
       tamed_tabulate(s->kinds[axis], s->counts[axis], half + 2 * POINTS * axis, tables[axis]);
-    const double *c = coefficients;
+    tamed_twin factor = tamed_factor_out(z, nz), total;
     for (int64_t series = 0; series < count; series++) {
-      tamed_twin total = {0};
-      for (int k = 0; k < nx; k++, c += ny * nz)
-        total = tamed_add_product(total, x[k], tamed_contract(c, y, ny, z, nz));
+      const double *c = coefficients + series * nx * ny * nz;
+/* A short loop pays to be unrolled. */
+#define SHORT(length) \
+  case length: total = tamed_contract(c, x, nx, ny, length); break;
+      switch (nz) {
+        SHORT(4) SHORT(5) SHORT(6) SHORT(7) SHORT(8) SHORT(10) SHORT(12)
+      default: total = tamed_contract(c, x, nx, ny, nz);
+      }
+      total.a *= factor.a, total.b *= factor.b;
       double values[2 * WIDTH], *row = out + (series * s->n + i) * stride;
       memcpy(values, &total, sizeof values);
       if (stride == 1 && i + 2 * WIDTH <= s->n) memcpy(row, values, sizeof values);
