@@ -38,7 +38,8 @@ _KNOWN_NORMALS = [
     [-0.121517975953083, -0.081874209915892, 1.776424333152042, -0.547344142611012],
     [-1.350032659857655, -0.222709058939026, 2.173520737462829, -0.422532903521037],
 ]
-_C_TYPES: dict[Any, str] = {np.dtype(name): f"{name}_t[]" for name in ("int32", "int64", "uint32")}
+_INTEGERS = ("int32", "int64", "uint16", "uint32")
+_C_TYPES: dict[Any, str] = {np.dtype(name): f"{name}_t[]" for name in _INTEGERS}
 _C_TYPES |= {np.dtype(float): "double[]", np.dtype(np.float32): "float[]"}
 
 ffi = cffi.FFI()
@@ -53,7 +54,7 @@ def source(name: str) -> str:
 @functools.cache
 def kernels() -> Any:
     """The kernels that do not depend on the equation."""
-    files = ["kernels.h", "normals.c", "waves.c", "sliced.c", "sweep.c", "program.c"]
+    files = ["kernels.h", "normals.c", "waves.c", "sliced.c", "halved.c", "sweep.c", "program.c"]
     library = load("\n".join([PRELUDE, *map(source, files)]))
     _check_normals(library)
     return library

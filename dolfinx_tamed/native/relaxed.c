@@ -8,7 +8,7 @@
 #include <stdlib.h>
 
 #define INLINE static inline __attribute__((always_inline))
-#define BLOCK 4096 /* rows that are coloured together, so that their neighbours stay in cache */
+#define BLOCK 16384 /* rows that are coloured together, so that their neighbours stay in cache */
 #define RUN 512    /* rows whose sums are kept in single precision */
 
 /* Keys that sort the rows by block, by colour, and by their lengths in L and in U. */

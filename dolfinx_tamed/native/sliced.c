@@ -86,10 +86,8 @@ typedef double tamed_quad __attribute__((vector_size(32), aligned(8), may_alias)
 #define QUAD(p) (*(tamed_quad *)(p))
 
 /* The gathers fill the processor's queues, so that it would ask for the matrix too late. */
-#ifndef AHEAD
-#define AHEAD 32
-#endif
-#define FETCH(p, step) __builtin_prefetch((const void *)((intptr_t)(p) + AHEAD * (step) * (int)sizeof *(p)))
+#define FETCH(p, step) \
+  __builtin_prefetch((const void *)((intptr_t)(p) + 32 * (step) * (int)sizeof *(p)))
 
 /* Single loads: they measured faster than the processor's gather instruction. */
 #define GATHER(i)                                                        \
@@ -99,11 +97,11 @@ typedef double tamed_quad __attribute__((vector_size(32), aligned(8), may_alias)
     high += v[1] * (tamed_quad){at[i[4]], at[i[5]], at[i[6]], at[i[7]]}; \
   }
 
-/* The first n rows of y = A x, or of y = b - A x if there is a b. */
-void tamed_sliced_product(const tamed_sliced_matrix *m, int64_t n, const double *b, const double *x,
+/* y = A x, or y = b - A x if there is a b. */
+void tamed_sliced_product(const tamed_sliced_matrix *m, const double *b, const double *x,
                           double *y) {
   const int32_t *i = m->indices;
-  for (int64_t first = 0; first < n; first += ROWS) {
+  for (int64_t first = 0, n = m->n; first < n; first += ROWS) {
     const tamed_slice s = m->slices[first / ROWS];
     const tamed_quad *v = (const tamed_quad *)(m->values + s.place);
     const double *at = x + first;

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dolfinx_tamed.native.compiler import PRELUDE, aligned_zeros, ffi, load, pointer, source
-from dolfinx_tamed.space.operator import ROWS, Operator, Slices, csr
+from dolfinx_tamed.native.sparse import ROWS, Sliced, csr
+from dolfinx_tamed.space.operator import Operator
 
 _REACH = 1e-6  # the least share of a residual that single precision can be asked to leave
 _MAX_ITERATIONS = 500
@@ -22,7 +23,8 @@ ffi.cdef(source("relaxed.h"))
 
 @functools.cache
 def _library() -> Any:
-    return load("\n".join([PRELUDE, *map(source, ["kernels.h", "relaxed.h", "sliced.c", "relaxed.c"])]))
+    files = ["kernels.h", "relaxed.h", "sliced.c", "relaxed.c"]
+    return load("\n".join([PRELUDE, *map(source, files)]))
 
 
 class RelaxedCG:
@@ -41,16 +43,16 @@ class RelaxedCG:
         self._scales = matrix.diagonal()[:size] ** -0.5
         self._largest = comm.allreduce(self._scales.max(initial=0), MPI.MAX)
         self._places, parts = _split(matrix, self._scales, padded, operator.is_banded)
-        # Their starts differ within a page, or the six would compete for the same sets of the cache.
+        # Their starts differ within a page, or they would compete for the same sets of the cache.
         stride = padded + -padded % 1024 + 176
         vectors = aligned_zeros(3 * stride).view(np.float32).reshape(6, stride)
         self._t, self._remote = vectors[3], vectors[5]
-        self._arrays = [_single(part) for part in parts], list(map(pointer, vectors))
-        members = [(s, i, i + len(i), v) for s, i, v in self._arrays[0]]
+        self._arrays = parts, list(map(pointer, vectors))
+        members = [(s, i, i + len(i), v) for s, i, v in parts]
         members += [pointer(self._places), pointer(self._scales), *self._arrays[1][:5]]
         members += [self._arrays[1][5] if self._halo else ffi.NULL, pointer(self._sums)]
         self._c = ffi.new("tamed_relaxed *", (size, padded, *members))
-        self.bytes = sum(ffi.sizeof(array) for part in self._arrays[0] for array in part)
+        self.bytes = sum(ffi.sizeof(array) for part in parts for array in part)
         self.iterations, self._norm, self._share = 0, 1.0, _REACH
 
     def aim(self, norm: float, share: float) -> None:
@@ -93,7 +95,7 @@ class RelaxedCG:
 
 def _split(
     matrix: sp.csr_array, scales: NDArray[np.float64], padded: int, is_banded: bool
-) -> tuple[NDArray[np.int32], list[Slices]]:
+) -> tuple[NDArray[np.int32], list[tuple[Any, Any, Any]]]:
     """Each node's place in the sweeps, and the scaled L, U and E."""
     size, library = len(scales), _library()
     matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
@@ -109,10 +111,12 @@ def _split(
     np.cumsum(starts, out=starts)
     columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
     library.tamed_split(*arguments, pointer(starts.copy()), pointer(columns), pointer(values))
-    return places, [Slices(padded, starts[k * padded :], columns, values) for k in range(3)]
+    return places, [
+        _single(Sliced(padded, starts[k * padded :], columns, values)) for k in range(3)
+    ]
 
 
-def _single(part: Slices) -> tuple[Any, Any, Any]:
+def _single(part: Sliced) -> tuple[Any, Any, Any]:
     """Its slices, indices and values, the last in single precision."""
     values = aligned_zeros(part.c.stored // 2).view(np.float32)
     values[:] = part.values[: len(values)]

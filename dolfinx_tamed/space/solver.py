@@ -103,7 +103,14 @@ class LinearSolver:
         x += self._shapes @ pieces.totals(b - pieces.weights * x)
 
     def close(self) -> None:
-        for item in (self.ksp, self._double, self._matrix, self._x, self._correction, self._residual):
+        for item in (
+            self.ksp,
+            self._double,
+            self._matrix,
+            self._x,
+            self._correction,
+            self._residual,
+        ):
             item.destroy()
 
     def _create_ksp(self, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> PETSc.KSP:

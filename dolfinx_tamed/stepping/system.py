@@ -22,7 +22,7 @@ class System:
             self.solver = LinearSolver(step.matrices, matrix, True, step.petsc_options)
         else:
             self.solver = NewtonSolver(step, matrix, implicit)
-        self._load, self._new, self._move = (np.empty(nodes.free) for _ in range(3))
+        self._new, self._move = np.empty((2, nodes.free))
         # The columns of the Dirichlet nodes, unless their values are all zero.
         self._coupling = None
         values = [v for v in step.problem.conditions.parts.values() if v is not None]
@@ -36,7 +36,7 @@ class System:
         step, free = self._step, self._step.nodes.free
         if level := 0.0 if step.is_grounded else baseline(step.comm, z):
             r -= level
-        b = step.load(r) if step.quadrature else step.mass_operator(r, self._load)
+        b = step.load(r)
         if self._coupling is not None:
             b -= self._coupling @ step.matrices.extend(z - level)
         if isinstance(self.solver, NewtonSolver):
