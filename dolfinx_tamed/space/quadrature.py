@@ -1,102 +1,179 @@
 """Integrals against the basis functions, of values given at quadrature points."""
 
+from collections.abc import Iterable
 from functools import cached_property
 
 import basix
-import basix.ufl
 import numpy as np
 import scipy.sparse as sp
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.space.forms import compile_form
 from dolfinx_tamed.space.matrices import Matrices
-from dolfinx_tamed.space.memory import require_memory
+from dolfinx_tamed.space.rules import Array, is_symmetric, positive_rule, reorder
+
+ALL = slice(None)
+BLOCK_POINTS = 2**16  # few enough for a formula's temporaries to stay in the cache
 
 
 class Quadrature:
     """A rule on every owned cell. Values at its points are flat arrays, cell after cell.
 
-    Basix's rules of degree 4 and 6 have positive weights, which the Lyapunov estimate needs. They
-    are also symmetric, so the order of a cell's vertices, which a partition changes, is moot.
+    A method that takes `cells` works on that slice of them alone, such as one of `blocks`.
+
+    Args:
+        degree: That of the polynomials which the rule integrates exactly.
+
+    Attributes:
+        cells: The local nodes of each cell.
+        basis: Their functions' values, with a row for each point.
+        corners: The rows of the mesh's coordinates that give each cell its shape.
+        shape_basis: Their functions' values.
+        weights: The rule's, on the reference cell.
     """
 
     def __init__(self, matrices: Matrices, degree: int) -> None:
         self.matrices, self.nodes = matrices, matrices.nodes
-        self._geometry = self.nodes.geometry
-        self._points, self._weights = basix.make_quadrature(
-            self._geometry.mesh.basix_cell(), degree
-        )
-        self._basis = np.column_stack([1 - self._points.sum(axis=1), self._points])
-        self._cells = self.nodes.of_dof[self._geometry.cells]
-        self.size = len(self._cells) * len(self._weights)
-        needed = 100.0 * self.nodes.comm.allreduce(self.size)
-        require_memory(self.nodes.comm, needed, 'scheme.assembly = "quadrature"', 'Use "nodal".')
+        self._geometry, dofs = self.nodes.geometry, self.nodes.dofs
+        shape, cell = self._geometry.mesh.geometry, self._geometry.mesh.basix_cell()
+        points, self.weights = positive_rule(cell, degree)
+        element, cmap = dofs.element, shape.cmaps[0]
+        variant = basix.LagrangeVariant(cmap.variant)
+        mapping = basix.create_element(basix.ElementFamily.P, cell, cmap.degree, variant)
+        self.cells = self.nodes.of_dof[dofs.cells]
+        self.corners = shape.dofmaps[0][: len(self.cells)]
+        if not is_symmetric(points):
+            keys = np.argsort(np.lexsort(shape.x.T))[self.corners[:, : self._geometry.dim + 1]]
+            self.cells = reorder(self.cells, element.points, keys)
+            self.corners = reorder(self.corners, mapping.points, keys)
+        self.basis = dofs.basis(points)
+        if element.degree == 1:  # to the last bit
+            self.basis = np.column_stack([1 - points.sum(axis=1), points])
+        tables = mapping.tabulate(1, points)[..., 0]
+        self.shape_basis = tables[0]
+        self._slopes = tables[1:] if self._geometry.is_curved else tables[1:, :1]
+        self.size = len(self.cells) * len(self.weights)
+        self.width = self.nodes.count + self.nodes.index_map.num_ghosts
 
-    def x(self) -> NDArray[np.float64]:
+    @classmethod
+    def for_reaction(cls, matrices: Matrices, q: float) -> "Quadrature":
+        """The scheme's rule, for an f that grows like |u|^(q+1)."""
+        geometry = matrices.nodes.geometry
+        shape, p = geometry.mesh.geometry, matrices.nodes.dofs.degree
+        beyond = 2 if q <= 2 else 4
+        if p > 1 and geometry.is_curved:
+            # ∫ u v dx must be what M has. The difference would build up from step to step.
+            jacobian = geometry.dim * (shape.cmaps[0].degree - 1)
+            beyond = max(beyond, jacobian if shape.dim == geometry.dim else 2 * jacobian + 2)
+        return cls(matrices, 2 * p + beyond)
+
+    def blocks(self) -> list[slice]:
+        """The cells, in slices with a bounded number of points. There is at least one."""
+        step = max(BLOCK_POINTS // len(self.weights), 1)
+        return [slice(k, k + step) for k in range(0, max(len(self.cells), 1), step)]
+
+    def x(self, cells: slice = ALL) -> Array:
         """Rows of x, y and z at the points."""
-        shape = self._geometry.mesh.geometry
-        cmap = shape.cmaps[0]
-        cell, variant = self._geometry.mesh.basix_cell(), basix.LagrangeVariant(cmap.variant)
-        element = basix.create_element(basix.ElementFamily.P, cell, cmap.degree, variant)
-        basis = element.tabulate(0, self._points)[0, :, :, 0]
-        cells = shape.dofmaps[0][: len(self._cells)]
-        return np.array([(row[cells] @ basis.T).ravel() for row in shape.x.T])
+        x, corners = self._geometry.mesh.geometry.x, self.corners[cells]
+        return np.array([(row[corners] @ self.shape_basis.T).ravel() for row in x.T])
 
-    def interpolate(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def dx(self, cells: slice = ALL) -> Array:
+        """The measure that each point stands for."""
+        return (self.scales[cells] * self.weights).ravel()
+
+    @cached_property
+    def scales(self) -> Array:
+        """|det J|, with a row for each cell: at each point, or just once if cells are straight."""
+        x = self._geometry.mesh.geometry.x
+        scales = np.empty((len(self.cells), self._slopes.shape[1]))
+        for cells in self.blocks():
+            corners = x[self.corners[cells]]
+            edges = (corners - corners[:, :1]).transpose(2, 0, 1)
+            first, *others = (edges @ slope.T for slope in self._slopes)
+            span = np.cross(first, others[0], axis=0) if others else first
+            is_solid = len(others) == 2
+            scales[cells] = (
+                abs((span * others[1]).sum(axis=0)) if is_solid else np.linalg.norm(span, axis=0)
+            )
+        return scales
+
+    def interpolate(self, values: Array) -> Array:
         """Nodal values at the points."""
-        return (self.nodes.with_ghosts(values)[self._cells] @ self._basis.T).ravel()
+        return self.at(self.nodes.with_ghosts(values))
 
-    def sample(self, function: fem.Function) -> NDArray[np.float64]:
+    def at(self, values: Array, cells: slice = ALL) -> Array:
+        """`interpolate` for values that include the ghosts'. It does not communicate."""
+        return (values[self.cells[cells]] @ self.basis.T).ravel()
+
+    def sample(self, function: fem.Function, cells: slice = ALL) -> Array:
         """A function of any scalar space on this mesh, at the points."""
-        cells = np.arange(len(self._cells), dtype=np.int32).repeat(len(self._weights))
-        return function.eval(np.ascontiguousarray(self.x().T), cells).ravel()
+        owners = np.arange(*cells.indices(len(self.cells)), dtype=np.int32)
+        x = np.ascontiguousarray(self.x(cells).T)
+        return function.eval(x, owners.repeat(len(self.weights))).ravel()
 
-    def load(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def load(self, values: Array) -> Array:
         """∫ r v dx for the basis function v of each node."""
-        self._r.x.array[self._slots] = values
-        total = np.zeros(self.nodes.count + self.nodes.index_map.num_ghosts)
-        fem.assemble_vector(total, self._load_form)
-        return self.nodes.sum_ghosts(total)
+        return self.nodes.sum_ghosts(self.own_load([(ALL, values)]))
 
-    def weighted_mass(self, values: NDArray[np.float64]) -> sp.csr_array:
+    def own_load(self, blocks: Iterable[tuple[slice, Array]]) -> Array:
+        """This rank's share of `load`, with the ghosts' entries, from r in blocks of cells."""
+        total = np.zeros(self.width)
+        for cells, values in blocks:
+            local = self._weighted(values, cells) @ self.basis
+            np.add.at(total, self.cells[cells].ravel(), local.ravel())
+        return total
+
+    def weighted_mass(self, values: Array) -> sp.csr_array:
         """∫ r u v dx."""
-        self._r.x.array[self._slots] = values
-        return self.matrices.assemble(self._mass_form)
+        return self.summed(self.own_mass([(ALL, values)]))
 
-    def interpolation(self) -> sp.csr_array:
+    def own_mass(self, blocks: Iterable[tuple[slice, Array]]) -> la.MatrixCSR:
+        """This rank's share of `weighted_mass`, for `summed`, in a matrix that calls reuse."""
+        matrix = self._matrix
+        matrix.set_value(0.0)
+        products = (self.basis[:, :, None] * self.basis[:, None]).reshape(len(self.basis), -1)
+        for cells, values in blocks:
+            local = self._weighted(values, cells) @ products
+            np.add.at(matrix.data, self._places[cells].ravel(), local.ravel())
+        return matrix
+
+    def summed(self, matrix: la.MatrixCSR) -> sp.csr_array:
+        """This rank's rows of the sum of all ranks' shares, on the pattern of M."""
+        matrix.scatter_reverse()
+        mass = self.matrices.consistent_mass
+        data = matrix.data[: len(mass.indices)].copy()
+        return sp.csr_array((data, mass.indices, mass.indptr), mass.shape)
+
+    def interpolation(self, cells: slice = ALL) -> sp.csr_array:
         """`interpolate` as a matrix, with columns for the ghosts too."""
-        corners = self._cells.shape[1]
-        columns = np.repeat(self._cells, len(self._weights), axis=0).ravel()
-        data = np.tile(self._basis.ravel(), len(self._cells))
-        starts = np.arange(0, len(data) + 1, corners)
-        width = self.nodes.count + self.nodes.index_map.num_ghosts
-        return sp.csr_array((data, columns, starts), (self.size, width))
+        nodes = self.cells[cells]
+        columns = np.repeat(nodes, len(self.weights), axis=0).ravel()
+        data = np.tile(self.basis.ravel(), len(nodes))
+        starts = np.arange(0, len(data) + 1, nodes.shape[1])
+        return sp.csr_array((data, columns, starts), (len(starts) - 1, self.width))
 
     def as_matrices(self) -> tuple[sp.csr_array, sp.csr_array]:
-        """`interpolate` and `load` as matrices, on one rank and for straight cells."""
+        """`interpolate` and `load` as matrices, on one rank."""
         interpolation = self.interpolation()
-        weights = np.outer(self._geometry.volumes(), self._weights / self._weights.sum()).ravel()
-        return interpolation, sp.csr_array(interpolation.T * weights)
+        return interpolation, sp.csr_array(interpolation.T * self.dx())
+
+    def _weighted(self, values: Array, cells: slice) -> Array:
+        return (values * self.dx(cells)).reshape(-1, len(self.weights))
 
     @cached_property
-    def _r(self) -> fem.Function:
-        mesh = self._geometry.mesh
-        rule = {"points": self._points, "weights": self._weights}
-        element = basix.ufl.quadrature_element(mesh.basix_cell(), **rule)
-        return fem.Function(fem.functionspace(mesh, element))
-
-    @cached_property
-    def _slots(self) -> NDArray[np.int32]:
-        return self._r.function_space.dofmap.list[: len(self._cells)].ravel()
-
-    @cached_property
-    def _load_form(self) -> fem.Form:
-        v = ufl.TestFunction(self.nodes.space)
-        return compile_form(self._r * v * ufl.dx, self.nodes.comm)
-
-    @cached_property
-    def _mass_form(self) -> fem.Form:
+    def _matrix(self) -> la.MatrixCSR:
         u, v = ufl.TrialFunction(self.nodes.space), ufl.TestFunction(self.nodes.space)
-        return compile_form(self._r * u * v * ufl.dx, self.nodes.comm)
+        return fem.create_matrix(compile_form(u * v * ufl.dx, self.nodes.comm))
+
+    @cached_property
+    def _places(self) -> NDArray[np.int32]:
+        """For each cell and each pair of its nodes, the entry of `_matrix`."""
+        starts, columns = self._matrix.indptr, self._matrix.indices
+        keys = np.repeat(np.arange(self.width, dtype=np.int64) << 32, np.diff(starts)) + columns
+        places = np.empty((*self.cells.shape, self.cells.shape[1]), np.int32)
+        for cells in self.blocks():
+            nodes = self.cells[cells].astype(np.int64)
+            places[cells] = np.searchsorted(keys, (nodes[:, :, None] << 32) + nodes[:, None])
+        return places
