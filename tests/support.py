@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
-from dolfinx import graph, mesh
+from dolfinx import fem, graph, mesh
 
 import dolfinx_tamed as tamed
 
@@ -34,6 +34,20 @@ def distorted(*cells, comm=SELF):
     phase = 3 * x.sum(axis=1, keepdims=True) + np.arange(dim)
     x[:, :dim] += 0.07 * np.sin(np.pi * x[:, :dim]) * np.cos(phase) * (x[:, :dim] < 1)
     return domain
+
+
+def bent(dim, comm=SELF, order=1, seed=0):
+    """A bent box, with cells of this order whose vertices are listed at random."""
+    flat = box(*[(70,), (7, 6), (3, 2, 3)][dim - 1])
+    cells = np.random.default_rng(seed).permuted(flat.geometry.dofmaps[0].astype(np.int64), axis=1)
+    x, name = flat.geometry.x[:, :dim], flat.topology.cell_name()
+    element = basix.ufl.element("Lagrange", name, 1, shape=(dim,))
+    space = fem.functionspace(mesh.create_mesh(SELF, cells, element, x), ("Lagrange", order))
+    x = space.tabulate_dof_coordinates()[:, :dim]
+    x = x + 0.06 * np.sin(3 * x.sum(axis=1, keepdims=True) + np.arange(dim))
+    element = basix.ufl.element("Lagrange", name, order, shape=(dim,))
+    mine = slice(None if comm.rank == 0 else 0)
+    return mesh.create_mesh(comm, space.dofmap.list[mine].astype(np.int64), element, x[mine])
 
 
 def from_arrays(points, cells, comm=SELF):

@@ -10,6 +10,8 @@ import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
+from dolfinx_tamed.native.cells import Cells
+from dolfinx_tamed.space.edges import share_edges
 from dolfinx_tamed.space.forms import compile_form
 from dolfinx_tamed.space.matrices import Matrices
 from dolfinx_tamed.space.rules import Array, is_symmetric, positive_rule, reorder
@@ -99,6 +101,13 @@ class Quadrature:
             )
         return scales
 
+    @cached_property
+    def parts(self) -> list[Cells]:
+        """The rule, as the compiled kernels take it."""
+        return share_edges(
+            Cells(self.cells, self.basis, self.corners, self.shape_basis, self.weights, self.scales)
+        )
+
     def interpolate(self, values: Array) -> Array:
         """Nodal values at the points."""
         return self.at(self.nodes.with_ghosts(values))
@@ -125,12 +134,8 @@ class Quadrature:
             np.add.at(total, self.cells[cells].ravel(), local.ravel())
         return total
 
-    def weighted_mass(self, values: Array) -> sp.csr_array:
-        """∫ r u v dx."""
-        return self.summed(self.own_mass([(ALL, values)]))
-
     def own_mass(self, blocks: Iterable[tuple[slice, Array]]) -> la.MatrixCSR:
-        """This rank's share of `weighted_mass`, for `summed`, in a matrix that calls reuse."""
+        """This rank's share of ∫ r u v dx, for `summed`, in a matrix that calls reuse."""
         matrix = self._matrix
         matrix.set_value(0.0)
         products = (self.basis[:, :, None] * self.basis[:, None]).reshape(len(self.basis), -1)

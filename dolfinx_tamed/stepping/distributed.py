@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.tolerance import norms
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.formula import Array, Formula
+from dolfinx_tamed.stepping.integral import Integral
 from dolfinx_tamed.stepping.interface import Batch, Probe
 from dolfinx_tamed.stepping.probes import Probes
 from dolfinx_tamed.stepping.system import System
@@ -28,11 +30,13 @@ class DistributedStepper:
 
     def __init__(self, discretisation: Discretisation, probes: Sequence[Probe] = ()) -> None:
         self.discretisation = step = discretisation
-        self._formulas = []
+        self._formulas: list[Formula | Integral] = []
         for stage in step.stages:
-            fields = step.fields(stage.formula) if isinstance(stage, Solve) else step.nodal_fields
+            if step.quadrature and isinstance(stage, Solve):
+                self._formulas.append(Integral(step.quadrature, stage.formula, step.nodal_fields))
+                continue
             with together(step.comm):
-                self._formulas.append(Formula(stage.formula, fields))
+                self._formulas.append(Formula(stage.formula, step.nodal_fields))
         self._probes = Probes(step, probes)
         systems = dict.fromkeys((stage.theta, stage.implicit) for stage in step.solves)
         self._systems = {key: System(step, *key) for key in systems}
@@ -85,13 +89,12 @@ class DistributedStepper:
             if not isinstance(stage, Solve):
                 self._evaluate(stage, formula, number, arrays, target, target)
                 continue
-            inputs, r = arrays, w if stage is step.stages[-1] else self._scratch
-            if rule := step.quadrature:
-                inputs = {symbol: rule.interpolate(arrays[symbol]) for symbol in formula.inputs}
-                r = next(iter(inputs.values())) if inputs else np.empty(rule.size)
+            r: Any = w if stage is step.stages[-1] else self._scratch
             if target is not z:
                 target[:] = z
-            self._evaluate(stage, formula, number, inputs, r, target)
+            self._evaluate(stage, formula, number, arrays, r, target)
+            if isinstance(formula, Integral):  # z may have its new boundary values by now
+                r = partial(formula, number * step.dt, arrays | {s.u: self._before})
             try:
                 with np.errstate(all="ignore"):
                     self._systems[stage.theta, stage.implicit].solve(r, target, next(guesses))
@@ -110,11 +113,18 @@ class DistributedStepper:
             self.discretisation.noise.close()
 
     def _evaluate(
-        self, stage: Stage, formula: Formula, number: int, inputs: Any, out: Array, target: Array
+        self,
+        stage: Stage,
+        formula: Formula | Integral,
+        number: int,
+        inputs: Any,
+        out: Array,
+        target: Array,
     ) -> None:
-        """All that may call the user's code: a stage's formula, and its target's boundary."""
+        """All that may call the user's code: a formula at the nodes, and a boundary."""
         step = self.discretisation
         with together(step.comm) if self._calls_python else nullcontext():
-            formula(number * step.dt, inputs, out)
+            if isinstance(formula, Formula):
+                formula(number * step.dt, inputs, out)
             if step.sets_boundary(stage):
                 target[step.nodes.free :] = step.boundary_of(stage, number, 1)[0]

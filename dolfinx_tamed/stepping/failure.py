@@ -1,6 +1,6 @@
 """Why and where a path stopped being finite."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +12,13 @@ from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.space.quadrature import Quadrature
+from dolfinx_tamed.stepping.integral import blocks_for
 
 if TYPE_CHECKING:
     from dolfinx_tamed.stepping.discretisation import Discretisation
+
+type Points = tuple[dict[str, Any], NDArray[np.float64]]  # the inputs there, and the fields
 
 _IN_RANGE = "Keep the state in range with a shorter step, or define the function beyond it."
 _ROOT = (
@@ -27,17 +31,23 @@ def explain(step: "Discretisation", arrays: Mapping[Tree, NDArray[np.float64]], 
     """The cause, the place and a remedy, from the state of step n and the next step's stages."""
     taming, rule, nodes, z = step.taming, step.quadrature, step.nodes, arrays[s.u]
     at_nodes = {symbol.name: values for symbol, values in arrays.items()} | {"dW": 0 * z}
-    at_rule = {"u": rule.interpolate(z)} if rule else at_nodes
     trees = {"equation.f": step.problem.equation.f_tree, "equation.g": taming.g}
     trees |= {"equation.source": step.problem.equation.source_tree}
     trees |= {"Stratonovich's drift": taming.f}
-    suspects = [(key, tree, at_rule, step.fields(s.x)) for key, tree in trees.items()]
-    suspects += [
-        ("Within the step, f or g", k.formula, at_nodes, step.nodal_fields) for k in step.stages
+    stages = [("Within the step, f or g", stage.formula) for stage in step.stages]
+    whole = [(at_nodes, step.nodal_fields)]
+    suspects: list[tuple[str, Tree, Iterable[Points]]] = [
+        (key, tree, _in_blocks(step, rule, tree, z) if rule else whole)
+        for key, tree in trees.items()
     ]
+    suspects += [(key, tree, whole) for key, tree in stages]
     found: list[tuple[float, list[float], str]] = []  # the least is reported, on any partition
     with together(step.comm):
-        for order, (key, tree, inputs, fields) in enumerate(suspects):
+        for order, key, tree, inputs, fields in (
+            (order, key, tree, *block)
+            for order, (key, tree, blocks) in enumerate(suspects)
+            for block in blocks
+        ):
             values = evaluate(tree, t=n * step.dt, **inputs, **at_points(fields))
             if (bad := np.flatnonzero(~np.isfinite(values))).size:
                 k = bad[np.lexsort(fields[2::-1, bad])[0]]
@@ -57,6 +67,19 @@ def explain(step: "Discretisation", arrays: Mapping[Tree, NDArray[np.float64]], 
             text = f"u overflowed after reaching {z[k]:.3g} at {step.place(nodes.x[:, k])}."
             found.append((len(suspects), [-abs(z[k])], f"{text} {_overflow_remedy(step, z[k], k)}"))
     return min(item for items in step.comm.allgather(found) for item in items)[2]
+
+
+def _in_blocks(
+    step: "Discretisation", rule: Quadrature, tree: Tree, z: NDArray[np.float64]
+) -> Iterable[Points]:
+    """u and the fields at the points of each block of cells. Only the call is collective."""
+    ghosted = [step.nodes.with_ghosts(row).copy() for row in (z, *step.nodal_fields[3:])]
+
+    def block(cells: slice) -> Points:
+        u, *variance = (rule.at(row, cells) for row in ghosted)
+        return {"u": u}, np.vstack([rule.x(cells), *variance])
+
+    return map(block, blocks_for(rule, tree))
 
 
 def _overflow_remedy(step: "Discretisation", u: float, node: int) -> str:

@@ -17,6 +17,22 @@ from dolfinx_tamed.stepping.batching import Batching
 type Array = NDArray[np.float64]
 
 
+def inputs_of(tree: Tree) -> list[sympy.Symbol]:
+    """The symbols that stand for arrays, such as u and dW."""
+    return sorted(tree.free_symbols - {*FIELDS, s.t}, key=str)
+
+
+def pointwise_source(tree: Tree, lanes: int) -> tuple[str, Array]:
+    """C that defines `tamed_pointwise`, or "" if NumPy must do it, and the numbers it reads."""
+    inputs = inputs_of(tree)
+    code, numbers = ("", []) if s.uses_python(tree) else to_c(tree, inputs)
+    if not code or code.count(";") > MAX_STATEMENTS:
+        return "", np.zeros(1)
+    macros = {"LANES": lanes, "NUMBERS": len(numbers), "INPUTS": len(inputs), "FORMULA": code}
+    head = "".join(f"#define {k} {v}\n" for k, v in macros.items())
+    return head + source("pointwise.c"), np.array([*numbers, 0.0])
+
+
 class Formula:
     """A function of t, of the point, and of some arrays. Its result may overwrite one of those.
 
@@ -30,21 +46,19 @@ class Formula:
 
     def __init__(self, tree: Tree, fields: Array, lanes: int = 1) -> None:
         self._tree, self._fields, self._lanes = tree, np.ascontiguousarray(fields), lanes
-        self.inputs = sorted(tree.free_symbols - {*FIELDS, s.t}, key=str)
+        self.inputs = inputs_of(tree)
         self.error: BaseException | None = None  # what a callable raised inside a batch's loop
-        code, numbers = ("", []) if s.uses_python(tree) else to_c(tree, self.inputs)
-        self.in_python = not code or code.count(";") > MAX_STATEMENTS
+        alike = not tree.has(*FIELDS)  # then the lanes are just more points
+        code, numbers = pointwise_source(tree, 1 if alike else lanes)
+        self.in_python = not code
         self._batching = Batching(tree, self._fields)
         points = fields.shape[1]
         if self.in_python:
             self._function = ffi.callback("tamed_formula", self._call_back)
         else:
-            if not tree.has(*FIELDS):  # then the lanes are just more points
-                points, lanes = points * lanes, 1
-            macros = {"LANES": lanes, "NUMBERS": len(numbers), "INPUTS": len(self.inputs)}
-            head = "".join(f"#define {k} {v}\n" for k, v in (macros | {"FORMULA": code}).items())
-            self._function = load(head + source("pointwise.c")).tamed_pointwise
-        self._arguments = points, pointer(np.array([*numbers, 0.0])), pointer(self._fields)
+            self._function = load(code).tamed_pointwise
+            points *= lanes if alike else 1
+        self._arguments = points, pointer(numbers), pointer(self._fields)
 
     def __call__(self, t: float, arrays: Mapping[sympy.Symbol, Array], out: Array) -> None:
         if not self.in_python:

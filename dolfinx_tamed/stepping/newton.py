@@ -1,6 +1,8 @@
 """The implicit half of backward Euler: (M + τκK) Z − τ load(f(Z)) = b, by PETSc's SNES."""
 
+from collections.abc import Iterator
 from contextlib import nullcontext
+from functools import cache
 from typing import Any
 
 from mpi4py import MPI
@@ -22,7 +24,8 @@ from dolfinx_tamed.space.options import Options, reason_name
 from dolfinx_tamed.space.solver import preconditioner, unit_scale
 from dolfinx_tamed.space.tolerance import DEFAULT, ROUNDING, ROUNDS, Tolerance, norms
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.formula import Formula
+from dolfinx_tamed.stepping.formula import Array, Formula
+from dolfinx_tamed.stepping.integral import AtPoints, Integral
 
 
 class NewtonSolver:
@@ -30,11 +33,17 @@ class NewtonSolver:
 
     def __init__(self, step: Discretisation, system: sp.csr_array, implicit: Tree) -> None:
         self._step, comm, matrices = step, step.comm, step.matrices
-        self._tree = implicit
-        self._fields = step.fields(self._tree)
-        slope = finite_slope(implicit, sympy.S.Zero, 1)
-        with together(comm):
-            self._drift, self._slope = (Formula(t, self._fields) for t in (self._tree, slope))
+        self._drift, self._slope = implicit, finite_slope(implicit, sympy.S.Zero, 1)
+        terms = [*sympy.Add.make_args(implicit), s.or_else(self._slope, 0) * s.u]
+        self._terms = sympy.Add(*map(s.absolute, terms))
+        self._at_nodes: dict[Tree, Formula] = {}
+        if rule := step.quadrature:
+            self._integral = cache(lambda tree: Integral(rule, tree, step.nodal_fields))
+            self._at_points = cache(lambda tree: AtPoints(rule, tree, step.nodal_fields))
+        else:
+            with together(comm):
+                trees = self._drift, self._slope
+                self._at_nodes = {tree: Formula(tree, step.nodal_fields) for tree in trees}
         self._floating = FloatingPieces.find(matrices, system, True, stiffness=1e8)
         self._scale, self._weights = (
             unit_scale(matrices, system),
@@ -111,11 +120,13 @@ class NewtonSolver:
 
     def _rounding(self, size: float) -> float:
         """The residual that rounding alone leaves. Terms may cancel inside f, as in 1 − exp u."""
-        step, u = self._step, self._at_points(None)
-        with together(step.comm):
-            terms = sympy.Add.make_args(self._tree)
-            parts = sum(abs(evaluate(t, u=u, **at_points(self._fields))) for t in terms)
-        parts = step.load(parts + abs(np.nan_to_num(self._at_points(self._slope)) * u))
+        step = self._step
+        if step.quadrature:
+            parts = self._load_of(self._terms)
+        else:
+            with together(step.comm):
+                values = evaluate(self._terms, u=self._z, **at_points(step.nodal_fields))
+            parts = step.load(np.array(values))
         inside, rows = norms(step.comm, parts, self._diagonal[: len(parts)] * self._x.array_r)
         return ROUNDING * (2 * rows + self._scale * (size + inside + self._largest))
 
@@ -130,7 +141,7 @@ class NewtonSolver:
             self._iterate(b - w * spread, baseline + spread)
             terms = np.array([w * self._x.array_r, -self._load, -self._b])
             surplus = pieces.totals(terms.sum(axis=0))
-            slopes = self._step.load(self._at_points(self._slope))
+            slopes = self._load_of(self._slope)
             allowed = pieces.totals(
                 1e-10 * abs(terms).sum(axis=0) + ROUNDING * abs(z * (w - slopes))
             )
@@ -159,36 +170,43 @@ class NewtonSolver:
         self._evaluate(None, self._x, self._work)
         return float(self._work.norm())
 
-    def _at_points(
-        self, formula: Formula | None, x: PETSc.Vec | None = None
-    ) -> NDArray[np.float64]:
-        """A formula, or u itself, where r is taken. With x, the state is first set from that."""
-        step = self._step
-        if x is not None:
-            self._z[: step.nodes.free] = x.array_r + self._offset
-        u = self._z if step.quadrature is None else step.quadrature.interpolate(self._z)
-        if formula is None:
-            return u
-        values = np.empty(len(u))
-        with together(step.comm) if formula.in_python else nullcontext():
-            formula(0.0, {s.u: u}, values)
+    def _values_of(self, tree: Tree) -> Array:
+        """At the nodes."""
+        formula, values = self._at_nodes[tree], np.empty(len(self._z))
+        with together(self._step.comm) if formula.in_python else nullcontext():
+            formula(0.0, {s.u: self._z}, values)
         return values
 
+    def _load_of(self, tree: Tree) -> Array:
+        if self._step.quadrature:
+            return self._integral(tree)(0.0, {s.u: self._z})
+        return self._step.load(self._values_of(tree))
+
+    def _watch(self, slopes: Iterator[tuple[slice, Array]]) -> Iterator[tuple[slice, Array]]:
+        for cells, values in slopes:
+            self._steepest = max(self._steepest, values.max(initial=0))
+            yield cells, values
+
     def _evaluate(self, snes: Any, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        self._load = self._step.load(self._at_points(self._drift, x))
+        self._z[: self._step.nodes.free] = x.array_r + self._offset
+        self._load = self._load_of(self._drift)
         self._system.mult(x, residual)
         residual.array[:] -= self._scale * (self._load + self._b)
 
     def _linearise(self, snes: Any, x: PETSc.Vec, jacobian: PETSc.Mat, _: PETSc.Mat) -> None:
-        step, slopes = self._step, self._at_points(self._slope, x)
-        if step.quadrature is None:
-            self._work.array[:] = slopes = slopes[: step.nodes.free]
+        step, free = self._step, self._step.nodes.free
+        self._z[:free] = x.array_r + self._offset
+        if rule := step.quadrature:
+            blocks = self._watch(self._at_points(self._slope)(0.0, {s.u: self._z}))
+            with together(step.comm):
+                share = rule.own_mass(blocks)
+            self._scaled.destroy()
+            self._scaled = step.matrices.to_petsc(rule.summed(share), True)
+        else:
+            self._work.array[:] = slopes = self._values_of(self._slope)[:free]
             self._mass.copy(self._scaled, PETSc.Mat.Structure.SAME)
             self._scaled.diagonalScale(R=self._work)
-        else:
-            self._scaled.destroy()
-            self._scaled = step.matrices.to_petsc(step.quadrature.weighted_mass(slopes), True)
-        self._steepest = max(self._steepest, slopes.max(initial=0))
+            self._steepest = max(self._steepest, slopes.max(initial=0))
         self._system.copy(jacobian, PETSc.Mat.Structure.SAME)
         jacobian.setOption(PETSc.Mat.Option.SYMMETRIC, False)
         structure = PETSc.Mat.Structure
