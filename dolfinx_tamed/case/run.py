@@ -66,7 +66,9 @@ def run_case(
         suffix = _check_settings(command, case)
         source = build.MeshSource(case.mesh, path.parent, comm)
         size = comm.size
-        if paths := study.paths:
+        if scheme.spectral and (not study.paths or case.run.ranks_per_path is None):
+            size = 1  # its paths stay on one rank
+        elif paths := study.paths:
             count = _value(case, paths) if isinstance(paths, str) else paths
             size = source.group_size(case.run.ranks_per_path, count)
         mesh_began = time.perf_counter()
@@ -107,9 +109,9 @@ def _study(
         options |= own.model_dump()
     if command.takes_steps:
         options |= {"checkpoints": store, "progress": progress}
-    if command.paths:
+    if command.paths or (command.takes_steps and scheme.spectral):
         options["comm"] = comm
-    elif command.takes_steps and store and suffix:
+    if not command.paths and command.takes_steps and store and suffix:
         journal = store.folder / CHECKPOINTS / "frames.bin"
         writer = FieldWriter(store.folder / f"u{suffix}", case.output.fields_every, journal)
         options["observers"] = [writer]

@@ -72,7 +72,10 @@ enum {
   TAMED_DOT,
   TAMED_SUM,
   TAMED_MIN,
-  TAMED_MAX
+  TAMED_MAX,
+  TAMED_FILTER, /* this and the rest are for spectral.c */
+  TAMED_SQUARES,
+  TAMED_CALL
 };
 
 /* One operation on a workspace in which every slot holds a value for each lane. */
@@ -111,5 +114,7 @@ void tamed_halved_product(const tamed_halved_matrix *m, const double *b, const d
                           double *y);
 int tamed_run(const tamed_program *p, const tamed_brownian *b, const uint32_t *samples,
               int64_t first, int64_t last, const int64_t *marks, double *records, int64_t *failed);
+void tamed_draw_noise(const tamed_program *p, const tamed_brownian *b, const uint32_t *samples,
+                      int64_t step, int ahead);
 int tamed_pointwise(int64_t n, const double *numbers, const double *fields, double t,
                     const double *const *inputs, double *out);

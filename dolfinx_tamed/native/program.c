@@ -85,6 +85,29 @@ static int tamed_apply(const tamed_operation *op, const tamed_program *p, const 
   return 0;
 }
 
+/* Runs a program that only makes noise. With `ahead`, lane l is the first sample at step + l. */
+void tamed_draw_noise(const tamed_program *p, const tamed_brownian *b, const uint32_t *samples,
+                      int64_t step, int ahead) {
+  enum { CHUNK = 128 };
+  uint32_t same[CHUNK];
+  double drawn[2][CHUNK];
+  for (int k = 0; k < CHUNK; k++) same[k] = samples[0];
+  for (const tamed_operation *op = p->step; op < p->step + p->step_length; op++) {
+    if (!ahead || op->kind != TAMED_NORMALS) {
+      tamed_apply(op, p, b, samples, step, 0);
+      continue;
+    }
+    for (int64_t i = 0; i < op->n; i += CHUNK)
+      for (int l = 0; l < LANES; l++) {
+        int count = op->n - i < CHUNK ? op->n - i : CHUNK;
+        tamed_normals(b, step + l, count, (const uint32_t *)op->data + i, same, drawn[0], drawn[1]);
+        for (int half = 0; half < 2; half++)
+          for (int k = 0; k < count; k++)
+            p->work[(op->target + half * op->n + i + k) * LANES + l] = drawn[half][k];
+      }
+  }
+}
+
 /* Goes from step `first` to `last`, and measures at each of `marks`, which ends with -1.
    failed[l] becomes the first step at which lane l overflowed. Nonzero if a formula failed. */
 int tamed_run(const tamed_program *p, const tamed_brownian *b, const uint32_t *samples,

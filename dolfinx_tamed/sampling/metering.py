@@ -1,5 +1,6 @@
 """Take a meter's readings of a study's first paths as they advance."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 
 from mpi4py import MPI
@@ -38,7 +39,7 @@ class MeteredStepper:
         while True:
             self._read(batch)
             stop = min(next_reading(batch.step), last)
-            count = int(np.searchsorted(marks, stop, side="right"))
+            count = bisect_right(marks, stop)
             records.append(self._stepper.advance(batch, brownian, stop, marks[:count]))
             if stop == last:
                 self._read(batch)
@@ -65,10 +66,16 @@ class MeteredStepper:
         return step in (0, self._end) or next_reading(step - 1) == step
 
     def _read(self, batch: Batch) -> None:
-        wanted = (batch.failed == 0) & (batch.samples < self._metered.stop)
-        keys = [(batch.step, sample) for sample in batch.samples[wanted].tolist()]
-        if self._is_due(batch.step) and not all(key in self._readings for key in keys):
-            readings = self._meter.read(batch.state[wanted], batch.step)
+        if not self._is_due(batch.step):
+            return
+        samples, failed = batch.samples.tolist(), batch.failed.tolist()
+        wanted = [
+            k for k, sample in enumerate(samples) if sample in self._metered and not failed[k]
+        ]
+        keys = [(batch.step, samples[k]) for k in wanted]
+        if not all(key in self._readings for key in keys):
+            states = batch.state if len(wanted) == len(samples) else batch.state[wanted]
+            readings = self._meter.read(states, batch.step)
             self._readings |= zip(keys, readings.tolist(), strict=True)
             if batch.step == 0:
                 self._meter.warn_of_start(readings)

@@ -138,8 +138,9 @@ class RunningSamples:
         with together(plan.groups.comm), np.errstate(all="ignore"):
             for batch, records in zip(self.batches, self._records, strict=True):
                 probes = plan.stepper.advance(batch, plan.brownian, last, marks.tolist())
-                values = plan.observables.combine(probes, times, batch.state)
-                records.add(rows, values, values * counted if plan.block else None)
+                if len(marks):
+                    values = plan.observables.combine(probes, times, batch.state)
+                    records.add(rows, values, values * counted if plan.block else None)
         self.step = self._measured = last
 
     def _restore(

@@ -1,8 +1,8 @@
 """Notice that a problem has changed under a discretisation."""
 
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.noise.build import noise_of
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.spectral.white import noise_for
 
 
 class Changes:
@@ -18,7 +18,7 @@ class Changes:
         problem.refresh()
         return (
             problem.revision != self._revision
-            or noise_of(problem, scheme.lumped) is not self._step.noise
+            or noise_for(problem, scheme) is not self._step.noise
             or scheme.petsc_options != self._options
         )
 

@@ -1,4 +1,4 @@
-"""Choose the faster of the two steppers."""
+"""Choose the fastest stepper that suits a discretisation."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,7 @@ from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.distributed import DistributedStepper
 from dolfinx_tamed.stepping.interface import PathStepper, Probe
+from dolfinx_tamed.stepping.spectral.stepper import SpectralStepper
 
 # By dimension, the nodes up to which a Cholesky factor is small and beats iteration.
 MAX_BATCHED_NODES = {1: 1_000_000, 2: 300_000, 3: 20_000}
@@ -19,6 +20,9 @@ def make_stepper(
     The choice ignores how many ranks share the paths, so that the result does too. All groups
     of ranks must choose alike, so `split` says whether the mesh is split in any of them.
     """
+    if step.box:
+        wanted_paths = {"auto": paths, "batched": 2, "distributed": 1}[step.scheme.stepper]
+        return SpectralStepper(step, probes, wanted_paths)
     wanted, obstacle = step.scheme.stepper, _obstacle(step, split)
     if wanted == "batched" and obstacle:
         raise InputError(f'scheme.stepper = "batched" {obstacle}. Use stepper = "auto".')
@@ -30,6 +34,14 @@ def make_stepper(
 
         return BatchedStepper(step, probes)
     return DistributedStepper(step, probes)
+
+
+type DrivenStepper = DistributedStepper | SpectralStepper
+
+
+def driven_stepper(step: Discretisation) -> DrivenStepper:
+    """For one path, whose increments the caller gives."""
+    return SpectralStepper(step, driven=True) if step.box else DistributedStepper(step)
 
 
 def _obstacle(step: Discretisation, split: bool) -> str | None:

@@ -22,13 +22,14 @@ from dolfinx_tamed.model.schemes.stages import Solve, Stage
 from dolfinx_tamed.model.taming import PAPER, Taming
 from dolfinx_tamed.model.units import is_out_of_scale
 from dolfinx_tamed.noise.base import Noise
-from dolfinx_tamed.noise.build import noise_of
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.eigen import lowest_eigenvalue
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.space.options import environment_options
 from dolfinx_tamed.space.quadrature import Quadrature
 from dolfinx_tamed.stepping.failure import explain
+from dolfinx_tamed.stepping.spectral.box import box_of
+from dolfinx_tamed.stepping.spectral.white import noise_for
 
 
 class Discretisation:
@@ -45,6 +46,7 @@ class Discretisation:
         stages: The step. In its formulas the symbol dW is the increment over √τ.
         nodal_fields: The rows of `printing.FIELDS` that the formulas need, at the nodes.
         quadrature: The rule at whose points a `Solve` takes its formula, or None for the nodes.
+        box: The grid of the spectral assembly, or None for the others.
         is_grounded: Whether some Dirichlet value is always 0, and so the baseline too.
         is_unstable: Whether the user has been warned that large values grow.
     """
@@ -63,7 +65,8 @@ class Discretisation:
         problem.prepare()
         self.problem, self.scheme, self.dt = problem, scheme, scheme.dt
         self.nodes, self.matrices, self.comm = problem.nodes, problem.matrices, problem.comm
-        self.noise = noise or noise_of(problem, scheme.lumped)
+        self.box = box_of(problem) if scheme.spectral else None
+        self.noise = noise or noise_for(problem, scheme)
         equation, noisy = problem.equation, driven or self.noise is not None
         self.nodal_fields = self.nodes.x
         corrected = scheme.needs_variance or equation.calculus == "stratonovich"
@@ -78,10 +81,17 @@ class Discretisation:
         self.stages = scheme.stages(self.taming, math.sqrt(self.dt) * s.dW)
         self.solves = [stage for stage in self.stages if isinstance(stage, Solve)]
         self.is_implicit = any(stage.implicit is not None for stage in self.solves)
+        if self.box and self.is_implicit:
+            raise InputError(
+                f'scheme.assembly = "spectral" cannot run {scheme.method}, whose solve is not '
+                'linear. Use method = "tamed-strang", or assembly = "lumped".'
+            )
         self.quadrature = None
         if scheme.assembly == "quadrature":
             self.quadrature = Quadrature(self.matrices, 4 if self.taming.q <= 2 else 6)
         self.mass = self.matrices.mass(scheme.lumped)
+        if self.box:
+            self.mass = sp.diags_array(self.box.weights, format="csr")
         self.petsc_options = environment_options() | dict(scheme.petsc_options or {})
         self._check_data()
         zero = [
@@ -159,6 +169,8 @@ class Discretisation:
     @property
     def lowest_rate(self) -> float:
         """κλ₁, of K and the scheme's own M. It may cost an eigenvalue problem."""
+        if self.box:
+            return self.problem.equation.kappa * self.box.lowest_eigenvalue
         return self.problem.equation.kappa * lowest_eigenvalue(self.matrices, self.scheme.lumped)
 
     def warn_if_g_is_idle(self) -> None:

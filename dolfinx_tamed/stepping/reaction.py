@@ -18,6 +18,7 @@ from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.excursions import COLUMNS, Excursions
+from dolfinx_tamed.stepping.spectral.reading import CompiledReading
 
 WIDTH = 4 + COLUMNS  # of a reading
 MAX_REMOVED = 0.1  # of the reaction, or of the noise's amplitude
@@ -50,6 +51,10 @@ def next_reading(step: int) -> int:
     return (step // spacing + 1) * spacing
 
 
+def _share(part: float, whole: float) -> float:
+    return part / whole if 0 < whole < math.inf else 0.0
+
+
 class ReactionMeter:
     """Reads the fields of `Reaction` off states, for `paths` of them at a time."""
 
@@ -64,6 +69,11 @@ class ReactionMeter:
         self._full, self._tamed = taming.f + source, taming.f_tau(self._tau)
         self._size = s.absolute(taming.f) + s.absolute(source) if taming.kind in PAPER else None
         self._slope, self._tamed_g = s.slope(taming.f), step.scheme.tamed_g(taming)
+        self._compiled = None
+        if step.box and not s.uses_python(taming.coefficients):
+            size = self._full if self._size is None else self._size
+            trees = (self._full, self._tamed, self._slope, size, taming.g, self._tamed_g)
+            self._compiled = CompiledReading(step, self._nodes, self._tau, trees)
 
     def renewed(self, step: Discretisation) -> "ReactionMeter":
         """For a changed problem, with no repeat of a warning."""
@@ -82,6 +92,10 @@ class ReactionMeter:
         step, free = self._step, states[:, : self._step.nodes.free]
         if not step.taming.f.has(s.u) and step.taming.kind not in PAPER:
             return np.zeros((len(states), 4))
+        if self._compiled:
+            with np.errstate(all="ignore"):
+                rows = self._compiled(states, n * step.dt).tolist()
+            return np.array([[*map(_share, row[:6:2], row[1::2]), row[6]] for row in rows])
         nodes = self._nodes
         if free.size and len(nodes) < step.nodes.free:  # f′ is usually largest at an extreme of u
             nodes = np.r_[nodes, free.argmin(axis=1), free.argmax(axis=1)]

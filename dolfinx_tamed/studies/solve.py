@@ -5,6 +5,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
@@ -75,6 +77,7 @@ def solve(
     observers: Sequence[Observer | Callable[[float, fem.Function], object]] = (),
     checkpoints: Store | None = None,
     progress: Progress | None = None,
+    comm: MPI.Comm | None = None,
 ) -> PathResult:
     """Follow one path from 0 to `t_end`.
 
@@ -86,12 +89,14 @@ def solve(
         observers: Each is an `Observer`, or a function `(t, u)` to call at each record.
         checkpoints: A `Checkpoints`, to save the run and to resume it.
         progress: Called on rank 0 with the work done and the total, like a `ProgressBar`.
+        comm: Ranks that each hold a copy of the mesh, as for `ensemble`. The first follows the
+            path and calls the observers, and all get the result.
 
     Raises:
         InputError: The input cannot be used.
         NumericalError: The state stopped being finite, or a solver diverged.
     """
-    study = Study("run", problem, scheme, t_end, seed, None, checkpoints, progress)
+    study = Study("run", problem, scheme, t_end, seed, comm, checkpoints, progress)
     clock, sample = study.clock, whole(sample, "run.sample", 0, MAX_SAMPLE)
     stride = clock.stride(every, "output.every", clock.row_stride)
     watchers = [o if hasattr(o, "handle") else Observer(o, stride * clock.dt) for o in observers]
@@ -108,7 +113,8 @@ def solve(
 
 
 def _follow(running: RunningSamples, control: RunControl, observers: Sequence[Any]) -> fem.Function:
-    plan, batch = running.plan, running.batches[0]
+    plan, groups = running.plan, control.groups
+    batch = running.batches[0] if running.batches else None  # the first group has the path
     clock, step = plan.clock, plan.stepper.discretisation
     strides = [clock.stride(o.every, "output.fields_every", clock.frame_stride) for o in observers]
     u, changes = fem.Function(step.problem.V, name="u"), Changes(step)
@@ -119,26 +125,31 @@ def _follow(running: RunningSamples, control: RunControl, observers: Sequence[An
             table, times = running.records().last, clock.times(clock.marks(plan.stride, 0, last))
             names = ["t", *plan.observables.names]
             columns = [times, *table[0, : len(times)].T] if table.size else []
-            on_root(step.comm, lambda: store.preview(dict(zip(names, columns, strict=True))))
+            on_root(groups.comm, lambda: store.preview(dict(zip(names, columns, strict=True))))
 
     def state() -> State:
         preview(running.step)
         return running.snapshot()
 
     def visit() -> None:
-        if failed := int(batch.failed[0]):
+        failed = int(batch.failed[0]) if batch else 0
+        if failed := groups.comm.bcast(failed) if groups.size > 1 else failed:
             preview(failed - 1)
-            raise step.failure(failed, int(batch.samples[0]))
+            raise step.failure(failed, running.samples[0], comm=groups.comm)
         for observer, stride in zip(observers, strides, strict=True):
             if running.step % stride == 0 or running.step == clock.steps:
-                step.nodes.to_function(batch.state[0], u)
-                with together(step.comm):
-                    observer.handle(float(clock.times(running.step)), u)
-                changes.refuse()
+                with together(groups.comm):
+                    if batch:
+                        step.nodes.to_function(batch.state[0], u)
+                        observer.handle(float(clock.times(running.step)), u)
+                with together(groups.comm):
+                    changes.refuse()
 
     with control.open(), ExitStack() as finishing:
         for observer, stride in zip(observers, strides, strict=True):
-            with together(step.comm):
+            with together(groups.comm):
+                if not batch:
+                    continue
                 observer.start(step.problem)
                 finishing.callback(observer.finish)
                 if control.store:
@@ -147,4 +158,7 @@ def _follow(running: RunningSamples, control: RunControl, observers: Sequence[An
         control.start_clock()
         running.run(control, state, stops=strides, visit=visit)
         control.save(running.snapshot)
-    return step.nodes.to_function(batch.state[0], u)
+    if batch and groups.size == 1:
+        return step.nodes.to_function(batch.state[0], u)
+    labels, last = step.nodes.labels, step.nodes.gather(batch.state[0]) if batch else None
+    return step.nodes.to_function(groups.comm.bcast(last)[labels], u)

@@ -16,8 +16,8 @@ from dolfinx_tamed.model.values import whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.changes import Changes
+from dolfinx_tamed.stepping.choice import DrivenStepper, driven_stepper
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.distributed import DistributedStepper
 from dolfinx_tamed.stepping.interface import Batch
 from dolfinx_tamed.stepping.reaction import ReactionMeter, next_reading
 from dolfinx_tamed.stepping.start import Start
@@ -43,7 +43,7 @@ class Stepper:
         self._changes, self._initial = Changes(self._step), problem.initial
         warn_if_unstable(self._step)
         self._batch = Batch.start(self._step, [sample], [Start(self._step)(self._brownian, sample)])
-        self._stepper: DistributedStepper | None = DistributedStepper(self._step)
+        self._stepper: DrivenStepper | None = driven_stepper(self._step)
         self._meter, self._readings = ReactionMeter(self._step), dict[int, Any]()
         self._is_idle = problem.noise is None
         self._taming: str | None = None
@@ -123,7 +123,7 @@ class Stepper:
             self._taming = "slope"
         return self._taming is not None
 
-    def _rebuilt(self, old: DistributedStepper) -> DistributedStepper:
+    def _rebuilt(self, old: DrivenStepper) -> DrivenStepper:
         """Go on from the same state and time, with the problem as it is now."""
         problem, scheme, number = self._step.problem, self._step.scheme, self._batch.step
         step = Discretisation(problem, scheme, driven=True, taming=self._taming)
@@ -131,7 +131,7 @@ class Stepper:
         state = step.nodes.from_function(self.u)
         with together(step.comm):
             state[step.nodes.free :] = step.boundary_values(number)
-        stepper = DistributedStepper(step)
+        stepper = driven_stepper(step)
         old.close()
         self._batch = replace(Batch.start(step, [self._sample], [state]), step=number)
         self._step, self._changes, self._meter = step, Changes(step), self._meter.renewed(step)

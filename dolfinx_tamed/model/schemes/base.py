@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 type FarOut = Callable[..., tuple[Any, Any]]
 
 TAMINGS = ["auto", "slope", "both", "drift", "none"]
+ASSEMBLIES = ["nodal", "lumped", "quadrature", "spectral"]
 
 
 @dataclass(frozen=True)
@@ -60,14 +61,24 @@ class Scheme:
             dt=positive(self.dt, "scheme.dt"),
             taming=choice(self.taming, "scheme.taming", TAMINGS),
             taming_scale="auto" if automatic else positive(scale, "scheme.taming_scale"),
-            assembly=choice(self.assembly, "scheme.assembly", ["nodal", "lumped", "quadrature"]),
+            assembly=choice(self.assembly, "scheme.assembly", ASSEMBLIES),
             petsc_options={str(k).lstrip("-"): v for k, v in (self.petsc_options or {}).items()},
             stepper=choice(self.stepper, "scheme.stepper", ["auto", "batched", "distributed"]),
         )
+        if self.spectral and self.petsc_options:
+            raise InputError(
+                'scheme.assembly = "spectral" solves by transforms, and has no use for '
+                "scheme.petsc_options. Remove them."
+            )
 
     @property
     def lumped(self) -> bool:
-        return self.assembly == "lumped"
+        """Whether M is diagonal."""
+        return self.assembly in ("lumped", "spectral")
+
+    @property
+    def spectral(self) -> bool:
+        return self.assembly == "spectral"
 
     def stages(self, taming: "Taming", dW: Tree) -> list[Stage]:
         """One step, for the noise's increment dW."""

@@ -21,7 +21,7 @@ class TamedEuler(Scheme):
             impossible or the problem's units defeat it, and then "slope".
         taming_scale: α in the paper's taming factors. 1 is the paper's; "auto" is max(1, τL²),
             which lifts the limit on the step.
-        assembly: "nodal", "lumped" or "quadrature".
+        assembly: "nodal", "lumped", "quadrature", or on a uniform box "spectral".
         petsc_options: Options for the distributed stepper's solver, with no prefix.
         stepper: "batched", "distributed", or "auto" for the faster.
     """

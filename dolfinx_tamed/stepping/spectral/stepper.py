@@ -1,0 +1,145 @@
+"""One path or a batch on a box, in C, with each path's vectors along the grid."""
+
+import weakref
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.native.compiler import LANES, aligned_zeros, ffi, kernels, pointer
+from dolfinx_tamed.native.program import Program
+from dolfinx_tamed.native.spectral import spectral_kernels
+from dolfinx_tamed.noise.streams import Brownian, Normals
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.interface import Batch, Probe
+from dolfinx_tamed.stepping.spectral.box import Array, box_of
+from dolfinx_tamed.stepping.spectral.operations import Operations, view
+
+# Up to here the noise is made in the 16 lanes of a batch's program. On larger grids those leave the
+# cache, and a call of Python is nothing beside a step.
+MAX_NODES_IN_LANES = 20_000
+
+
+class SpectralStepper:
+    """The paths of a batch share their draw of the noise, and take each step in turn.
+
+    Args:
+        paths: How many the study has. A single one draws for 16 steps at once.
+        driven: Whether the increments come through `step`, in place of `advance`.
+    """
+
+    name = "spectral"
+
+    def __init__(
+        self,
+        step: Discretisation,
+        probes: Sequence[Probe] = (),
+        paths: int = 1,
+        driven: bool = False,
+    ) -> None:
+        self.discretisation, box = step, box_of(step.problem)
+        is_small, self._order = step.nodes.count <= MAX_NODES_IN_LANES, box.order
+        self.width = LANES if paths > 1 and is_small else 1
+        self._is_sorted = bool(np.all(np.diff(box.order) > 0))
+        self._normals = Normals(step.noise.indices) if step.noise else None
+        self._operations = operations = Operations(step, box)
+        z, w, me = operations.arrays[s.u], operations.arrays[s.dW], weakref.proxy(self)
+        in_lanes = is_small and getattr(step.noise, "has_small_tables", True)
+        if step.noise and not in_lanes and not driven:
+            operations.add_task(lambda work, path, number: me._draw(path, number))
+        operations.add_step()
+        stepping, results = operations.program.take(), operations.add_probes(probes)
+        measuring, self._work = operations.program.take(), operations.workspace()
+        lists = (pointer(self._work), stepping, measuring, len(stepping), len(measuring))
+        slots = (z[0], len(z), results[0], len(probes), step.dt, step.taming.overflow)
+        self._call = ffi.callback("int(int64_t, int64_t, int64_t)", lambda *a: me._call_back(*a))
+        self._members = {"program": (*lists, *slots), "increment": w[0], "call": self._call}
+        if step.noise and in_lanes and not driven:
+            self._members |= self._noise_in_lanes()
+        self._c = ffi.new("tamed_spectral *", self._members)
+        self._run = spectral_kernels().tamed_spectral_run
+        self._drawn_for: object = None
+
+    def advance(
+        self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
+    ) -> Array:
+        paths, tables = len(batch.samples), self._operations.tables
+        samples = np.zeros(LANES, np.uint32)
+        samples[:paths] = batch.samples
+        if self._drawn_for != (key := (brownian, int(samples[0]))):
+            self._drawn_for, self._c.first_drawn = key, -LANES
+        states = batch.state if self._is_sorted else batch.state.take(self._order, axis=1)
+        states = np.ascontiguousarray(states)
+        self._now = samples, brownian, states
+        steps, done = np.array([*marks, -1], np.int64), 0
+        records = np.full((len(steps), paths, self._c.program.measures), np.nan)
+        while True:
+            stop = min([last, *(batch.step + len(table) for table in tables.values())])
+            for stage, table in tables.items():
+                count = stop - batch.step
+                table[:count] = self.discretisation.boundary_of(stage, batch.step, count)
+            given = paths, pointer(samples), pointer(states), batch.step, stop
+            arrays = map(pointer, (steps[done:], records[done:], batch.failed))
+            if self._run(self._c, brownian.c, *given, *arrays):
+                raise vars(self).pop("_error")
+            batch.step = stop
+            if stop == last:
+                break
+            done = int(np.searchsorted(steps[:-1], stop, side="right"))
+        if states is not batch.state:
+            batch.state[:, self._order] = states
+        return records[:-1].T
+
+    def increment(self, brownian: Brownian, sample: int, step: int) -> Array:
+        """ΔW/√τ at the nodes."""
+        if (noise := self.discretisation.noise) is None or self._normals is None:
+            return np.zeros(len(self._order))
+        return noise.fields(self._normals.draw(brownian, sample, step)[None])[0]
+
+    def step(self, batch: Batch, w: Array) -> None:
+        """One step with the increment √τ w."""
+        view(self._work, self._operations.arrays[s.dW])[:] = w[self._order]
+        self.advance(batch, Brownian(), batch.step + 1)
+
+    def close(self) -> None:
+        if self.discretisation.noise:
+            self.discretisation.noise.close()
+
+    def _noise_in_lanes(self) -> dict[str, object]:
+        noise, program, n = self.discretisation.noise, Program(), len(self._order)
+        assert noise and self._normals
+        noise.add_to(program, self._normals.add_to(program), w := program.allocate(n))
+        operations, work = program.take(), pointer(aligned_zeros(program.size, LANES))
+        self._keep = program, work
+        members = {"work": work, "step": operations, "step_length": len(operations)}
+        return {
+            "draw": kernels().tamed_draw_noise,
+            "noise": ffi.new("tamed_program *", members),
+            "noise_slots": pointer(w[self._order]),
+            "drawn": pointer(aligned_zeros(LANES, n)),
+            "ahead": self.width == 1,
+        }
+
+    def _draw(self, path: int, number: int) -> None:
+        samples, brownian, _ = self._now
+        w = self.increment(brownian, int(samples[path]), number)
+        view(self._work, self._operations.arrays[s.dW])[:] = w[self._order]
+
+    def _call_back(self, task: int, path: int, number: int) -> int:
+        try:
+            with np.errstate(all="ignore"):
+                if task:
+                    self._operations.tasks[task - 1](self._work, path, number)
+                else:
+                    self._note_failure(path, number + 1)
+        except BaseException as error:  # it cannot pass through C
+            self._error = error
+            return 1
+        return 0
+
+    def _note_failure(self, path: int, number: int) -> None:
+        step, (samples, _, states) = self.discretisation, self._now
+        if step.wants_cause(sample := int(samples[path])):
+            arrays = {k: view(self._work, slots) for k, slots in self._operations.arrays.items()}
+            arrays[s.u], places = states[path], np.argsort(self._order)
+            step.note_failure(sample, {k: v[places] for k, v in arrays.items()}, number)
