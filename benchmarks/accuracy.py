@@ -21,11 +21,11 @@ def measure() -> dict[str, str]:
     curves = {noise: script("rivals.py", noise) for noise in ("additive", "multiplicative")}
     figure = Figure((8.5, 3.5), 90, layout="constrained")
     for axes, (noise, methods) in zip(figure.subplots(1, 2), curves.items(), strict=True):
-        for (method, points), marker in zip(methods.items(), "o+sx^", strict=True):
+        for (method, points), marker in zip(methods.items(), "o+vsx^", strict=True):
             axes.loglog(*zip(*points, strict=True), marker=marker, label=method)
         axes.set(title=f"{noise} noise", xlabel="seconds a path", ylabel="strong error at the end")
     figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=5, fontsize=8
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=6, fontsize=8
     )
     figure.savefig(IMAGES / "accuracy.png")
     rows = [[m, *(time_to_reach(c[m]) for c in curves.values())] for m in curves["additive"]]

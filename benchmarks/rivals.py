@@ -16,6 +16,7 @@ import pde
 import dolfinx_tamed as tamed
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.sampling.levels import Level
+from dolfinx_tamed.stepping.choice import make_stepper
 from dolfinx_tamed.stepping.discretisation import Discretisation
 
 T, PATHS, MODES, FINEST = 0.25, 16, 7, 6
@@ -33,10 +34,10 @@ def ours(noise, method, level, **options):
         "sin(pi*x)",
     )
     steps = 16 * 4**level
-    step = Discretisation(problem, method(T / steps, **options))
+    stepper = make_stepper(Discretisation(problem, method(T / steps, **options)), (), PATHS)
     # Summing the reference's increments is no part of a method's cost, so time a run without it.
     plain, coupled = (
-        Level.build(step, Brownian(merge=m), steps, PATHS) for m in (steps, 16 * 4**FINEST)
+        Level.build(stepper, Brownian(merge=m), steps) for m in (steps, 16 * 4**FINEST)
     )
     seconds = []
     for _ in range(3 if level < 3 else 1):
@@ -95,6 +96,7 @@ def curves(noise):
     return {
         "tamed Euler": points(lambda k: ours(noise, tamed.TamedEuler, k)),
         "tamed Milstein": points(lambda k: ours(noise, tamed.TamedMilstein, k)),
+        "tamed Strang": points(lambda k: ours(noise, tamed.TamedStrang, k)),
         "tamed Euler, path by path": points(
             lambda k: ours(noise, tamed.TamedEuler, k, stepper="distributed"), 4
         ),

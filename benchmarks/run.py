@@ -1,6 +1,6 @@
 """Measure everything, and write the tables and plots of docs/performance.md.
 
-    python benchmarks/run.py [speed] [accuracy] [size] [ranks] [waiting]
+    python benchmarks/run.py [drop] [speed] [accuracy] [size] [ranks] [waiting]
 
 It takes about a quarter of an hour, and needs two idle cores and 6 GB.
 """
@@ -11,7 +11,7 @@ import re
 from pathlib import Path
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-SECTIONS = ["speed", "accuracy", "size", "ranks", "waiting"]
+SECTIONS = ["drop", "speed", "accuracy", "size", "ranks", "waiting"]
 
 
 def main() -> None:
