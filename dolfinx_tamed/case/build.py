@@ -108,4 +108,5 @@ class MeshSource:
 
     @property
     def _bytes(self) -> float:
-        return self._nodes * BYTES_PER_VERTEX[self.dim]
+        long_rows = self._degree == self.dim == 3 and self._path is None
+        return self._nodes * BYTES_PER_VERTEX[self.dim] * (2 if long_rows else 1)

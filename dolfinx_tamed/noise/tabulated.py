@@ -51,8 +51,11 @@ class TabulatedNoise(Noise):
             return self
         prolonged = fine.problem.prolong(self.problem, self.modes)
         matrices, weighted = fine.problem.matrices, fine.modes * fine.problem.matrices.weights
-        if self.problem.degree > 1:  # with the weights, the modes would mix by O(h²)
-            weighted = np.array([matrices.consistent_mass @ matrices.extend(e) for e in fine.modes])
+        if self.problem.degree > 1:
+            # The rotation of least mean square gap in L². A rougher one would cost the order.
+            fields = fine._scale[:, None] * fine.modes
+            weighted = np.array([matrices.consistent_mass @ matrices.extend(e) for e in fields])
+            prolonged = self._scale[:, None] * prolonged
         overlaps = self.problem.comm.allreduce(weighted @ prolonged.T)
         left, _, right = np.linalg.svd(overlaps, full_matrices=False)
         coupled = copy(self)

@@ -110,7 +110,7 @@ class Refinement:
         shares = cell_maps.barycentric(mapping.points)
         parent, points = self._in_parent(straight, cell[:owned], shares[place[:owned]])
         corners = np.eye(straight.dim + 1)[_table(straight.dim + 1), 1:].mean(axis=2)
-        x = cell_maps.push_forward(coarse, parent, points, np.vstack(shares @ corners))
+        x = cell_maps.push_forward(coarse, parent, points, np.vstack([*shares @ corners]))
         cells = dofmap.index_map.local_to_global(dofmap.list.ravel()).reshape(dofmap.list.shape)
         vertices = _find(self._numbers, straight.numbers[straight.cells])
         self._numbers = np.full(len(self._numbers), -1)

@@ -89,6 +89,14 @@ def test_the_strong_order_in_h_is_the_degree_plus_one(degree, basis):
     assert study.order == pytest.approx(degree + 1, abs=0.3)
 
 
+def test_levels_share_a_kernels_path_to_the_order_of_the_elements():
+    spec = W(20, basis="kernel", covariance="exp(-r**2)")
+    problem = tamed.Problem(box(3), HEAT, spec, boundary="neumann", degree=3)
+    # The layers at the ends are √dt wide, and the coarsest mesh must resolve them.
+    study = tamed.convergence(problem, tamed.TamedEuler(0.2), 0.4, "h", levels=2, samples=8)
+    assert study.order == pytest.approx(4, abs=0.3)
+
+
 MIXED = {"default": "neumann", "ymin": "sin(50*t) + x"}
 # Cells, their order, the degree, a noise, and whether all but one rank are idle.
 CASES = {
