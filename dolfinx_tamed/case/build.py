@@ -96,7 +96,7 @@ class MeshSource:
         if self._path is None:
             return create_shape(self._shape, comm, **self._sizes, degree=self._degree)
         try:
-            return read_mesh(self._path, comm)
+            return read_mesh(self._path, comm, degree=self._degree)
         except InputError as error:
             error.args = (f"mesh.file = {error}",)
             raise

@@ -24,7 +24,7 @@ class BoxNoise(Noise):
         self._axes = axes
         waves, lam = lowest_modes(axes, modes)
         q = spectrum(problem, len(lam), lam)
-        cell = problem.geometry.cell_extent
+        cell = problem.dofs.spacing
         resolved = np.ones(len(lam), bool)
         for axis, j in zip(axes, waves, strict=True):
             resolved &= axis.half_waves(j) * cell[axis.number] < axis.length * (1 - 1e-9)

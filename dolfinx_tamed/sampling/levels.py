@@ -32,7 +32,9 @@ def refine(problem: Problem, times: int, remedy: str) -> list[Problem]:
     dim = problem.geometry.dim
     vertices = problem.nodes.total * 2.0 ** (dim * times)
     what = f"The mesh refined {times} time(s), with about {vertices:.2g} vertices,"
-    require_memory(problem.comm, BYTES_PER_VERTEX[dim] * vertices, what, remedy)
+    require_memory(
+        problem.comm, BYTES_PER_VERTEX[dim] * max(problem.degree - 1, 1) * vertices, what, remedy
+    )
     problems = [problem]
     for _ in range(times):
         problems.append(problems[-1].refined())

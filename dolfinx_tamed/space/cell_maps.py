@@ -66,17 +66,19 @@ def pull_back(mesh: Mesh, cells: Cells, x: Array, guess: Array) -> Array:
     element, shape = map_element(mesh), mesh.geometry
     near = np.flatnonzero(barycentric(guess).min(axis=1) > -1)
     found = np.full(guess.shape, np.nan)
-    if not len(near):
-        return found
     corners, local = shape.x[shape.dofmaps[0][cells[near]]] - x[near, None], guess[near]
     for _ in range(20):
-        values = np.einsum("kpj,pjx->pkx", element.tabulate(1, local)[..., 0], corners)
-        gap, tangents = values[:, 0, :, None], values[:, 1:]
-        change = (np.linalg.pinv(tangents @ tangents.transpose(0, 2, 1)) @ tangents @ gap)[..., 0]
-        local, settled = np.clip(local - change, -1, 2), abs(change).max(axis=1) < 1e-10
-        if settled.all():
+        if not len(near):
             break
-    found[near[settled]] = local[settled]
+        values = element.tabulate(1, local)[..., 0].transpose(1, 0, 2) @ corners
+        gap, tangents = values[:, 0, :, None], values[:, 1:]
+        gram = tangents @ tangents.transpose(0, 2, 1)
+        # Outside its cell a map may be singular.
+        gram += 1e-15 * gram.max(axis=(1, 2), keepdims=True) * np.eye(local.shape[1])
+        change = np.linalg.solve(gram, tangents @ gap)[..., 0]
+        local, settled = np.clip(local - change, -1, 2), abs(change).max(axis=1) < 1e-10
+        found[near[settled]] = local[settled]
+        near, corners, local = near[~settled], corners[~settled], local[~settled]
     return found
 
 

@@ -186,7 +186,7 @@ class BatchedStepper:
         else:
             if probe.tree != s.u:
                 self._add_formula(probe.tree, step.nodes.x, {s.u: z}, w)
-            source, weights = z if probe.tree == s.u else w, step.matrices.weights
+            source, weights = z if probe.tree == s.u else w, step.matrices.integrals
             program.add(probe.kind.upper(), n=len(z), source=source, fields=weights, target=result)
 
     def _add_formula(
