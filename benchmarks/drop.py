@@ -1,9 +1,9 @@
 """Error against run time on the shrinking drop, for each method and for a spectral script."""
 
 from matplotlib.figure import Figure
+from speed import processor
 
 from harness import IMAGES, duration, script, table
-from speed import processor
 
 # Arguments of one_drop.py. The last steps on each mesh show whether its error holds as dt falls.
 LADDERS = {

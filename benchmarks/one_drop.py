@@ -10,9 +10,9 @@ import time
 import warnings
 
 import numpy as np
+from drop_script import CASES, RADIUS, exact
 
 import dolfinx_tamed as tamed
-from drop_script import CASES, RADIUS, exact
 
 METHODS = {"Euler": tamed.TamedEuler, "Strang": tamed.TamedStrang}
 DIMENSIONS = {"square": 2, "disk": 2, "cube": 3, "ball": 3}
@@ -36,7 +36,7 @@ def problem_on(shape, resolution, degree):
 def timed(problem, scheme, t_end):
     """The best of some calls, with the default observables. The first may have had to compile."""
     loops, calls = [], []
-    while len(calls) < 2 and sum(calls) < 5 or len(calls) < 9 and sum(calls) < 1.5:
+    while (len(calls) < 2 and sum(calls) < 5) or (len(calls) < 9 and sum(calls) < 1.5):
         began = time.perf_counter()
         result = tamed.solve(problem, scheme, t_end)
         calls.append(time.perf_counter() - began)

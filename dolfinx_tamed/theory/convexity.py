@@ -13,6 +13,7 @@ from dolfinx_tamed.space.geometry import Geometry
 
 _FLAT = 1e-3  # radians: as far as coordinates in single precision may bend a straight side
 _DENT = 0.7  # radians: as far as a coarse triangulation of a convex surface may fold inwards
+_BEND = 1.3 * math.pi
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,9 @@ def convexity(geometry: Geometry) -> Convexity:
     x = (geometry.x - geometry.box[0])[:, geometry.axes] / geometry.lengths.max()
     # Each facet takes a point inside its own cell along, to tell which side is which.
     pieces = comm.gather((geometry.numbers[facets], x[facets], x[_opposite(geometry)]))
-    return on_root(comm, lambda: _judge(*map(np.concatenate, zip(*pieces or (), strict=True))))
+    found = on_root(comm, lambda: _judge(*map(np.concatenate, zip(*pieces or (), strict=True))))
+    # Between curved cells, a mild bend of the chords is no corner.
+    return Convexity(found.holds) if geometry.is_curved and found.angle < _BEND else found
 
 
 def _opposite(geometry: Geometry) -> NDArray[np.int32]:

@@ -108,6 +108,7 @@ def _has_stiff_noise(step: Discretisation, order: float) -> bool:
         return False
     if noise.eigenvalues is None or noise.spectrum is None or reaches_boundary(step):
         rates = abs(matrices.stiffness.copy()).sum(axis=1) / matrices.weights  # Gershgorin
+        rates *= step.nodes.dofs.lumping_ratio / (step.nodes.geometry.dim + 2)  # 1 at degree 1
         return bool(reach * step.comm.allreduce(rates.max(initial=0), MPI.MAX) > 0.2)
     # What a step takes from E‖∇u‖² of the heat equation, which is the most sensitive mean.
     lost = (1 - step.scheme.variance_kept(reach * noise.eigenvalues / k) for k in (1, 2))

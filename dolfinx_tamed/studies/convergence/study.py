@@ -182,7 +182,7 @@ def _theory(coarsest: Discretisation, vary: str, kind: str) -> tuple[float, str]
         terms = "for a solution that is smooth up to the corners"
     if regularity is not None and regularity < 1:
         terms += f" and this rough noise (β ≈ {regularity:g})"
-    if vary == "h" and not tests.domain.holds:
+    if vary == "h" and tests.domain.angle > math.pi:
         order = min(order, round(2 * math.pi / tests.domain.angle, 2))
         terms += " on this domain, which is not convex"
     if kind == "weak":

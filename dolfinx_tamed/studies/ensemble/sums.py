@@ -60,7 +60,7 @@ class EnsembleSums:
 
 
 def take_samples(plan: SamplingPlan, control: RunControl, samples: int) -> EnsembleSums:
-    """Samples 0 … `samples` − 1, less those that the control's checkpoint holds."""
+    """Samples 0 … `samples` − 1, less those that the checkpoint holds."""
     plan.require_memory(min(samples, plan.samples_at_once + 2 * BLOCK))
     sums = EnsembleSums(Distribution.empty(plan.rows, len(plan.observables.names)))
     if saved := _usable(plan, control.saved, samples):

@@ -55,7 +55,7 @@ class Chains:
 
 
 def run_chains(plan: SamplingPlan, control: RunControl, count: int, quiet: bool) -> Chains:
-    """Chains 0 … `count` − 1, from the control's checkpoint if it has one.
+    """Chains 0 … `count` − 1, from the checkpoint if it has one.
 
     Chains that are added on resuming run as a set of their own.
     """
