@@ -26,9 +26,10 @@ int tamed_vector_length(void) { return WIDTH; }
 /* With the tile's shape a constant, its sums stay in registers. */
 INLINE void tamed_tile(const int rows, const int vectors, int64_t depth, const double *a,
                        int64_t lda, const double *b, double *c, int64_t n) {
-  tamed_vec sum[4][8];
+  tamed_vec sum[6][8];
   UNROLLED for (int r = 0; r < rows; r++)
     UNROLLED for (int v = 0; v < vectors; v++) sum[r][v] = (tamed_vec){0};
+#pragma GCC unroll 2
   for (int64_t k = 0; k < depth; k++, b += n)
     UNROLLED for (int r = 0; r < rows; r++)
       UNROLLED for (int v = 0; v < vectors; v++)
@@ -39,6 +40,8 @@ INLINE void tamed_tile(const int rows, const int vectors, int64_t depth, const d
 
 INLINE void tamed_panel(const int vectors, int64_t m, int64_t depth, const double *a, int64_t lda,
                         const double *b, double *c, int64_t n) {
+  for (; vectors == 2 && m > 5; m -= 6, a += 6 * lda, c += 6 * n)
+    tamed_tile(6, vectors, depth, a, lda, b, c, n);
   for (; m > 3; m -= 4, a += 4 * lda, c += 4 * n) tamed_tile(4, vectors, depth, a, lda, b, c, n);
   if (m == 3) tamed_tile(3, vectors, depth, a, lda, b, c, n);
   if (m == 2) tamed_tile(2, vectors, depth, a, lda, b, c, n);
