@@ -24,6 +24,9 @@ from dolfinx_tamed.space.memory import BYTES_PER_VERTEX, require_memory
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.interface import Batch, PathStepper
 from dolfinx_tamed.stepping.probes import Probes
+from dolfinx_tamed.stepping.spectral.interpolation import interpolate
+from dolfinx_tamed.stepping.spectral.stepper import SpectralStepper
+from dolfinx_tamed.stepping.spectral.white import noise_for
 from dolfinx_tamed.stepping.start import Start
 
 
@@ -44,7 +47,7 @@ def refine(problem: Problem, times: int, remedy: str) -> list[Problem]:
 def coupled(problem: Problem, scheme: Scheme, finest: Problem, taming: str) -> Discretisation:
     """A discretisation whose noise follows the path of the noise on a finer mesh."""
     problem.refresh()
-    noise, fine = noise_of(problem, scheme.lumped), noise_of(finest, scheme.lumped)
+    noise, fine = noise_for(problem, scheme), noise_for(finest, scheme)
     if noise and fine and noise is not fine:
         noise = noise.coupled_to(fine)
     return Discretisation(problem, scheme, noise, taming=taming)
@@ -149,7 +152,10 @@ class Exact:
         """Prepare to take observables, as a level with that scheme would."""
         step = Discretisation(self.problem, like.scheme, taming=like.taming.kind)
         self._observables = Observables(self.problem, wanted)
-        self._probes = Probes(step, self._observables.probes)
+        probes = self._observables.probes
+        self._probes = (
+            SpectralStepper(step, probes, driven=True).measure if step.box else Probes(step, probes)
+        )
 
     def observe(self, _: Any) -> NDArray[np.float64]:
         """The first observable of the last `states`."""
@@ -193,10 +199,14 @@ def _first_value(
 
 
 def squared_distances(
-    level: Problem, states: NDArray[np.float64], reference: Problem, truth: NDArray[np.float64]
+    level: Level, states: NDArray[np.float64], reference: Problem, truth: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """‖Z − truth‖² in L² on the reference mesh, for each row."""
-    gaps, matrices = reference.prolong(level, states) - truth, reference.matrices
+    if level.stepper.discretisation.box:
+        states = interpolate(level.problem, states, reference)
+    else:
+        states = reference.prolong(level.problem, states)
+    gaps, matrices = states - truth, reference.matrices
     columns = (
         gaps.T
         if reference.comm.size == 1

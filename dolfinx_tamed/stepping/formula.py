@@ -1,6 +1,6 @@
 """A formula at every node or quadrature point: in C, or by NumPy if it is huge or calls Python."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -74,6 +74,13 @@ class Formula:
             for k in range(self._lanes):
                 lane = {name: array[:, k] for name, array in named.items()}
                 out[:, k] = evaluate(self._tree, t=t, **lane, **at_points(self._fields))
+
+    def bind(self, arrays: Mapping[sympy.Symbol, Array], out: Array) -> Callable[[float], Any]:
+        """The same call as a function of t, which saves making the pointers each time."""
+        if self.in_python:
+            return lambda t: self(t, arrays, out)
+        inputs, target = [pointer(arrays[symbol]) for symbol in self.inputs], pointer(out)
+        return lambda t: self._function(*self._arguments, t, inputs, target)
 
     def add_to(self, program: Program, arrays: Mapping[sympy.Symbol, Slots], out: Slots) -> None:
         n, numbers, fields = self._arguments

@@ -73,7 +73,8 @@ class ReactionMeter:
         if step.box and not s.uses_python(taming.coefficients):
             size = self._full if self._size is None else self._size
             trees = (self._full, self._tamed, self._slope, size, taming.g, self._tamed_g)
-            self._compiled = CompiledReading(step, self._nodes, self._tau, trees)
+            few = step.nodes.sample(_POINTS // max(paths, 8))  # beside steps that are so cheap
+            self._compiled = CompiledReading(step, few[few < step.nodes.free], self._tau, trees)
 
     def renewed(self, step: Discretisation) -> "ReactionMeter":
         """For a changed problem, with no repeat of a warning."""

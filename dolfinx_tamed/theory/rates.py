@@ -8,7 +8,8 @@ import numpy as np
 
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points
-from dolfinx_tamed.expressions.probing import sample
+from dolfinx_tamed.expressions.probing import attempt, sample
+from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.model.values import positive
 from dolfinx_tamed.noise.base import Noise
@@ -86,4 +87,17 @@ def _order_without_noise(step: Discretisation) -> float:
 
 
 def _order_in_space(step: Discretisation) -> float:
-    return math.inf if step.scheme.assembly == "spectral" else step.problem.degree + 1.0
+    if step.scheme.assembly != "spectral":
+        return step.problem.degree + 1.0
+    # Reflected in a Dirichlet face, u has a jump in u″ unless the equation is at rest there.
+    values = [tree for tree in step.problem.conditions.parts.values() if tree is not None]
+    drift = step.taming.f + step.problem.equation.source_tree
+    rests = (v.is_Number and (drift.has(*s.POSITION) or _vanishes(drift, v)) for v in values)
+    return math.inf if all(rests) else 2.0
+
+
+def _vanishes(drift: Tree, value: Tree) -> bool:
+    """At u = value, beside its size nearby."""
+    u = float(value) + np.array([0, 1e-3 * (abs(float(value)) or 1)])
+    there, beside = abs(attempt(drift, u=u, t=1.0, variance=1.0))
+    return bool(there <= 1e-6 * beside)

@@ -103,12 +103,11 @@ def tamed_cubic(z, tau):
 def strang(grid, z, dW, g, t):
     gamma, F = 1 - 0.5**0.5, functools.partial(tamed_cubic, tau=TAU / 2)
 
-    def H(z):
-        return z + TAU / 4 * (F(z) + F(z + TAU / 2 * F(z)))
+    def H(z, span=TAU / 2):
+        return z + span / 2 * (F(z) + F(z + span * F(z)))
 
     def S(r, share):
-        values = g(t + share * TAU)
-        return grid.solve(r, values + (0.5 - share) * TAU * F(values), gamma)
+        return grid.solve(r, H(g(t + share * TAU), (0.5 - share) * TAU), gamma)
 
     Y = H(z)
     w = np.cos(Y) * dW
@@ -286,6 +285,8 @@ def test_what_cannot_be_done_is_refused():
     tags = mesh.meshtags(square, 1, half, 7)
     with pytest.raises(tamed.InputError, match="one condition on each face"):
         tamed.check(tamed.Problem(square, heat, boundary={7: "neumann"}, facet_tags=tags), scheme)
+    with pytest.raises(tamed.InputError, match="degree = 2"):
+        tamed.solve(tamed.Problem(square, heat, degree=2), scheme, 1)
     with pytest.raises(tamed.InputError, match="cannot run backward-euler"):
         tamed.solve(tamed.Problem(square, heat), tamed.BackwardEuler(0.1, assembly="spectral"), 1)
     with pytest.raises(tamed.InputError, match="petsc_options"):

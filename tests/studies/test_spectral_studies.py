@@ -127,6 +127,38 @@ def test_the_meter_reads_as_for_other_assemblies(taming):
     assert spectral == pytest.approx(lumped, rel=1e-12)
 
 
+def test_the_meter_leaves_a_state_of_rest_alone():
+    problem = tamed.Problem(box(8), tamed.Equation("2 - u**2"), None, "sqrt(2)", boundary="neumann")
+    reaction = tamed.solve(problem, strang(10), 100).reaction
+    assert (reaction.removed, reaction.dt_slope) == (0, 0)
+
+
+def test_convergence_in_h_sees_the_waves():
+    equation = tamed.Equation("u - u**3", kappa=0.02)
+    problem = tamed.Problem(box(4), equation, None, "sin(2*sin(pi*x))")
+    assert tamed.convergence(problem, strang(0.01), 0.2, vary="h", levels=3).order > 6
+
+
+def test_an_exact_solution_is_observed_like_a_level():
+    problem = tamed.Problem(box(4), tamed.Equation(0), None, "sin(pi*x)")
+    options = {"exact": "exp(-pi**2*t) * sin(pi*x)", "error": "weak", "observables": "h1"}
+    assert tamed.convergence(problem, strang(0.01), 0.1, **options).order == pytest.approx(
+        2, abs=0.02
+    )
+
+
+def test_white_noise_converges_in_h():
+    problem = tamed.Problem(box(4), tamed.Equation(0), tamed.QWiener(basis="white"))
+    options = {"vary": "h", "levels": 2, "reference": 2, "samples": 400, "error": "final"}
+    found = tamed.convergence(problem, tamed.TamedEuler(1e-4, assembly="spectral"), 0.02, **options)
+    # The error is the waves that a level lacks. The reference mesh's P1 norm weighs them.
+    k = np.arange(1, 32)
+    gain = 1 / (1 + 1e-4 * (np.pi * k) ** 2) ** 2
+    squares = 1e-4 * gain * (1 - gain**200) / (1 - gain) * (2 + np.cos(np.pi * k / 32)) / 3
+    for level, cells in zip(found.levels, (4, 8), strict=True):
+        assert abs(level.error - np.sqrt(squares[k >= cells].sum())) < 3 * level.stderr
+
+
 def test_every_command_runs(case, folder, cli):
     for command in ("ergodic", "convergence", "mlmc", "check"):
         assert cli(command, case, "-o", folder / command, settings=SPECTRAL)[0] == 0

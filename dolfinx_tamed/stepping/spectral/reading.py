@@ -1,6 +1,7 @@
 """The meter's readings in C. By NumPy they would cost more than the steps of a short run."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,33 +26,40 @@ class CompiledReading:
     def __init__(
         self, step: Discretisation, nodes: NDArray[np.int64], tau: float, trees: Sequence[Tree]
     ) -> None:
-        self._step, self._tau, self._counted = step, tau, len(nodes)
+        self._step, self._tau = step, tau
         self._nodes = np.r_[nodes, 0, 0]  # the last two are for the extremes of u
         self._fields = step.nodal_fields.take(self._nodes, axis=1)
         self._has_fields = any(tree.has(*FIELDS) for tree in trees)
         self._rows, self._moved = aligned_zeros(8, len(self._nodes)), np.empty(len(self._nodes))
         formulas = {tree: formula_for(tree, self._fields) for tree in trees if not tree.is_Number}
-        self._jobs = []
-        for tree, row in zip([*trees, trees[0]], self._rows[1:], strict=True):
-            if tree.is_Number:
-                row[:] = float(tree)
-            self._jobs.append((formulas.get(tree), row))
-        self._sum = spectral_kernels().tamed_reading
-        self._arrays = pointer(step.matrices.weights[nodes]), pointer(self._rows)
+
+        def job(tree: Tree, u: Array, out: Array) -> Callable[[float], object]:
+            if tree in formulas:
+                return formulas[tree].bind({s.u: u}, out)
+            out[:] = float(tree)
+            return float  # nothing is left to do
+
+        u, *rows, last = self._rows
+        self._jobs = [job(tree, u, row) for tree, row in zip(trees, rows, strict=True)]
+        self._after_the_move = job(trees[0], self._moved, last)
+        rests = step.taming.kind == "slope" and step.noise is None
+        arrays = pointer(step.matrices.weights[nodes]), pointer(self._rows)
+        self._sum = partial(
+            spectral_kernels().tamed_reading, len(u), len(nodes), tau, rests, *arrays
+        )
 
     def __call__(self, states: Array, t: float) -> Array:
         """A row for each state: the three shares' numerators and denominators, and max τ|f′|."""
         sums, nodes, u = np.empty((len(states), 7)), self._nodes, self._rows[0]
         for z, row in zip(states, sums, strict=True):
             free = z[: self._step.nodes.free]
-            nodes[-2:] = free.argmin(), free.argmax()
+            nodes[-2], nodes[-1] = free.argmin(), free.argmax()
             if self._has_fields:
                 self._fields[:, -2:] = self._step.nodal_fields[:, nodes[-2:]]
-            z.take(nodes, out=u, mode="wrap")
-            for k, (formula, out) in enumerate(self._jobs):
-                if k == 6:
-                    np.add(u, np.multiply(self._tau, self._rows[2], self._moved), self._moved)
-                if formula:
-                    formula(t, {s.u: self._moved if k == 6 else u}, out)
-            self._sum(len(nodes), self._counted, self._tau, *self._arrays, pointer(row))
+            z.take(nodes, out=u, mode="clip")
+            for job in self._jobs:
+                job(t)
+            np.add(u, self._tau * self._rows[2], self._moved)
+            self._after_the_move(t)
+            self._sum(pointer(row))
         return sums

@@ -90,6 +90,12 @@ class SpectralStepper:
             batch.state[:, self._order] = states
         return records[:-1].T
 
+    def measure(self, t: float, z: Array) -> Array:
+        """The probes of one state, at the step nearest to t."""
+        batch = Batch.start(self.discretisation, [0], [z])
+        batch.step = round(t / self.discretisation.dt)
+        return self.advance(batch, Brownian(), batch.step, [batch.step])[:, 0, 0]
+
     def increment(self, brownian: Brownian, sample: int, step: int) -> Array:
         """ΔW/√τ at the nodes."""
         if (noise := self.discretisation.noise) is None or self._normals is None:

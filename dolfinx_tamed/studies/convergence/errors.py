@@ -101,7 +101,7 @@ class Comparison:
             floor = rounding * abs(target).max() + 1e-7 * np.ptp(target, axis=1).max()
             self.floor = floor * math.sqrt(truth.problem.matrices.measure)
         squares = [
-            squared_distances(level.problem, state, truth.problem, target)
+            squared_distances(level, state, truth.problem, target)
             for level, state in zip(self.levels, states, strict=True)
         ]
         return np.transpose(squares) ** (self.p / 2)

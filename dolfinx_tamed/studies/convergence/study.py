@@ -176,7 +176,7 @@ def _theory(coarsest: Discretisation, vary: str, kind: str) -> tuple[float, str]
         regularity = 0.5 if regularity is None else min(regularity, 0.5)
     orders = weak_orders if kind == "weak" else predicted_orders
     order, terms = orders(coarsest, regularity)[vary == "h"], "for smooth initial data"
-    if vary == "h" and coarsest.scheme.assembly == "spectral":
+    if math.isinf(order):
         terms = "for a solution that stays smooth when reflected in the faces"
     elif vary == "h" and coarsest.problem.degree > 1:
         terms = "for a solution that is smooth up to the corners"
