@@ -114,16 +114,18 @@ def convergence(
         steps = [level.stepper.discretisation for level in built]
         sizes = [(step.dt, step.problem.geometry.h) for step in steps]
         spacing = np.array(sizes)[:, 0 if vary == "dt" else 1]
-        errors, stderr, *order = on_root(study.groups.comm, lambda: fit_order(sums, spacing, p))
+        errors, stderr, order, interval = on_root(
+            study.groups.comm, lambda: fit_order(sums, spacing, p)
+        )
         if samples == 1 and problem.is_random:
-            stderr, order[1] = [math.nan] * count, (math.nan, math.nan)
+            stderr, interval = [math.nan] * count, (math.nan, math.nan)
         rows = [
             LevelError(*size, abs(e), s) for size, e, s in zip(sizes, errors, stderr, strict=True)
         ]
         theory, name = _theory(study.step, vary, kind), recorded.names[0] if recorded else None
         _warn_of_no_order(errors, stderr, comparison, theory[0])
         return ConvergenceResult(
-            vary, rows, *order, *theory, samples, p, *control.outcome(), kind, name
+            vary, rows, order, interval, *theory, samples, p, *control.outcome(), kind, name
         )
 
 
