@@ -74,7 +74,8 @@ def weak_orders(step: Discretisation, regularity: float | None) -> tuple[float, 
         order = 0.5
     elif step.noise is not None and step.taming.g.has(s.u):
         order = 1.0
-    return min(smoothness, order), min(2 * smoothness, _order_in_space(step))
+    # Observables take a spectral state by the trapezoid rule, and as linear between its nodes.
+    return min(smoothness, order), min(2 * smoothness, step.problem.degree + 1.0)
 
 
 def _smoothness(regularity: float | None) -> float:
