@@ -11,9 +11,10 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.native.cells import Cells
-from dolfinx_tamed.space.edges import share_edges
 from dolfinx_tamed.space.forms import compile_form
 from dolfinx_tamed.space.matrices import Matrices
+from dolfinx_tamed.space.memory import require_memory
+from dolfinx_tamed.space.parts import in_parts
 from dolfinx_tamed.space.rules import Array, is_symmetric, positive_rule, reorder
 
 ALL = slice(None)
@@ -104,7 +105,7 @@ class Quadrature:
     @cached_property
     def parts(self) -> list[Cells]:
         """The rule, as the compiled kernels take it."""
-        return share_edges(
+        return in_parts(
             Cells(self.cells, self.basis, self.corners, self.shape_basis, self.weights, self.scales)
         )
 
@@ -161,6 +162,9 @@ class Quadrature:
 
     def as_matrices(self) -> tuple[sp.csr_array, sp.csr_array]:
         """`interpolate` and `load` as matrices, on one rank."""
+        what = 'scheme.assembly = "quadrature" in batches'
+        needed = self.size * (256.0 + 24 * self.cells.shape[1])  # with u and dW in every lane
+        require_memory(self.nodes.comm, needed, what, 'Use stepper = "distributed".')
         interpolation = self.interpolation()
         return interpolation, sp.csr_array(interpolation.T * self.dx())
 

@@ -30,6 +30,10 @@ class DistributedStepper:
 
     def __init__(self, discretisation: Discretisation, probes: Sequence[Probe] = ()) -> None:
         self.discretisation = step = discretisation
+        self._probes = Probes(step, probes)
+        systems = dict.fromkeys((stage.theta, stage.implicit) for stage in step.solves)
+        self._systems = {key: System(step, *key) for key in systems}
+        self.solvers = [system.solver for system in self._systems.values()]
         self._formulas: list[Formula | Integral] = []
         for stage in step.stages:
             if step.quadrature and isinstance(stage, Solve):
@@ -37,10 +41,6 @@ class DistributedStepper:
                 continue
             with together(step.comm):
                 self._formulas.append(Formula(stage.formula, step.nodal_fields))
-        self._probes = Probes(step, probes)
-        systems = dict.fromkeys((stage.theta, stage.implicit) for stage in step.solves)
-        self._systems = {key: System(step, *key) for key in systems}
-        self.solvers = [system.solver for system in self._systems.values()]
         values = [tree for tree in step.problem.conditions.parts.values() if tree is not None]
         in_python = any(formula.in_python for formula in self._formulas)
         self._calls_python = in_python or any(map(s.uses_python, values))

@@ -15,7 +15,7 @@ def problem_on(domain, degree, boundary="neumann"):
     return problem
 
 
-@pytest.mark.parametrize(("dim", "degree", "order"), [(1, 3, 1), (2, 2, 2), (3, 2, 2), (3, 3, 1)])
+@pytest.mark.parametrize(("dim", "degree", "order"), [(1, 3, 1), (2, 3, 2), (3, 2, 2), (3, 3, 1)])
 def test_the_schemes_rule_gives_the_mass_matrix(dim, degree, order, monkeypatch):
     monkeypatch.setattr(quadrature, "BLOCK_POINTS", 100)
     problem = problem_on(bent(dim, order=order), degree)

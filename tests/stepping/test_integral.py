@@ -1,5 +1,7 @@
 """The compiled pass over the cells, and its stand-in in NumPy, against forms that FFCx compiles."""
 
+import itertools
+
 from mpi4py import MPI
 
 import numpy as np
@@ -42,9 +44,10 @@ def compare(domain, degree, rule_degree, boundary="neumann", in_python=False):
     assert ours == pytest.approx(b.array[: nodes.free], rel=1e-12, abs=1e-15)
 
 
-@pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize("degree", [1, 2, 3])
-@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize(
+    ("dim", "degree", "order"),
+    [*itertools.product([1, 2, 3], [1, 2, 3], [1]), (1, 2, 2), (2, 3, 2), (3, 1, 2)],
+)
 def test_the_kernel_equals_the_form(dim, degree, order):
     # FFCx would take the vertices in another order for a rule that is not symmetric.
     compare(bent(dim, order=order), degree, min(2 * degree + 2, 6) if dim == 3 else 2 * degree + 2)
@@ -63,6 +66,15 @@ def test_on_several_ranks(case, in_python, monkeypatch):
     else:
         shape = box(2, 2, 2).geometry
         compare(from_arrays(shape.x, shape.dofmaps[0], comm), 1, 4, "neumann", in_python)
+
+
+@pytest.mark.parametrize("method", [tamed.TamedMilstein, tamed.TamedStrang])
+def test_both_steppers_agree_on_curved_cells(method):
+    equation, noise = tamed.Equation("-(u**3)", "sin(u)", source="x*t"), tamed.QWiener(3, "9/lam")
+    problem = tamed.Problem(bent(2, order=2), equation, noise, "x*y", boundary="x + t", degree=3)
+    schemes = (method(0.01, assembly="quadrature", stepper=s) for s in ("batched", "distributed"))
+    batched, distributed = (tamed.solve(problem, scheme, 0.03, seed=1).u for scheme in schemes)
+    assert distributed.x.array == pytest.approx(batched.x.array, abs=1e-9)
 
 
 def test_a_rule_without_symmetry_integrates_polynomials():

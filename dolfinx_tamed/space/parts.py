@@ -1,4 +1,4 @@
-"""Take the points of a rule that lie midway along edges once, not once for each cell there."""
+"""Arrange the sum over a rule's points so that the compiled kernel has the least to do."""
 
 import itertools
 from dataclasses import replace
@@ -9,10 +9,22 @@ import scipy.sparse as sp
 from dolfinx_tamed.native.cells import Cells
 
 
-def share_edges(rule: Cells) -> list[Cells]:
-    """The same sum in parts, for linear functions on straight tetrahedra.
+def in_parts(rule: Cells) -> list[Cells]:
+    """Rules that add up to this one."""
+    return [_by_nodes(part) for part in _share_edges(rule)]
 
-    Six of the 14 points of the rule of degree 4 are such, and five cells meet at an edge.
+
+def _by_nodes(rule: Cells) -> Cells:
+    """A grid's nodes are not in DOLFINx's order of cells, and would keep missing the cache."""
+    order = np.argsort(rule.cells.min(axis=1), kind="stable")
+    rows = {name: getattr(rule, name)[order] for name in ("cells", "corners", "scales")}
+    return replace(rule, **rows)
+
+
+def _share_edges(rule: Cells) -> list[Cells]:
+    """For linear functions on straight tetrahedra, take the midpoint of each edge just once.
+
+    Six of the 14 points of the rule of degree 4 are midpoints, and five cells meet at an edge.
     """
     midway = (rule.basis == 0.5).sum(axis=1) == 2
     if rule.basis.shape[1] != 4 or rule.corners.shape[1] != 4 or midway.sum() != 6:
