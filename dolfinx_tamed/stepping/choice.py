@@ -51,8 +51,6 @@ def _obstacle(step: Discretisation, split: bool) -> str | None:
         return "has no use for petsc_options"
     if split or step.comm.size > 1:
         return "needs the whole mesh on each rank (create it on MPI.COMM_SELF)"
-    if step.quadrature is not None and step.nodes.geometry.is_curved:
-        return "cannot integrate over curved cells"
     return None
 
 

@@ -88,7 +88,7 @@ class Discretisation:
             )
         self.quadrature = None
         if scheme.assembly == "quadrature":
-            self.quadrature = Quadrature(self.matrices, 4 if self.taming.q <= 2 else 6)
+            self.quadrature = Quadrature.for_reaction(self.matrices, self.taming.q)
         self.mass = self.matrices.mass(scheme.lumped)
         if self.box:
             self.mass = sp.diags_array(self.box.weights, format="csr")

@@ -85,10 +85,12 @@ class NewtonSolver:
                 self._tolerance = Tolerance.of(options, "snes", self._scale)
             try:
                 if self._floating:
-                    self._balance(self._floating, b, baseline)
+                    began = self._balance(self._floating, b, baseline)
                 else:
                     self._x.array[:] = z[:free] - baseline
-                    self._iterate(b, baseline)
+                    began = self._iterate(b, baseline)
+                if not began:
+                    z[:] = np.nan
             except PETSc.Error as error:  # petsc4py wraps what a user's callable raised
                 raise error.__cause__ or error from None
             finally:
@@ -99,10 +101,15 @@ class NewtonSolver:
         for item in (self.snes, *matrices, self._x, self._work, self._residual):
             item.destroy()
 
-    def _iterate(self, b: NDArray[np.float64], offset: Any) -> None:
-        """Judge by the true residual: at a steady state SNES fails for want of a way down."""
+    def _iterate(self, b: NDArray[np.float64], offset: Any) -> bool:
+        """False if f is not finite at the first guess.
+
+        The true residual decides: at a steady state SNES fails for want of a way down.
+        """
         self._b, self._offset, comm = b, offset, self._step.comm
         first = left = self._residual_norm()
+        if not np.isfinite(first):
+            return False
         size, drift, state = norms(comm, b, self._load, self._weights * self._z[: len(b)])
         self._largest = max(self._largest, state)
         target, reason = self._tolerance.target(self._scale * (size + drift), first), 0
@@ -112,7 +119,7 @@ class NewtonSolver:
                 self.snes.solve(None, self._x)
                 reason, left = self.snes.getConvergedReason(), self._residual_norm()
             if left <= target or left <= self._rounding(size) < np.inf:
-                return
+                return True
         raise NumericalError(
             f"Newton's method failed ({reason_name(PETSc.SNES.ConvergedReason, reason)}). "
             'Lower dt, or use method = "tamed-euler" with taming = "slope".'
@@ -130,23 +137,31 @@ class NewtonSolver:
         inside, rows = norms(step.comm, parts, self._diagonal[: len(parts)] * self._x.array_r)
         return ROUNDING * (2 * rows + self._scale * (size + inside + self._largest))
 
-    def _balance(self, pieces: FloatingPieces, b: NDArray[np.float64], baseline: float) -> None:
+    def _balance(self, pieces: FloatingPieces, b: NDArray[np.float64], baseline: float) -> bool:
         """Find the value at each pin, by the secant method on the piece's balance of mass."""
-        w, z = self._weights, self._z[: len(b)]
+        w, z = pieces.weights, self._z[: len(b)]
         level = self._step.comm.allreduce(pieces.pins @ z) - baseline
         self._x.array[:] = z - baseline - level @ pieces.members
         before = None
         for _ in range(200):
-            spread = level @ pieces.members
-            self._iterate(b - w * spread, baseline + spread)
+            spread, x = level @ pieces.members, self._x.array_r.copy()
+            if not self._iterate(b - w * spread, baseline + spread):
+                if before is None:
+                    return False
+                # The move left the range on which f is defined.
+                self._x.array[:] = x
+                before, level = (before[0], before[1] / 2), level - before[1] / 2
+                continue
             terms = np.array([w * self._x.array_r, -self._load, -self._b])
             surplus = pieces.totals(terms.sum(axis=0))
             slopes = self._load_of(self._slope)
             allowed = pieces.totals(
                 1e-10 * abs(terms).sum(axis=0) + ROUNDING * abs(z * (w - slopes))
             )
-            if not (unsettled := ~(abs(surplus) <= allowed + ROUNDING * self._largest)).any():
-                return
+            # One move is always made, or a decay would stop far above 0.
+            allowed += 0 if before is None else ROUNDING * self._largest
+            if not (unsettled := ~(abs(surplus) <= allowed)).any():
+                return True
             rate = (
                 pieces.totals(w - slopes) if before is None else (surplus - before[0]) / before[1]
             )

@@ -11,9 +11,8 @@ from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.model.initial import Initial
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.space.solver import LinearSolver
-from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.discretisation import Discretisation, not_finite
+from dolfinx_tamed.stepping.projection import Projection
 
 
 class Start:
@@ -25,6 +24,7 @@ class Start:
     def __init__(self, step: Discretisation, initial: Initial | None = None) -> None:
         self._step, self._initial = step, (initial := initial or step.problem.start)
         step.problem.admit(initial.value, initial.tree, initial.key)
+        self._projection = step.quadrature and Projection(step, step.quadrature, initial)
         self._first = None if initial.draws else self._discretise({})
         self._calls = 0
         if initial.draws:
@@ -52,21 +52,17 @@ class Start:
 
     @cached_property
     def _weights(self) -> sp.coo_array:
-        """The interpolation from the user's nodes to the points where the data are taken."""
-        problem, rule = self._step.problem, self._step.quadrature
-        matrix = problem.prolongation(problem.root)
-        return sp.coo_array(
-            rule.interpolation() @ matrix if rule else matrix[: problem.nodes.count]
-        )
+        """The interpolation from the user's nodes to this problem's."""
+        problem = self._step.problem
+        return sp.coo_array(problem.prolongation(problem.root)[: problem.nodes.count])
 
     def _discretise(self, draws: dict[str, NDArray[np.float64]]) -> NDArray[np.float64]:
+        if self._projection:
+            return self._projection(draws)
         step, initial = self._step, self._initial
-        problem, nodes, rule = step.problem, step.nodes, step.quadrature
-        x, function, values = nodes.x if rule is None else rule.x(), initial.function, None
-        if function is not None and rule is None:
-            values = problem.nodal_values(function, initial.key)
-        elif function is not None and rule is not None and problem.root is problem:
-            values = rule.sample(function)
+        problem, nodes = step.problem, step.nodes
+        x, function = nodes.x, initial.function
+        values = None if function is None else problem.nodal_values(function, initial.key)
         state = np.zeros(nodes.count)
         with together(step.comm):
             if draws:
@@ -78,18 +74,9 @@ class Start:
                 values = np.bincount(w.row, w.data * terms, x.shape[1])
             elif values is None:
                 values = evaluate(initial.tree, **at_points(x))
-            values = values[: nodes.free] if rule is None else values
+            values = values[: nodes.free]
             if (bad := np.flatnonzero(~np.isfinite(values))).size:
                 raise not_finite(f"{initial.key} = {shorten(initial.value)}", x[:, bad[0]], problem)
             state[nodes.free :] = step.boundary_values(0)
-        if rule is None:
-            state[: nodes.free] = values
-            return state
-        level = baseline(step.comm, np.r_[values, state[nodes.free :]])
-        lifted = np.r_[np.zeros(nodes.free), state[nodes.free :] - level]
-        load = rule.load(values - level) - step.mass @ step.matrices.extend(lifted)
-        solver = LinearSolver(step.matrices, step.mass, free=True, rtol=1e-13)
-        solver.solve(load[: nodes.free], state[: nodes.free])
-        solver.close()
-        state[: nodes.free] += level
+        state[: nodes.free] = values
         return state

@@ -1,5 +1,7 @@
 """A stage's solve on a partitioned mesh."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dolfinx_tamed.expressions import symbols as s
@@ -31,12 +33,16 @@ class System:
             self._coupling = matrix[: nodes.free].multiply(is_fixed).tocsr()
             self._coupling.eliminate_zeros()
 
-    def solve(self, r: Array, z: Array, guess: Array) -> None:
-        """Overwrite the free part of z, which holds the old state. Overwrites r."""
+    def solve(self, r: Array | Callable[[float], Array], z: Array, guess: Array) -> None:
+        """Overwrite the free part of z, which holds the old state. Overwrites r.
+
+        Where r has no nodal values, it is a function that gives the load of r less a constant.
+        """
         step, free = self._step, self._step.nodes.free
-        if level := 0.0 if step.is_grounded else baseline(step.comm, z):
+        level = 0.0 if step.is_grounded else baseline(step.comm, z)
+        if level and not callable(r):
             r -= level
-        b = step.load(r)
+        b = r(level) if callable(r) else step.load(r)
         if self._coupling is not None:
             b -= self._coupling @ step.matrices.extend(z - level)
         if isinstance(self.solver, NewtonSolver):
@@ -45,7 +51,7 @@ class System:
         old = z[:free] - level if level else z[:free]
         # Diffusion changes r by nearly the same amount at each step. Where r has no nodal values,
         # the last step's change is the guess.
-        start = old if step.quadrature else r[:free]
+        start = old if callable(r) else r[:free]
         new = np.add(start, guess[:free], out=self._new)
         move = np.subtract(new, old, out=self._move)
         (change,) = norms(step.comm, np.multiply(step.matrices.weights[:free], move, out=move))

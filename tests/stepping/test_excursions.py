@@ -8,6 +8,7 @@ import sympy
 from dolfinx import fem
 from scipy.integrate import solve_ivp
 from scipy.interpolate import interp1d
+from scipy.optimize import brentq
 
 import dolfinx_tamed as tamed
 from support import box
@@ -121,3 +122,20 @@ def test_right_answers_in_small_units_or_at_rest_draw_no_warning(f, initial, dt,
     exact = ode(sympy.lambdify("u", f), initial, t_end)
     found = mean_at_the_end(uniform(f, initial), tamed.TamedEuler(dt), t_end)
     assert found == pytest.approx(exact, rel=2e-3)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_backward_euler_on_a_small_insulated_film(degree):
+    def on_film(f, initial, t_end):
+        mesh, equation = box(2, 2, upper=[1e-8] * 2), tamed.Equation(f, kappa=1e-4)
+        problem = tamed.Problem(mesh, equation, None, initial, boundary="neumann", degree=degree)
+        return mean_at_the_end(problem, tamed.BackwardEuler(0.1), t_end)
+
+    assert on_film("-9*u", 1e24, 8) == pytest.approx(1e24 / 1.9**80, rel=1e-6)
+    well = brentq(lambda u: np.log(u / (1 - u)) + 5 * (1 - 2 * u), 0.9, 0.9999)
+    assert on_film("-log(u/(1 - u)) - 5*(1 - 2*u)", 0.6, 3) == pytest.approx(well, rel=1e-6)
+
+
+def test_backward_euler_names_the_root_of_a_negative_number():
+    with pytest.raises(tamed.NumericalError, match="f takes the root of a negative number"):
+        mean_at_the_end(uniform("-sqrt(u)", "x - 0.5"), tamed.BackwardEuler(0.01), 1)
