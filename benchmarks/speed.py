@@ -2,30 +2,23 @@
 
 import platform
 import re
-import timeit
 from pathlib import Path
 
 import numpy as np
 
-from harness import HERE, duration, product, script, table
+from harness import duration, product, script, table
 
 COMMANDS = {"line": "ensemble", "square": "ensemble", "cube": "run", "ball": "run"}
-# The case, our assembly, the script's flags for that scheme, our rounds, and a shorter run.
+# The case, our assembly, the script's flags for that scheme, and our rounds.
 PEERS = [
-    ("line", "nodal", ["--scipy"], 3, []),
-    ("square", "nodal", ["--scipy"], 3, []),
-    ("cube", "nodal", ["--nodal"], 2, []),
-    ("ball", "nodal", ["--nodal"], 2, []),
-    ("cube", "quadrature", [], 1, ["run.t_end=1e-3"]),
-    ("ball", "quadrature", [], 1, ["run.t_end=3e-3"]),
+    ("line", "nodal", ["--scipy"], 3),
+    ("square", "nodal", ["--scipy"], 3),
+    ("cube", "nodal", ["--nodal"], 2),
+    ("ball", "nodal", ["--nodal"], 2),
+    ("cube", "quadrature", [], 2),
+    ("ball", "quadrature", [], 2),
 ]
 TWO_RANK_TARGETS = {"square": 1.8, "cube": 1.6}
-
-
-def bandwidth() -> float:
-    """Bytes a second that one core moves in a += b, on arrays far larger than the cache."""
-    a, b = np.ones((2, 40_000_000))
-    return 3 * a.nbytes / min(timeit.repeat(lambda: np.add(a, b, out=a), number=1, repeat=5))
 
 
 def processor() -> tuple[str, dict[str, str]]:
@@ -40,26 +33,22 @@ def processor() -> tuple[str, dict[str, str]]:
 
 
 def beside_scripts() -> str:
-    rows, speed, (machine, builds) = [], bandwidth(), processor()
-    for case, assembly, flags, rounds, shorter in PEERS:
+    rows, (machine, builds) = [], processor()
+    for case, assembly, flags, rounds in PEERS:
         theirs = script("yardstick.py", case, *flags)["path_step_s"]
-        settings = [f"scheme.assembly={assembly}", *shorter]
+        settings = [f"scheme.assembly={assembly}"]
         runs = [
             product(COMMANDS[case], case, *settings, rounds=rounds, cflags=cflags)
             for cflags in builds.values()
         ]
-        ours, share = [run["path_step_s"] for run in runs], "–"
-        if assembly == "nodal":
-            moved = script("anatomy.py", HERE / "cases" / f"{case}.toml")["bytes"]
-            share = f"{moved / ours[0] / speed:.0%}"
+        ours = [run["path_step_s"] for run in runs]
         peer = f"`{flags[0]}`" if flags else "default"
         row = [case, f"{runs[0]['vertices']:,}", f"`{assembly}`", f"{peer}: {duration(theirs)}"]
         row += [f"{duration(time)}, **{theirs / time:.1f}×**" for time in ours]
-        rows.append([*row, share, f"{runs[0]['peak'] / 1e9:.2f} GB"])
+        rows.append([*row, f"{runs[0]['peak'] / 1e9:.2f} GB"])
     header = ["case", "nodes", "assembly", "script", *(f"ours, {name}" for name in builds)]
-    header += ["share of bandwidth", "peak memory"]
-    footer = f"Measured on {machine}, where one core moves {speed / 1e9:.0f} GB/s."
-    return f"{table(header, rows)}\n\n{footer}"
+    header += ["peak memory"]
+    return f"{table(header, rows)}\n\nMeasured on {machine}."
 
 
 def on_two_ranks() -> str:

@@ -47,7 +47,7 @@ void tamed_split(const tamed_csr_matrix *a, const int32_t *order, const int32_t 
 
 /* Far from a local disturbance the vectors underflow, which some processors take very slowly. */
 #ifdef __SSE__
-#define FLUSH_TO_ZERO                         \
+#define FLUSH_TO_ZERO                       \
   unsigned mode = __builtin_ia32_stmxcsr(); \
   __builtin_ia32_ldmxcsr(mode | 0x8040)
 #define RESTORE_MODE __builtin_ia32_ldmxcsr(mode)

@@ -46,7 +46,7 @@ class Halved:
         whole, _arrays = csr(size, matrix.indptr, matrix.indices, matrix.data)
         lengths = np.zeros(size, np.int32)
         kernels().tamed_count_upper(whole, pointer(lengths))
-        rows = np.lexsort([lengths, np.arange(size) // _WINDOW]).astype(np.int32)
+        rows = np.lexsort(np.array([lengths, np.arange(size) // _WINDOW])).astype(np.int32)
         far, values = np.empty(lengths.sum(), np.int32), np.empty(lengths.sum())
         kernels().tamed_copy_upper(whole, pointer(rows), pointer(far), pointer(values))
         arrays = {"rows": rows, "lengths": lengths[rows], "diagonal": matrix.diagonal()}

@@ -102,8 +102,7 @@ void tamed_many_waves(const tamed_wave_series *s, int64_t count, const double *c
       total.a *= factor.a, total.b *= factor.b;
       double values[2 * WIDTH], *row = out + (series * s->n + i) * stride;
       memcpy(values, &total, sizeof values);
-      if (stride == 1 && i + 2 * WIDTH <= s->n) memcpy(row, values, sizeof values);
-      else for (int k = 0; k < 2 * WIDTH && i + k < s->n; k++) row[k * stride] = values[k];
+      for (int k = 0; k < 2 * WIDTH && i + k < s->n; k++) row[k * stride] = values[k];
     }
   }
 }

@@ -16,7 +16,7 @@ from dolfinx_tamed.native.sparse import ROWS, Sliced, csr
 from dolfinx_tamed.space.operator import Operator
 
 _REACH = 1e-6  # the least share of a residual that single precision can be asked to leave
-_MAX_ITERATIONS = 500
+_MAX_ITERATIONS = 500  # at a time: the caller asks again while the true residual falls
 
 ffi.cdef(source("relaxed.h"))
 
@@ -43,7 +43,9 @@ class RelaxedCG:
         self._scales = matrix.diagonal()[:size] ** -0.5
         self._largest = comm.allreduce(self._scales.max(initial=0), MPI.MAX)
         self._places, parts = _split(matrix, self._scales, padded, operator.is_banded)
-        # Their starts differ within a page, or they would compete for the same sets of the cache.
+        ends = (self._halo.sent, self._halo.rows) if self._halo else ()
+        self._ends = [(self._places[k].astype(np.intp), self._scales[k]) for k in ends]
+        # The vectors' starts differ within a page, or they would compete for sets of the cache.
         stride = padded + -padded % 1024 + 176
         vectors = aligned_zeros(3 * stride).view(np.float32).reshape(6, stride)
         self._t, self._remote = vectors[3], vectors[5]
@@ -87,10 +89,10 @@ class RelaxedCG:
             library.tamed_relaxed_end(c, alpha, unit, pointer(np.asarray(left)))
 
     def _exchange(self) -> None:
+        """The part of E t that is other ranks'."""
         assert self._halo
-        sent, rows = self._halo.sent, self._halo.rows
-        product = self._halo(self._t[self._places[sent]] * self._scales[sent])
-        self._remote[self._places[rows]] = product * self._scales[rows]
+        (sent, scales), (rows, row_scales) = self._ends
+        self._remote[rows] = self._halo(self._t.take(sent) * scales) * row_scales
 
 
 def _split(

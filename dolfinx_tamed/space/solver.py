@@ -22,7 +22,7 @@ from dolfinx_tamed.space.tolerance import ROUNDING, ROUNDS, Tolerance, norms
 _DIRECT = ("lu", "cholesky")
 # Any other option is about PETSc's own iterations, and so it gets them.
 _NEUTRAL = {"ksp_rtol", "ksp_atol"}
-_MARGIN = 0.5  # single precision iterates on another norm than the one that is checked
+_MARGIN = 0.9  # single precision iterates on another norm than the one that is checked
 
 
 class LinearSolver:
@@ -211,5 +211,5 @@ def preconditioner(matrices: Matrices, matrix: sp.csr_array) -> dict[str, Any]:
         factor = {f"{prefix}pc_type": "cholesky", f"{prefix}pc_factor_mat_ordering_type": ordering}
         return {"pc_type": "redundant"} | factor
     # Jacobi takes three times the iterations of incomplete Cholesky, at an eighth of the cost
-    # each, and the same number on any partition.
+    # each. `LinearSolver` improves on it by `RelaxedCG`.
     return {"pc_type": "gamg" if stiffness > 1000 else "jacobi"}

@@ -23,7 +23,8 @@ from dolfinx_tamed.stepping.spectral.reading import CompiledReading
 WIDTH = 4 + COLUMNS  # of a reading
 MAX_REMOVED = 0.1  # of the reaction, or of the noise's amplitude
 
-_POINTS = 2**14  # nodes × paths in one reading, which keeps it far cheaper than a step
+# Nodes, and nodes × paths, in one reading. That keeps it far cheaper than a step.
+_NODES, _POINTS = 2**11, 2**14
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class ReactionMeter:
         self._step, self._has_warned = step, False
         self._tau = step.dt * step.scheme.reaction_share
         self._singly = not all(f.pointwise for f in callables_in(step.taming.coefficients))
-        nodes = step.nodes.sample(step.nodes.total if self._singly else _POINTS // paths)
+        count = step.nodes.total if self._singly else min(_NODES, _POINTS // paths)
+        nodes = step.nodes.sample(count)
         self._nodes = nodes if self._singly else nodes[nodes < step.nodes.free]
         self._excursions = Excursions(step, self._nodes)
         taming, source = step.taming, step.problem.equation.source_tree
@@ -73,8 +75,7 @@ class ReactionMeter:
         if step.box and not s.uses_python(taming.coefficients):
             size = self._full if self._size is None else self._size
             trees = (self._full, self._tamed, self._slope, size, taming.g, self._tamed_g)
-            few = step.nodes.sample(_POINTS // max(paths, 8))  # beside steps that are so cheap
-            self._compiled = CompiledReading(step, few[few < step.nodes.free], self._tau, trees)
+            self._compiled = CompiledReading(step, self._nodes, self._tau, trees)
 
     def renewed(self, step: Discretisation) -> "ReactionMeter":
         """For a changed problem, with no repeat of a warning."""
