@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import evaluate, polynomial
 from dolfinx_tamed.expressions.symbols import Tree
@@ -42,8 +43,8 @@ def attempt(tree: Tree, **values: Any) -> NDArray[np.float64]:
     """`evaluate` at states that are made up. If a callable raises, all of it is NaN."""
     try:
         return evaluate(tree, **values)
-    except Exception:
-        if not s.uses_python(tree):
+    except Exception as error:
+        if isinstance(error, InputError) or not s.uses_python(tree):
             raise
         return np.full(np.broadcast_shapes(*map(np.shape, values.values())), np.nan)
 

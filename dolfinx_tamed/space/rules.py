@@ -40,4 +40,4 @@ def reorder(cells: NDArray[np.int32], points: Array, keys: NDArray[np.int64]) ->
 def _distances(points: Array, order: tuple[int, ...]) -> Array:
     """From each point of the cell with its vertices in this order, to each point of the cell."""
     barycentric: Array = np.column_stack([1 - points.sum(axis=1), points])
-    return abs(barycentric[:, None] - barycentric[:, order]).max(axis=2)
+    return np.asarray(abs(barycentric[:, None] - barycentric[:, order]).max(axis=2), float)

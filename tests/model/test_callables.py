@@ -156,6 +156,7 @@ def test_an_argument_that_looks_like_a_parameter_is_warned_of():
     ],
 )
 @pytest.mark.parametrize("assembly", ["nodal", "quadrature"])
+@pytest.mark.filterwarnings("ignore:f changes so fast")  # the last f has large jumps
 def test_a_path_is_the_same_alone_and_in_an_ensemble(f, assembly):
     problem = tamed.Problem(box(8), tamed.Equation(f), None, "5 + rand()", boundary="neumann")
     alone, batched = (

@@ -102,6 +102,6 @@ def test_a_missing_compiler_is_named(monkeypatch):
 
 
 def test_no_name_or_number_of_a_user_reaches_c():
-    code, numbers = to_c(parse("exit * u + 12345", "f", [s.u], {"exit": 678.0}))
+    code, numbers = to_c(parse("exit * u + 12345", "f", [s.u], {"exit": 678.0}), [s.u])
     assert sorted(numbers) == [678, 12345]
     assert not any(word in code for word in ("exit", "678", "12345"))
