@@ -92,10 +92,10 @@ def measure() -> dict[str, str]:
             ):
                 found[f"{name_of(method)}, where errors cancel"] = luckiest
             if best and method == next(iter(ladders)) and len(builds) > 1:
-                rung = next(k for k in ladders[method].split() if f":{best['steps']}," in k)
-                (found[f"{name_of(method)}, AVX2"],) = script(
-                    "one_drop.py", shape, *method.split(), rung.split(",")[0], cflags=builds["AVX2"]
+                again = script(
+                    "one_drop.py", shape, *method.split(), best["rung"], cflags=builds["AVX2"]
                 )
+                found[f"{name_of(method)}, AVX2"] = again[0]
             for name, run in found.items():
                 if run:
                     call = duration(run["call"]) if "call" in run else "–"

@@ -36,7 +36,7 @@ def problem_on(shape, resolution, degree):
 def timed(problem, scheme, t_end):
     """The best of some calls, with the default observables. The first may have had to compile."""
     loops, calls = [], []
-    while (len(calls) < 2 and sum(calls) < 5) or (len(calls) < 9 and sum(calls) < 1.5):
+    while (len(calls) < 2 and sum(calls) < 4) or (len(calls) < 9 and sum(calls) < 1.5):
         began = time.perf_counter()
         result = tamed.solve(problem, scheme, t_end)
         calls.append(time.perf_counter() - began)
@@ -55,7 +55,8 @@ def runs(shape, method, space, *ladder):
         for steps in map(int, counts.split(",")):
             loop, call, u = timed(problem, METHODS[method](t_end / steps, **options), t_end)
             error = float(np.sqrt(np.mean((u - truth) ** 2)))
-            yield {"loop": loop, "call": call, "error": error, "nodes": len(u), "steps": steps}
+            size = {"nodes": len(u), "steps": steps, "rung": f"{resolution}:{steps}"}
+            yield {"loop": loop, "call": call, "error": error} | size
 
 
 if __name__ == "__main__":

@@ -199,9 +199,10 @@ def rescaled(choice, comm, a=1.0, b=0.0, c=1.0, length=1.0, corner=0.0):
     return np.array(list(path.series.values()))
 
 
-@pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore:With white noise in")
-@pytest.mark.parametrize("trial", range(40))
+@pytest.mark.parametrize(  # the first 20 hold each noise with each boundary
+    "trial", [pytest.param(k, marks=[pytest.mark.mpi] * (k < 20)) for k in range(40)]
+)
 def test_rescaled_problems_have_one_answer(trial, comm):
     random = np.random.default_rng(trial)
 
