@@ -8,9 +8,9 @@ from harness import IMAGES, duration, script, table
 # Arguments of one_drop.py. The last steps on each mesh show whether its error holds as dt falls.
 LADDERS = {
     "square": {
-        "Strang spectral": "32:90 40:180 48:350,700 56:700 64:1400",
-        "Strang 3": "16:110 24:220 34:400,800",
-        "Strang 2": "32:110 48:220 76:400,800",
+        "Strang spectral": "32:90 40:180 47:325,650 56:700 64:1400",
+        "Strang 3": "16:110 24:220 34:450,900",
+        "Strang 2": "32:110 48:220 76:430,860",
         "Strang 1": "64:100 128:200 256:400",
         "Euler 1": "64:1000 128:4000 200:10000",
     },
@@ -26,9 +26,9 @@ LADDERS = {
         "Euler 1": "64:1000 128:4000 200:10000",
     },
     "ball": {
-        "Strang 3": "6:12 8:20 10:36,72",
-        "Strang 2": "10:12 14:20 20:40,80",
-        "Euler 1": "24:50,200 36:80,400 48:70,400 72:100,600",
+        "Strang 3": "6:12 8:20 10:40,80",
+        "Strang 2": "10:12 14:20 20:48,96",
+        "Euler 1": "24:50,200 36:80,400 48:70,400 72:135,540",
     },
 }
 TOLERANCES = {"square": 1e-3, "cube": 1e-3, "disk": 1e-3, "ball": 1e-2}
@@ -42,17 +42,17 @@ def name_of(method):
     return method if method == PEER else f"{scheme}, {'degree ' * space.isdigit()}{space}"
 
 
+def is_finer(other, run):
+    return other["nodes"] == run["nodes"] and other["steps"] > run["steps"]
+
+
 def held(runs):
     """Each run with the worst error of its mesh from those steps on.
 
     The errors in dt and in h may cancel, which only one who knows the answer can aim for.
     """
 
-    def worst(run):
-        same = (r for r in runs if r["nodes"] == run["nodes"] and r["steps"] >= run["steps"])
-        return max(r["error"] for r in same)
-
-    return [run | {"error": worst(run)} for run in runs]
+    return [r | {"error": max(o["error"] for o in runs if o is r or is_finer(o, r))} for r in runs]
 
 
 def fastest(runs, tolerance):
@@ -83,7 +83,8 @@ def measure() -> dict[str, str]:
         for method, ladder in ladders.items():
             curves[shape][method] = script("one_drop.py", shape, *method.split(), *ladder.split())
         for method, runs in curves[shape].items():
-            best, luckiest = fastest(held(runs), tolerance), fastest(runs, tolerance)
+            checked = [r for r in held(runs) if any(is_finer(other, r) for other in runs)]
+            best, luckiest = fastest(checked, tolerance), fastest(runs, tolerance)
             found = {name_of(method): luckiest if method == PEER else best}
             if (
                 method != PEER
@@ -102,7 +103,11 @@ def measure() -> dict[str, str]:
                     rows.append(
                         [f"{shape}, {tolerance:g}", name, f"{run['nodes']:,}", run["steps"]]
                     )
-                    rows[-1] += [duration(run["loop"]), f"**{run['loop'] / theirs:.3g}**", call]
+                    rows[-1] += [
+                        duration(run["loop"]),
+                        f"**{float(f'{run["loop"] / theirs:.3g}'):,g}**",
+                        call,
+                    ]
     draw(curves)
     header = ["domain, error", "method", "nodes", "steps", "time loop", "over the script's"]
     return {"drop": table([*header, "whole call"], rows)}

@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [drop] [speed] [accuracy] [size] [ranks] [waiting]
 
-It takes about a quarter of an hour, and needs two idle cores and 6 GB.
+It takes about half an hour, and needs two idle cores and 6 GB.
 """
 
 import argparse
