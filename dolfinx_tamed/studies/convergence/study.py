@@ -122,10 +122,21 @@ def convergence(
         rows = [
             LevelError(*size, abs(e), s) for size, e, s in zip(sizes, errors, stderr, strict=True)
         ]
-        theory, name = _theory(study.step, vary, kind), recorded.names[0] if recorded else None
-        _warn_of_no_order(errors, stderr, comparison, theory[0])
+        predicted, terms = _theory(study.step, vary, kind)
+        name, outcome = recorded.names[0] if recorded else None, control.outcome()
+        _warn_of_no_order(errors, stderr, comparison, predicted)
         return ConvergenceResult(
-            vary, rows, order, interval, *theory, samples, p, *control.outcome(), kind, name
+            vary,
+            rows,
+            order,
+            interval,
+            predicted,
+            terms,
+            samples,
+            p,
+            *outcome,
+            error=kind,
+            observable=name,
         )
 
 
