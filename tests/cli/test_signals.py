@@ -160,6 +160,8 @@ sys.meta_path.insert(0, Trigger())
 
 def signalled_at(module, number, folder, action="self.send()"):
     text = SITECUSTOMIZE.format(module=module, number=int(number), action=action)
+    # A job in the background inherits an ignored SIGINT, which is rightly dropped.
+    text += "\nimport signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
     (folder / "sitecustomize.py").write_text(text)
     return {"PYTHONPATH": os.pathsep.join([str(folder), ENV.get("PYTHONPATH", "")])}
 
