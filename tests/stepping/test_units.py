@@ -38,7 +38,7 @@ def test_a_hot_plate_in_kelvin(comm):
         curvature = np.diff(np.r_[1000, u, u[-2]], 2) * cells**2
         return (4 * curvature - 2 * (u - 300) - 5.670373e-8 * (u**4 - 300.0**4)) / (89.6 * 386)
 
-    exact = solve_ivp(rate, (0, 5000), np.full(200, 300.0), "BDF", rtol=1e-7).y[-1, -1]
+    exact = solve_ivp(rate, (0, 5000), np.full(200, 300.0), "Radau", rtol=1e-7).y[-1, -1]
     path = tamed.solve(hot_plate(comm), tamed.TamedEuler(5), 5000, observables=["at(1)"])
     assert (path.taming, path.observables["at(1)"]) == ("slope", pytest.approx(exact, abs=0.15))
 
