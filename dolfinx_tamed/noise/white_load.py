@@ -6,9 +6,10 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.space.cell_maps import cell_masses
-from dolfinx_tamed.space.dofs import Dofs, rank_by
+from dolfinx_tamed.space.dofs import Dofs
 from dolfinx_tamed.space.geometry import Geometry
 from dolfinx_tamed.space.nodes import Nodes
+from dolfinx_tamed.space.sorting import rank_by
 
 type Load = tuple[NDArray[np.int64], sp.csr_array]
 

@@ -2,8 +2,6 @@
 
 from functools import cached_property
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 from dolfinx import fem
@@ -11,6 +9,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.space import cell_maps
 from dolfinx_tamed.space.geometry import Geometry, with_ghosts
+from dolfinx_tamed.space.sorting import rank_by
 
 DEGREES = (1, 2, 3)
 
@@ -88,14 +87,3 @@ class Dofs:
             keys[: len(ends), chosen] = (names if np.ptp(shares[ends]) else np.sort(names)).T
         x = cell_maps.push_forward(geometry.mesh, cell, points[place], points)
         return x, with_ghosts(self.index_map, rank_by(geometry.comm, keys))
-
-
-def rank_by(comm: MPI.Comm, keys: NDArray[np.number]) -> NDArray[np.int64]:
-    """Each column's place among the columns of all ranks, sorted with the last row first."""
-    blocks, pieces = comm.gather(keys), None
-    if blocks is not None:
-        order = np.lexsort(np.hstack(blocks))
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
-        pieces = np.split(places, np.cumsum([block.shape[1] for block in blocks])[:-1])
-    return comm.scatter(pieces)

@@ -9,10 +9,12 @@ import numpy as np
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
-from dolfinx_tamed.space.dofs import Dofs, rank_by
+from dolfinx_tamed.space.dofs import Dofs
+from dolfinx_tamed.space.exchange import Blocks
 from dolfinx_tamed.space.geometry import with_ghosts
 from dolfinx_tamed.space.grid import Grid
 from dolfinx_tamed.space.periodic import twins
+from dolfinx_tamed.space.sorting import rank_by
 
 FREE = -1
 
@@ -93,6 +95,11 @@ class Nodes:
     def labels(self) -> NDArray[np.int64]:
         """A number for each node that no partition changes: its place when sorted by position."""
         return rank_by(self.comm, np.vstack([self.dofs.numbers[self.dof], self.x]))
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The nodes in the order of `labels`, in which files hold them."""
+        return Blocks(self.comm, self.labels, self.total)
 
     def sample(self, count: int) -> NDArray[np.int64]:
         """This rank's part of about so many nodes, which no partition changes."""

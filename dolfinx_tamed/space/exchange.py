@@ -1,0 +1,83 @@
+"""Move arrays between ranks, so that no rank ever holds more than about its own share."""
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+
+type Array = NDArray[Any]
+
+
+class Route:
+    """Takes each item to a rank, and an answer back. Items are an array's last axis. Collective.
+
+    Attributes:
+        count: How many items this rank receives. They come by sender, and then in its order.
+    """
+
+    def __init__(self, comm: MPI.Comm, ranks: NDArray[np.integer]) -> None:
+        self._comm = comm
+        # NumPy sorts 16-bit keys in linear time.
+        self._order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
+        self._sent = np.bincount(ranks, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+        self.count = int(self._received.sum())
+
+    def send(self, values: Array) -> Array:
+        return self._swap(values.take(self._order, axis=-1), self._sent, self._received)
+
+    def reply(self, answers: Array) -> Array:
+        """From a value for each item received, one for each item sent."""
+        back = self._swap(answers, self._received, self._sent)
+        result = np.empty_like(back)
+        result[..., self._order] = back
+        return result
+
+    def _swap(self, values: Array, sent: Array, received: Array) -> Array:
+        if self._comm.size == 1:
+            return values
+        *shape, count = values.shape
+        rows = np.ascontiguousarray(values).reshape(math.prod(shape), count)
+        result = np.empty((len(rows), received.sum()), values.dtype)
+        if len(rows) > 8:  # many short rows go in one message
+            result = np.empty(result.shape[::-1], values.dtype)
+            self._comm.Alltoallv((rows.T.copy(), len(rows) * sent), (result, len(rows) * received))
+            return np.ascontiguousarray(result.T).reshape(*shape, len(result))
+        for source, target in zip(rows, result, strict=True):
+            self._comm.Alltoallv((source, sent), (target, received))
+        return result.reshape(*shape, result.shape[1])
+
+
+class Blocks:
+    """Items with numbers below `total`, in the order of those, cut into a block for each rank.
+
+    This is the layout in which ranks write and read one file, and look up each other's values.
+    The methods are collective.
+
+    Args:
+        numbers: Those of this rank's items. For `collect`, each must occur once over all ranks.
+
+    Attributes:
+        own: The numbers in this rank's block.
+    """
+
+    def __init__(self, comm: MPI.Comm, numbers: NDArray[np.integer], total: int) -> None:
+        size = max(-(-total // comm.size), 1)
+        self.comm, self.total = comm, total
+        self.own = range(total)[comm.rank * size : (comm.rank + 1) * size]
+        self._route = Route(comm, numbers // size)
+        self._places = self._route.send(numbers % size)
+
+    def collect(self, values: Array) -> Array:
+        """This rank's block, from each rank's values of its items."""
+        block = np.empty((*values.shape[:-1], len(self.own)), values.dtype)
+        block[..., self._places] = self._route.send(values)
+        return block
+
+    def fetch(self, block: Array) -> Array:
+        """The values of this rank's items, from each rank's block."""
+        return self._route.reply(block.take(self._places, axis=-1))
