@@ -45,10 +45,10 @@ class Route:
         result = np.empty((len(rows), received.sum()), values.dtype)
         if len(rows) > 8:  # many short rows go in one message
             result = np.empty(result.shape[::-1], values.dtype)
-            self._comm.Alltoallv((rows.T.copy(), len(rows) * sent), (result, len(rows) * received))
+            self._comm.Alltoallv([rows.T.copy(), len(rows) * sent], [result, len(rows) * received])
             return np.ascontiguousarray(result.T).reshape(*shape, len(result))
         for source, target in zip(rows, result, strict=True):
-            self._comm.Alltoallv((source, sent), (target, received))
+            self._comm.Alltoallv([source, sent], [target, received])
         return result.reshape(*shape, result.shape[1])
 
 

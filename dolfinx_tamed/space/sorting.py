@@ -10,7 +10,7 @@ from dolfinx_tamed.space.exchange import Array, Route
 _SAMPLES = 256  # for each rank, which evens their shares out to about 6%
 
 
-def rank_by(comm: MPI.Comm, keys: NDArray[np.number]) -> NDArray[np.int64]:
+def rank_by(comm: MPI.Intracomm, keys: NDArray[np.number]) -> NDArray[np.int64]:
     """Each column's place among the columns of all ranks, sorted with the last row first.
 
     Equal columns keep the order of their ranks, and their order on a rank.
