@@ -1,7 +1,7 @@
 /* The sweeps of conjugate gradients with symmetric Gauss-Seidel, in single precision.
 
-   The matrix is scaled to I + L + U + E, where E couples rows too close to be taken in turn, and
-   other ranks. By Eisenstat's trick an iteration reads it once, preconditioner and all:
+   The matrix is scaled to I + L + U + E, where E couples rows too close to be taken in turn.
+   By Eisenstat's trick an iteration reads it once, preconditioner and all:
    with t = (I + U)^-1 p and s = (I + L)^-1 (p - t + E t), the preconditioned product is q = t + s.
    The three parts are in the slices of sliced.c. */
 
@@ -35,9 +35,9 @@ void tamed_colour(const tamed_csr_matrix *a, int64_t *keys) {
 void tamed_split(const tamed_csr_matrix *a, const int32_t *order, const int32_t *places,
                  const double *scales, int64_t padded, int32_t *next, int32_t *columns,
                  double *values) {
-  for (int32_t column = 0; column < a->n; column++)
-    for (int32_t node = order[column], j = a->starts[node]; j < a->starts[node + 1]; j++) {
-      int32_t other = a->columns[j];
+  for (int32_t i = 0; i < a->n; i++)
+    for (int32_t node = order[i], j = a->starts[node]; j < a->starts[node + 1]; j++) {
+      int32_t column = places[node], other = a->columns[j];
       if (other >= a->n || other == node) continue;
       int32_t row = places[other], part = (row < column + ROWS) + (abs(row - column) < ROWS);
       int32_t k = next[part * padded + row]++;
@@ -93,51 +93,61 @@ INLINE void tamed_drain(tamed_eight *lanes, double *sum) {
 }
 
 /* r = (I + L)^-1 b, for b scaled and multiplied by `factor`. Nothing is left of the last solve. */
-void tamed_relaxed_begin(const tamed_relaxed *c, const double *b, double factor) {
+void tamed_relaxed_begin(tamed_relaxed *c, const double *b, double factor, int rest) {
   FLUSH_TO_ZERO;
   const tamed_relaxed m = *c;
-  const int32_t *lower = m.lower.indices;
-  for (int64_t k = m.n; k < m.padded; k++) m.r[k] = 0;
-  for (int64_t k = 0; k < m.n; k++) m.r[m.places[k]] = b[k] * factor * m.scales[k];
-  for (int64_t first = 0; first < m.padded; first += ROWS) {
+  const int32_t *lower = rest ? m.cursors[0] : m.lower.indices;
+  if (!rest) {
+    if (m.padded > m.n) memset(m.r, 0, m.padded * sizeof *m.r);
+    for (int64_t k = 0; k < m.n; k++) m.r[m.places[k]] = b[k] * factor * m.scales[k];
+  }
+  for (int64_t first = rest ? m.late : 0; first < (rest ? m.padded : m.late); first += ROWS) {
+    if (rest) AT(m.r) += AT(m.remote);
     AT(m.r) -= tamed_slice_times(&m.lower, &lower, first, m.r, 1);
     AT(m.x) = AT(m.p) = AT(m.t) = AT(m.s) = (tamed_eight){0};
   }
+  c->cursors[0] = lower;
   RESTORE_MODE;
 }
 
 /* Updates x, r and p, and finds t. */
-void tamed_relaxed_backward(const tamed_relaxed *c, float alpha, float beta) {
+void tamed_relaxed_backward(tamed_relaxed *c, float alpha, float beta, int rest) {
   FLUSH_TO_ZERO;
   const tamed_relaxed m = *c;
-  const int32_t *upper = m.upper.end;
+  const int32_t *upper = rest ? m.cursors[0] : m.upper.end;
   tamed_eight rr = {0};
-  m.sums[0] = 0;
-  for (int64_t first = m.padded - ROWS; first >= 0; first -= ROWS) {
+  if (!rest) m.sums[0] = 0;
+  const int64_t last = rest ? 0 : m.middle;
+  for (int64_t first = (rest ? m.middle : m.padded) - ROWS; first >= last; first -= ROWS) {
     tamed_eight t = AT(m.t), r = AT(m.r) - alpha * (t + AT(m.s)), p = r + beta * AT(m.p);
     AT(m.x) += alpha * t, AT(m.r) = r, AT(m.p) = p, rr += r * r;
+    if (rest) p -= AT(m.remote);
     AT(m.t) = p - tamed_slice_times(&m.upper, &upper, first, m.t, -1);
-    if (first % RUN == 0) tamed_drain(&rr, m.sums);
+    if (first % RUN == 0 || first == last) tamed_drain(&rr, m.sums);
   }
+  c->cursors[0] = upper;
   RESTORE_MODE;
 }
 
 /* Finds s, and the sums with q. */
-void tamed_relaxed_forward(const tamed_relaxed *c) {
+void tamed_relaxed_forward(tamed_relaxed *c, int rest) {
   FLUSH_TO_ZERO;
   const tamed_relaxed m = *c;
-  const int32_t *lower = m.lower.indices, *rest = m.rest.indices;
+  const int32_t *lower = rest ? m.cursors[0] : m.lower.indices;
+  const int32_t *close = rest ? m.cursors[1] : m.close.indices;
   tamed_eight pq = {0}, rq = {0}, qq = {0};
-  m.sums[1] = m.sums[2] = m.sums[3] = 0;
-  for (int64_t first = 0; first < m.padded; first += ROWS) {
+  if (!rest) m.sums[1] = m.sums[2] = m.sums[3] = 0;
+  const int64_t end = rest ? m.padded : m.late;
+  for (int64_t first = rest ? m.late : 0; first < end; first += ROWS) {
     tamed_eight p = AT(m.p), t = AT(m.t);
-    tamed_eight q = p + tamed_slice_times(&m.rest, &rest, first, m.t, 1);
-    if (m.remote) q += AT(m.remote);
+    tamed_eight q = p + tamed_slice_times(&m.close, &close, first, m.t, 1);
+    if (rest) q += AT(m.remote);
     q -= tamed_slice_times(&m.lower, &lower, first, m.s, 1);
     AT(m.s) = q - t, pq += p * q, rq += AT(m.r) * q, qq += q * q;
-    if (first % RUN == 0 || first + ROWS == m.padded)
+    if (first % RUN == 0 || first + ROWS == end)
       tamed_drain(&pq, m.sums + 1), tamed_drain(&rq, m.sums + 2), tamed_drain(&qq, m.sums + 3);
   }
+  c->cursors[0] = lower, c->cursors[1] = close;
   RESTORE_MODE;
 }
 

@@ -8,19 +8,22 @@ typedef struct {
 
 typedef struct {
   int64_t n, padded;
-  tamed_part lower, upper, rest;
+  int64_t middle, late; /* where those rows start. Rows of zeros fill the slices before them */
+  tamed_part lower, upper, close;
   const int32_t *places; /* of the nodes, in the order of the sweeps */
   const double *scales;
   float *x, *r, *p, *t, *s;
-  const float *remote; /* the product with other ranks' t, or NULL */
+  const float *remote; /* what other ranks add to the early and the late rows */
   double *sums;        /* r.r, p.q, r.q and q.q */
+  const int32_t *cursors[2]; /* where a sweep has paused in its indices */
 } tamed_relaxed;
 
 void tamed_colour(const tamed_csr_matrix *a, int64_t *keys);
 void tamed_split(const tamed_csr_matrix *a, const int32_t *order, const int32_t *places,
                  const double *scales, int64_t padded, int32_t *next, int32_t *columns,
                  double *values);
-void tamed_relaxed_begin(const tamed_relaxed *c, const double *b, double factor);
-void tamed_relaxed_backward(const tamed_relaxed *c, float alpha, float beta);
-void tamed_relaxed_forward(const tamed_relaxed *c);
+/* A sweep goes to the rows that wait for other ranks, and through them when called with `rest`. */
+void tamed_relaxed_begin(tamed_relaxed *c, const double *b, double factor, int rest);
+void tamed_relaxed_backward(tamed_relaxed *c, float alpha, float beta, int rest);
+void tamed_relaxed_forward(tamed_relaxed *c, int rest);
 void tamed_relaxed_end(const tamed_relaxed *c, float alpha, double factor, double *x);

@@ -67,7 +67,13 @@ class Operator:
 
 
 class Halo:
-    """The few rows with entries in other ranks' columns, and the exchange of those columns."""
+    """The few rows with entries in other ranks' columns, and the exchange of those columns.
+
+    Attributes:
+        sent: The nodes that other ranks need.
+        rows: Those that need other ranks' nodes.
+        needs_lower: For each of `rows`, whether it needs a node of a lower rank.
+    """
 
     def __init__(self, matrices: Matrices, matrix: sp.csr_array, size: int) -> None:
         self._vector, owned = la.vector(matrices.column_map), matrices.nodes.count
@@ -75,10 +81,14 @@ class Halo:
         self._ghosts[:] = 1
         self._vector.scatter_reverse(la.InsertMode.add)
         self.sent = np.flatnonzero(self._vector.array[:size])
-        self._vector.array[:] = 0
-        remote = matrix[:size, owned:]
+        self._vector.array[:] = np.arange(len(self._vector.array)) < size
+        self._vector.scatter_forward()
+        remote = sp.csr_array(matrix[:size, owned:].multiply(self._ghosts))
+        remote.eliminate_zeros()
         self.rows = np.flatnonzero(np.diff(remote.indptr))
         self._matrix = remote[self.rows]
+        is_lower = np.array(matrices.column_map.owners) < matrices.comm.rank
+        self.needs_lower = abs(self._matrix) @ is_lower > 0
 
     def __call__(self, values: Array) -> Array:
         """What the other ranks add to the product in `rows`, from this rank's values at `sent`."""

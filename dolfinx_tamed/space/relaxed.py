@@ -18,6 +18,8 @@ from dolfinx_tamed.space.operator import Operator
 _REACH = 1e-6  # the least share of a residual that single precision can be asked to leave
 _MAX_ITERATIONS = 500  # at a time: the caller asks again while the true residual falls
 
+_EARLY, _MIDDLE, _LATE = range(3)
+
 ffi.cdef(source("relaxed.h"))
 
 
@@ -32,6 +34,10 @@ class RelaxedCG:
 
     The matrix gets a unit diagonal and the right side a norm of about 1, so no scale matters.
 
+    Each rank takes first its early rows, which touch only higher ranks, and last its late rows,
+    which touch a lower one. So the sweeps cross between ranks, all ranks work at once, and they
+    take about the iterations of one rank. Only late rows that touch each other are not in turn.
+
     Attributes:
         iterations: Those of the last application.
         bytes: The size of this rank's matrix, which an iteration reads once.
@@ -39,21 +45,27 @@ class RelaxedCG:
 
     def __init__(self, comm: MPI.Comm, matrix: sp.csr_array, operator: Operator) -> None:
         self._comm, self._halo, size = comm, operator.halo, operator.size
-        padded, self._sums = size + -size % ROWS, np.zeros(4)
-        self._scales = matrix.diagonal()[:size] ** -0.5
+        self._sums, self._scales = np.zeros(4), matrix.diagonal()[:size] ** -0.5
         self._largest = comm.allreduce(self._scales.max(initial=0), MPI.MAX)
-        self._places, parts = _split(matrix, self._scales, padded, operator.is_banded)
-        ends = (self._halo.sent, self._halo.rows) if self._halo else ()
-        self._ends = [(self._places[k].astype(np.intp), self._scales[k]) for k in ends]
+        turns = np.full(size, _MIDDLE)
+        if self._halo:
+            turns[self._halo.rows] = np.where(self._halo.needs_lower, _LATE, _EARLY)
+        self._places, starts, parts = _split(matrix, self._scales, turns, operator.is_banded)
+        padded = starts[-1]
+        if self._halo:
+            sent, rows = self._halo.sent, self._halo.rows
+            self._sent, self._rows = (self._places[k].astype(np.intp) for k in (sent, rows))
+            self._shown = {k: self._scales[sent] * (turns[sent] == k) for k in (_EARLY, _LATE)}
+            self._row_scales = self._scales[rows]
         # The vectors' starts differ within a page, or they would compete for sets of the cache.
         stride = padded + -padded % 1024 + 176
         vectors = aligned_zeros(3 * stride).view(np.float32).reshape(6, stride)
-        self._t, self._remote = vectors[3], vectors[5]
+        _, self._r, _, self._t, self._s, self._remote = vectors
         self._arrays = parts, list(map(pointer, vectors))
         members = [(s, i, i + len(i), v) for s, i, v in parts]
-        members += [pointer(self._places), pointer(self._scales), *self._arrays[1][:5]]
-        members += [self._arrays[1][5] if self._halo else ffi.NULL, pointer(self._sums)]
-        self._c = ffi.new("tamed_relaxed *", (size, padded, *members))
+        members += [pointer(self._places), pointer(self._scales), *self._arrays[1]]
+        members += [pointer(self._sums)]
+        self._c = ffi.new("tamed_relaxed *", (size, padded, *starts[1:3], *members))
         self.bytes = sum(ffi.sizeof(array) for part in parts for array in part)
         self.iterations, self._norm, self._share = 0, 1.0, _REACH
 
@@ -65,14 +77,20 @@ class RelaxedCG:
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         library, c, unit = _library(), self._c, self._norm * self._largest
         with b.getBuffer(readonly=True) as right:
-            library.tamed_relaxed_begin(c, pointer(np.asarray(right)), 1 / unit)
+            library.tamed_relaxed_begin(c, pointer(np.asarray(right)), 1 / unit, False)
+        if self._halo:
+            self._remote[self._rows] = -self._exchange(self._r, _EARLY)
+            library.tamed_relaxed_begin(c, ffi.NULL, 0, True)
         alpha = beta = 0.0
         for self.iterations in range(1, _MAX_ITERATIONS + 1):
-            library.tamed_relaxed_backward(c, alpha, beta)
+            library.tamed_relaxed_backward(c, alpha, beta, False)
             if self._halo:
-                self._exchange()
-            library.tamed_relaxed_forward(c)
+                self._remote[self._rows] = self._exchange(self._t, _LATE)
+                library.tamed_relaxed_backward(c, alpha, beta, True)
+            library.tamed_relaxed_forward(c, False)
             if self._halo:
+                self._remote[self._rows] -= self._exchange(self._s, _EARLY)
+                library.tamed_relaxed_forward(c, True)
                 self._comm.Allreduce(MPI.IN_PLACE, self._sums)
             rr, pq, rq, qq = self._sums.tolist()
             if self.iterations == 1:
@@ -88,34 +106,38 @@ class RelaxedCG:
         with x.getBuffer() as left:
             library.tamed_relaxed_end(c, alpha, unit, pointer(np.asarray(left)))
 
-    def _exchange(self) -> None:
-        """The part of E t that is other ranks'."""
+    def _exchange(self, vector: NDArray[np.float32], turn: int) -> NDArray[np.float64]:
+        """The product with other ranks' early or late part of a vector."""
         assert self._halo
-        (sent, scales), (rows, row_scales) = self._ends
-        self._remote[rows] = self._halo(self._t.take(sent) * scales) * row_scales
+        return self._halo(vector.take(self._sent) * self._shown[turn]) * self._row_scales
 
 
 def _split(
-    matrix: sp.csr_array, scales: NDArray[np.float64], padded: int, is_banded: bool
-) -> tuple[NDArray[np.int32], list[tuple[Any, Any, Any]]]:
-    """Each node's place in the sweeps, and the scaled L, U and E."""
+    matrix: sp.csr_array, scales: NDArray[np.float64], turns: NDArray[np.int64], is_banded: bool
+) -> tuple[NDArray[np.int32], list[int], list[tuple[Any, Any, Any]]]:
+    """Each node's place in the sweeps, where each turn starts, and the scaled L, U and E."""
     size, library = len(scales), _library()
     matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
     rows, _arrays = csr(size, matrix.indptr, matrix.indices, matrix.data)
     keys = np.zeros(size, np.int64)
     if not is_banded:  # colours would break up a grid's diagonals
         library.tamed_colour(rows, pointer(keys))
-    order, places = np.argsort(keys, kind="stable").astype(np.int32), np.empty(size, np.int32)
-    places[order] = np.arange(size)
+    counts = np.bincount(turns, minlength=3)
+    gaps = -counts % ROWS
+    bounds, places = [0, *np.cumsum(counts + gaps).tolist()], np.empty(size, np.int32)
+    order, padded = np.argsort(keys + (turns << 60), kind="stable").astype(np.int32), bounds[-1]
+    places[order] = np.arange(size) + (gaps.cumsum() - gaps).repeat(counts)
     arguments = rows, pointer(order), pointer(places), pointer(scales), padded
     starts = np.zeros(3 * padded + 1, np.int32)
     library.tamed_split(*arguments, pointer(starts[1:]), ffi.NULL, ffi.NULL)
     np.cumsum(starts, out=starts)
     columns, values = np.empty(starts[-1], np.int32), np.empty(starts[-1])
     library.tamed_split(*arguments, pointer(starts.copy()), pointer(columns), pointer(values))
-    return places, [
-        _single(Sliced(padded, starts[k * padded :], columns, values)) for k in range(3)
-    ]
+    return (
+        places,
+        bounds,
+        [_single(Sliced(padded, starts[k * padded :], columns, values)) for k in range(3)],
+    )
 
 
 def _single(part: Sliced) -> tuple[Any, Any, Any]:
