@@ -10,7 +10,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.space.dofs import Dofs
-from dolfinx_tamed.space.exchange import Blocks
+from dolfinx_tamed.space.exchange import Blocks, Route
 from dolfinx_tamed.space.geometry import with_ghosts
 from dolfinx_tamed.space.grid import Grid
 from dolfinx_tamed.space.periodic import twins
@@ -52,7 +52,10 @@ class Nodes:
         twin = twins(dofs, periodic)
         first = dofs.index_map.local_range[0]
         part = _dirichlet_parts(dofs, twin, facet_part)
-        kept = np.flatnonzero(twin[: dofs.owned] == first + np.arange(dofs.owned))
+        stands = twin[: dofs.owned] == first + np.arange(dofs.owned)
+        keeper = with_ghosts(dofs.index_map, np.where(stands, _lowest_holder(dofs), -1))
+        part = with_ghosts(dofs.index_map, part)
+        kept = np.flatnonzero(keeper == self.comm.rank)
         grid = Grid.find(geometry, dofs.x[kept].T)
         order = np.lexsort([grid.index if grid else _by_neighbours(dofs)[kept], part[kept]])
         self.dof, self.grid = kept[order], grid and grid.take(order)
@@ -64,7 +67,7 @@ class Nodes:
         self.total, self.total_free = int(self.starts[-1]), int(self.free_starts[-1])
         self.index_map, self.of_dof = self._index(self._global_numbers(twin - first))
         self.space = self._space()
-        self._buffer = la.vector(self.index_map)
+        self._buffer, self._on_dofs = la.vector(self.index_map), la.vector(dofs.index_map)
 
     def owner(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
         """The rank that owns each of these global nodes."""
@@ -89,7 +92,12 @@ class Nodes:
         return u
 
     def from_function(self, u: fem.Function) -> NDArray[np.float64]:
-        return u.x.array[self.dof]
+        """Collective. The ghosts of `u` may be out of date."""
+        if self.comm.size == 1:
+            return u.x.array[self.dof]
+        self._on_dofs.array[:] = u.x.array
+        self._on_dofs.scatter_forward()
+        return self._on_dofs.array[self.dof]
 
     @cached_property
     def labels(self) -> NDArray[np.int64]:
@@ -121,8 +129,10 @@ class Nodes:
     def _global_numbers(self, twin: NDArray[np.int64]) -> NDArray[np.int64]:
         """The global node of each degree of freedom, from its twin's local index."""
         dofs = self.dofs
-        numbers = np.full(dofs.owned, -1)
-        numbers[self.dof] = self.starts[self.comm.rank] + np.arange(self.count)
+        counted = la.vector(dofs.index_map, dtype=np.int64)
+        counted.array[self.dof] = 1 + self.starts[self.comm.rank] + np.arange(self.count)
+        counted.scatter_reverse(la.InsertMode.add)
+        numbers = counted.array[: dofs.owned].astype(np.int64) - 1
         if self.periodic:
             first, copies = dofs.index_map.local_range[0], np.flatnonzero(numbers < 0)
             wanted = np.unique(np.concatenate(self.comm.allgather(twin[copies] + first))) - first
@@ -146,6 +156,23 @@ class Nodes:
         dofmap = cpp.fem.DofMap(V.dofmap.dof_layout, self.index_map, 1, cells, 1)
         space = cpp.fem.FunctionSpace_float64(V.mesh._cpp_object, V.element._cpp_object, dofmap)
         return fem.FunctionSpace(V.mesh, V.ufl_element(), space)
+
+
+def _lowest_holder(dofs: Dofs) -> NDArray[np.int64]:
+    """For each owned degree of freedom, the lowest rank with a cell of its own there.
+
+    DOLFINx gives each to a random one of them. That ragged edge costs the solver iterations.
+    """
+    comm, index_map = dofs.geometry.comm, dofs.index_map
+    lowest = np.full(dofs.owned, comm.rank)
+    if comm.size > 1:
+        held = np.zeros(len(dofs.x), bool)
+        held[dofs.cells] = True
+        asks = held[dofs.owned :] & (index_map.owners > comm.rank)
+        claims = np.array([index_map.ghosts[asks], np.full(asks.sum(), comm.rank)])
+        indices, ranks = Route(comm, index_map.owners[asks]).send(claims)
+        np.minimum.at(lowest, indices - index_map.local_range[0], ranks)
+    return lowest
 
 
 def _by_neighbours(dofs: Dofs) -> NDArray[np.int64]:
