@@ -1,4 +1,4 @@
-"""The mass and stiffness matrices, assembled by DOLFINx."""
+"""The mass and stiffness matrices."""
 
 from functools import cached_property
 
@@ -6,13 +6,14 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
-import ufl
-from dolfinx import fem, la
+from dolfinx import la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.space.forms import compile_form
+from dolfinx_tamed.space import assembly
 from dolfinx_tamed.space.nodes import Nodes
+
+_LARGE = 20_000  # nodes, below which DOLFINx's assembly takes no time worth saving
 
 
 class Matrices:
@@ -29,17 +30,13 @@ class Matrices:
 
     def __init__(self, nodes: Nodes) -> None:
         self.nodes, self.comm = nodes, nodes.comm
-        u, v = ufl.TrialFunction(nodes.space), ufl.TestFunction(nodes.space)
-        mass = compile_form(u * v * ufl.dx, self.comm)
-        stiffness = compile_form(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx, self.comm)
-        self._scratch = fem.create_matrix(mass)
-        self.column_map = self._scratch.index_map(1)
-        self._halo = la.vector(self.column_map)
-        self._ghosts = np.array(self.column_map.ghosts)
-        starts = self._scratch.indptr[: nodes.count + 1].astype(np.int32)
-        self._pattern = (self._scratch.indices[: starts[-1]].copy(), starts)
-        self.consistent_mass, self.stiffness = self.assemble(mass), self.assemble(stiffness)
-        del self._scratch
+        is_plain = nodes.dofs.degree == 1 and not nodes.geometry.is_curved
+        use_kernel = is_plain and nodes.total > _LARGE
+        rows = assembly.by_kernel(nodes) if use_kernel else assembly.by_forms(nodes)
+        self.column_map, self._pattern = rows.column_map, (rows.columns, rows.starts)
+        self._halo, self._ghosts = la.vector(self.column_map), np.array(self.column_map.ghosts)
+        self.consistent_mass = self._on_pattern(rows.mass)
+        self.stiffness = self._on_pattern(rows.stiffness)
         self.weights = self.integrals = self.consistent_mass.sum(axis=1)
         self.measure = self.comm.allreduce(float(self.integrals.sum()))
         if self.comm.allreduce(int(not np.isfinite(self.stiffness.data.sum()))):
@@ -47,14 +44,6 @@ class Matrices:
         if nodes.dofs.degree > 1:
             diagonal = self.consistent_mass.diagonal()
             self.weights = diagonal * (self.measure / self.comm.allreduce(diagonal.sum()))
-
-    def assemble(self, form: fem.Form) -> sp.csr_array:
-        """The rows of a bilinear form on the nodes' space."""
-        matrix = getattr(self, "_scratch", None) or fem.create_matrix(form)
-        matrix.set_value(0.0)
-        fem.assemble_matrix(matrix, form)
-        matrix.scatter_reverse()
-        return self._on_pattern(matrix.data[: len(self._pattern[0])].copy())
 
     def mass(self, lumped: bool) -> sp.csr_array:
         return self._lumped_mass if lumped else self.consistent_mass
@@ -112,5 +101,5 @@ class Matrices:
     def _on_pattern(self, data: NDArray[np.float64]) -> sp.csr_array:
         shape = (self.nodes.count, self.nodes.count + len(self._ghosts))
         matrix = sp.csr_array((data, *self._pattern), shape=shape)
-        matrix.has_sorted_indices = True  # DOLFINx sorts them
+        matrix.has_sorted_indices = True
         return matrix

@@ -74,6 +74,7 @@ class RelaxedCG:
         rounds = math.ceil(math.log(share, _REACH))
         self._norm, self._share = norm, share ** (1 / rounds)
 
+    @np.errstate(all="ignore")  # the caller sees an overflow in the true residual
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         library, c, unit = _library(), self._c, self._norm * self._largest
         with b.getBuffer(readonly=True) as right:

@@ -78,6 +78,19 @@ def test_it_takes_far_fewer_iterations_than_jacobi():
     assert counts[0] < 0.6 * counts[1]
 
 
+@pytest.mark.mpi
+def test_split_sweeps_take_the_iterations_of_one_rank(comm):
+    counts = []
+    for ranks in (SELF, comm):
+        problem = tamed.Problem(box(24, 24, 24, comm=ranks), tamed.Equation(0))
+        nodes, matrix = problem.nodes, problem.matrices.combine(1, 7e-4)
+        solver = LinearSolver(problem.matrices, matrix, True, {"ksp_rtol": 1e-5})
+        answer(solver, np.sin(np.pi * nodes.x[:, : nodes.free]).prod(axis=0))
+        counts.append(solver.iterations)
+        solver.close()
+    assert counts[1] <= counts[0] + 1
+
+
 def test_a_solve_owes_nothing_to_the_last():
     solver, b, _ = system("grid", SELF)
     first = answer(solver, b)
