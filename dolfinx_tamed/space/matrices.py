@@ -45,6 +45,14 @@ class Matrices:
             diagonal = self.consistent_mass.diagonal()
             self.weights = diagonal * (self.measure / self.comm.allreduce(diagonal.sum()))
 
+    def rows_of(self, matrix: la.MatrixCSR) -> sp.csr_array:
+        """A copy of this rank's rows of DOLFINx's matrix, whose ghosts may be in another order."""
+        starts, count = matrix.indptr[: self.nodes.count + 1].astype(np.int32), self.nodes.count
+        ghosts = self.column_map.global_to_local(np.array(matrix.index_map(1).ghosts))
+        columns = np.r_[np.arange(count, dtype=np.int32), ghosts][matrix.indices[: starts[-1]]]
+        rows = sp.csr_array((matrix.data[: starts[-1]], columns, starts), self.stiffness.shape)
+        return rows.sorted_indices()
+
     def mass(self, lumped: bool) -> sp.csr_array:
         return self._lumped_mass if lumped else self.consistent_mass
 

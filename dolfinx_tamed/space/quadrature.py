@@ -148,9 +148,7 @@ class Quadrature:
     def summed(self, matrix: la.MatrixCSR) -> sp.csr_array:
         """This rank's rows of the sum of all ranks' shares, on the pattern of M."""
         matrix.scatter_reverse()
-        mass = self.matrices.consistent_mass
-        data = matrix.data[: len(mass.indices)].copy()
-        return sp.csr_array((data, mass.indices, mass.indptr), mass.shape)
+        return self.matrices.rows_of(matrix)
 
     def interpolation(self, cells: slice = ALL) -> sp.csr_array:
         """`interpolate` as a matrix, with columns for the ghosts too."""

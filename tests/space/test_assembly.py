@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 import dolfinx_tamed as tamed
 from dolfinx_tamed.space import assembly, matrices
+from dolfinx_tamed.space.quadrature import ALL, Quadrature
 from support import box, distorted, from_arrays
 
 
@@ -40,6 +41,16 @@ def test_the_kernel_gives_the_matrices_of_dolfinx(name, comm):
         a, b = (by_global_columns(nodes, rows, getattr(rows, kind)) for rows in (ours, theirs))
         assert np.all(abs(a - b) <= 1e-13 * abs(b).max(initial=0))
     assert all(np.all(np.diff(row) > 0) for row in np.split(ours.columns, ours.starts))
+
+
+@pytest.mark.mpi
+def test_a_matrix_of_dolfinx_fits_the_columns_of_the_kernel(comm, monkeypatch):
+    monkeypatch.setattr(matrices, "_LARGE", 0)
+    ours = tamed.Problem(distorted(5, 4, 4, comm=comm), tamed.Equation(0)).matrices
+    rule = Quadrature(ours, 2)
+    mass = rule.summed(rule.own_mass([(ALL, np.ones(rule.size))]))
+    np.testing.assert_array_equal(mass.indices, ours.consistent_mass.indices)
+    np.testing.assert_allclose(mass.data, ours.consistent_mass.data, rtol=1e-12)
 
 
 def test_the_kernel_shows_a_cell_of_no_volume(monkeypatch):
