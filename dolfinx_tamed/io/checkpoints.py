@@ -1,5 +1,6 @@
 """Keep a long study safe: checkpoints on a schedule and on signals, and resuming from them."""
 
+import secrets
 import signal
 import threading
 import time
@@ -22,8 +23,10 @@ from dolfinx_tamed.io.folder import (
     require_usable,
     writing,
 )
+from dolfinx_tamed.io.nodal_file import is_whole, write_nodal
 from dolfinx_tamed.io.tables import write_csv
 from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.sampling.checksums import Digest
 from dolfinx_tamed.sampling.control import State
 from dolfinx_tamed.sampling.identity_changes import differences
 from dolfinx_tamed.sampling.identity_details import TAMING
@@ -56,13 +59,31 @@ class Checkpoints:
         self.folder, self.every, self.signal = Path(folder), every, 0
         self.resume, self.overwrite, self._adding = resume, overwrite, False
         self._saved_at, self._damaged = time.monotonic(), list[Path]()
+        self._comm: MPI.Comm = MPI.COMM_SELF
+        self._name = ""
 
     def load(self, comm: MPI.Comm, name: str, identity: State) -> State | None:
         self._adding = _is_later_pass(name)  # which must not delete the passes before it
-        state, note = on_root(comm, lambda: self._find(name, identity))
-        if note:
-            warn(note)
-        return state
+        self._comm, self._name, self._damaged = comm, name, []
+        may_hold_results = self.resume or self.overwrite or self._adding
+        on_root(comm, lambda: require_usable(self.folder, may_hold_results))
+        if not self.resume:
+            return None
+        for path in on_root(comm, lambda: list(filter(Path.exists, self._paths(name)))):
+            if contents := _read(comm, path):
+                _require_same(comm, contents, identity, path)
+                for damaged in self._damaged:
+                    warn(f"{damaged} is damaged, so the run goes on from the checkpoint before it.")
+                return dict(contents["state"])
+            self._damaged.append(path)
+        if self._damaged:
+            raise InputError(
+                f"Every checkpoint in {self.folder} is damaged. Start again with --overwrite."
+            )
+        if not self._adding:
+            on_root(comm, lambda: self._require_unused(name))
+            warn(f"{self.folder} holds no checkpoint yet, so the run starts from t = 0.")
+        return None
 
     def taming(self, comm: MPI.Comm, name: str) -> str | None:
         """That of the checkpoint to resume from. One that names none had the paper's."""
@@ -91,15 +112,25 @@ class Checkpoints:
                         (self.folder / CHECKPOINTS).mkdir(exist_ok=True)
                         while self._damaged:  # or it would take the place of the good one
                             self._damaged.pop().unlink()
+                    self._sweep(self._name)
             yield
 
     def is_due(self) -> bool:
         return time.monotonic() - self._saved_at > SECONDS_BETWEEN_CHECKPOINTS
 
     def save(self, name: str, identity: State, state: State) -> None:
-        last, previous = self._paths(name)
-        with replacing(last, keep_as=previous) as stream:
-            write_archive(stream, {"identity": identity, "state": state})
+        """On all ranks. The checkpoint counts once its archive is in place, which comes last."""
+        comm, (last, previous) = self._comm, self._paths(name)
+        path = last.with_name(f"{name}.{comm.bcast(secrets.token_hex(8))}.bin")
+        with together(comm):
+            try:
+                state, data = write_nodal(comm, path, state)
+                if comm.rank == 0:
+                    with replacing(last, keep_as=previous) as stream:
+                        write_archive(stream, {"identity": identity, "data": data, "state": state})
+            finally:
+                if comm.rank == 0:
+                    self._sweep(name)
         self._saved_at = time.monotonic()
 
     def preview(self, series: Table) -> None:
@@ -112,33 +143,22 @@ class Checkpoints:
         folder = self.folder / CHECKPOINTS
         return folder / f"{name}.npz", folder / f"{name}.previous.npz"
 
-    def _find(self, name: str, identity: State) -> tuple[State | None, str | None]:
-        """The state to go on from, and a warning."""
-        require_usable(self.folder, self.resume or self.overwrite or self._adding)
-        if not self.resume:
-            return None, None
-        note = None
-        for path in filter(Path.exists, self._paths(name)):
-            try:
-                contents = read_archive(path)
-            except Damaged:
-                self._damaged.append(path)
-                note = f"{path} is damaged, so the run goes on from the checkpoint before it."
-                continue
-            _require_same(contents["identity"], identity, path)
-            return contents["state"], note
-        if note:
-            raise InputError(
-                f"Every checkpoint in {self.folder} is damaged. Start again with --overwrite."
-            )
-        if self._adding:
-            return None, None
+    def _sweep(self, name: str) -> None:
+        """Delete the data files that neither archive names: old ones, and half-written ones."""
+        files = set((self.folder / CHECKPOINTS).glob(f"{name}.{'[0-9a-f]' * 16}.bin"))
+        with suppress(Damaged, InputError, OSError):  # when in doubt they stay, until the next time
+            for path in filter(Path.exists, self._paths(name) if files else ()):
+                if data := read_archive(path, arrays=False).get("data"):
+                    files.discard(path.with_name(data["file"]))
+            for file in files:
+                file.unlink()
+
+    def _require_unused(self, name: str) -> None:
         if (self.folder / RESULT).exists() or any((self.folder / CHECKPOINTS).glob("*.npz")):
             raise InputError(
                 f"{self.folder} holds results, but no checkpoint of {name}. Resume with the "
                 "command that made them, or start again with --overwrite."
             )
-        return None, f"{self.folder} holds no checkpoint yet, so the run starts from t = 0."
 
 
 def _is_later_pass(name: str) -> bool:
@@ -146,8 +166,23 @@ def _is_later_pass(name: str) -> bool:
     return "_" in name
 
 
-def _require_same(saved: State, now: State, path: Path) -> None:
-    if changes := differences(saved, now):
+def _read(comm: MPI.Comm, path: Path) -> State | None:
+    """What a checkpoint holds, or None if it is damaged."""
+
+    def archive() -> State | None:
+        with suppress(Damaged):
+            return read_archive(path)
+        return None
+
+    contents = on_root(comm, archive)
+    data = contents.get("data") if contents else None
+    return None if data and not is_whole(comm, path.with_name(data["file"]), data) else contents
+
+
+def _require_same(comm: MPI.Comm, contents: State, now: State, path: Path) -> None:
+    if contents["format"] == 1:
+        now = {k: v.in_format_1() if isinstance(v, Digest) else v for k, v in now.items()}
+    if changes := on_root(comm, lambda: differences(contents["identity"], now)):
         raise InputError(
             f"The problem has changed since {path} was written: {'; '.join(changes[:3])}. Undo the "
             "change, or start again with --overwrite."

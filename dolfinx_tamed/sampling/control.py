@@ -11,7 +11,6 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_tamed.errors import Interrupted
-from dolfinx_tamed.parallel import on_root
 from dolfinx_tamed.sampling.groups import RankGroups
 from dolfinx_tamed.sampling.identity_details import settled
 from dolfinx_tamed.sampling.metering import MeteredStepper
@@ -26,7 +25,11 @@ _SECONDS_BETWEEN_PAUSES = 0.25
 
 
 class Store(Protocol):
-    """Where a study's state is kept. `io.checkpoints.Checkpoints` is one."""
+    """Where a study's state is kept. `io.checkpoints.Checkpoints` is one.
+
+    `is_due` and `preview` are called on the root, and the others on all ranks. Of a state to save,
+    the root's values count, and every rank's part of a `Spread`. That is loaded as a `Saved`.
+    """
 
     every: float | None
     signal: int
@@ -127,5 +130,5 @@ class RunControl:
     def save(self, state: Callable[[], State]) -> None:
         if store := self.store:
             readings = {str(k): w.snapshot(self.groups.comm) for k, w in self._metered.items()}
-            contents, identity = state() | {"readings": readings}, settled(self._identity)
-            on_root(self.groups.comm, lambda: store.save(self._name, identity, contents))
+            contents = state() | {"readings": readings}
+            store.save(self._name, settled(self._identity), contents)

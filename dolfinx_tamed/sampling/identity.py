@@ -1,6 +1,5 @@
 """What makes two runs the same run, by the keys of the case file."""
 
-import hashlib
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import callables_in
+from dolfinx_tamed.sampling.checksums import Digest
 from dolfinx_tamed.sampling.identity_details import RANDOM, of_problem
 from dolfinx_tamed.stepping.discretisation import Discretisation
 
@@ -35,8 +35,8 @@ def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
     parts = problem.conditions.parts
     entries |= {f"boundary.{name}": _condition(problem, tree) for name, tree in parts.items()}
     entries |= {"boundary.periodic": list(problem.conditions.periodic), "boundary": list(parts)}
-    entries["mesh's Dirichlet nodes"] = _digest(
-        problem, np.r_[[-1] * step.nodes.free, step.nodes.part]
+    entries["mesh's Dirichlet nodes"] = Digest.of(
+        step.nodes, lambda: np.r_[np.full(step.nodes.free, -1), step.nodes.part]
     )
     for name, value in vars(problem.noise).items() if problem.noise else ():
         entries[f"noise.{name}"] = _plain(value)
@@ -91,14 +91,8 @@ def _scheme(scheme: Scheme) -> dict[str, Any]:
 def _mesh(problem: Problem) -> str:
     measure = f"{problem.matrices.measure:.6g}"
     cells = problem.mesh.topology.index_map(problem.geometry.dim).size_global
-    digest = _digest(problem, problem.nodes.x)
-    return f"{problem.nodes.total} nodes, {cells} cells, measure {measure}, points {digest}"
-
-
-def _digest(problem: Problem, values: Any) -> str:
-    whole = problem.nodes.gather(np.asarray(values, np.float32) + 0.0)
-    digest = None if whole is None else hashlib.sha256(whole.tobytes()).hexdigest()[:12]
-    return str(problem.comm.bcast(digest))
+    prefix = f"{problem.nodes.total} nodes, {cells} cells, measure {measure}, points "
+    return Digest.of(problem.nodes, lambda: problem.nodes.x, prefix)
 
 
 def _plain(value: Any) -> Any:

@@ -4,7 +4,6 @@ Their keys start with `DETAIL`, and each is compared only if both sides have it.
 known in two ways: by its code with the values that this refers to, and by some of its values.
 """
 
-import hashlib
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -19,6 +18,7 @@ from dolfinx_tamed.model.inputs.references import is_from_fenics, references, tr
 from dolfinx_tamed.model.inputs.ufl_data import constants_in, is_ufl, samplers_in
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.values import as_list, callables_in
+from dolfinx_tamed.sampling.checksums import Digest
 from dolfinx_tamed.stepping.discretisation import Discretisation
 
 DETAIL = "detail: "
@@ -98,13 +98,10 @@ def of_observable(
 def _of_mesh(problem: Problem) -> dict[str, Any]:
     """Its place, and its points relative to that, so that no size or offset hides a change."""
     geometry = problem.geometry
-    relative = (problem.nodes.x.T - geometry.box[0]) / np.where(
-        geometry.lengths, geometry.lengths, 1
-    )
-    whole = problem.nodes.gather((1 + relative.T).astype(np.float32))
-    digest = None if whole is None else hashlib.sha256(whole.tobytes()).hexdigest()[:12]
+    corner, lengths = geometry.box[0], np.where(geometry.lengths, geometry.lengths, 1)
+    points = Digest.of(problem.nodes, lambda: 1 + ((problem.nodes.x.T - corner) / lengths).T)
     box = [{"extent": [low, high, 0.0, 1.0]} for low, high in geometry.box.T.tolist()]
-    return {"mesh's box": box, "mesh's points": problem.comm.bcast(digest)}
+    return {"mesh's box": box, "mesh's points": points}
 
 
 def _of_datum(problem: Problem, key: str, given: Any, tree: Tree, dt: float) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.control import RunControl, State
+from dolfinx_tamed.sampling.nodal import Saved, Spread
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.records import Records
 from dolfinx_tamed.stepping.interface import Batch
@@ -37,14 +38,13 @@ class RunningSamples:
         self._measured = self.step if saved else -1
         self.batches: list[Batch] = []
         self._records: list[Records] = []
-        labels = self._nodes.labels if saved else None
         with together(plan.groups.comm):
             for share in plan.groups.share(samples, plan.stepper.width):
                 shape = len(share), plan.rows, len(plan.observables.names)
                 self._records.append(Records.empty(*shape, summed=bool(plan.block)))
-                if saved and labels is not None:
+                if saved:
                     paths = slice(share.start - samples.start, share.stop - samples.start)
-                    self.batches.append(self._restore(share, saved, paths, labels))
+                    self.batches.append(self._restore(share, saved, paths))
                 else:
                     starts = [plan.starts[k % len(plan.starts)](plan.brownian, k) for k in share]
                     self.batches.append(Batch.start(plan.stepper.discretisation, share, starts))
@@ -108,17 +108,23 @@ class RunningSamples:
         return self._gather([batch.failed for batch in self.batches])
 
     def snapshot(self) -> State:
-        """On the root, all that `resume` needs, in an order that no partition changes."""
+        """All that `resume` needs, in an order that no partition changes."""
         table, stride = self.records().stack(), self.plan.row_stride
         state: State = {"first": self.samples.start, "step": self.step, "row_stride": stride}
-        for name in ("state", "guess"):
-            state[name] = self._gather([self._nodes.gather(getattr(b, name)) for b in self.batches])
-        state |= {"failed": self.failed(), "table": table[:, :, : -(-self.step // stride) + 1]}
-        if table.size and state["guess"].shape[1] == 1:  # format 1 has no axis for a single solve
-            state["guess"] = state["guess"][:, 0]
-        return state if table.size else {}
+        state |= {name: self._spread(name) for name in ("state", "guess")}
+        return state | {
+            "failed": self.failed(),
+            "table": table[:, :, : -(-self.step // stride) + 1],
+        }
 
-    def _gather(self, arrays: Sequence[NDArray | None]) -> NDArray:
+    def _spread(self, name: str) -> Spread:
+        """An array of the batches, over all the paths. A group keeps its own."""
+        blocks, first = self._nodes.blocks, self.samples.start
+        pieces = {int(b.samples[0]) - first: blocks.collect(getattr(b, name)) for b in self.batches}
+        inner = self.plan.groups.comm.bcast(pieces[0].shape[1:-1] if 0 in pieces else None)
+        return Spread((len(self.samples), *inner, blocks.total), blocks.own, pieces)
+
+    def _gather(self, arrays: Sequence[NDArray]) -> NDArray:
         groups = self.plan.groups
         starts = [int(batch.samples[0]) for batch in self.batches]
         pieces = {
@@ -143,13 +149,18 @@ class RunningSamples:
                     records.add(rows, values, values * counted if plan.block else None)
         self.step = self._measured = last
 
-    def _restore(
-        self, share: range, saved: State, paths: slice, labels: NDArray[np.int64]
-    ) -> Batch:
+    def _restore(self, share: range, saved: State, paths: slice) -> Batch:
         """Some paths of a checkpoint, whose rows may be closer together than the plan's."""
         old = Records.unstack(saved["table"][paths])
         merged = self.plan.row_stride // int(saved["row_stride"])
         self._records[-1].add(-(-np.arange(old.last.shape[1]) // merged), old.last, old.sums)
-        z, guess = (saved[name][paths].take(labels, -1) for name in ("state", "guess"))
-        guess = guess if guess.ndim == 3 else guess[:, None]
+        z, guess = (self._read(saved[name], paths) for name in ("state", "guess"))
+        if guess.ndim == z.ndim:  # format 1 has no axis for a single solve
+            guess = guess[:, None]
         return Batch(np.array(share), z, guess, saved["failed"][paths].copy(), self.step)
+
+    def _read(self, array: Saved, paths: slice) -> NDArray[np.float64]:
+        blocks = self._nodes.blocks
+        with together(blocks.comm):
+            block = array.read(blocks.own, paths)
+        return blocks.fetch(block)

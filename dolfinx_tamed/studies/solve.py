@@ -17,6 +17,7 @@ from dolfinx_tamed.model.values import whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.sampling.control import Progress, RunControl, State, Store
+from dolfinx_tamed.sampling.nodal import CommonBlocks
 from dolfinx_tamed.sampling.observables import Wanted
 from dolfinx_tamed.sampling.observers import Observer
 from dolfinx_tamed.sampling.results import Result, Timing
@@ -160,5 +161,6 @@ def _follow(running: RunningSamples, control: RunControl, observers: Sequence[An
         control.save(running.snapshot)
     if batch and groups.size == 1:
         return step.nodes.to_function(batch.state[0], u)
-    labels, last = step.nodes.labels, step.nodes.gather(batch.state[0]) if batch else None
-    return step.nodes.to_function(groups.comm.bcast(last)[labels], u)
+    blocks = CommonBlocks(groups, step.nodes)
+    last = blocks.collect(batch.state[0] if batch else np.zeros(step.nodes.count))[0]
+    return step.nodes.to_function(blocks.fetch(last), u)

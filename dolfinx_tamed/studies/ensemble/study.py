@@ -152,13 +152,13 @@ def _result(
         quantiles = sums.series.quantiles(levels)
         with np.errstate(all="ignore"):  # exact at the end, where every value is kept
             quantiles[:, -1] = np.quantile(np.delete(values, sums.failed, 0), levels, axis=0)
-        packet = values, sums.series.moments, quantiles, sums.field
+        packet = values, sums.series.moments, quantiles
     failed, at, packet = plan.groups.comm.bcast((sums.failed, sums.failed_at, packet))
     if packet is None:
         raise step.failure(
             at[0], failed[0], f"Every sample failed. Sample {failed[0]}", plan.groups.comm
         )
-    values, moments, quantiles, field = packet
+    values, moments, quantiles = packet
     if failed:
         warn_of_failures(
             failed,
@@ -181,8 +181,8 @@ def _result(
         stderr,
         dict(zip(levels, map(named, quantiles), strict=True)),
         named(values),
-        step.nodes.to_function(field.mean[step.nodes.labels]),
-        step.nodes.to_function(field.variance[step.nodes.labels]),
+        step.nodes.to_function(sums.blocks.fetch(sums.field.mean)),
+        step.nodes.to_function(sums.blocks.fetch(sums.field.variance)),
         plan.stepper.name,
         *outcome,
     )

@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, warn
+from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.control import RunControl, State
+from dolfinx_tamed.sampling.nodal import CommonBlocks, Spread
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.running import RunningSamples, Work
 from dolfinx_tamed.statistics.moments import BLOCK, Distribution, Moments
@@ -15,14 +17,15 @@ from dolfinx_tamed.statistics.moments import BLOCK, Distribution, Moments
 
 @dataclass
 class EnsembleSums:
-    """The finished samples. Only the root's is filled.
+    """The finished samples. Only the root's is filled, but for `field`.
 
     Attributes:
         series: Of the table [row, observable].
         ends: Blocks of [sample, observable] at the end.
-        field: Of the last state, with the nodes in the order of their labels.
+        field: Of the last state, at the nodes in this rank's block.
     """
 
+    blocks: CommonBlocks
     series: Distribution
     ends: list[NDArray[np.float64]] = field(default_factory=list)
     failed: list[int] = field(default_factory=list)
@@ -34,12 +37,8 @@ class EnsembleSums:
         return np.concatenate([self.series.waiting[:0, -1], *self.ends])
 
     def absorb(self, running: RunningSamples) -> None:
-        nodes = running.plan.stepper.discretisation.nodes
         rows, failed = running.records().last, running.failed()
-        local = sum((Moments.of(b.state[b.failed == 0]) for b in running.batches), Moments())
-        if local.count:
-            local = Moments(local.count, nodes.gather(local.mean), nodes.gather(local.squares))
-        self.field = sum(running.plan.groups.gather(local), self.field)
+        self._absorb_field(running)
         if running.plan.groups.is_root:
             self.series.add(rows[failed == 0])
             self.ends.append(np.where(failed[:, None] == 0, rows[:, -1], np.nan))
@@ -50,22 +49,38 @@ class EnsembleSums:
         series: Any = self.series
         state = {"sketch": series.sketch, "waiting": series.waiting, "values": self.values}
         state |= {"failed": self.failed, "failed_at": self.failed_at}
-        return state | {"absorbed": vars(series.absorbed), "field": vars(self.field)}
+        moments = dict(vars(self.field))
+        for name in ("mean", "squares") if self.field.count else ():
+            shape = *moments[name].shape[:-1], self.blocks.total
+            moments[name] = Spread(shape, self.blocks.own, {0: moments[name]})
+        return state | {"absorbed": vars(series.absorbed), "field": moments}
 
     @classmethod
-    def restore(cls, state: State) -> "EnsembleSums":
+    def restore(cls, blocks: CommonBlocks, state: State) -> "EnsembleSums":
         series = Distribution(Moments(**state["absorbed"]), state["sketch"], state["waiting"])
-        failures = list(state["failed"]), list(state["failed_at"])
-        return cls(series, [state["values"]], *failures, Moments(**state["field"]))
+        failures, moments = (list(state["failed"]), list(state["failed_at"])), dict(state["field"])
+        for name in ("mean", "squares") if moments["count"] else ():
+            moments[name] = moments[name].read(blocks.own)
+        return cls(blocks, series, [state["values"]], *failures, Moments(**moments))
+
+    def _absorb_field(self, running: RunningSamples) -> None:
+        groups, nodes = running.plan.groups, running.plan.stepper.discretisation.nodes
+        own = sum((Moments.of(b.state[b.failed == 0]) for b in running.batches), Moments())
+        counts = groups.comm.bcast(groups.gather(own.count))
+        values = np.array([own.mean, own.squares]) if own.count else np.zeros((2, nodes.count))
+        for count, (mean, squares) in zip(counts, self.blocks.collect(values), strict=True):
+            self.field += Moments(count, mean, squares)
 
 
 def take_samples(plan: SamplingPlan, control: RunControl, samples: int) -> EnsembleSums:
     """Samples 0 … `samples` − 1, less those that the checkpoint holds."""
     plan.require_memory(min(samples, plan.samples_at_once + 2 * BLOCK))
-    sums = EnsembleSums(Distribution.empty(plan.rows, len(plan.observables.names)))
+    blocks = CommonBlocks(plan.groups, plan.stepper.discretisation.nodes)
+    sums = EnsembleSums(blocks, Distribution.empty(plan.rows, len(plan.observables.names)))
     if saved := _usable(plan, control.saved, samples):
         running = RunningSamples.resume(plan, saved["wave"])
-        sums = EnsembleSums.restore(saved["tally"]) if running.samples.start else sums
+        with together(plan.groups.comm):
+            sums = EnsembleSums.restore(blocks, saved["tally"]) if running.samples.start else sums
     else:
         running = RunningSamples(plan, range(min(plan.samples_at_once, samples)))
 
