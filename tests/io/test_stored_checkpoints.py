@@ -1,0 +1,57 @@
+"""Checkpoints that earlier code wrote. Never write them again: add a folder for a new format."""
+
+import shutil
+
+from mpi4py import MPI
+
+import pytest
+
+import dolfinx_tamed as tamed
+from dolfinx_tamed.parallel import on_root
+from support import ROOT, by_position
+
+DATA = ROOT / "tests/data"
+pytestmark = pytest.mark.filterwarnings("ignore:2 of the 4 noise modes")
+
+
+def resume(stored, folder, setting):
+    on_root(MPI.COMM_WORLD, lambda: shutil.copytree(DATA / stored, folder / "out"))
+    settings = [setting, f"run.ranks_per_path={MPI.COMM_WORLD.size}"]
+    command = stored.rpartition("/")[2]
+    return tamed.run_case(
+        command, DATA / "format2/case.toml", folder / "out", settings, resume=True
+    )
+
+
+# The values are those of undisturbed studies, by the code that wrote format 1.
+@pytest.mark.mpi
+@pytest.mark.parametrize("stored", ["format1/waves/ensemble", "format2/ensemble"])
+def test_an_ensemble_with_finished_samples_goes_on(stored, folder):
+    result = resume(stored, folder, "ensemble.samples=20")
+    assert result.timing.path_steps == 2 * 16
+    found = [
+        result.observables["square"].mean,
+        *map(sum, map(by_position, result.fields().values())),
+    ]
+    assert found == pytest.approx([0.0030142049824836, -0.040360258793507, 0.033092793267278], 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("command", "setting", "steps", "expected"),
+    [
+        ("run", "run.t_end=0.2", 4, 0.0039919063077804495),
+        ("ergodic", "run.t_end=0.2", 8, 0.002880017912075882),
+        ("convergence", "convergence.samples=3", None, 0.010580972171202373),
+        ("mlmc", "scheme.stepper=auto", 0, 0.019787896100912312),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::dolfinx_tamed.TamedWarning")
+def test_what_format_2_stored_goes_on(command, setting, steps, expected, folder):
+    result = resume(f"format2/{command}", folder, setting)
+    if command == "convergence":
+        found = result.summary()["levels"][0]["error"]
+    else:
+        found = result.observables["square"]
+        found = found if command == "run" else found.mean
+        assert result.timing.path_steps == steps
+    assert found == pytest.approx(expected, 1e-9)
