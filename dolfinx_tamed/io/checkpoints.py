@@ -60,7 +60,7 @@ class Checkpoints:
         self.resume, self.overwrite, self._adding = resume, overwrite, False
         self._saved_at, self._damaged = time.monotonic(), list[Path]()
         self._comm: MPI.Comm = MPI.COMM_SELF
-        self._name = ""
+        self._name, self._data = "", dict[str, list[Path]]()  # the root's data files, newest first
 
     def load(self, comm: MPI.Comm, name: str, identity: State) -> State | None:
         self._adding = _is_later_pass(name)  # which must not delete the passes before it
@@ -128,9 +128,15 @@ class Checkpoints:
                 if comm.rank == 0:
                     with replacing(last, keep_as=previous) as stream:
                         write_archive(stream, {"identity": identity, "data": data, "state": state})
-            finally:
+            except Exception:
                 if comm.rank == 0:
                     self._sweep(name)
+                raise
+        if comm.rank == 0:
+            files = self._data[name] = [path, *self._data.get(name, [])]
+            while len(files) > 2:
+                with suppress(OSError):
+                    files.pop().unlink()
         self._saved_at = time.monotonic()
 
     def preview(self, series: Table) -> None:
@@ -146,11 +152,12 @@ class Checkpoints:
     def _sweep(self, name: str) -> None:
         """Delete the data files that neither archive names: old ones, and half-written ones."""
         files = set((self.folder / CHECKPOINTS).glob(f"{name}.{'[0-9a-f]' * 16}.bin"))
+        kept = self._data[name] = []
         with suppress(Damaged, InputError, OSError):  # when in doubt they stay, until the next time
             for path in filter(Path.exists, self._paths(name) if files else ()):
                 if data := read_archive(path, arrays=False).get("data"):
-                    files.discard(path.with_name(data["file"]))
-            for file in files:
+                    kept.append(path.with_name(data["file"]))
+            for file in files.difference(kept):
                 file.unlink()
 
     def _require_unused(self, name: str) -> None:
