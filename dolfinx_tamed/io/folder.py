@@ -1,6 +1,7 @@
 """The folder of results: what is ours in it, and how it is written safely."""
 
 import fcntl
+import itertools
 import os
 import shutil
 import tempfile
@@ -10,7 +11,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+from mpi4py import MPI
+
 from dolfinx_tamed.errors import InputError, warn
+from dolfinx_tamed.parallel import on_root
 
 RESULT = "result.json"
 CHECKPOINTS = "checkpoint"
@@ -40,7 +44,7 @@ def writing(path: Path) -> Iterator[None]:
 @contextmanager
 def replacing(path: Path, keep_as: Path | None = None) -> Iterator[IO[bytes]]:
     """Write a file so that it is always either the old one or the whole new one."""
-    draft = path.with_name(f".{path.name}.draft")
+    draft = draft_of(path)
     with writing(path):
         try:
             with draft.open("wb") as stream:
@@ -70,20 +74,54 @@ def require_usable(folder: Path, may_hold_results: bool) -> None:
 
 
 def clear(folder: Path, keep_checkpoints: bool = False) -> None:
-    """Delete earlier results."""
+    """Delete earlier results. The field series stays with the checkpoints that go on in it."""
+    checkpoints = folder / CHECKPOINTS
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
+        keep_series = keep_checkpoints and any(checkpoints.glob("*.npz"))
         for path in (folder / name for name in _OURS):
-            if path.name == CHECKPOINTS:
-                ours = [*path.glob("*.npz"), *path.glob("frames.bin")]
-                for file in [] if keep_checkpoints else ours:
-                    file.unlink()
+            if path == checkpoints:
+                ours = ["*.npz", "*.bin", ".*.npz.draft", ".*.bin.draft"]
+                for pattern in [] if keep_checkpoints else ours:
+                    for file in path.glob(pattern):
+                        file.unlink()
                 with suppress(OSError):
                     path.rmdir()
-            elif path.suffix == ".bp" and path.is_dir():
-                shutil.rmtree(path)
-            else:
-                path.unlink(missing_ok=True)
+                continue
+            remove(draft_of(path))
+            if not (keep_series and path.stem == "u"):
+                remove(path)
+                remove(earlier_of(path))
+
+
+def remove(path: Path) -> None:
+    """Delete a file, or a VTX folder, if it is there."""
+    if ".bp" in path.suffixes and path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name}.draft")
+
+
+def earlier_of(path: Path) -> Path:
+    """Where a VTX folder is while a resumed run copies its frames."""
+    return path.with_name(f".{path.name}.earlier")
+
+
+def set_aside(comm: MPI.Comm, path: Path, reason: str, name: Path | None = None) -> None:
+    """Keep a field file that a run cannot go on in, since it may be the only copy. Collective."""
+    like = name or path
+
+    def move() -> Path | None:
+        names = (like.with_stem(f"{like.stem}.old{k}") for k in itertools.count(1))
+        with writing(path):
+            return path.rename(next(n for n in names if not n.exists())) if path.exists() else None
+
+    if moved := on_root(comm, move):
+        warn(f"{like} {reason}. It is kept as {moved.name}, and later frames go to a new file.")
 
 
 @contextmanager

@@ -1,17 +1,18 @@
 """A Lagrange function at the points where a file format expects its values."""
 
-from collections.abc import Callable
-from typing import Any
+from functools import cached_property
 
 import basix
 import basix.ufl
+import dolfinx
 import numpy as np
-from dolfinx import fem, graph, mesh
-from numpy.typing import NDArray
+from dolfinx import fem
 
 from dolfinx_tamed.io.subcells import Resampling, lattice
-
-type Transfer = Callable[[NDArray[np.float64]], NDArray[np.float64]]
+from dolfinx_tamed.space.exchange import Array, Blocks
+from dolfinx_tamed.space.geometry import with_ghosts
+from dolfinx_tamed.space.nodes import Nodes
+from dolfinx_tamed.space.sorting import rank_by
 
 
 class PointValues:
@@ -22,57 +23,125 @@ class PointValues:
         max_degree: The highest that the format has. A function above it is shown on straight
             pieces of its cells, whose vertices are its nodes.
         least: A bound that the field cannot pass, though a polynomial through its nodes may.
+        nodes: Those of `u`, whose labels may save a sort.
 
     Attributes:
-        function: What to write: `u` itself if all is linear, or else a copy on another mesh.
+        function: What to write: `u` itself, or a copy on another mesh. Its degrees of freedom are
+            the file's points.
+        labels: The place of each in the file, ghosts included, which no partition changes.
+        cell_shape: How many of the file's cells this rank has, and the points of each.
     """
 
     def __init__(
-        self, u: fem.Function, max_degree: int | None = None, least: float | None = None
+        self,
+        u: fem.Function,
+        max_degree: int | None = None,
+        least: float | None = None,
+        nodes: Nodes | None = None,
     ) -> None:
         self._u, self.function, self._least, V = u, u, least, u.function_space
+        self.comm, self.topology = V.mesh.comm, V.mesh.topology
         own = V.element.basix_element.degree
         degree = max(own, V.mesh.geometry.cmaps[0].degree)
-        if degree == 1:
-            return
-        limit = max_degree or degree
-        space, self._transfer = _on_pieces(V) if own > limit else _evenly(V, min(degree, limit))
-        self.function = fem.Function(space, name=u.name)
+        self._in_pieces = own > (max_degree or degree)
+        if degree > 1 and not self._in_pieces:
+            self.function = fem.Function(_evenly(V, min(degree, max_degree or degree)), name=u.name)
+            self._resample = _resampling(V, self.function.function_space)
+        self._space = space = self.function.function_space
+        self._owned = space.dofmap.index_map.size_local
+        self._cells = space.dofmap.list[: self.topology.index_map(self.topology.dim).size_local]
+        self._pieces = _pieces(space) if self._in_pieces else _vtk_order(space)
+        self.cell_shape = len(self._cells) * len(self._pieces), self._pieces.shape[1]
+        if nodes and degree == 1 and not nodes.periodic:
+            labels = np.empty(self._owned, np.int64)
+            labels[nodes.dof] = nodes.labels
+        else:
+            labels = _labels(V.mesh, space)
+        self.labels = with_ghosts(space.dofmap.index_map, labels)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        total = self._space.dofmap.index_map.size_global
+        return Blocks(self.comm, self.labels[: self._owned], total)
+
+    def x(self) -> Array:
+        """The points that this rank owns, in three columns."""
+        if self._in_pieces:
+            return np.asarray(self._space.tabulate_dof_coordinates()[: self._owned])
+        geometry = self._space.mesh.geometry
+        point = np.empty(len(self.labels), np.int32)
+        point[self._space.dofmap.list] = geometry.dofmaps[0]
+        return np.asarray(geometry.x[point[: self._owned]])
+
+    def cells(self, dtype: str) -> Array:
+        """The labels of the points of this rank's cells, in VTK's order."""
+        return np.asarray(self.labels.astype(dtype)[self._cells.take(self._pieces.ravel(), 1)])
 
     def update(self) -> None:
         """Follow a change of `u`."""
         if self.function is not self._u:
-            self.function.x.array[:] = self._transfer(self._u.x.array).clip(self._least, np.inf)
+            self.function.x.array[:] = self._resample(self._u.x.array).clip(self._least, np.inf)
+            self.function.x.scatter_forward()
+
+    def block(self) -> Array:
+        """This rank's part of a frame."""
+        return self.blocks.collect(self.function.x.array[: self._owned])
+
+    def show(self, values: Array) -> None:
+        """Take the values at the points that this rank owns."""
+        self.function.x.array[: self._owned] = values
+        self.function.x.scatter_forward()
+
+    def restore(self) -> None:
+        """Make `u` follow `show`."""
+        if self.function is not self._u:
+            back = _resampling(self._space, self._u.function_space)
+            self._u.x.array[:] = back(self.function.x.array)
 
 
-def _evenly(V: fem.FunctionSpace, degree: int) -> tuple[fem.FunctionSpace, Transfer]:
+def _evenly(V: fem.FunctionSpace, degree: int) -> fem.FunctionSpace:
     """The same polynomials, by their values at evenly spaced points of the same cells."""
     even = basix.LagrangeVariant.equispaced
     cell_map = fem.coordinate_element(V.mesh.topology.cell_type, degree, int(even))
     element = basix.ufl.element("Lagrange", V.mesh.basix_cell(), degree, even)
-    space = fem.functionspace(fem.interpolate_geometry(V.mesh, cell_map), element)
-    table = V.element.basix_element.tabulate(0, element.basix_element.points)[0, :, :, 0]
-    return space, Resampling(table, V.dofmap.list, space.dofmap.list)
+    return fem.functionspace(fem.interpolate_geometry(V.mesh, cell_map), element)
 
 
-def _on_pieces(V: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Transfer]:
-    """P1 on a mesh whose vertices are the nodes of `V`. Pieces stay on the rank of their cell."""
-    domain, element, nodes = V.mesh, V.element.basix_element, V.dofmap.index_map
-    comm, dim, gdim = domain.comm, domain.topology.dim, domain.geometry.dim
-    places, pieces = lattice(dim, element.degree)
+def _resampling(source: fem.FunctionSpace, target: fem.FunctionSpace) -> Resampling:
+    points = target.element.basix_element.points
+    table = source.element.basix_element.tabulate(0, points)[0, :, :, 0]
+    return Resampling(table, source.dofmap.list, target.dofmap.list)
+
+
+def _vtk_order(V: fem.FunctionSpace) -> Array:
+    width = V.element.basix_element.dim
+    return np.argsort(dolfinx.cpp.io.perm_vtk(V.mesh.topology.cell_type, width))[None]
+
+
+def _pieces(V: fem.FunctionSpace) -> Array:
+    """Straight simplices that fill a cell, by their places among its nodes."""
+    element = V.element.basix_element
+    places, pieces = lattice(V.mesh.topology.dim, element.degree)
     distances = abs(places[:, None, 1:] / element.degree - element.points).sum(axis=2)
-    owned = V.dofmap.list[: domain.topology.index_map(dim).size_local]
-    corners = owned[:, distances.argmin(axis=1)[pieces]].ravel()
-    cells = nodes.local_to_global(corners).reshape(-1, dim + 1)
-    x = np.ascontiguousarray(V.tabulate_dof_coordinates()[: nodes.size_local, :gdim])
+    return np.asarray(distances.argmin(axis=1)[pieces])
 
-    def stay(*_: Any) -> Any:
-        return graph.adjacencylist(np.full((len(cells), 1), comm.rank, np.int32))._cpp_object
 
-    straight = basix.ufl.element("Lagrange", domain.basix_cell(), 1, shape=(gdim,))
-    fine = mesh.create_mesh(comm, cells, straight, x, stay if comm.size > 1 else None)
-    space = fem.functionspace(fine, ("Lagrange", 1))
-    source = np.empty(len(fine.geometry.x), np.int32)
-    of_point = nodes.global_to_local(np.array(fine.geometry.input_global_indices))
-    source[space.dofmap.list] = of_point[fine.geometry.dofmaps[0]]
-    return space, lambda values: values[source]
+def _labels(domain: dolfinx.mesh.Mesh, V: fem.FunctionSpace) -> Array:
+    """Vertices go by position. That of other points is rounded, so they go by their vertices."""
+    geometry, dofs, element = domain.geometry, V.dofmap.index_map, V.element.basix_element
+    cells, corners, owned = V.dofmap.list, domain.topology.dim + 1, dofs.size_local
+    point = np.full(owned + dofs.num_ghosts, -1, np.int32)
+    point[cells[:, :corners]] = geometry.dofmaps[0][:, :corners]
+    vertices = np.flatnonzero(point[:owned] >= 0)
+    numbers = np.asarray(geometry.input_global_indices)[point[vertices]]
+    labels = np.zeros(owned, np.int64)
+    labels[vertices] = rank_by(domain.comm, np.vstack([numbers, geometry.x[point[vertices]].T]))
+    if element.degree == 1:
+        return labels
+    seen = np.empty(len(point), np.int64)
+    seen[cells.ravel()] = np.arange(cells.size)
+    cell, place = np.divmod(seen[:owned], cells.shape[1])
+    shares = np.c_[1 - element.points.sum(axis=1), element.points]
+    weights = np.rint(element.degree * shares).astype(np.int64)[place]
+    names = with_ghosts(dofs, labels)[cells[cell, :corners]] * (element.degree + 1) + weights
+    return rank_by(domain.comm, np.sort(np.where(weights > 0, names, -1), axis=1).T)

@@ -39,8 +39,9 @@ def start(command, until):
 
 
 def frames_written(out):
-    journal = out / "checkpoint/frames.bin"
-    return journal.stat().st_size // (16 + 8 * 81) if journal.exists() else 0
+    with contextlib.suppress(FileNotFoundError), (out / "u.vtkhdf").open("rb") as stream:
+        return int.from_bytes(stream.read(168)[160:], "little")  # see docs/files.md
+    return 0
 
 
 def test_a_killed_run_resumes_on_other_ranks(tmp_path):

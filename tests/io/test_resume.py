@@ -1,9 +1,10 @@
 """A study that is stopped and resumed ends as an undisturbed one does."""
 
 import errno
+import io
+import os
 import shutil
 import signal
-from collections import namedtuple
 
 from mpi4py import MPI  # noqa: F401
 
@@ -200,7 +201,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_whole(when, case, cli, monkeypat
         if when == "checkpoint":
             patch.setattr(checkpoints, "write_archive", run_out)
         else:
-            patch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(100))
+            patch.setattr(os, "pwrite", lambda *_: run_out(io.BytesIO(), None))
         status, message = cli("run", case, "-o", out, "--resume", settings=later)
     assert (status, "No space left" in message) == (2, True)
     assert cli("run", case, "-o", out, "--resume", settings=later) == (0, "")

@@ -1,0 +1,213 @@
+"""A field series in an HDF5 file that is whole at every moment.
+
+New bytes only go where the head does not point. Once they are on the disk, one write replaces
+the head. It points to a table of the frames, which has a spare copy for changes other than a new
+row. A full table is followed by a larger one after the last frame.
+"""
+
+import os
+import struct
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.io import hdf5
+from dolfinx_tamed.io.folder import draft_of, set_aside, writing
+from dolfinx_tamed.io.layouts import HEAD, Frame, Layout, table_size
+from dolfinx_tamed.io.point_values import PointValues
+from dolfinx_tamed.io.shared_file import Piece, checksum, read, write
+from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.space.exchange import Array
+
+FORMAT = 2
+_MARK = b"tamedfrm"
+_RECORD = struct.Struct("<8s8Q")
+_COLUMNS = ("<f8", "<u8", "<u8")  # of a Frame
+
+
+class _Table(NamedTuple):
+    address: int
+    rows: int
+    copy: int = 0
+
+
+class Hdf5Series:
+    """Every method is collective."""
+
+    def __init__(self, layout: Layout, values: PointValues) -> None:
+        self._layout, self._values, self._comm = layout, values, values.comm
+        self._file, self._size = layout.file, 8 * layout.points
+        self._skipped = 8 * values.blocks.own.start
+        self._frames: list[Frame] = []
+        self._table, self._mesh_sum = _Table(layout.end, layout.rows), 0
+
+    def create(self) -> None:
+        """A file without a frame is of no use to a viewer, so it is a draft until the first."""
+        layout = self._layout
+        self._file, self._table = draft_of(layout.file), _Table(layout.end, layout.rows)
+        with self._writing():
+            if self._comm.rank == 0:
+                layout.path.parent.mkdir(parents=True, exist_ok=True)
+                layout.path.unlink(missing_ok=True)
+                layout.file.unlink(missing_ok=True)
+                self._file.write_bytes(b"")
+        self._write_mesh(layout.pieces())
+
+    def reopen(self, wanted: Callable[[float], bool]) -> tuple[list[float], list[float]]:
+        """Keep the wanted frames. Returns the times of those that are sound, and of the others."""
+        with self._writing():
+            stored = on_root(self._comm, self._read_head)
+        if stored:
+            self._table, self._mesh_sum, frames = stored
+        if not stored or not self._has_our_mesh():
+            set_aside(self._comm, self._layout.file, "is damaged, or is not of this run")
+            frames = []
+        kept, damaged = [], []
+        for frame in frames:
+            if wanted(frame.t):
+                if self._checksum(frame.t, self._read(frame)) == frame.checksum:
+                    kept.append(frame)
+                else:
+                    damaged.append(frame.t)
+        if kept:
+            self._on_root(lambda: self._layout.announce(kept))
+            self._commit(kept, self._table._replace(copy=1 - self._table.copy))
+            self._close_gaps()
+            self._values.show(self._values.blocks.fetch(self._read(self._frames[-1])))
+        else:
+            self.create()
+        return [frame.t for frame in kept], damaged
+
+    def append(self, t: float) -> None:
+        block, table, count = self._values.block(), self._table, len(self._frames)
+        address = self._end(self._frames, table)
+        if count == table.rows:
+            table = _Table(address, 2 * count)
+            address += table_size(self._layout, table.rows)
+        frames = [*self._frames, Frame(float(t), address, self._checksum(t, block))]
+        try:
+            with self._writing():
+                write(self._file, [(address + self._skipped, block)])
+        except InputError:
+            with suppress(InputError):  # what was written of it is in the way of a checkpoint
+                self._trim()
+            raise
+        self._commit(frames, table, slice(count if table == self._table else 0, None))
+        if self._file != self._layout.file:
+            self._on_root(lambda: self._file.replace(self._layout.file))
+            self._file = self._layout.file
+        self._on_root(lambda: self._layout.announce(frames))
+
+    def close(self) -> None:
+        """The file is open only during a write. A draft that never got a frame goes."""
+        if self._file != self._layout.file and self._comm.rank == 0:
+            self._file.unlink(missing_ok=True)
+
+    def _commit(self, frames: list[Frame], table: _Table, changed: slice = slice(0, None)) -> None:
+        """Write some rows of a table, and then the head."""
+
+        def task() -> None:
+            layout, rows = self._layout, frames[changed]
+            widths, starts = self._columns(table)
+            places = [at + changed.start * width for at, width in zip(starts, widths, strict=True)]
+            own = map(np.array, zip(*rows, strict=True), _COLUMNS)
+            columns = [*own, *layout.columns(rows, places[3:])]
+            write(self._file, zip(places, columns, strict=True), shared=False)
+            sizes = layout.points, layout.cells, self._mesh_sum
+            record = _RECORD.pack(_MARK, FORMAT, *sizes, *table, len(frames))
+            record += struct.pack("<I", zlib.crc32(record))
+            end = self._end(frames, table)
+            if self._file.stat().st_size < end:
+                os.truncate(self._file, end)
+            head = hdf5.head(layout.tree(frames, [starts[0], *starts[3:]]), end, record)
+            assert len(head) <= HEAD
+            write(self._file, [(0, head)], shared=False)
+
+        self._on_root(task)
+        self._frames, self._table = frames, table
+
+    def _close_gaps(self) -> None:
+        """Move frames down into the room of those that were dropped, one at a time."""
+        layout, table = self._layout, self._table
+        free = layout.end + table_size(layout, layout.rows)
+        for k, frame in enumerate(self._frames):
+            if free + self._size > table.address:
+                free = max(free, table.address + table_size(layout, table.rows))
+            if free + self._size <= frame.address:
+                block = self._read(frame)
+                with self._writing():
+                    write(self._file, [(free + self._skipped, block)])
+                frames = self._frames.copy()
+                frames[k] = frame._replace(address=free)
+                self._commit(frames, table, slice(k, k + 1))  # either address holds the frame
+            free = self._frames[k].address + self._size
+        self._trim()
+
+    def _read_head(self) -> tuple[_Table, int, list[Frame]] | None:
+        if not self._file.is_file():
+            return None
+        data = read(self._file, hdf5.SUPERBLOCK, _RECORD.size + 4, "u1").tobytes()
+        mark, version, points, cells, mesh_sum, *place, count = _RECORD.unpack_from(data)
+        if mark == _MARK and data[-4:] == struct.pack("<I", zlib.crc32(data[:-4])):
+            if version > FORMAT:
+                raise InputError(
+                    f"{self._file} has format {version}, and this release reads format {FORMAT}. "
+                    "Upgrade dolfinx-tamed."
+                )
+            if (points, cells) == (self._layout.points, self._layout.cells):
+                table = _Table(*place)
+                starts = zip(self._columns(table)[1], _COLUMNS, strict=False)
+                columns = (read(self._file, at, count, kind).tolist() for at, kind in starts)
+                return table, mesh_sum, list(map(Frame, *columns))
+        return None
+
+    def _has_our_mesh(self) -> bool:
+        """A damaged mesh is written again. A sound one must have our points, in our order."""
+        pieces = self._layout.pieces()
+        with self._writing():
+            stored = [(at, read(self._file, at, a.size, a.dtype.str)) for at, a in pieces]
+        if checksum(self._comm, stored) != self._mesh_sum:
+            self._write_mesh(pieces)
+            return True
+        ours, theirs = pieces[0][1].ravel(), stored[0][1]
+        size = max(self._comm.allgather(abs(ours).max(initial=0)))
+        return all(self._comm.allgather(np.allclose(ours, theirs, 0, 1e-12 * size)))
+
+    def _write_mesh(self, pieces: Sequence[Piece]) -> None:
+        self._mesh_sum = checksum(self._comm, pieces)
+        with self._writing():
+            write(self._file, pieces)
+
+    def _columns(self, table: _Table) -> tuple[list[int], list[int]]:
+        """Their widths and addresses."""
+        widths = [8, 8, 8, *self._layout.widths]
+        first = table.address + table.copy * table.rows * sum(widths)
+        return widths, [first + table.rows * sum(widths[:k]) for k in range(len(widths))]
+
+    def _end(self, frames: Sequence[Frame], table: _Table) -> int:
+        last = frames[-1].address + self._size if frames else 0
+        return max(last, table.address + table_size(self._layout, table.rows))
+
+    def _trim(self) -> None:
+        self._on_root(lambda: os.truncate(self._file, self._end(self._frames, self._table)))
+
+    def _read(self, frame: Frame) -> Array:
+        with self._writing():
+            return read(self._file, frame.address + self._skipped, len(self._values.blocks.own))
+
+    def _checksum(self, t: float, block: Array) -> int:
+        return checksum(self._comm, [(self._skipped, block)], t)
+
+    def _on_root(self, task: Callable[[], object]) -> None:
+        with self._writing():
+            if self._comm.rank == 0:
+                task()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with together(self._comm), writing(self._layout.file):
+            yield

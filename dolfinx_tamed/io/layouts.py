@@ -1,0 +1,228 @@
+"""Where VTKHDF and XDMF expect a mesh and its frames, as trees of HDF5 datasets."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+from xml.sax.saxutils import escape
+
+import dolfinx
+import numpy as np
+
+from dolfinx_tamed.io import hdf5
+from dolfinx_tamed.io.folder import replacing
+from dolfinx_tamed.io.hdf5 import Dataset, Group
+from dolfinx_tamed.io.point_values import PointValues
+from dolfinx_tamed.io.shared_file import Piece
+from dolfinx_tamed.space.exchange import Array
+
+HEAD = 4096  # one page, which a kill cannot leave half written
+_LINK, _HEADER = 48, len(Dataset(0, (1, 1)).header())
+_XDMF_CELLS = [
+    ("PolyLine", "Edge_3"),
+    ("Triangle", "Triangle_6"),
+    ("Tetrahedron", "Tetrahedron_10"),
+]
+
+
+class Frame(NamedTuple):
+    t: float
+    address: int
+    checksum: int
+
+
+class Layout:
+    """The mesh follows the head, and the frames follow the mesh. Collective to make.
+
+    Attributes:
+        mesh: Its datasets by name.
+        end: Where those end.
+        rows: How many frames the first table has room for.
+        widths: The bytes of each column that this format adds to the table of frames.
+    """
+
+    rows: int
+    widths: tuple[int, ...]
+
+    def __init__(self, path: Path, values: PointValues) -> None:
+        self.path, self.file, self._values = path, path, values
+        count, self._width = values.cell_shape
+        self._first = values.comm.exscan(count) or 0
+        self._own = range(self._first, self._first + count)
+        self.points, self.cells = values.blocks.total, values.comm.allreduce(count)
+        self._index = "<i4" if self.cells * self._width < 2**31 else "<i8"
+        self.mesh: dict[str, Dataset] = {}
+        self.end = HEAD
+        for name, (shape, dtype) in self._shapes().items():
+            self.mesh[name] = Dataset(self.end, shape, dtype)
+            self.end += -(-self.mesh[name].size // 8) * 8
+
+    def pieces(self) -> list[Piece]:
+        """This rank's part of the mesh, with its points first. Collective."""
+        pieces = []
+        for name, (skipped, data) in self._arrays().items():
+            data = np.ascontiguousarray(data, self.mesh[name].dtype)
+            pieces.append((self.mesh[name].address + skipped * data.itemsize, data))
+        return pieces
+
+    def columns(self, frames: Sequence[Frame], addresses: Sequence[int]) -> list[Array | bytes]:
+        """This format's part of the table's rows for some frames, which go to these addresses."""
+        raise NotImplementedError
+
+    def tree(self, frames: Sequence[Frame], addresses: Sequence[int]) -> Group:
+        """The file's contents, given the addresses of the times and of this format's columns."""
+        raise NotImplementedError
+
+    def announce(self, frames: Sequence[Frame]) -> None:
+        """Name the frames in any other file that viewers read."""
+
+    def _shapes(self) -> dict[str, tuple[tuple[int, ...], str]]:
+        raise NotImplementedError
+
+    def _arrays(self) -> dict[str, tuple[int, Array]]:
+        """For each dataset, the place of this rank's first number, and its numbers."""
+        raise NotImplementedError
+
+    def _points(self, columns: int) -> tuple[int, Array]:
+        blocks = self._values.blocks
+        return blocks.own.start * columns, blocks.collect(self._values.x().T[:columns]).T
+
+    def _cells(self) -> tuple[int, Array]:
+        return self._first * self._width, self._values.cells(self._index)
+
+
+class VtkHdf(Layout):
+    """An UnstructuredGrid of one part, whose Steps point into one long array."""
+
+    rows, widths = 512, (8, 8, 8)
+
+    def columns(self, frames: Sequence[Frame], addresses: Sequence[int]) -> list[Array | bytes]:
+        offsets = np.array([(frame.address - self.start) // 8 for frame in frames], "<i8")
+        return [offsets, np.zeros_like(offsets), np.ones_like(offsets)]
+
+    def tree(self, frames: Sequence[Frame], addresses: Sequence[int]) -> Group:
+        times, count = addresses[0], (len(frames),)
+        offsets, zeros, ones = (Dataset(address, count, "<i8") for address in addresses[1:])
+        steps: dict[str, Group | Dataset] = {
+            "Values": Dataset(times, count),
+            "NumberOfParts": ones,
+            "PointDataOffsets": Group({"u": offsets}),
+        }
+        steps |= {f"{name}Offsets": zeros for name in ("Part", "Point", "Cell", "ConnectivityId")}
+        u = Dataset(self.start, ((frames[-1].address - self.start) // 8 + self.points, 1))
+        members = {
+            "PointData": Group({"u": u}),
+            "Steps": Group(steps, {"NSteps": np.array(count, "<i4")}),
+        }
+        kind = {"Type": np.array(b"UnstructuredGrid"), "Version": np.array([2, 2], "<i4")}
+        return Group({"VTKHDF": Group({**self.mesh, **members}, kind)})
+
+    @property
+    def start(self) -> int:
+        """Of the first frame, which follows the first table."""
+        return self.end + table_size(self, self.rows)
+
+    def _shapes(self) -> dict[str, tuple[tuple[int, ...], str]]:
+        return {
+            "Points": ((self.points, 3), "<f8"),
+            "Connectivity": ((self.cells * self._width,), self._index),
+            "Offsets": ((self.cells + 1,), self._index),
+            "Types": ((self.cells,), "<u1"),
+        } | {f"NumberOf{name}": ((1,), "<i8") for name in ("Points", "Cells", "ConnectivityIds")}
+
+    def _arrays(self) -> dict[str, tuple[int, Array]]:
+        topology, root = self._values.topology, int(self._values.comm.rank == 0)
+        kind = dolfinx.cpp.io.get_vtk_cell_type(topology.cell_type, topology.dim)
+        first = self._first + 1 - root
+        offsets = np.arange(first, self._own.stop + 1, dtype=self._index) * self._width
+        return {
+            "Points": self._points(3),
+            "Connectivity": self._cells(),
+            "Offsets": (first, offsets),
+            "Types": (self._first, np.full(len(self._own), kind, "<u1")),
+            "NumberOfPoints": (0, np.full(root, self.points)),
+            "NumberOfCells": (0, np.full(root, self.cells)),
+            "NumberOfConnectivityIds": (0, np.full(root, self.cells * self._width)),
+        }
+
+
+class Xdmf(Layout):
+    """As DOLFINx writes it, with a dataset for each frame. The table holds their headers."""
+
+    rows, widths = 64, (_LINK, _HEADER)
+
+    def __init__(self, path: Path, values: PointValues) -> None:
+        self._axes = max(values.function.function_space.mesh.geometry.dim, 2)
+        super().__init__(path, values)
+        self.file = path.with_suffix(".h5")
+
+    def columns(self, frames: Sequence[Frame], addresses: Sequence[int]) -> list[Array | bytes]:
+        links = (
+            hdf5.link(_name(frame), addresses[1] + k * _HEADER, _LINK)
+            for k, frame in enumerate(frames)
+        )
+        headers = (Dataset(frame.address, (self.points, 1)).header() for frame in frames)
+        return [b"".join(links), b"".join(headers)]
+
+    def tree(self, frames: Sequence[Frame], addresses: Sequence[int]) -> Group:
+        u = Group({}, links=Dataset(addresses[1], (len(frames), _LINK), "<u1"))
+        return Group({"Mesh": Group({"mesh": Group(self.mesh)}), "Function": Group({"u": u})})
+
+    def announce(self, frames: Sequence[Frame]) -> None:
+        def item(name: str, rows: int, columns: int, dtype: str = "<f8") -> str:
+            kind = "Float" if dtype == "<f8" else "Int"
+            return (
+                f'<DataItem Dimensions="{rows} {columns}" NumberType="{kind}" '
+                f'Precision="{dtype[2]}" Format="HDF">{escape(self.file.name)}:/{name}</DataItem>'
+            )
+
+        dim, width = self._values.topology.dim, self._width
+        grids = "".join(
+            f"""
+      <Grid Name="u" GridType="Uniform">
+        <xi:include xpointer="xpointer(/Xdmf/Domain/Grid[@GridType='Uniform'][1]/\
+*[self::Topology or self::Geometry])" />
+        <Time Value="{frame.t!r}" />
+        <Attribute Name="u" AttributeType="Scalar" Center="Node">
+          {item(f"Function/u/{_name(frame)}", self.points, 1)}
+        </Attribute>
+      </Grid>"""
+            for frame in frames
+        )
+        text = f"""<?xml version="1.0"?>
+<!DOCTYPE Xdmf SYSTEM "Xdmf.dtd" []>
+<Xdmf Version="3.0" xmlns:xi="https://www.w3.org/2001/XInclude">
+  <Domain>
+    <Grid Name="mesh" GridType="Uniform">
+      <Topology TopologyType="{_XDMF_CELLS[dim - 1][width > dim + 1]}" \
+NumberOfElements="{self.cells}" NodesPerElement="{width}">
+        {item("Mesh/mesh/topology", self.cells, width, self._index)}
+      </Topology>
+      <Geometry GeometryType="{"XYZ"[: self._axes]}">
+        {item("Mesh/mesh/geometry", self.points, self._axes)}
+      </Geometry>
+    </Grid>
+    <Grid Name="u" GridType="Collection" CollectionType="Temporal">{grids}
+    </Grid>
+  </Domain>
+</Xdmf>
+"""
+        with replacing(self.path) as stream:
+            stream.write(text.encode())
+
+    def _shapes(self) -> dict[str, tuple[tuple[int, ...], str]]:
+        return {
+            "geometry": ((self.points, self._axes), "<f8"),
+            "topology": ((self.cells, self._width), self._index),
+        }
+
+    def _arrays(self) -> dict[str, tuple[int, Array]]:
+        return {"geometry": self._points(self._axes), "topology": self._cells()}
+
+
+def table_size(layout: Layout, rows: int) -> int:
+    """Two copies, each with the three columns of a `Frame` and the format's own."""
+    return 2 * rows * (24 + sum(layout.widths))
+
+
+def _name(frame: Frame) -> str:
+    return repr(frame.t).removesuffix(".0").replace(".", "_")

@@ -1,0 +1,267 @@
+"""The field series is the only copy of the frames: kills, full disks, damage and resuming."""
+
+import contextlib
+import itertools
+import json
+import os
+import shutil
+import sys
+from importlib.util import find_spec
+
+from mpi4py import MPI
+
+import dolfinx.io
+import numpy as np
+import pytest
+from dolfinx import fem
+
+import dolfinx_tamed as tamed
+from dolfinx_tamed.io import layouts
+from dolfinx_tamed.io.fields import FieldFile
+from support import ROOT, SELF, box, frames_of, run
+
+WORLD = MPI.COMM_WORLD
+VTX = pytest.mark.skipif(not (dolfinx.has_adios2 and find_spec("adios2")), reason="no ADIOS2")
+SUFFIXES = [".vtkhdf", ".xdmf", pytest.param(".bp", marks=VTX)]
+MESHIO = """
+import json, sys, meshio
+found = []
+for path in sys.argv[1:]:
+    with meshio.xdmf.TimeSeriesReader(path) as reader:
+        x = reader.read_points_cells()[0].tolist()
+        steps = [reader.read_data(k) for k in range(reader.num_steps)]
+        found.append([x, [s[0] for s in steps], [s[1]["u"].ravel().tolist() for s in steps]])
+print(json.dumps(found))
+"""
+
+
+def exact(x, t):
+    return (1 + t) * x[0] - 3 * x[1] + t
+
+
+def series(path, comm=SELF, degree=1, cells=3):
+    """A file, and a function that adds the exact frames at some times to it."""
+    u = fem.Function(fem.functionspace(box(cells, cells, comm=comm), ("Lagrange", degree)))
+    u.name = "u"
+    file = FieldFile(path, u)
+
+    def add(*times):
+        for t in times:
+            u.interpolate(lambda x, t=t: exact(x, t))
+            file.write(t)
+
+    return file, add
+
+
+def read(*paths):
+    """The points, times and frames of each file, by readers that are not ours."""
+    if paths[0].suffix == ".xdmf":  # h5py cannot be imported beside PETSc
+        done = run([sys.executable, "-c", MESHIO, *paths])
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+    return [(read_vtx if path.suffix == ".bp" else read_vtk)(path) for path in paths]
+
+
+def read_vtk(path):
+    import pyvista
+
+    x = pyvista.read(path).points
+    return x[np.lexsort(x.T)], *frames_of(path)
+
+
+def read_vtx(path):
+    import adios2
+
+    with adios2.FileReader(str(path)) as reader:
+
+        def whole(name, step):
+            blocks = range(len(reader.engine.blocks_info(name, step)))
+            return np.vstack([reader.read(name, [], [], k, [step, 1]) for k in blocks])
+
+        steps = range(int(reader.available_variables()["u"]["AvailableStepsCount"]))
+        times = [reader.read("step", step_selection=[k, 1]).item() for k in steps]
+        return whole("geometry", 0), times, [whole("u", k).ravel() for k in steps]
+
+
+def exact_times(*paths):
+    """The times in each file, whose frames must all be right."""
+    found = read(*paths)
+    for x, times, frames in found:
+        np.testing.assert_allclose(frames, [exact(np.transpose(x), t) for t in times], atol=1e-11)
+    return [list(times) for _, times, _ in found]
+
+
+def size(folder):
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("degree", [1, 3])
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_series_goes_on_with_other_ranks(folder, suffix, degree):
+    path = folder / f"u{suffix}"
+    for t, ranks in enumerate([WORLD.size, 1, min(2, WORLD.size)]):
+        comm = WORLD.Split(WORLD.rank < ranks)
+        if WORLD.rank < ranks:
+            file, add = series(path, comm, degree)
+            assert file.reopen(lambda t: t % 1 == 0) == (list(range(t)), [])
+            add(t, t + 0.5)
+            file.close()
+        WORLD.Barrier()
+    if WORLD.rank == 0:
+        assert exact_times(path) == [[0, 1, 2, 2.5]]
+
+
+def test_dolfinx_reads_the_mesh(tmp_path):
+    for suffix in (".xdmf", ".vtkhdf"):
+        series(tmp_path / f"u{suffix}")[1](0)
+    with dolfinx.io.XDMFFile(SELF, tmp_path / "u.xdmf", "r") as file:
+        meshes = file.read_mesh(), dolfinx.io.vtkhdf.read_mesh(SELF, tmp_path / "u.vtkhdf")
+    for domain in meshes:
+        x = domain.geometry.x[domain.geometry.dofmaps[0], :2]
+        np.testing.assert_allclose(abs(np.linalg.det(x[:, 1:] - x[:, :1])), [1 / 9] * 18)
+
+
+class Killed(BaseException):
+    pass
+
+
+@pytest.mark.parametrize("suffix", [".vtkhdf", ".xdmf"])
+def test_a_kill_at_any_write_loses_no_finished_frame(tmp_path, suffix, monkeypatch):
+    """A resume drops a frame and moves two, and then the table of frames outgrows its room."""
+    monkeypatch.setattr(layouts.VtkHdf, "rows", 4)
+    monkeypatch.setattr(layouts.Xdmf, "rows", 4)
+    series(tmp_path / "start" / f"u{suffix}")[1](0, 0.5, 1, 2)
+    pwrite, paths, finished = os.pwrite, [], []
+    for moment in itertools.count():
+        out = shutil.copytree(tmp_path / "start", tmp_path / str(moment))
+        (file, add), left, done = series(out / f"u{suffix}"), itertools.count(moment, -1), [0, 1, 2]
+
+        def dying(handle, data, address, left=left):
+            if next(left):
+                return pwrite(handle, data, address)
+            if address and len(data) > 8:  # the system writes a page, or a number, at once
+                pwrite(handle, data[: len(data) // 2], address)
+            raise Killed
+
+        with monkeypatch.context() as patch, contextlib.suppress(Killed):
+            patch.setattr(os, "pwrite", dying)
+            file.reopen(lambda t: t != 0.5)
+            for t in (3, 4):
+                add(t)
+                done.append(t)
+        paths.append(shutil.copytree(out, tmp_path / f"seen{moment}") / f"u{suffix}")
+        finished.append(done)
+        assert series(out / f"u{suffix}")[0].reopen(done.__contains__) == (done, [])
+        if 4 in done:
+            break
+    assert moment > 25
+    for times, done in zip(exact_times(*paths), finished, strict=True):
+        assert [t for t in times if t != 0.5] == done
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_damaged_frame_is_left_out_and_named(tmp_path, suffix):
+    def solve(t_end):
+        problem = tamed.Problem(
+            box(3, 3), tamed.Equation(0, source="1 + x", kappa=0), None, "x - 3*y", "neumann"
+        )
+        store, writer = tamed.Checkpoints(tmp_path, resume=t_end > 3), tamed.FieldWriter(path, 1)
+        scheme = tamed.TamedEuler(1, assembly="lumped")
+        tamed.solve(problem, scheme, t_end, observers=[writer], checkpoints=store)
+
+    path = tmp_path / f"u{suffix}"
+    solve(3)
+    file = {".vtkhdf": path, ".xdmf": tmp_path / "u.h5", ".bp": path / "data.0"}[suffix]
+    data = bytearray(file.read_bytes())
+    data[data.rindex(np.array(read(path)[0][2][2]).tobytes()) + 40] ^= 1
+    file.write_bytes(data)
+    with pytest.warns(tamed.TamedWarning, match="1 earlier frame.* damaged, the first at t = 2"):
+        solve(4)
+    assert exact_times(path) == [[0, 1, 3, 4]]
+
+
+def test_a_damaged_mesh_is_repaired_and_a_foreign_file_is_kept(tmp_path):
+    series(path := tmp_path / "u.vtkhdf")[1](0, 1)
+    sound = path.read_bytes()
+    path.write_bytes(sound[:1000] + bytes(3500) + sound[4500:])
+    assert series(path)[0].reopen(lambda t: True) == ([0, 1], [])
+    assert exact_times(path) == [[0, 1]]
+    with pytest.warns(tamed.TamedWarning, match="kept as u.old1.vtkhdf"):
+        assert series(path, cells=4)[0].reopen(lambda t: True) == ([], [])
+    assert exact_times(tmp_path / "u.old1.vtkhdf") == [[0, 1]]
+
+
+@pytest.fixture
+def small_disk(folder):
+    def mount():
+        command = ["mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", folder]
+        return bool(shutil.which("mount")) and run(command).returncode == 0
+
+    if not WORLD.bcast(WORLD.rank == 0 and mount()):
+        pytest.skip("mounting a tmpfs is not allowed here")
+    yield folder
+    WORLD.Barrier()
+    if WORLD.rank == 0:
+        assert run(["umount", "-l", folder]).returncode == 0
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_really_full_disk_loses_no_frame(small_disk, suffix):
+    path, done = small_disk / f"u{suffix}", []
+    file, add = series(path, WORLD, cells=60)
+    with pytest.raises(tamed.InputError, match="No space left"):
+        for t in range(100):
+            add(t)
+            done.append(t)
+    file.close()
+    assert len(done) >= (4 if suffix == ".bp" else 20)  # of 30 kB each
+    if WORLD.rank == 0:
+        assert exact_times(path)[0][: len(done)] == done
+    WORLD.Barrier()
+    file, add = series(path, WORLD, cells=60)  # there is no room for a second copy
+    assert file.reopen(lambda t: t in done[:-2]) == (done[:-2], [])
+    add(200)
+    file.close()
+    WORLD.Barrier()
+    if WORLD.rank == 0:
+        assert exact_times(path) == [[*done[:-2], 200]]
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES[:2])
+def test_dropped_frames_give_their_room_back(tmp_path, suffix):
+    series(path := tmp_path / f"u{suffix}", cells=30)[1](*range(9))
+    before = size(tmp_path)
+    series(path, cells=30)[0].reopen(lambda t: t % 4 == 0)
+    assert before - size(tmp_path) >= 6 * 8 * 31**2
+
+
+@pytest.mark.mpi
+def test_the_journal_of_format_1_moves_into_the_series(folder, cli):
+    stored, out = ROOT / "tests/data/format1", folder / "out"
+    if WORLD.rank == 0:
+        shutil.copytree(stored / "run", out)
+    WORLD.Barrier()
+    for _ in range(2):
+        assert cli("run", stored / "case.toml", "-o", out, "--resume") == (0, "")
+    records = np.fromfile(stored / "run/checkpoint/frames.bin").reshape(3, -1)
+    times, frames = frames_of(out / "u.vtkhdf")
+    assert (times, frames.tolist()) == (records[:, 0].tolist(), records[:, 2:].tolist())
+    assert not (out / "checkpoint/frames.bin").exists()
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_what_format_2_stored_still_goes_on(folder, suffix):
+    """`series(path, degree=2)[1](0, 1)` wrote the files, on two ranks. Never write them again."""
+    if WORLD.rank == 0:
+        shutil.copytree(ROOT / "tests/data/format2/frames", folder, dirs_exist_ok=True)
+    WORLD.Barrier()
+    file, add = series(folder / f"u{suffix}", WORLD, 2)
+    assert file.reopen(lambda t: True) == ([0, 1], [])
+    add(2)
+    file.close()
+    WORLD.Barrier()
+    if WORLD.rank == 0:
+        assert exact_times(folder / f"u{suffix}") == [[0, 1, 2]]
