@@ -9,62 +9,32 @@ from pathlib import Path
 from dolfinx import fem
 
 from dolfinx_tamed.errors import InputError, warn
-from dolfinx_tamed.io.folder import writing
-from dolfinx_tamed.io.hdf5_series import Hdf5Series
+from dolfinx_tamed.io.folder import CHECKPOINTS, writing
 from dolfinx_tamed.io.journal import replay
 from dolfinx_tamed.io.layouts import VtkHdf, Xdmf
 from dolfinx_tamed.io.point_values import PointValues
-from dolfinx_tamed.io.vtx_series import VtxSeries
+from dolfinx_tamed.io.series import Series
+from dolfinx_tamed.io.vtx import Vtx
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.sampling.observers import Observer
 from dolfinx_tamed.space.nodes import Nodes
 
 SUFFIXES = {"vtkhdf": ".vtkhdf", "xdmf": ".xdmf", "vtx": ".bp"}
+_LAYOUTS = {".vtkhdf": VtkHdf, ".xdmf": Xdmf, ".bp": Vtx}
 # Between its nodes, a polynomial through variances may be negative.
 LEAST = {"variance": 0.0}
 
 
-class FieldFile:
-    """The values of one function at a series of times, in the format that the suffix names.
-
-    The first `write` replaces any file of that name, unless `reopen` came before it.
-    """
+class FieldFile(Series):
+    """The values of one function at a series of times, in the format that the suffix names."""
 
     def __init__(
         self, path: Path, u: fem.Function, least: float | None = None, nodes: Nodes | None = None
     ) -> None:
         # XDMF has no cubic triangles or tetrahedra that a viewer could read.
-        self._values = values = PointValues(u, 2 if path.suffix == ".xdmf" else None, least, nodes)
-        layout = {".vtkhdf": VtkHdf, ".xdmf": Xdmf}.get(path.suffix)
-        self._series = (
-            Hdf5Series(layout(path, values), values) if layout else VtxSeries(path, values)
-        )
-        self._is_open = False
-
-    def create(self) -> None:
-        self._series.create()
-        self._is_open = True
-
-    def reopen(self, wanted: Callable[[float], bool]) -> tuple[list[float], list[float]]:
-        """Keep the wanted frames, and set the function to the last.
-
-        Returns:
-            The times of those that were kept, and of those that were damaged.
-        """
-        found = self._series.reopen(wanted)
-        self._values.restore()
-        self._is_open = True
-        return found
-
-    def write(self, t: float) -> None:
-        if not self._is_open:
-            self.create()
-        self._values.update()
-        self._series.append(t)
-
-    def close(self) -> None:
-        self._series.close()
+        values = PointValues(u, 2 if path.suffix == ".xdmf" else None, least, nodes)
+        super().__init__(_LAYOUTS[path.suffix](path, values), values)
 
 
 class FieldWriter(Observer):
@@ -104,14 +74,16 @@ class FieldWriter(Observer):
         comm = self._nodes.comm
         has_journal = on_root(comm, self._journal.is_file)
         if times and not has_journal:
-            kept, damaged = self._file.reopen(wanted)
+            kept, damaged = self._reopen(wanted)
         else:
             self._file.create()
             kept, damaged = self._replay(wanted) if times else ([], [])
         with together(comm), writing(self._journal):
             if has_journal and comm.rank == 0:
                 self._journal.unlink()
-        self._last = kept[-1] if kept else None
+        if kept:
+            self._file.load(-1)
+            self._last = kept[-1]
         if damaged:
             warn(
                 f"{len(damaged)} earlier frame(s) of {self.path} are damaged, the first at "
@@ -120,10 +92,12 @@ class FieldWriter(Observer):
         if (missing := len(times) - len(kept) - len(damaged)) > 0:
             warn(
                 f"{missing} earlier frame(s) are not in {self.path}, so the field series lacks "
-                "them. Was output.fields_every or output.format changed?"
+                "them. Was output.fields_every changed?"
             )
 
     def handle(self, t: float, u: fem.Function) -> None:
+        if not self._file.is_open:
+            self._file.create(resumable=False)
         self._u.x.array[:] = u.x.array
         self._last = None  # if the write fails, there is no room for last.vtkhdf either
         self._file.write(t)
@@ -137,6 +111,24 @@ class FieldWriter(Observer):
                 last.write(self._last)
             finally:
                 last.close()
+
+    def _reopen(self, wanted: Callable[[float], bool]) -> tuple[list[float], list[float]]:
+        kept, damaged = self._file.reopen(wanted)
+        # A case's folder has one series, whose format may have been another.
+        if self._journal != self.path.parent / CHECKPOINTS / "frames.bin":
+            return kept, damaged
+        others = [self.path.with_suffix(s) for s in SUFFIXES.values() if s != self.path.suffix]
+        for path in on_root(self._nodes.comm, lambda: list(filter(Path.exists, others))):
+            other = FieldFile(path, self._u, nodes=self._nodes)
+            if len((found := other.reopen(wanted))[0]) > len(kept):
+                kept, damaged = found
+                self._file.create()
+                for number, t in enumerate(kept):
+                    other.load(number)
+                    self._file.write(t)
+            other.close()
+            other.delete()
+        return kept, damaged
 
     def _replay(self, wanted: Callable[[float], bool]) -> tuple[list[float], list[float]]:
         kept: list[float] = []

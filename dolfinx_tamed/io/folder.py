@@ -91,12 +91,11 @@ def clear(folder: Path, keep_checkpoints: bool = False) -> None:
             remove(draft_of(path))
             if not (keep_series and path.stem == "u"):
                 remove(path)
-                remove(earlier_of(path))
 
 
 def remove(path: Path) -> None:
     """Delete a file, or a VTX folder, if it is there."""
-    if ".bp" in path.suffixes and path.is_dir():
+    if path.suffix == ".bp" and path.is_dir():
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
@@ -106,22 +105,19 @@ def draft_of(path: Path) -> Path:
     return path.with_name(f".{path.name}.draft")
 
 
-def earlier_of(path: Path) -> Path:
-    """Where a VTX folder is while a resumed run copies its frames."""
-    return path.with_name(f".{path.name}.earlier")
-
-
-def set_aside(comm: MPI.Comm, path: Path, reason: str, name: Path | None = None) -> None:
+def set_aside(comm: MPI.Comm, path: Path) -> None:
     """Keep a field file that a run cannot go on in, since it may be the only copy. Collective."""
-    like = name or path
 
     def move() -> Path | None:
-        names = (like.with_stem(f"{like.stem}.old{k}") for k in itertools.count(1))
+        names = (path.with_stem(f"{path.stem}.old{k}") for k in itertools.count(1))
         with writing(path):
             return path.rename(next(n for n in names if not n.exists())) if path.exists() else None
 
     if moved := on_root(comm, move):
-        warn(f"{like} {reason}. It is kept as {moved.name}, and later frames go to a new file.")
+        warn(
+            f"{path} is damaged, or is not of this run. It is kept as {moved.name}, and later "
+            "frames go to a new file."
+        )
 
 
 @contextmanager

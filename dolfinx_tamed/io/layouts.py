@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import NamedTuple
 from xml.sax.saxutils import escape
 
-import dolfinx
 import numpy as np
 
 from dolfinx_tamed.io import hdf5
@@ -34,6 +33,7 @@ class Layout:
     """The mesh follows the head, and the frames follow the mesh. Collective to make.
 
     Attributes:
+        file: The one that holds the numbers. A viewer opens `path`.
         mesh: Its datasets by name.
         end: Where those end.
         rows: How many frames the first table has room for.
@@ -66,10 +66,18 @@ class Layout:
 
     def columns(self, frames: Sequence[Frame], addresses: Sequence[int]) -> list[Array | bytes]:
         """This format's part of the table's rows for some frames, which go to these addresses."""
-        raise NotImplementedError
+        return []
 
-    def tree(self, frames: Sequence[Frame], addresses: Sequence[int]) -> Group:
-        """The file's contents, given the addresses of the times and of this format's columns."""
+    def head(
+        self, frames: Sequence[Frame], addresses: Sequence[int], end: int, own: bytes
+    ) -> bytes:
+        """The start of a file of `end` bytes, with our `own` record in it.
+
+        The addresses are those of the times, and of this format's columns.
+        """
+        return hdf5.head(self._tree(frames, addresses), end, own)
+
+    def _tree(self, frames: Sequence[Frame], addresses: Sequence[int]) -> Group:
         raise NotImplementedError
 
     def announce(self, frames: Sequence[Frame]) -> None:
@@ -99,7 +107,7 @@ class VtkHdf(Layout):
         offsets = np.array([(frame.address - self.start) // 8 for frame in frames], "<i8")
         return [offsets, np.zeros_like(offsets), np.ones_like(offsets)]
 
-    def tree(self, frames: Sequence[Frame], addresses: Sequence[int]) -> Group:
+    def _tree(self, frames: Sequence[Frame], addresses: Sequence[int]) -> Group:
         times, count = addresses[0], (len(frames),)
         offsets, zeros, ones = (Dataset(address, count, "<i8") for address in addresses[1:])
         steps: dict[str, Group | Dataset] = {
@@ -130,8 +138,7 @@ class VtkHdf(Layout):
         } | {f"NumberOf{name}": ((1,), "<i8") for name in ("Points", "Cells", "ConnectivityIds")}
 
     def _arrays(self) -> dict[str, tuple[int, Array]]:
-        topology, root = self._values.topology, int(self._values.comm.rank == 0)
-        kind = dolfinx.cpp.io.get_vtk_cell_type(topology.cell_type, topology.dim)
+        kind, root = self._values.vtk_type, int(self._values.comm.rank == 0)
         first = self._first + 1 - root
         offsets = np.arange(first, self._own.stop + 1, dtype=self._index) * self._width
         return {
@@ -151,7 +158,7 @@ class Xdmf(Layout):
     rows, widths = 64, (_LINK, _HEADER)
 
     def __init__(self, path: Path, values: PointValues) -> None:
-        self._axes = max(values.function.function_space.mesh.geometry.dim, 2)
+        self._axes = max(values.gdim, 2)
         super().__init__(path, values)
         self.file = path.with_suffix(".h5")
 
@@ -163,7 +170,7 @@ class Xdmf(Layout):
         headers = (Dataset(frame.address, (self.points, 1)).header() for frame in frames)
         return [b"".join(links), b"".join(headers)]
 
-    def tree(self, frames: Sequence[Frame], addresses: Sequence[int]) -> Group:
+    def _tree(self, frames: Sequence[Frame], addresses: Sequence[int]) -> Group:
         u = Group({}, links=Dataset(addresses[1], (len(frames), _LINK), "<u1"))
         return Group({"Mesh": Group({"mesh": Group(self.mesh)}), "Function": Group({"u": u})})
 

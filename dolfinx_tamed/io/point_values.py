@@ -26,9 +26,7 @@ class PointValues:
         nodes: Those of `u`, whose labels may save a sort.
 
     Attributes:
-        function: What to write: `u` itself, or a copy on another mesh. Its degrees of freedom are
-            the file's points.
-        labels: The place of each in the file, ghosts included, which no partition changes.
+        labels: The place of each point in the file, ghosts included, which no partition changes.
         cell_shape: How many of the file's cells this rank has, and the points of each.
     """
 
@@ -39,15 +37,17 @@ class PointValues:
         least: float | None = None,
         nodes: Nodes | None = None,
     ) -> None:
-        self._u, self.function, self._least, V = u, u, least, u.function_space
+        V = space = u.function_space
+        self._u, self._least, self.gdim = u, least, V.mesh.geometry.dim
         self.comm, self.topology = V.mesh.comm, V.mesh.topology
+        self.vtk_type = dolfinx.cpp.io.get_vtk_cell_type(self.topology.cell_type, self.topology.dim)
         own = V.element.basix_element.degree
         degree = max(own, V.mesh.geometry.cmaps[0].degree)
         self._in_pieces = own > (max_degree or degree)
         if degree > 1 and not self._in_pieces:
-            self.function = fem.Function(_evenly(V, min(degree, max_degree or degree)), name=u.name)
-            self._resample = _resampling(V, self.function.function_space)
-        self._space = space = self.function.function_space
+            space = _evenly(V, min(degree, max_degree or degree))
+            self._resample = _resampling(V, space)
+        self._space, self._is_resampled = space, space is not V  # its nodes are the file's points
         self._owned = space.dofmap.index_map.size_local
         self._cells = space.dofmap.list[: self.topology.index_map(self.topology.dim).size_local]
         self._pieces = _pieces(space) if self._in_pieces else _vtk_order(space)
@@ -77,26 +77,19 @@ class PointValues:
         """The labels of the points of this rank's cells, in VTK's order."""
         return np.asarray(self.labels.astype(dtype)[self._cells.take(self._pieces.ravel(), 1)])
 
-    def update(self) -> None:
-        """Follow a change of `u`."""
-        if self.function is not self._u:
-            self.function.x.array[:] = self._resample(self._u.x.array).clip(self._least, np.inf)
-            self.function.x.scatter_forward()
-
     def block(self) -> Array:
-        """This rank's part of a frame."""
-        return self.blocks.collect(self.function.x.array[: self._owned])
+        """This rank's part of a frame, from `u`."""
+        values = self._u.x.array
+        if self._is_resampled:
+            values = self._resample(values).clip(self._least, np.inf)
+        return self.blocks.collect(values[: self._owned])
 
-    def show(self, values: Array) -> None:
-        """Take the values at the points that this rank owns."""
-        self.function.x.array[: self._owned] = values
-        self.function.x.scatter_forward()
-
-    def restore(self) -> None:
-        """Make `u` follow `show`."""
-        if self.function is not self._u:
-            back = _resampling(self._space, self._u.function_space)
-            self._u.x.array[:] = back(self.function.x.array)
+    def assign(self, block: Array) -> None:
+        """Set `u` from each rank's part of a frame."""
+        values = with_ghosts(self._space.dofmap.index_map, self.blocks.fetch(block))
+        if self._is_resampled:
+            values = _resampling(self._space, self._u.function_space)(values)
+        self._u.x.array[:] = values
 
 
 def _evenly(V: fem.FunctionSpace, degree: int) -> fem.FunctionSpace:

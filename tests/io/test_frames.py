@@ -16,12 +16,12 @@ import pytest
 from dolfinx import fem
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.io import layouts
 from dolfinx_tamed.io.fields import FieldFile
+from dolfinx_tamed.io.layouts import Layout
 from support import ROOT, SELF, box, frames_of, run
 
 WORLD = MPI.COMM_WORLD
-VTX = pytest.mark.skipif(not (dolfinx.has_adios2 and find_spec("adios2")), reason="no ADIOS2")
+VTX = pytest.mark.skipif(not (find_spec("adios2")), reason="no ADIOS2")
 SUFFIXES = [".vtkhdf", ".xdmf", pytest.param(".bp", marks=VTX)]
 MESHIO = """
 import json, sys, meshio
@@ -32,6 +32,34 @@ for path in sys.argv[1:]:
         steps = [reader.read_data(k) for k in range(reader.num_steps)]
         found.append([x, [s[0] for s in steps], [s[1]["u"].ravel().tolist() for s in steps]])
 print(json.dumps(found))
+"""
+ADIOS2 = """
+import json, sys, adios2
+found = []
+for path in sys.argv[1:]:
+    times, frames = [], []
+    with adios2.Stream(path, "r") as stream:
+        for _ in stream.steps():
+            if not times:
+                x = stream.read("geometry").tolist()
+            times.append(stream.read("step").item())
+            frames.append(stream.read("u").ravel().tolist())
+    found.append([x, times, frames])
+print(json.dumps(found))
+"""
+CONTENTS = """
+import json, sys, adios2, numpy as np
+for path in sys.argv[1:]:
+    with adios2.FileReader(path) as reader:
+        keys = "Type", "Shape", "SingleValue", "AvailableStepsCount"
+        kinds = {n: [v[key] for key in keys] for n, v in reader.available_variables().items()}
+        a = {name: reader.read(name) for name in kinds}
+        cells = np.c_[a["geometry"], a["u"]][a["connectivity"][:, 1:]].round(9) + 0
+        small = [a[n].tolist() for n in ("types", "NumberOfNodes", "NumberOfEntities")]
+        small += [a["connectivity"][:, 0].tolist(), a["vtkGhostType"].tolist()]
+        shapes = {name: array.shape for name, array in a.items()}
+        schema = reader.read_attribute("vtk.xml")
+        print(json.dumps([kinds, shapes, small, schema, sorted(cells.tolist())], sort_keys=True))
 """
 
 
@@ -55,11 +83,12 @@ def series(path, comm=SELF, degree=1, cells=3):
 
 def read(*paths):
     """The points, times and frames of each file, by readers that are not ours."""
-    if paths[0].suffix == ".xdmf":  # h5py cannot be imported beside PETSc
-        done = run([sys.executable, "-c", MESHIO, *paths])
+    # h5py and adios2 bring their own copies of libraries that DOLFINx has loaded.
+    if code := {".xdmf": MESHIO, ".bp": ADIOS2}.get(paths[0].suffix):
+        done = run([sys.executable, "-c", code, *paths])
         assert done.returncode == 0, done.stderr
         return json.loads(done.stdout)
-    return [(read_vtx if path.suffix == ".bp" else read_vtk)(path) for path in paths]
+    return [read_vtk(path) for path in paths]
 
 
 def read_vtk(path):
@@ -67,20 +96,6 @@ def read_vtk(path):
 
     x = pyvista.read(path).points
     return x[np.lexsort(x.T)], *frames_of(path)
-
-
-def read_vtx(path):
-    import adios2
-
-    with adios2.FileReader(str(path)) as reader:
-
-        def whole(name, step):
-            blocks = range(len(reader.engine.blocks_info(name, step)))
-            return np.vstack([reader.read(name, [], [], k, [step, 1]) for k in blocks])
-
-        steps = range(int(reader.available_variables()["u"]["AvailableStepsCount"]))
-        times = [reader.read("step", step_selection=[k, 1]).item() for k in steps]
-        return whole("geometry", 0), times, [whole("u", k).ravel() for k in steps]
 
 
 def exact_times(*paths):
@@ -116,23 +131,40 @@ def test_dolfinx_reads_the_mesh(tmp_path):
     for suffix in (".xdmf", ".vtkhdf"):
         series(tmp_path / f"u{suffix}")[1](0)
     with dolfinx.io.XDMFFile(SELF, tmp_path / "u.xdmf", "r") as file:
-        meshes = file.read_mesh(), dolfinx.io.vtkhdf.read_mesh(SELF, tmp_path / "u.vtkhdf")
+        meshes = file.read_mesh(), dolfinx.io.vtkhdf.read_mesh(SELF, f"{tmp_path}/u.vtkhdf")
     for domain in meshes:
         x = domain.geometry.x[domain.geometry.dofmaps[0], :2]
         np.testing.assert_allclose(abs(np.linalg.det(x[:, 1:] - x[:, :1])), [1 / 9] * 18)
+
+
+@VTX
+@pytest.mark.skipif(not dolfinx.has_adios2, reason="DOLFINx has no ADIOS2")
+@pytest.mark.parametrize(("dim", "degree"), [(1, 1), (3, 2)])
+def test_vtx_holds_what_dolfinx_writes(tmp_path, dim, degree):
+    u = fem.Function(fem.functionspace(box(*[2] * dim), ("Lagrange", degree)), name="u")
+    u.interpolate(lambda x: exact(x, 1))
+    paths, reuse = (tmp_path / "a.bp", tmp_path / "b.bp"), dolfinx.io.VTXMeshPolicy.reuse
+    for file in (FieldFile(paths[0], u), dolfinx.io.VTXWriter(SELF, paths[1], [u], "BP4", reuse)):
+        file.write(0)
+        file.write(1)
+        file.close()
+    done = run([sys.executable, "-c", CONTENTS, *paths])
+    assert done.returncode == 0, done.stderr
+    ours, theirs = map(json.loads, done.stdout.splitlines())
+    assert ours == theirs
 
 
 class Killed(BaseException):
     pass
 
 
-@pytest.mark.parametrize("suffix", [".vtkhdf", ".xdmf"])
+@pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_kill_at_any_write_loses_no_finished_frame(tmp_path, suffix, monkeypatch):
     """A resume drops a frame and moves two, and then the table of frames outgrows its room."""
-    monkeypatch.setattr(layouts.VtkHdf, "rows", 4)
-    monkeypatch.setattr(layouts.Xdmf, "rows", 4)
+    for layout in Layout.__subclasses__():
+        monkeypatch.setattr(layout, "rows", 4)
     series(tmp_path / "start" / f"u{suffix}")[1](0, 0.5, 1, 2)
-    pwrite, paths, finished = os.pwrite, [], []
+    pwrite, replace, paths, finished = os.pwrite, os.replace, [], []
     for moment in itertools.count():
         out = shutil.copytree(tmp_path / "start", tmp_path / str(moment))
         (file, add), left, done = series(out / f"u{suffix}"), itertools.count(moment, -1), [0, 1, 2]
@@ -144,8 +176,14 @@ def test_a_kill_at_any_write_loses_no_finished_frame(tmp_path, suffix, monkeypat
                 pwrite(handle, data[: len(data) // 2], address)
             raise Killed
 
+        def dying_rename(source, target, left=left):
+            if not next(left):
+                raise Killed
+            replace(source, target)
+
         with monkeypatch.context() as patch, contextlib.suppress(Killed):
             patch.setattr(os, "pwrite", dying)
+            patch.setattr(os, "replace", dying_rename)
             file.reopen(lambda t: t != 0.5)
             for t in (3, 4):
                 add(t)
@@ -157,14 +195,18 @@ def test_a_kill_at_any_write_loses_no_finished_frame(tmp_path, suffix, monkeypat
             break
     assert moment > 25
     for times, done in zip(exact_times(*paths), finished, strict=True):
-        assert [t for t in times if t != 0.5] == done
+        assert sorted({*times} - {0.5}) == done
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_damaged_frame_is_left_out_and_named(tmp_path, suffix):
     def solve(t_end):
         problem = tamed.Problem(
-            box(3, 3), tamed.Equation(0, source="1 + x", kappa=0), None, "x - 3*y", "neumann"
+            box(3, 3),
+            tamed.Equation(0, source="1 + x", kappa=0),
+            None,
+            "x - 3*y",
+            boundary="neumann",
         )
         store, writer = tamed.Checkpoints(tmp_path, resume=t_end > 3), tamed.FieldWriter(path, 1)
         scheme = tamed.TamedEuler(1, assembly="lumped")
@@ -192,6 +234,36 @@ def test_a_damaged_mesh_is_repaired_and_a_foreign_file_is_kept(tmp_path):
     assert exact_times(tmp_path / "u.old1.vtkhdf") == [[0, 1]]
 
 
+def test_the_frames_of_a_run_without_checkpoints_are_not_adopted(tmp_path):
+    def solve(start, t_end, store):
+        problem = tamed.Problem(box(2), tamed.Equation(0), None, start, boundary="neumann")
+        writer = tamed.FieldWriter(tmp_path / "a.vtkhdf", 1)
+        tamed.solve(problem, tamed.TamedEuler(1), t_end, observers=[writer], checkpoints=store)
+
+    solve(1, 1, tamed.Checkpoints(tmp_path))
+    solve(7, 1, None)
+    with pytest.warns(tamed.TamedWarning, match="not of this run|2 earlier frame"):
+        solve(1, 2, tamed.Checkpoints(tmp_path, resume=True))
+    assert frames_of(tmp_path / "a.vtkhdf")[1] == pytest.approx(np.ones((1, 3)))
+
+
+def test_the_frames_follow_a_change_of_format(case, cli):
+    whole, out, cubic = (
+        case.parent / "whole",
+        case.parent / "out",
+        ["mesh.degree=3", "mesh.cells=2"],
+    )
+    assert cli("run", case, "-o", whole, settings=cubic)[0] == 0
+    for kind in ("xdmf", "vtx", "vtkhdf"):
+        settings = [*cubic, f"output.format={kind}"]
+        assert cli("run", case, "-o", out, "--resume", settings=settings)[0] == 0
+        if kind == "vtx":  # no step was taken, so it comes from the stored frames
+            last = frames_of(out / "last.vtkhdf")[1][0]
+    (times, frames), (exact_times, expected) = (frames_of(f / "u.vtkhdf") for f in (out, whole))
+    assert (times, [path.name for path in out.glob("u.*")]) == (exact_times, ["u.vtkhdf"])
+    np.testing.assert_allclose([*frames, last], [*expected, expected[-1]], atol=1e-13)
+
+
 @pytest.fixture
 def small_disk(folder):
     def mount():
@@ -210,15 +282,18 @@ def small_disk(folder):
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_really_full_disk_loses_no_frame(small_disk, suffix):
     path, done = small_disk / f"u{suffix}", []
+    if WORLD.rank == 0:
+        (small_disk / "other").write_bytes(bytes(2**15))
     file, add = series(path, WORLD, cells=60)
     with pytest.raises(tamed.InputError, match="No space left"):
         for t in range(100):
             add(t)
             done.append(t)
     file.close()
-    assert len(done) >= (4 if suffix == ".bp" else 20)  # of 30 kB each
+    assert len(done) >= 20  # of 30 kB each
     if WORLD.rank == 0:
         assert exact_times(path)[0][: len(done)] == done
+        (small_disk / "other").unlink()
     WORLD.Barrier()
     file, add = series(path, WORLD, cells=60)  # there is no room for a second copy
     assert file.reopen(lambda t: t in done[:-2]) == (done[:-2], [])
@@ -229,7 +304,7 @@ def test_a_really_full_disk_loses_no_frame(small_disk, suffix):
         assert exact_times(path) == [[*done[:-2], 200]]
 
 
-@pytest.mark.parametrize("suffix", SUFFIXES[:2])
+@pytest.mark.parametrize("suffix", SUFFIXES)
 def test_dropped_frames_give_their_room_back(tmp_path, suffix):
     series(path := tmp_path / f"u{suffix}", cells=30)[1](*range(9))
     before = size(tmp_path)

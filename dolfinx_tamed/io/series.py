@@ -1,4 +1,4 @@
-"""A field series in an HDF5 file that is whole at every moment.
+"""A field series in a file that is whole at every moment.
 
 New bytes only go where the head does not point. Once they are on the disk, one write replaces
 the head. It points to a table of the frames, which has a spare copy for changes other than a new
@@ -16,7 +16,7 @@ import numpy as np
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.io import hdf5
-from dolfinx_tamed.io.folder import draft_of, set_aside, writing
+from dolfinx_tamed.io.folder import draft_of, remove, set_aside, writing
 from dolfinx_tamed.io.layouts import HEAD, Frame, Layout, table_size
 from dolfinx_tamed.io.point_values import PointValues
 from dolfinx_tamed.io.shared_file import Piece, checksum, read, write
@@ -25,7 +25,7 @@ from dolfinx_tamed.space.exchange import Array
 
 FORMAT = 2
 _MARK = b"tamedfrm"
-_RECORD = struct.Struct("<8s8Q")
+_RECORD = struct.Struct("<8s9Q")
 _COLUMNS = ("<f8", "<u8", "<u8")  # of a Frame
 
 
@@ -35,8 +35,8 @@ class _Table(NamedTuple):
     copy: int = 0
 
 
-class Hdf5Series:
-    """Every method is collective."""
+class Series:
+    """Every method is collective. The first `write` replaces the file, unless it is open."""
 
     def __init__(self, layout: Layout, values: PointValues) -> None:
         self._layout, self._values, self._comm = layout, values, values.comm
@@ -44,16 +44,21 @@ class Hdf5Series:
         self._skipped = 8 * values.blocks.own.start
         self._frames: list[Frame] = []
         self._table, self._mesh_sum = _Table(layout.end, layout.rows), 0
+        self._resumable, self.is_open = True, False
 
-    def create(self) -> None:
-        """A file without a frame is of no use to a viewer, so it is a draft until the first."""
-        layout = self._layout
+    def create(self, resumable: bool = True) -> None:
+        """A file without a frame is of no use to a viewer, so it is a draft until the first.
+
+        Args:
+            resumable: False for a run without checkpoints, whose frames no other may adopt.
+        """
+        layout, self._resumable, self.is_open = self._layout, resumable, True
         self._file, self._table = draft_of(layout.file), _Table(layout.end, layout.rows)
+        self._frames = []
+        self.delete()
         with self._writing():
             if self._comm.rank == 0:
-                layout.path.parent.mkdir(parents=True, exist_ok=True)
-                layout.path.unlink(missing_ok=True)
-                layout.file.unlink(missing_ok=True)
+                layout.file.parent.mkdir(parents=True, exist_ok=True)
                 self._file.write_bytes(b"")
         self._write_mesh(layout.pieces())
 
@@ -64,7 +69,8 @@ class Hdf5Series:
         if stored:
             self._table, self._mesh_sum, frames = stored
         if not stored or not self._has_our_mesh():
-            set_aside(self._comm, self._layout.file, "is damaged, or is not of this run")
+            path = self._layout.path
+            set_aside(self._comm, path if path == self._file.parent else self._file)
             frames = []
         kept, damaged = [], []
         for frame in frames:
@@ -74,15 +80,25 @@ class Hdf5Series:
                 else:
                     damaged.append(frame.t)
         if kept:
-            self._on_root(lambda: self._layout.announce(kept))
+            self.is_open = True
+            self._announce(kept)
             self._commit(kept, self._table._replace(copy=1 - self._table.copy))
             self._close_gaps()
-            self._values.show(self._values.blocks.fetch(self._read(self._frames[-1])))
         else:
             self.create()
         return [frame.t for frame in kept], damaged
 
-    def append(self, t: float) -> None:
+    def load(self, number: int) -> None:
+        """Set the function to a frame."""
+        self._values.assign(self._read(self._frames[number]))
+
+    def delete(self) -> None:
+        self._on_root(lambda: (remove(self._layout.path), remove(self._layout.file)))
+
+    def write(self, t: float) -> None:
+        """Add the function's values as a frame."""
+        if not self.is_open:
+            self.create()
         block, table, count = self._values.block(), self._table, len(self._frames)
         address = self._end(self._frames, table)
         if count == table.rows:
@@ -100,7 +116,7 @@ class Hdf5Series:
         if self._file != self._layout.file:
             self._on_root(lambda: self._file.replace(self._layout.file))
             self._file = self._layout.file
-        self._on_root(lambda: self._layout.announce(frames))
+        self._announce(frames)
 
     def close(self) -> None:
         """The file is open only during a write. A draft that never got a frame goes."""
@@ -118,12 +134,12 @@ class Hdf5Series:
             columns = [*own, *layout.columns(rows, places[3:])]
             write(self._file, zip(places, columns, strict=True), shared=False)
             sizes = layout.points, layout.cells, self._mesh_sum
-            record = _RECORD.pack(_MARK, FORMAT, *sizes, *table, len(frames))
+            record = _RECORD.pack(_MARK, FORMAT, *sizes, *table, len(frames), self._resumable)
             record += struct.pack("<I", zlib.crc32(record))
             end = self._end(frames, table)
             if self._file.stat().st_size < end:
                 os.truncate(self._file, end)
-            head = hdf5.head(layout.tree(frames, [starts[0], *starts[3:]]), end, record)
+            head = layout.head(frames, [starts[0], *starts[3:]], end, record)
             assert len(head) <= HEAD
             write(self._file, [(0, head)], shared=False)
 
@@ -144,6 +160,7 @@ class Hdf5Series:
                 frames = self._frames.copy()
                 frames[k] = frame._replace(address=free)
                 self._commit(frames, table, slice(k, k + 1))  # either address holds the frame
+                self._announce(frames)
             free = self._frames[k].address + self._size
         self._trim()
 
@@ -151,14 +168,14 @@ class Hdf5Series:
         if not self._file.is_file():
             return None
         data = read(self._file, hdf5.SUPERBLOCK, _RECORD.size + 4, "u1").tobytes()
-        mark, version, points, cells, mesh_sum, *place, count = _RECORD.unpack_from(data)
+        mark, version, points, cells, mesh_sum, *place, count, resumable = _RECORD.unpack_from(data)
         if mark == _MARK and data[-4:] == struct.pack("<I", zlib.crc32(data[:-4])):
             if version > FORMAT:
                 raise InputError(
                     f"{self._file} has format {version}, and this release reads format {FORMAT}. "
                     "Upgrade dolfinx-tamed."
                 )
-            if (points, cells) == (self._layout.points, self._layout.cells):
+            if resumable and (points, cells) == (self._layout.points, self._layout.cells):
                 table = _Table(*place)
                 starts = zip(self._columns(table)[1], _COLUMNS, strict=False)
                 columns = (read(self._file, at, count, kind).tolist() for at, kind in starts)
@@ -191,6 +208,9 @@ class Hdf5Series:
     def _end(self, frames: Sequence[Frame], table: _Table) -> int:
         last = frames[-1].address + self._size if frames else 0
         return max(last, table.address + table_size(self._layout, table.rows))
+
+    def _announce(self, frames: Sequence[Frame]) -> None:
+        self._on_root(lambda: self._layout.announce(frames))
 
     def _trim(self) -> None:
         self._on_root(lambda: os.truncate(self._file, self._end(self._frames, self._table)))
