@@ -79,6 +79,7 @@ def clear(folder: Path, keep_checkpoints: bool = False) -> None:
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
         keep_series = keep_checkpoints and any(checkpoints.glob("*.npz"))
+        keep_series &= not (checkpoints / "frames.bin").exists()  # format 1 has its frames there
         for path in (folder / name for name in _OURS):
             if path == checkpoints:
                 ours = ["*.npz", "*.bin", ".*.npz.draft", ".*.bin.draft"]
