@@ -93,7 +93,8 @@ class Series:
         self._values.assign(self._read(self._frames[number]))
 
     def delete(self) -> None:
-        self._on_root(lambda: (remove(self._layout.path), remove(self._layout.file)))
+        self._on_root(lambda: remove(self._layout.path))
+        self._on_root(lambda: remove(self._layout.file))
 
     def write(self, t: float) -> None:
         """Add the function's values as a frame."""
