@@ -1,5 +1,6 @@
-"""Pictures of the fields in a VTKHDF file, drawn off screen."""
+"""Pictures of a field's frames, drawn off screen."""
 
+import gc
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,15 +10,12 @@ import pyvista
 from numpy.typing import NDArray
 from PIL import Image
 from vtkmodules.vtkCommonCore import vtkLogger, vtkObject
-from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
-from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.io.fields import LEAST
+from dolfinx_tamed.plots import surfaces
 from dolfinx_tamed.plots.colour_scale import ColourScale
 from dolfinx_tamed.plots.digits import rounded
-from dolfinx_tamed.plots.subdivision import Subdivision
+from dolfinx_tamed.plots.frames import Frame, Frames
 
-_MAX_FRAMES = 40
 _MAX_ASPECT = 100
 
 
@@ -31,71 +29,38 @@ class _Style:
     zoom: float
 
 
-def draw_field(source: Path, target: Path, label: str) -> Path:
+def draw_field(frames: Frames, target: Path, label: str) -> Path:
     """The last frame: a curve in 1D, colours in 2D, and in 3D a level surface and a slice."""
-    frames = _Frames(source)
-    grid = frames.grid(len(frames.times) - 1)
-    _draw(grid, frames.times[-1], _style(label, [_range(grid)], grid, 1.0)).save(target)
+    style = _style(label, [frames.ranges[frames.last]], frames.held_value(), 1.0)
+    _draw(frames[frames.last], style).save(target)
     return target
 
 
-def animate(source: Path, target: Path, label: str) -> list[Path]:
+def animate(frames: Frames, target: Path, label: str) -> list[Path]:
     """A GIF on one colour scale, if there are frames enough."""
-    frames = _Frames(source)
-    if (count := len(frames.times)) < 2:
+    if len(frames.ranges) < 2:
         return []
-    chosen = np.unique(np.linspace(0, count - 1, _MAX_FRAMES).round().astype(int)).tolist()
-    style = _style(label, [_range(frames.grid(k)) for k in chosen], frames.grid(count - 1), 0.6)
-    first, *rest = (_draw(frames.grid(k), frames.times[k], style) for k in chosen)
+    style = _style(label, list(frames.ranges.values()), frames.held_value(), 0.6)
+    first, *rest = (_draw(frames[k], style) for k in frames.ranges)
     first.save(target, save_all=True, append_images=rest, duration=150, loop=0)
     return [target]
 
 
-class _Frames:
-    def __init__(self, path: Path) -> None:
-        # VTK reports a missing display as a warning, before it falls back on EGL or OSMesa.
-        vtkObject.GlobalWarningDisplayOff()
-        vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-        try:
-            self._reader = pyvista.get_reader(path)
-            self._reader.reader.UpdateInformation()
-            steps = vtkStreamingDemandDrivenPipeline.TIME_STEPS()
-            # VTK gives no time for a single frame.
-            self.times = list(self._reader.reader.GetOutputInformation(0).Get(steps) or [None])
-            last = self._read(len(self.times) - 1)
-            last["u"]
-        except Exception as error:
-            raise InputError(f"{path} cannot be read. Write it again with --resume.") from error
-        self._subdivide, self._least = Subdivision(last), LEAST.get(path.stem)
-
-    def grid(self, frame: int) -> Any:
-        """Of straight cells."""
-        return self._subdivide(self._read(frame), self._least)
-
-    def _read(self, frame: int) -> Any:
-        self._reader.reader.SetStep(frame)
-        return self._reader.read()
-
-
-def _range(grid: Any) -> list[float]:
-    finite = grid["u"][np.isfinite(grid["u"])]
-    return [float(finite.min()), float(finite.max())] if finite.size else []
-
-
-def _style(label: str, ranges: list[list[float]], last: Any, zoom: float) -> _Style:
+def _style(label: str, ranges: list[list[float]], held: float | None, zoom: float) -> _Style:
     ends = [end for pair in ranges for end in pair]
     colours = ColourScale.between(min(ends, default=0.0), max(ends, default=0.0))
     # A surface just beside the value at which the boundary is held would wrap all the rest.
-    values, counts = np.unique(last["u"], return_counts=True)
-    usual = float(values[counts.argmax()])
-    held = counts.max() > 2 * last.n_points ** (2 / 3) and not colours.signed
-    near = abs(usual - colours.middle) < colours.half / 2
-    return _Style(label, colours, usual if held and near else colours.middle, zoom)
+    if held is not None and not colours.signed and abs(held - colours.middle) < colours.half / 2:
+        return _Style(label, colours, held, zoom)
+    return _Style(label, colours, colours.middle, zoom)
 
 
-def _draw(grid: Any, t: float | None, style: _Style) -> Image.Image:
-    dim, label, colours = grid.get_cell(0).dimension, style.label, style.colours
-    captions = [] if t is None else [f"t = {t:.4g}"]
+def _draw(frame: Frame, style: _Style) -> Image.Image:
+    # VTK reports a missing display as a warning, before it falls back on EGL or OSMesa.
+    vtkObject.GlobalWarningDisplayOff()
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
+    grid, dim, label, colours = frame.grid, frame.dim, style.label, style.colours
+    captions = [f"t = {frame.t:.4g}"]
     if colours.constant:
         captions.append(f"{label} = {colours.text(colours.middle)} everywhere")
     if dim == 1:
@@ -104,15 +69,23 @@ def _draw(grid: Any, t: float | None, style: _Style) -> Image.Image:
     plotter = pyvista.Plotter(off_screen=True, shape=(1, dim - 1), window_size=size, border=False)
     font = int(12 * style.zoom)
     bottom, top = grid.bounds[4:]
-    grid, stretch = _normalised(grid, dim, colours)
+    factors, stretch = _stretching(grid, dim)
+    grid = _normalised(grid, factors, colours)
     if dim == 3:
         _add_surface(plotter, grid, None if colours.constant else colours.unit(style.level))
         if not colours.constant:
             captions.insert(0, f"The surface {label} = {colours.text(style.level)}")
         plotter.add_text("    ".join(captions), font_size=font)
+        if frame.cut is not None:
+            note = f"Sampled at {' x '.join(map(str, grid.dimensions))} points"
+            plotter.add_text(note, position="lower_left", font_size=int(0.75 * font))
         plotter.subplot(0, 1)
         captions = [f"The slice z = {rounded(bottom / 2 + top / 2, (top - bottom) / 1000)}"]
-        grid = grid.slice(normal="z", origin=(0, 0, 1e-7 * grid.bounds[5]))
+        if frame.cut is None:
+            grid = grid.slice(normal="z", origin=(0, 0, 1e-7 * grid.bounds[5]))
+        else:
+            grid = _normalised(frame.cut, factors, colours)
+    grid = surfaces.flat_part(grid)
     if grid.n_points:  # the middle of a hollow mesh may be empty
         _add_colours(plotter, grid, style)
         plotter.add_mesh(
@@ -122,20 +95,33 @@ def _draw(grid: Any, t: float | None, style: _Style) -> Image.Image:
     _face(plotter, grid, size[0] / (dim - 1) / size[1])
     image = Image.fromarray(plotter.screenshot(return_img=True))
     plotter.close()
+    del plotter
+    gc.collect()  # a plotter's cycles would keep the grids of many frames
     return image
 
 
-def _normalised(grid: Any, dim: int, colours: ColourScale) -> tuple[Any, list[str]]:
-    """A copy whose points and values are of order 1, and captions for the axes it stretches."""
-    grid, extent, captions = grid.copy(), np.ptp(grid.points, axis=0), []
-    points = (grid.points - grid.center) / extent.max()
+def _stretching(grid: Any, dim: int) -> tuple[NDArray[np.float64], list[str]]:
+    """A factor for each axis that makes the mesh of order 1, and captions for those stretched."""
+    extent, captions = np.ptp(np.reshape(grid.bounds, (3, 2)), axis=1), []
+    factors = np.ones(3)
     for axis in np.argsort(-extent)[:dim]:
         if extent.max() > _MAX_ASPECT * extent[axis] > 0:  # a film would be thinner than a pixel
-            factor = float(f"{extent.max() / extent[axis] / 5:.0e}")
-            points[:, axis] *= factor
-            captions.append(f"{'xyz'[axis]} stretched by {factor:g}")
-    grid.points, grid["u"] = points, colours.unit(grid["u"])
-    return grid, captions
+            factors[axis] = float(f"{extent.max() / extent[axis] / 5:.0e}")
+            captions.append(f"{'xyz'[axis]} stretched by {factors[axis]:g}")
+    return factors / extent.max(), captions
+
+
+def _normalised(grid: Any, factors: NDArray[np.float64], colours: ColourScale) -> Any:
+    """A copy about the origin, whose points and values are of order 1."""
+    grid = grid.copy()
+    if isinstance(grid, pyvista.ImageData):
+        steps = np.subtract(grid.dimensions, 1)
+        spacing = np.where(steps, factors * grid.spacing, 1)
+        grid.spacing, grid.origin = spacing, -spacing * steps / 2
+    else:
+        grid.points = (grid.points - grid.center) * factors
+    grid["u"] = colours.unit(grid["u"])
+    return grid
 
 
 def _add_colours(plotter: Any, grid: Any, style: _Style) -> None:
@@ -161,18 +147,14 @@ def _add_colours(plotter: Any, grid: Any, style: _Style) -> None:
 
 
 def _add_surface(plotter: Any, grid: Any, level: float | None) -> None:
-    if level is not None:
-        # A boundary that is held at the level would hide all the rest.
-        off_level = grid["u"] != level
-        inner = grid if off_level.all() else grid.extract_points(off_level, adjacent_cells=False)
-        surface = inner.contour([level], "u") if inner.n_cells else inner
-        if surface.n_points:
-            sides = {"color": "#d6604d", "backface_params": {"color": "#4393c3"}}
-            plotter.add_mesh(surface, smooth_shading=True, specular=0.3, ambient=0.15, **sides)
-    plotter.add_mesh(grid.extract_surface(algorithm="dataset_surface"), color="grey", opacity=0.08)
+    if level is not None and (surface := surfaces.level_surface(grid, level)).n_points:
+        sides = {"color": "#d6604d", "backface_params": {"color": "#4393c3"}}
+        plotter.add_mesh(surface, smooth_shading=True, specular=0.3, ambient=0.15, **sides)
+    if (hull := surfaces.hull(grid)).n_points:
+        plotter.add_mesh(hull, color="grey", opacity=0.08)
     plotter.view_vector((1, 0.7, 0.55))
     plotter.enable_parallel_projection()
-    plotter.camera.parallel_scale = 1.15 * np.linalg.norm(grid.points, axis=1).max()
+    plotter.camera.parallel_scale = 1.15 * np.linalg.norm(hull.points, axis=1).max(initial=0.5)
 
 
 def _face(plotter: Any, grid: Any, aspect: float) -> None:

@@ -7,17 +7,19 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.errors import InputError, warn
+from dolfinx_tamed.io.fields import SUFFIXES
 from dolfinx_tamed.io.folder import RESULT, writing
 from dolfinx_tamed.io.tables import read_csv
 from dolfinx_tamed.parallel import on_root
+from dolfinx_tamed.plots.field_file import OpenFile, Unreadable
 from dolfinx_tamed.plots.fields import animate, draw_field
 from dolfinx_tamed.plots.figures import draw
+from dolfinx_tamed.plots.frames import Frames
 
 # A field's file, the name of its picture, and the label of its values.
 _FIELDS = [
     ("u", "field", "u"),
-    ("last", "field", "u"),
     ("mean", "mean", "mean of u"),
     ("variance", "variance", "variance of u"),
 ]
@@ -34,15 +36,30 @@ def plot(folder: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> list[P
 def _plot(folder: Path) -> list[Path]:
     pictures = _plot_tables(folder)
     for name, picture, label in _FIELDS:
-        if (source := folder / f"{name}.vtkhdf").exists():
-            with writing(folder):
-                pictures.append(draw_field(source, folder / f"{picture}.png", label))
-                pictures += animate(source, folder / f"{picture}.gif", label)
+        sources = [folder / f"{name}{suffix}" for suffix in SUFFIXES.values()]
+        sources += [folder / "last.vtkhdf"] * (name == "u")
+        if found := [source for source in sources if source.exists()]:
+            pictures += _plot_field(found, folder / picture, label)
     if not pictures:
         raise InputError(
             f"{folder} holds no results. Give the folder that a command wrote with -o."
         )
     return pictures
+
+
+def _plot_field(sources: list[Path], picture: Path, label: str) -> list[Path]:
+    """From the first of the files that can be read."""
+    try:
+        with OpenFile(sources[0]) as file:
+            frames = Frames(file)
+            with writing(picture.parent):
+                still = draw_field(frames, picture.with_suffix(".png"), label)
+                return [still, *animate(frames, picture.with_suffix(".gif"), label)]
+    except Unreadable as error:
+        if len(sources) == 1:
+            raise
+        warn(f"{error} {sources[1].name} is drawn in its place.")
+        return _plot_field(sources[1:], picture, label)
 
 
 def _plot_tables(folder: Path) -> list[Path]:

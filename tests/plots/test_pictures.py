@@ -6,8 +6,10 @@ from PIL import Image
 
 from dolfinx_tamed.io.fields import FieldFile
 from dolfinx_tamed.plots.colour_scale import ColourScale
+from dolfinx_tamed.plots.field_file import OpenFile
 from dolfinx_tamed.plots.fields import animate, draw_field
 from dolfinx_tamed.plots.figures import draw
+from dolfinx_tamed.plots.frames import Frames
 from support import box
 
 
@@ -33,6 +35,11 @@ def captions(monkeypatch):
     return texts
 
 
+def picture_of(source):
+    with OpenFile(source) as file:
+        return draw_field(Frames(file), source.with_suffix(".png"), "u")
+
+
 def without_labels(path):
     with Image.open(path) as image:
         image.seek(getattr(image, "n_frames", 1) - 1)
@@ -42,11 +49,12 @@ def without_labels(path):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_no_scale_changes_a_picture(series, captions, tmp_path, dim):
     def pictures(*scales):
-        source = series(dim, *scales)
-        paths = (
-            draw_field(source, tmp_path / "u.png", "u"),
-            *animate(source, tmp_path / "u.gif", "u"),
-        )
+        with OpenFile(series(dim, *scales)) as file:
+            frames = Frames(file)
+            paths = (
+                draw_field(frames, tmp_path / "u.png", "u"),
+                *animate(frames, tmp_path / "u.gif", "u"),
+            )
         return [without_labels(path) for path in paths]
 
     still, frame = pictures()
@@ -57,9 +65,9 @@ def test_no_scale_changes_a_picture(series, captions, tmp_path, dim):
         assert np.mean(abs(other_frame - frame) > 40) < 1e-3  # a GIF has few colours
 
 
-def test_a_curve_fills_its_axes_at_any_scale(series, tmp_path):
+def test_a_curve_fills_its_axes_at_any_scale(series):
     for scales in [(5.4e6, 4, 300, 1e-5), (0, 1e-9, 0, 1e-30)]:
-        pixels = without_labels(draw_field(series(1, *scales), tmp_path / "u.png", "u"))
+        pixels = without_labels(picture_of(series(1, *scales)))
         rows, columns = np.nonzero(pixels[..., 2] - pixels[..., 0] > 80)
         assert np.ptp(rows) > 0.7 * pixels.shape[0]
         assert np.ptp(columns) > 0.7 * pixels.shape[1]
@@ -75,8 +83,8 @@ def test_a_curve_fills_its_axes_at_any_scale(series, tmp_path):
         ((0, 3e-9, 0, 1e-30), ["The surface u = 0    t = 1", "The slice z = 1.5e-09"]),
     ],
 )
-def test_captions_keep_their_digits(series, captions, tmp_path, scales, expected):
-    draw_field(series(3, *scales), tmp_path / "u.png", "u")
+def test_captions_keep_their_digits(series, captions, scales, expected):
+    picture_of(series(3, *scales))
     assert captions == expected
 
 

@@ -5,7 +5,7 @@ from dolfinx import fem
 from PIL import Image
 
 from dolfinx_tamed.io.fields import FieldFile
-from dolfinx_tamed.plots.fields import draw_field
+from dolfinx_tamed.plots.folder import plot
 from dolfinx_tamed.plots.subdivision import Subdivision
 from support import box
 
@@ -33,8 +33,8 @@ def test_pieces_fill_the_cells_share_their_points_and_hold_the_polynomial(tmp_pa
 
 def test_two_quadratic_cells_look_like_many_linear_ones(tmp_path):
     def picture(cells, degree):
-        source = write(tmp_path / "u.vtkhdf", box(cells, cells), degree, lambda x: x[0] * x[1])
-        with Image.open(draw_field(source, tmp_path / "u.png", "u")) as image:
+        write(tmp_path / "u.vtkhdf", box(cells, cells), degree, lambda x: x[0] * x[1])
+        with Image.open(plot(tmp_path)[0]) as image:
             return np.array(image, float)
 
     assert abs(picture(1, 2) - picture(64, 1)).mean() < 0.1

@@ -1,0 +1,104 @@
+"""The child process: it opens one field file, and answers requests for what a picture needs."""
+
+import math
+import os
+import pickle
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_tamed.plots.reading.sampled import Box, Sampled, degree_of
+from dolfinx_tamed.plots.reading.source import Array
+
+_READERS = {".vtkhdf": "vtkhdf", ".xdmf": "xdmf", ".bp": "vtx"}
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What bounds the memory.
+
+    Attributes:
+        whole: The most straight pieces of a mesh that is drawn as it is.
+        chunk: The rows read at a time.
+        samples: The size of the grid that stands for a larger mesh.
+    """
+
+    whole: int = 600_000
+    chunk: int = 2**17
+    samples: int = 1_000_000
+
+
+@dataclass(frozen=True)
+class Mesh:
+    dim: int
+    points: Array
+    cells: Array
+
+
+class Reader:
+    def open(self, path: Path, limits: Limits) -> dict[str, Sequence[float]]:
+        """The times of each array, by its name."""
+        self._source = import_module(f"{__package__}.{_READERS[path.suffix]}").read(path)
+        self._limits = limits
+        self._sampled: Sampled | None = None
+        self._kept: Array | slice = slice(None)
+        return dict(self._source.times)
+
+    def mesh(self) -> Mesh | Box:
+        """A small mesh itself, or the box in which a large one is sampled."""
+        source, limits = self._source, self._limits
+        degree = degree_of(source.dim, source.cells.read(0, 1).shape[1])
+        if max(source.cells.count * degree**source.dim, source.points.count / 2) > limits.whole:
+            self._sampled = Sampled(source, limits.chunk, limits.samples)
+            return self._sampled.box
+        x, cells = source.points.whole(), np.vstack(list(source.cell_chunks(limits.chunk)))
+        if not (np.isfinite(x).all() and np.ptp(x, axis=0).any()):
+            raise ValueError("its points are not those of a mesh")
+        if source.ids:  # or each rank's part would get an outline
+            _, self._kept, merged = np.unique(source.ids.whole().ravel(), True, True)
+            x, cells = x[self._kept], merged[cells]
+            cells = cells[np.unique(np.sort(cells), axis=0, return_index=True)[1]]
+        return Mesh(source.dim, np.pad(x, [(0, 0), (0, 3 - x.shape[1])]), cells)
+
+    def values(self, name: str, number: int) -> list[Array]:
+        """On what `mesh` gave."""
+        frame = self._source.frame(name, number)
+        return self._sampled(frame) if self._sampled else [frame.whole()[self._kept]]
+
+    def range(self, name: str, number: int) -> list[float]:
+        """The least and greatest of all the frame's finite values, if it has any."""
+        low, high = math.inf, -math.inf
+        for _, values in self._source.frame(name, number).chunks(self._limits.chunk):
+            finite = values[np.isfinite(values)]
+            low, high = finite.min(initial=low), finite.max(initial=high)
+        return [float(low), float(high)] if low <= high else []
+
+    def usual(self, name: str, number: int) -> tuple[float, int, int]:
+        """The commonest value, about how many points have it, and how many there are."""
+        tally: Counter[float] = Counter()
+        for _, chunk in self._source.frame(name, number).chunks(self._limits.chunk):
+            values, counts = np.unique(chunk, return_counts=True)
+            tally[float(values[counts.argmax()])] += int(counts.max())
+        return *tally.most_common(1)[0], self._source.points.count
+
+
+def main() -> None:
+    """A request is a method's name and arguments. An answer is a fault or None, and a result."""
+    answers, reader = os.fdopen(os.dup(1), "wb"), Reader()
+    os.dup2(2, 1)  # what a library prints is no answer
+    with suppress(EOFError), np.errstate(all="ignore"):
+        while True:
+            method, arguments = pickle.load(sys.stdin.buffer)
+            try:
+                answer = None, getattr(reader, method)(*arguments)
+            except Exception as error:
+                lacking = error.name if isinstance(error, ImportError) else None
+                answer = (str(error) or type(error).__name__, lacking), None  # type: ignore[assignment]
+            pickle.dump(answer, answers, protocol=5)
+            answers.flush()

@@ -1,0 +1,113 @@
+import numpy as np
+import pytest
+from dolfinx import fem
+from PIL import Image
+
+import dolfinx_tamed as tamed
+from dolfinx_tamed.io.fields import FieldFile
+from dolfinx_tamed.plots.field_file import OpenFile
+from dolfinx_tamed.plots.fields import draw_field
+from dolfinx_tamed.plots.frames import Frames
+from dolfinx_tamed.plots.reading.sampled import Sampled
+from dolfinx_tamed.plots.reading.server import Limits
+from dolfinx_tamed.plots.reading.source import Source, rows_of
+from support import box
+
+
+def plane(x):
+    return x[0] - 2 * x[1] + 3 * x[2]
+
+
+def write(path, domain, degree=1, values=plane, times=(0, 0.5, 1)):
+    u = fem.Function(fem.functionspace(domain, ("Lagrange", degree)), name="u")
+    file = FieldFile(path, u)
+    for t in times:
+        u.interpolate(lambda x, t=t: 300 + t * values(x))
+        file.write(t)
+    file.close()
+    return path
+
+
+@pytest.mark.parametrize(
+    ("suffix", "dim", "degree"),
+    [("vtkhdf", 3, 3), ("vtkhdf", 1, 3), ("xdmf", 3, 2), ("xdmf", 2, 3), ("bp", 2, 2)],
+)
+def test_every_frame_is_read_whole_or_sampled(tmp_path, suffix, dim, degree):
+    if suffix == "bp":
+        pytest.importorskip("adios2")
+    path = write(tmp_path / f"u.{suffix}", box(*[2] * dim), degree)
+    for limits in (Limits(), Limits(whole=0, chunk=7, samples=300)):
+        with OpenFile(path, limits) as file:
+            assert file.arrays == {"u": [0, 0.5, 1]}
+            frames = Frames(file)
+            for k, t in enumerate((0, 0.5, 1)):
+                for grid in (g for g in (frames[k].grid, frames[k].cut) if g is not None):
+                    np.testing.assert_allclose(grid["u"], 300 + t * plane(grid.points.T), 0, 1e-5)
+            assert frames.ranges[2] == pytest.approx([300 - 2 * (dim > 1), 301 + 3 * (dim > 2)])
+
+
+def test_a_graded_mesh_with_a_notch_is_sampled_without_holes_in_chunks_of_any_size():
+    domain, random = box(8, 8, 8), np.random.default_rng(0)
+    x, cells = domain.geometry.x**3, domain.geometry.dofmaps[0]
+    cells = cells[~(x[cells, :2] > 0.124).all(axis=(1, 2))]
+    used = random.permutation(np.unique(cells))
+    number = np.zeros(len(x), int)
+    number[used] = np.arange(len(used))
+    source = Source(3, rows_of(x[used]), rows_of(number[cells]), {}, None)
+    small, large = (Sampled(source, n, 4000)(rows_of(plane(x[used].T))) for n in (50, 10**6))
+    for values, other in zip(small, large, strict=True):
+        np.testing.assert_allclose(values, other, atol=1e-6)
+        at = np.meshgrid(
+            *(np.linspace(0, 1, n) if n > 1 else [0.5] for n in values.shape), indexing="ij"
+        )
+        corner = np.minimum(at[0], at[1])
+        np.testing.assert_allclose(values[corner < 0.125], plane(at)[corner < 0.125], atol=1e-6)
+        assert np.isnan(values[corner > 0.16]).all()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_sampled_picture_looks_like_the_whole_one(tmp_path, dim):
+    def waves(x):
+        return np.cos(4 * x[:dim] - 0.3).prod(axis=0)
+
+    path, pictures = write(tmp_path / "u.vtkhdf", box(*[10] * dim), 1, waves, [1]), []
+    for limits in (Limits(), Limits(whole=0, samples=50_000)):
+        with OpenFile(path, limits) as file:
+            draw_field(Frames(file), tmp_path / "u.png", "u")
+        with Image.open(tmp_path / "u.png") as image:
+            pictures.append(np.array(image, float))
+    assert np.mean(abs(pictures[0] - pictures[1]) > 40) < 0.02
+
+
+def test_the_range_is_that_of_all_points_and_arrays_go_by_name(tmp_path):
+    def spike(x):
+        return 7.0 * (abs(x[0] - 0.37) < 1e-3)
+
+    with OpenFile(write(tmp_path / "u.vtkhdf", box(100), 1, spike), Limits(0, 9, 8)) as file:
+        frames = Frames(file, "u")
+        assert (frames[2].grid["u"].max(), frames.ranges[2]) == (300, [300, 307])
+        with pytest.raises(tamed.InputError, match=r"no frame of v\. Choose from u"):
+            Frames(file, "v")
+
+
+def test_a_frame_that_is_missing_is_left_out(tmp_path):
+    path = write(tmp_path / "u.xdmf", box(4))
+    path.write_text(path.read_text().replace("/u/1<", "/u/2<"))
+    with pytest.warns(tamed.TamedWarning, match=r"1 frame\(s\) are left out. At t = 1,"):
+        assert Image.open(tamed.plot(tmp_path)[1]).n_frames == 2
+
+
+def test_a_file_that_is_cut_short_is_an_error(tmp_path):
+    path = write(tmp_path / "u.vtkhdf", box(4))
+    path.write_bytes(path.read_bytes()[:3000])
+    with pytest.raises(tamed.InputError, match=r"u\.vtkhdf cannot be read"):
+        tamed.plot(tmp_path)
+
+
+def test_without_adios2_the_last_frame_is_drawn(tmp_path, monkeypatch):
+    write(tmp_path / "last.vtkhdf", box(4), times=[1])
+    (tmp_path / "u.bp").mkdir()
+    (tmp_path / "adios2.py").write_text("raise ModuleNotFoundError(name='adios2')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.warns(tamed.TamedWarning, match="without the Python package adios2"):
+        assert tamed.plot(tmp_path) == [tmp_path / "field.png"]
