@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import dolfinx_tamed
-from dolfinx_tamed.errors import InputError, shorten
+from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.plots.reading.server import Limits
 
 # The package's own __init__ would import DOLFINx, and start MPI.
@@ -69,6 +69,12 @@ class OpenFile:
         self._child.stdout.close()
         self._child.wait()
 
+    def revive(self) -> bool:
+        """Open the file again if the reader has stopped, and say whether it had."""
+        if stopped := self._child.returncode is not None:
+            self.__enter__()
+        return stopped
+
     def ask(self, method: str, *arguments: Any) -> Any:
         """Call a method of `reading.server.Reader`."""
         try:
@@ -76,6 +82,7 @@ class OpenFile:
             self._child.stdin.flush()
             fault, result = pickle.load(self._child.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
+            self.__exit__()
             fault = "the reader stopped: the file is damaged or cut short, or memory ran out", None
         if fault is None:
             return result
@@ -87,6 +94,6 @@ class OpenFile:
             )
         detail = " ".join(re.sub(r"\x1b\[[\d;]*m", "", detail).split())
         raise Unreadable(
-            f"{self.path} cannot be read ({shorten(detail, 200)}). If a run is writing it, try "
+            f"{self.path} cannot be read ({detail[:200]}). If a run is writing it, try "
             "again. Otherwise write it again with --resume."
         )

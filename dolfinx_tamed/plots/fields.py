@@ -72,6 +72,8 @@ def _draw(frame: Frame, style: _Style) -> Image.Image:
     factors, stretch = _stretching(grid, dim)
     grid = _normalised(grid, factors, colours)
     if dim == 3:
+        if frame.cut is not None:
+            grid = surfaces.thinned(grid, colours.unit(style.level))
         _add_surface(plotter, grid, None if colours.constant else colours.unit(style.level))
         if not colours.constant:
             captions.insert(0, f"The surface {label} = {colours.text(style.level)}")
@@ -88,9 +90,10 @@ def _draw(frame: Frame, style: _Style) -> Image.Image:
     grid = surfaces.flat_part(grid)
     if grid.n_points:  # the middle of a hollow mesh may be empty
         _add_colours(plotter, grid, style)
-        plotter.add_mesh(
-            grid.extract_feature_edges(feature_edges=False, manifold_edges=False), color="black"
-        )
+        outline = grid.extract_feature_edges(feature_edges=False, manifold_edges=False)
+        plotter.add_mesh(outline, color="black")
+        if isinstance(frame.grid, pyvista.ImageData):  # lines shorter than a pixel leave gaps
+            plotter.add_mesh(outline, color="black", style="points", point_size=1, lighting=False)
     plotter.add_text("    ".join(captions + stretch), font_size=font)
     _face(plotter, grid, size[0] / (dim - 1) / size[1])
     image = Image.fromarray(plotter.screenshot(return_img=True))

@@ -83,11 +83,14 @@ class Frames:
                 ranges[k] = self._file.ask("range", self._name, k)
             except Unreadable as error:
                 faults[k] = error
+                if self._file.revive():  # each later frame would cost the same wait
+                    break
         if not ranges:
             raise faults[0]
         if faults:
             k = min(faults)
-            warn(f"{len(faults)} frame(s) are left out. At t = {self._times[k]:g}, {faults[k]}")
+            lost = len(chosen) - len(ranges)
+            warn(f"{lost} frame(s) are left out. At t = {self._times[k]:g}, {faults[k]}")
         return ranges
 
 

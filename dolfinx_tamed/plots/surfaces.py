@@ -12,6 +12,24 @@ from scipy import ndimage
 # Blurring by this many samples smooths away the steps of a boundary, and a wall that is one
 # sample thick still reaches `_INSIDE`.
 _BLUR, _INSIDE = 0.85, 0.45
+# Each step between samples that crosses the level costs about 1 kB to draw.
+_MAX_CROSSINGS = 150_000
+
+
+def thinned(image: Any, level: float) -> Any:
+    """Fewer samples of a field so rough that its level surface would fill the memory."""
+    values = _cube(image, image["u"])
+    sides = np.sign(values - level)
+    crossings = sum(np.count_nonzero(abs(np.diff(sides, axis=k)) == 2) for k in range(3))
+    if crossings <= _MAX_CROSSINGS:
+        return image
+    old = np.array(image.dimensions)
+    new = np.maximum(old * (_MAX_CROSSINGS / crossings) ** (1 / 3), 2).astype(int)
+    kept = [np.linspace(0, m - 1, n).round().astype(int) for m, n in zip(old, new, strict=True)]
+    spacing = (old - 1) / (new - 1) * image.spacing
+    fewer = pyvista.ImageData(dimensions=new, spacing=spacing, origin=image.origin)
+    fewer["u"] = values[np.ix_(*kept[::-1])].ravel()
+    return fewer
 
 
 def level_surface(grid: Any, level: float) -> Any:
@@ -23,12 +41,12 @@ def level_surface(grid: Any, level: float) -> Any:
     known = _cube(grid, off_level & np.isfinite(grid["u"]))
     if not known.any():
         return pyvista.PolyData()
-    # The values go on past the boundary, and the surface is then trimmed to it.
-    image = grid.copy()
+    # The values, at most 1, go on a little past the boundary. The surface is trimmed to it.
+    image, inside = grid.copy(), _blurred(known)
     if not known.all():
         nearest = ndimage.distance_transform_edt(~known, None, False, True)
-        image["u"] = _cube(grid, grid["u"])[tuple(nearest)].ravel()
-    image["inside"] = _blurred(known).ravel()
+        image["u"] = np.where(inside > 1e-3, _cube(grid, grid["u"])[tuple(nearest)], 2).ravel()
+    image["inside"] = inside.ravel()
     surface = image.contour([level], "u")
     if not surface.n_points:
         return surface

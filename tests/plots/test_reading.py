@@ -111,3 +111,18 @@ def test_without_adios2_the_last_frame_is_drawn(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.warns(tamed.TamedWarning, match="without the Python package adios2"):
         assert tamed.plot(tmp_path) == [tmp_path / "field.png"]
+
+
+def test_frames_before_one_that_ends_the_reader_are_kept(tmp_path, monkeypatch):
+    ask = OpenFile.ask
+
+    def crashing(file, *request):
+        if request == ("range", "u", 2):
+            file._child.kill()
+        return ask(file, *request)
+
+    monkeypatch.setattr(OpenFile, "ask", crashing)
+    with OpenFile(write(tmp_path / "u.vtkhdf", box(4))) as file:
+        with pytest.warns(tamed.TamedWarning, match="the reader stopped"):
+            frames = Frames(file)
+        assert frames[frames.last].grid["u"].max() == 300.5
