@@ -99,7 +99,8 @@ def _draw(frame: Frame, style: _Style) -> Image.Image:
     image = Image.fromarray(plotter.screenshot(return_img=True))
     plotter.close()
     del plotter
-    gc.collect()  # a plotter's cycles would keep the grids of many frames
+    if frame.grid.n_points > 10_000:  # a plotter's cycles would keep the grids of many frames
+        gc.collect()
     return image
 
 

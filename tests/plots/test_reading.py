@@ -126,3 +126,16 @@ def test_frames_before_one_that_ends_the_reader_are_kept(tmp_path, monkeypatch):
         with pytest.warns(tamed.TamedWarning, match="the reader stopped"):
             frames = Frames(file)
         assert frames[frames.last].grid["u"].max() == 300.5
+
+
+def test_named_hyperslabs_are_frames(tmp_path):
+    path = write(tmp_path / "u.xdmf", box(4), times=[0])
+    write(tmp_path / "long.xdmf", box(9), times=[1])
+    slab = """<Attribute Name="v" Center="Node"><DataItem ItemType="HyperSlab" Dimensions="5 1">
+        <DataItem Dimensions="3 2">3 0 1 1 5 1</DataItem>
+        <DataItem Dimensions="10 1" Format="HDF">long.h5:/Function/u/1</DataItem>
+    </DataItem></Attribute>"""
+    path.write_text(path.read_text().replace("</Attribute>", f"</Attribute>{slab}"))
+    with OpenFile(path) as file, OpenFile(tmp_path / "long.xdmf") as long:
+        assert file.arrays == {"u": [0], "v": [0]}
+        np.testing.assert_equal(Frames(file, "v")[0].grid["u"], Frames(long)[0].grid["u"][3:8])
