@@ -56,5 +56,5 @@ COMMANDS = {
         ("run.t_end", "mlmc.rmse"),
         16,
     ),
-    "check": Command("check", "what the paper proves about the case, without a run", required=()),
+    "check": Command("check", "what the paper proves, and what a job will cost", required=()),
 }

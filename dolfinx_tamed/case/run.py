@@ -11,7 +11,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_tamed.case import build
+from dolfinx_tamed.case import build, checking
 from dolfinx_tamed.case.commands import COMMANDS, Command
 from dolfinx_tamed.case.load import Overrides, load_case
 from dolfinx_tamed.case.schema import Case
@@ -22,11 +22,13 @@ from dolfinx_tamed.io.folder import CHECKPOINTS, clear, require_usable
 from dolfinx_tamed.io.results import write_result
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
-from dolfinx_tamed.model.values import choice, positive
+from dolfinx_tamed.model.values import choice, positive, whole
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.sampling.control import Progress
 from dolfinx_tamed.sampling.observables import DEFAULT
 from dolfinx_tamed.sampling.results import Result
+from dolfinx_tamed.studies.check.job import MAX_RANKS
+from dolfinx_tamed.studies.check.study import check_job
 from dolfinx_tamed.studies.mlmc import MLMC_DEFAULT
 
 
@@ -40,6 +42,8 @@ def run_case(
     overwrite: bool = False,
     comm: MPI.Comm = MPI.COMM_WORLD,
     progress: Progress | None = None,
+    ranks: int | None = None,
+    quick: bool | None = None,
 ) -> Result:
     """Do what `dolfinx-tamed COMMAND PATH -o OUTPUT` does, and return the result.
 
@@ -47,6 +51,9 @@ def run_case(
         command: "run", "ensemble", "ergodic", "convergence", "mlmc" or "check".
         output: The folder for the results. With None, nothing is written.
         overrides: Values by key, like `{"scheme.dt": 1e-3}`, or assignments as for `--set`.
+        ranks: For "check", those of the job whose cost it estimates. By default, those of `comm`.
+        quick: For "check", whether a coarser mesh stands in for a large one. By default one does
+            if the mesh would not fit in memory, or if `ranks` or `mesh.refine` is given.
     """
     began, path = time.perf_counter(), Path(path)
     command = choice(command, "command", list(COMMANDS))
@@ -54,6 +61,9 @@ def run_case(
     folder = None if output is None else Path(output)
     if resume and overwrite:
         raise InputError("--resume keeps what --overwrite would delete. Give one of them.")
+    if study.takes_steps and (ranks, quick) != (None, None):
+        raise InputError(f"ranks and quick are for check. Start {command} with `mpirun -n RANKS`.")
+    job_ranks = comm.size if ranks is None else whole(ranks, "ranks", 1, MAX_RANKS)
     if folder is not None:
         on_root(comm, lambda: require_usable(folder, overwrite or (resume and study.takes_steps)))
     with _recorded_warnings() as messages, _naming(path), together(comm):
@@ -65,13 +75,16 @@ def run_case(
         )
         suffix = _check_settings(command, case)
         source = build.MeshSource(case.mesh, path.parent, comm)
-        size = comm.size
+        size, spec = comm.size, case.mesh
+        if not study.takes_steps:
+            spec = checking.mesh_to_check(spec, path.parent, comm, ranks is not None, quick)
+            source = build.MeshSource(spec, path.parent, comm)
         if scheme.spectral and (not study.paths or case.run.ranks_per_path is None):
             size = 1  # its paths stay on one rank
         elif paths := study.paths:
             count = _value(case, paths) if isinstance(paths, str) else paths
             size = source.group_size(case.run.ranks_per_path, count)
-        mesh_began = time.perf_counter()
+        mesh_began, cpu = time.perf_counter(), time.thread_time()
         with ExitStack() as stack:
             group = comm.Split(comm.rank // size)
             stack.callback(group.Free)  # the mesh keeps a copy
@@ -80,17 +93,21 @@ def run_case(
         initial, degree = case.equation.initial, case.mesh.degree
         problem = Problem(mesh, equation, noise, initial, boundary=case.boundary, degree=degree)
         before = time.perf_counter() - began
-        every = case.output.checkpoint_every
-        store = Checkpoints(folder, every, resume, overwrite) if folder else None
-        result = _study(study, case, problem, scheme, comm, store, suffix, progress)
+        unbuilt, every = {}, case.output.checkpoint_every
+        if study.takes_steps:
+            store = Checkpoints(folder, every, resume, overwrite) if folder else None
+            result = _study(study, case, problem, scheme, comm, store, suffix, progress)
+        else:
+            seconds = {"mesh_s": mesh_s, "cpu_s": time.thread_time() - cpu}
+            job = checking.job_of(case, spec, problem, job_ranks, folder, **seconds)
+            result, unbuilt = check_job(problem, scheme, job), checking.unbuilt_mesh(job)
     if folder is not None:
         if not study.takes_steps:
             on_root(comm, lambda: clear(folder))
         timing = vars(result.timing) | {"setup_s": before + result.timing.setup_s, "mesh_s": mesh_s}
         context = {"case": case.model_dump(exclude_none=True), "warnings": messages}
-        write_result(
-            result, folder, comm, context | {"mesh": _mesh(problem), "timing": timing}, suffix
-        )
+        context |= {"mesh": _mesh(problem) | unbuilt, "timing": timing}
+        write_result(result, folder, comm, context, suffix)
     return result
 
 
@@ -107,11 +124,10 @@ def _study(
     options = {key.rpartition(".")[2]: _value(case, key) for key in command.keys}
     if own := getattr(case, command.study, None):
         options |= own.model_dump()
-    if command.takes_steps:
-        options |= {"checkpoints": store, "progress": progress}
-    if command.paths or (command.takes_steps and scheme.spectral):
+    options |= {"checkpoints": store, "progress": progress}
+    if command.paths or scheme.spectral:
         options["comm"] = comm
-    if not command.paths and command.takes_steps and store and suffix:
+    if not command.paths and store and suffix:
         journal = store.folder / CHECKPOINTS / "frames.bin"
         writer = FieldWriter(store.folder / f"u{suffix}", case.output.fields_every, journal)
         options["observers"] = [writer]

@@ -51,6 +51,14 @@ def parser() -> argparse.ArgumentParser:
         )
         study.add_argument("--resume", action="store_true", help="go on from DIR's checkpoint")
         study.add_argument("--overwrite", action="store_true", help="replace DIR's results")
+    check = commands.choices["check"]
+    check.add_argument("--ranks", type=int, metavar="N", help="estimate a job on N ranks")
+    check.add_argument(
+        "--quick",
+        action=argparse.BooleanOptionalAction,
+        help="let a coarser mesh stand in for a large one (default: with --ranks or mesh.refine, "
+        "or if the mesh would not fit in memory)",
+    )
     plot = commands.add_parser("plot", help="draw the results in a folder")
     plot.add_argument("folder", type=Path, metavar="DIR")
     return main

@@ -102,6 +102,7 @@ def _dispatch(options: argparse.Namespace, progress: ProgressBar) -> str:
     if folder is None and COMMANDS[options.command].takes_steps:
         folder = Path("out", f"{options.case.stem}-{options.command}")
     flags = {"resume": options.resume, "overwrite": options.overwrite, "progress": progress}
+    flags |= {name: getattr(options, name, None) for name in ("ranks", "quick")}
     report = str(run_case(options.command, options.case, folder, options.set, **flags))
     if folder is not None:
         report += f"\n\nThe results are in {folder}. Draw them with `dolfinx-tamed plot {folder}`."

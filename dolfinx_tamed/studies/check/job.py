@@ -1,0 +1,151 @@
+"""A job that is yet to be queued, and the work that each of its studies will do."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dolfinx_tamed.errors import InputError, suggest
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.values import choice, whole
+from dolfinx_tamed.sampling.observables import Wanted
+from dolfinx_tamed.space.footprint import MeshSize, base_bytes, smallest_group
+from dolfinx_tamed.stepping.choice import MAX_BATCHED_NODES
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.studies.convergence.study import MAX_HALVINGS
+
+MAX_RANKS = 10**7
+STUDIES = ("ensemble", "ergodic", "convergence", "mlmc")
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a cost depends on, beside the problem and the scheme.
+
+    Attributes:
+        studies: The tables of those beside `run`, by name.
+        format: That of the fields.
+        size: Of the job's mesh, if the problem's only stands in for it.
+        meshed_cells: Those that rank 0 reads or meshes alone.
+        serial_s: The time that it takes for them.
+        built_s: The CPU time that this rank took for the rest of the problem's mesh and nodes.
+    """
+
+    ranks: int
+    t_end: float | None = None
+    studies: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    observables: Wanted = None
+    every: float | None = None
+    fields_every: float | None = None
+    format: str = "vtkhdf"
+    ranks_per_path: int | None = None
+    folder: Path | None = None
+    size: MeshSize | None = None
+    meshed_cells: int = 0
+    serial_s: float = 0.0
+    built_s: float = 0.0
+
+    def __post_init__(self) -> None:
+        tables = self.studies.values() if isinstance(self.studies, Mapping) else [None]
+        if not all(isinstance(table, Mapping) for table in tables):
+            raise InputError('studies: give tables by name, like {"ensemble": {"samples": 64}}.')
+        for name in self.studies:
+            if name not in STUDIES:
+                raise InputError(f"studies has no {name!r}. {suggest(str(name), STUDIES)}")
+
+
+@dataclass(frozen=True)
+class Level:
+    """One mesh and one step of a study.
+
+    Attributes:
+        halvings: Of the job's mesh.
+        substeps: To one step of the scheme's dt.
+    """
+
+    size: MeshSize
+    stepper: str
+    halvings: int = 0
+    substeps: int = 1
+
+
+@dataclass(frozen=True)
+class Work:
+    """A study, as it will be shared out.
+
+    Attributes:
+        group: The ranks that share a mesh.
+        passes: The least and the most times that its steps are taken, with those for the bias.
+    """
+
+    study: str
+    paths: int
+    ranks: int
+    group: int
+    levels: list[Level]
+    passes: tuple[int, int] = (1, 1)
+
+    @property
+    def groups(self) -> int:
+        return self.ranks // self.group
+
+
+def size_of(problem: Problem) -> MeshSize:
+    geometry, points = problem.geometry, problem.dofs.index_map.size_global
+    cells = problem.mesh.topology.index_map(geometry.dim).size_global
+    counts = geometry.index_map.size_global, cells, problem.comm.allreduce(len(geometry.facets))
+    return MeshSize(geometry.dim, problem.degree, *counts, copies=points - problem.nodes.total)
+
+
+def plan(study: str, job: Job, step: Discretisation, size: MeshSize, memory: float) -> Work:
+    """The groups and steppers that a study would choose, on machines with so much memory."""
+    table = job.studies.get(study, {})
+    key, default = ("chains", 16) if study == "ergodic" else ("samples", 100)
+    paths = 1 if study == "run" else whole(table.get(key, default), f"{study}.{key}", 1)
+    group = _group(job, step, size, paths, memory) if study != "run" else job.ranks
+    group = 1 if step.box else group
+    if study == "convergence" and step.noise is None and not step.problem.start.draws:
+        paths = 1
+    levels = []
+    for halvings, substeps in _levels(table) if study == "convergence" else [(0, 1)]:
+        fine = size.refined(halvings)
+        levels.append(Level(fine, _stepper(step, fine, paths, group), halvings, substeps))
+    return Work(study, paths, job.ranks, group, levels, (3, 9) if table.get("bias") else (1, 1))
+
+
+def quadrature_points(step: Discretisation, size: MeshSize) -> int:
+    return size.cells * len(step.quadrature.weights) if step.quadrature else 0
+
+
+def _group(job: Job, step: Discretisation, size: MeshSize, paths: int, memory: float) -> int:
+    if (wanted := job.ranks_per_path) is not None:
+        if job.ranks % whole(wanted, "run.ranks_per_path", 1):
+            raise InputError(f"run.ranks_per_path = {wanted} does not divide {job.ranks} ranks.")
+        return wanted
+    copies = memory / 2 / base_bytes(size)
+    is_large = size.points > MAX_BATCHED_NODES[size.dim]
+    return smallest_group(job.ranks, min(copies, paths) if is_large else copies)
+
+
+def _levels(table: Mapping[str, Any]) -> list[tuple[int, int]]:
+    vary = choice(table.get("vary", "dt"), "convergence.vary", ["dt", "h"])
+    count = whole(table.get("levels", 4), "convergence.levels", 2, MAX_HALVINGS)
+    halvings = list(range(count))
+    if table.get("exact") is None:
+        extra = table.get("reference")
+        extra = {"dt": 3, "h": 2}[vary] if extra is None else extra
+        halvings.append(count - 1 + whole(extra, "convergence.reference", 1, MAX_HALVINGS))
+    return [(k, 1) if vary == "h" else (0, 2**k) for k in halvings]
+
+
+def _stepper(step: Discretisation, size: MeshSize, paths: int, group: int) -> str:
+    """As `make_stepper` chooses, but for a mesh that is not built."""
+    if step.box:
+        return "spectral"
+    if step.scheme.stepper != "auto":
+        return step.scheme.stepper
+    count = quadrature_points(step, size) or size.nodes
+    enough = 1 if count <= 500 else 2 if size.dim < 3 else 8
+    pays = paths >= enough and count <= MAX_BATCHED_NODES[size.dim]
+    suits = group == 1 and not step.is_implicit and not step.petsc_options
+    return "batched" if pays and suits else "distributed"

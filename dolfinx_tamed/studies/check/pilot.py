@@ -1,0 +1,107 @@
+"""Time a few real steps, and scale them to a job."""
+
+import math
+import time
+from contextlib import closing
+from copy import copy
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_tamed.errors import NumericalError
+from dolfinx_tamed.model.values import positive
+from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.sampling.observables import Observables, Wanted
+from dolfinx_tamed.stepping.choice import make_stepper
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.interface import Batch
+from dolfinx_tamed.stepping.start import Start
+
+_ENOUGH_S, _MOST_S = 0.02, 0.15  # of steps. The last call may take as long again
+_ENOUGH_STEPS = 16  # tabulated noise is drawn for so many at once
+_PYTHON_S = 2e-4  # the most of a distributed step that does not grow with the mesh
+_WAITS_S = 1e-3  # in a step on a split mesh: some twenty reductions and exchanges
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """CPU seconds, summed over the ranks.
+
+    Attributes:
+        step_s: For a step of one batch.
+        setup_s: For making the stepper.
+        doubt: By which the job's steps may be dearer, for what this mesh cannot show.
+    """
+
+    stepper: str
+    nodes: int
+    ranks: int
+    step_s: float
+    setup_s: float
+    doubt: float = 1.0
+
+    def step_on(self, nodes: int, group: int) -> tuple[float, float]:
+        """The least and the most seconds for a step of a batch on that mesh, with those ranks."""
+        own, core_s = nodes / group, self.step_s
+        scale = own / self.nodes
+        fixed = min(_PYTHON_S * self.ranks, 0.9 * core_s) * (self.stepper == "distributed")
+        ends = core_s * scale, fixed / self.ranks + (core_s - fixed) * scale
+        # Larger parts leave the cache, and a split mesh needs more iterations.
+        slower = min(max(scale * self.ranks, 1) ** 0.2, 2) * (1.75 if group > self.ranks else 1)
+        return min(ends) / 2, 1.5 * self.doubt * slower * max(ends) + _WAITS_S * (group > 1)
+
+
+def run_pilot(
+    step: Discretisation, finer: float, stepper: str, paths: int, wanted: Wanted, stride: int
+) -> Pilot:
+    """At the τκ/h² of a mesh whose edges are `finer` times shorter. Collective.
+
+    Raises:
+        NumericalError: The steps failed.
+    """
+    comm, began = step.comm, time.thread_time()
+    step = _as_stiff(step, finer, stepper)
+    probes = Observables(step.problem, wanted).probes
+    with closing(make_stepper(step, probes, paths)) as made, np.errstate(all="ignore"):
+        brownian, samples = Brownian(), range(min(paths, made.width))
+        batch = Batch.start(step, samples, [Start(step)(brownian, 0)] * len(samples))
+        made.advance(batch, brownian, 1)  # the first has no guess, and sets the solver up
+        setup_s, began = time.thread_time() - began, time.thread_time()
+        while True:
+            last = 2 * batch.step
+            marks = range((batch.step // stride + 1) * stride, last + 1, stride)
+            made.advance(batch, brownian, last, list(marks))
+            if batch.failed.any():
+                raise NumericalError("the state stopped being finite")
+            spent = comm.allreduce(time.thread_time() - began, MPI.MAX)
+            if spent > (_ENOUGH_S if last > _ENOUGH_STEPS else _MOST_S):
+                break
+    step_s, doubt = comm.size * spent / (last - 1), _doubt(step) if finer > 1 else 1.0
+    return Pilot(made.name, step.nodes.total, comm.size, step_s, comm.allreduce(setup_s), doubt)
+
+
+def _as_stiff(step: Discretisation, finer: float, stepper: str) -> Discretisation:
+    """Raises κ and not τ, which would change the reaction. A Matérn length goes with h."""
+    problem, noise = step.problem, step.noise
+    if finer > 1:
+        problem = copy(problem)
+        problem.equation = replace(problem.equation, kappa=problem.equation.kappa * finer**2)
+        if problem.noise and problem.noise.basis == "matern":
+            length = positive(problem.noise.length, "noise.length", problem.equation.parameters)
+            problem.noise, noise = replace(problem.noise, length=length * finer), None
+    scheme = step.scheme if step.box else replace(step.scheme, stepper=stepper)
+    return Discretisation(problem, scheme, noise, taming=step.taming.kind)
+
+
+def _doubt(step: Discretisation) -> float:
+    """Iterations grow with the reach of a step in cells, but not past the mesh's own width."""
+    problem, doubt = step.problem, 1.0
+    if not step.box and problem.geometry.dim > 1:
+        reach = math.sqrt(step.dt * problem.equation.kappa)
+        doubt = max(2 * math.pi * reach / float(problem.geometry.lengths.max()), 1.0)
+    if step.noise and problem.noise and step.noise.spectrum is not None:  # fine modes are left out
+        asked = float(np.prod(problem.noise.modes or 1))
+        doubt *= max(asked / max(len(step.noise.spectrum), 1), 1.0) ** 0.5
+    return doubt

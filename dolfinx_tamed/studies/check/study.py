@@ -1,0 +1,177 @@
+"""What the paper proves about a problem, found without a run."""
+
+import math
+import time
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dolfinx_tamed.expressions.printing import FIELDS
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.taming import PAPER
+from dolfinx_tamed.model.units import is_out_of_scale
+from dolfinx_tamed.model.values import whole
+from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.sampling.observables import Wanted
+from dolfinx_tamed.sampling.results import Timing
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.reaction import Reaction, ReactionMeter
+from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.studies.check.coarse import CoarseAssumptions, coarse_warnings
+from dolfinx_tamed.studies.check.estimate import estimate as estimate_job
+from dolfinx_tamed.studies.check.job import MAX_RANKS, Job, size_of
+from dolfinx_tamed.studies.check.result import CheckResult, NoiseSummary
+from dolfinx_tamed.theory.assumptions import Assumptions
+from dolfinx_tamed.theory.lyapunov import lyapunov
+from dolfinx_tamed.theory.stability import Stability, warn_if_unstable
+from dolfinx_tamed.theory.theorems import judge
+
+
+def check(
+    problem: Problem,
+    scheme: Scheme,
+    *,
+    t_end: float | None = None,
+    ranks: int | None = None,
+    studies: Mapping[str, Mapping[str, Any]] | None = None,
+    observables: Wanted = None,
+    every: float | None = None,
+    fields_every: float | None = None,
+    ranks_per_path: int | None = None,
+    folder: str | PathLike[str] | None = None,
+) -> CheckResult:
+    """Test the paper's assumptions, find the largest steps and a bound, and estimate a job's cost.
+
+    Args:
+        t_end: The job's end. Without it no step is taken, and only the memory is estimated.
+        ranks: The job's. By default, those of the mesh.
+        studies: Those to estimate beside a single run, each with its arguments, as in
+            `{"ensemble": {"samples": 1000}}`.
+        fields_every: The time between frames.
+        ranks_per_path: For those studies. By default, what a case file's job would take.
+        folder: Where the results would go, to show its free space. Nothing is written.
+
+    `observables` and `every` are those of `solve`.
+    """
+    own = problem.comm.size if isinstance(problem, Problem) else 1
+    job = Job(
+        own if ranks is None else whole(ranks, "ranks", 1, MAX_RANKS),
+        t_end,
+        studies or {},
+        observables,
+        every,
+        fields_every,
+        ranks_per_path=ranks_per_path,
+        folder=None if folder is None else Path(folder),
+    )
+    return check_job(problem, scheme, job)
+
+
+def check_job(problem: Problem, scheme: Scheme, job: Job) -> CheckResult:
+    """`check`, also on a problem whose mesh only stands in for the job's."""
+    began, cpu = time.perf_counter(), time.thread_time()
+    with coarse_warnings() if job.size else nullcontext():
+        step = Discretisation(problem, scheme)
+        setup_s = time.thread_time() - cpu
+        warn_if_unstable(step)
+        step.warn_if_g_is_idle()
+        result = _on_a_stand_in(step, job.size.nodes) if job.size else _on_the_mesh(step)
+    cost = estimate_job(step, job, setup_s)
+    return replace(result, estimate=cost, timing=Timing(time.perf_counter() - began))
+
+
+def _on_a_stand_in(step: Discretisation, nodes: int) -> CheckResult:
+    s2 = step.noise.peak_variance() if step.noise else 0.0
+    tests, size = CoarseAssumptions(step, nodes), size_of(step.problem)
+    verdicts = judge(tests, s2)
+    return CheckResult(
+        verdicts.assumptions,
+        verdicts.theorems,
+        NoiseSummary(_noise(step, s2).basis),
+        verdicts.coercive,
+        verdicts.nondegenerate,
+        stable=None,
+        dt=step.dt,
+        rho=None,
+        dt_max_theory=None if tests.depends_on(s2) else verdicts.largest_step,
+        dt_max_stable=None,
+        mean_square_bound=None,
+        bound_is_proved=False,
+        lyapunov=None,
+        rho_by_dt=([], []),
+        timing=Timing(),
+        taming=step.taming.kind,
+        reaction=Reaction(),
+        stand_in={"vertices": size.vertices, "nodes": size.nodes, "cells": size.cells},
+    )
+
+
+def _on_the_mesh(step: Discretisation) -> CheckResult:
+    problem, scheme = step.problem, step.scheme
+    reaction = _at_the_start(step)
+    s2 = step.noise.peak_variance() if step.noise else 0.0
+    tests, estimate, sharp = Assumptions(step), None, 0.0
+    first_square = _first_square(step)
+    verdicts, points = judge(tests, s2), tests.points
+    if stability := Stability.of(step):
+        stability = replace(stability, s2=s2, damping=step.lowest_rate)
+        sharp = stability.largest_step()
+        with together(problem.comm):
+            estimate = lyapunov(step, stability, points)
+    steps = np.geomspace(1e-2, 1e2, 200) * step.dt
+    sampled = (
+        any(stage.formula.has(*FIELDS) for stage in step.stages) or not step.taming.f_growth.exact
+    )
+    sampled |= bool(step.noise and step.noise.peak_is_estimated)
+    return CheckResult(
+        verdicts.assumptions,
+        verdicts.theorems,
+        _noise(step, s2),
+        verdicts.coercive,
+        verdicts.nondegenerate,
+        bool(stability.excess(step.dt) < 0) if stability else None,
+        step.dt,
+        stability.rho(step.dt) if stability else None,
+        verdicts.largest_step,
+        sharp if 0 < sharp < math.inf else None,
+        max(estimate.limit, first_square) if estimate else None,
+        bool(estimate) and scheme.assembly != "nodal" and not sampled and not problem.start.draws,
+        estimate,
+        (steps.tolist(), [stability.rho(tau) if stability else math.nan for tau in steps.tolist()]),
+        Timing(),
+        step.taming.kind,
+        reaction,
+    )
+
+
+def _at_the_start(step: Discretisation) -> Reaction:
+    """A start may be far out and soon left, so only what will last is warned of."""
+    meter, taming = ReactionMeter(step), step.taming
+    readings = meter.read(Start(step)(Brownian(), 0)[None], 0)
+    meter.warn_of_start(readings)
+    lasting = taming.kind in PAPER and is_out_of_scale(step.problem, taming, step.nodal_fields, 0)
+    return meter.judge({0: readings}, quiet=not lasting)
+
+
+def _first_square(step: Discretisation) -> float:
+    """E‖Z₀‖², from a few samples if it is random."""
+    start = Start(step)
+    states = (start(Brownian(), k) for k in range(32 if step.problem.start.draws else 1))
+    return float(
+        step.comm.allreduce(np.mean([z @ (step.mass @ step.matrices.extend(z)) for z in states]))
+    )
+
+
+def _noise(step: Discretisation, s2: float) -> NoiseSummary:
+    if (noise := step.noise) is None:
+        return NoiseSummary()
+    lam, q = (None if a is None else a.tolist() for a in (noise.eigenvalues, noise.spectrum))
+    noise.close()
+    return NoiseSummary(noise.name, lam, q, None if q is None else math.fsum(q), s2, noise.share)
