@@ -9,22 +9,22 @@ from typing import Self
 BYTES = {
     "process": 235e6,  # Python, DOLFINx, PETSc and SymPy
     "rank of several": 15e6,  # MPI's buffers
-    "node": 400,  # coordinates, numberings, vectors
-    "nonzero": 50,  # M, K, and each copy of M + τκK
-    "cell 1D": 100,  # DOLFINx's mesh, at its peak
-    "cell 2D": 75,
-    "cell 3D": 135,
+    "node": 300,  # coordinates, numberings, vectors
+    "nonzero": 68,  # M, K, and each copy of M + τκK
+    "cell 1D": 190,  # DOLFINx's mesh, at its peak
+    "cell 2D": 60,
+    "cell 3D": 105,
     "meshing a cell": 600,  # on rank 0, with the reader's or gmsh's own process
-    "quadrature, a cell's node": 12,
+    "quadrature, a cell's node": 25,
     "quadrature in batches, a point": 350,
     "implicit, a nonzero": 40,
     "further solve, a node": 30,
-    "white noise, a cell's node": 10,
-    "matern noise, a nonzero": 40,
+    "white noise, a cell's node": 60,
+    "matern noise, a nonzero": 20,
     "stored mode, a node": 8,
     "eigenmode, a node": 40,  # while it is computed
-    "batch, a node": 700,
-    "factor, a nonzero": 24,
+    "batch, a node": 1500,
+    "factor, a nonzero": 105,  # while it is computed
     "path, a node": 32,
 }
 # The mean length of a row of M, by dimension and degree.

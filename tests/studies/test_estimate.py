@@ -54,8 +54,7 @@ def test_a_stand_in_foretells_the_nodes_and_the_folder(command, settings, case):
     assert result_of(guess)["stand_in"]["nodes"] <= 300
     cost = estimate.studies[command]
     assert cost.stepper == result_of(real).get("stepper", "distributed")
-    files = [path for path in real.rglob("*") if path.is_file() and path.name != "frames.bin"]
-    on_disk = sum(path.stat().st_size for path in files)
+    on_disk = sum(path.stat().st_size for path in real.rglob("*") if path.is_file())
     assert cost.disk_bytes - cost.disk_parts["checkpoint"] == pytest.approx(on_disk, rel=0.15)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx_tamed.native.compiler import LANES
 from dolfinx_tamed.sampling.clock import Clock, round_stride
 from dolfinx_tamed.space.footprint import BYTES, MeshSize, base_bytes
+from dolfinx_tamed.statistics.orders import ErrorSums
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.spectral.stepper import MAX_NODES_IN_LANES
 from dolfinx_tamed.studies.check.job import Job, Level, Work, quadrature_points
@@ -41,7 +42,9 @@ def disk(work: Work, job: Job, step: Discretisation, clock: Clock) -> dict[str, 
     """The fields, the tables, and one of the checkpoints."""
     size, names = work.levels[0].size, len(job.observables or range(4))
     if work.study == "convergence":
-        return {"fields": 0, "tables": _FILE, "checkpoint": _FILE}
+        times = clock.steps if job.studies[work.study].get("error", "max") == "max" else 1
+        sums = 8 * len(work.levels) * times * ErrorSums.MIN_BINS
+        return {"fields": 0, "tables": _FILE, "checkpoint": sums + _FILE}
     stride = clock.stride(job.every, "output.every", clock.row_stride)
     if work.study == "ergodic":
         stride = clock.stride(job.every, "output.every", 1)
@@ -79,18 +82,20 @@ def _field_file(size: MeshSize, kind: str, frames: int) -> float:
     cells, corners = size.cells, size.nodes_of_a_cell
     if kind == "xdmf" and size.degree == 3:  # cut into linear cells
         cells, corners = cells * 3**size.dim, size.dim + 1
-    cell = 8 * corners + {"vtkhdf": 9, "xdmf": 0, "vtx": 8}[kind]
-    return (24 + 8 * frames) * size.points + cell * cells + _FILE
+    index = 4 if cells * corners < 2**31 and kind != "vtx" else 8
+    cell = index * corners + {"vtkhdf": index + 1, "xdmf": 0, "vtx": index}[kind]
+    point = 24 + 8 * frames + 9 * (kind == "vtx")
+    return point * size.points + cell * cells + _FILE
 
 
 def _noise(step: Discretisation, size: MeshSize) -> float:
     if step.noise is None or step.problem.noise is None:
         return 0
+    white = BYTES["white noise, a cell's node"] * size.cells * size.nodes_of_a_cell
     if step.noise.name == "white":
-        entries = 0 if step.scheme.lumped else size.cells * size.nodes_of_a_cell
-        return BYTES["white noise, a cell's node"] * entries
+        return 0 if step.scheme.lumped else white
     if step.noise.name == "matern":
-        return BYTES["matern noise, a nonzero"] * size.nonzeros
+        return white + BYTES["matern noise, a nonzero"] * size.nonzeros
     modes = min(int(np.prod(step.problem.noise.modes or 0)), size.nodes)
     if step.noise.name == "laplace":
         return BYTES["eigenmode, a node"] * modes * size.nodes
