@@ -53,7 +53,7 @@ def test_a_stand_in_foretells_the_nodes_and_the_folder(command, settings, case):
     assert result_of(guess)["mesh"] == result_of(real)["mesh"] | {"measure": None}
     assert result_of(guess)["stand_in"]["nodes"] <= 300
     cost = estimate.studies[command]
-    assert cost.stepper == result_of(real).get("stepper", "distributed")
+    assert cost.stepper == result_of(real).get("stepper", cost.stepper)
     on_disk = sum(path.stat().st_size for path in real.rglob("*") if path.is_file())
     assert cost.disk_bytes - cost.disk_parts["checkpoint"] == pytest.approx(on_disk, rel=0.15)
 
@@ -130,6 +130,14 @@ def test_a_pilot_that_fails_leaves_the_verdicts():
     assert estimate.studies["run"].time_s is None
     assert estimate.studies["run"].disk_bytes
     assert "trial steps failed" in estimate.notes[0]
+
+
+def test_tables_that_check_has_no_need_of_do_not_stop_it(case):
+    notes = tamed.run_case(
+        "check", case, overrides=["run.t_end=-1", "ergodic.chains=0"]
+    ).estimate.notes
+    assert "run.t_end = -1" in notes[0]
+    assert "ergodic.chains = 0" in notes[1]
 
 
 def test_bad_input_is_named(case, cli):

@@ -86,7 +86,11 @@ def estimate(step: Discretisation, job: Job, setup_s: float) -> JobEstimate:
     studies: dict[str, Cost | None] = {}
     with warnings.catch_warnings():  # the job itself will warn, and the pilot is not the job
         warnings.simplefilter("ignore")
-        clock = None if job.t_end is None else Clock.fit(step.scheme, job.t_end)[0]
+        clock = None
+        try:
+            clock = None if job.t_end is None else Clock.fit(step.scheme, job.t_end)[0]
+        except InputError as error:  # the verdicts have no use for it
+            timer.notes[str(error)] = None
         for name in ("run", *job.studies):
             studies[name] = None
             if name == "mlmc":
@@ -105,7 +109,7 @@ def estimate(step: Discretisation, job: Job, setup_s: float) -> JobEstimate:
                 cost = replace(cost, disk_bytes=peak, disk_parts=parts, **timer.times(work, clock))
             studies[name] = cost
     notes = list(timer.notes)
-    if clock is None:
+    if job.t_end is None:
         notes.append("Disk space and time need run.t_end.")
     elif any(cost and cost.time_s for cost in studies.values()):
         notes.append(

@@ -42,8 +42,10 @@ def disk(work: Work, job: Job, step: Discretisation, clock: Clock) -> dict[str, 
     """The fields, the tables, and one of the checkpoints."""
     size, names = work.levels[0].size, len(job.observables or range(4))
     if work.study == "convergence":
-        times = clock.steps if job.studies[work.study].get("error", "max") == "max" else 1
-        sums = 8 * len(work.levels) * times * ErrorSums.MIN_BINS
+        table = job.studies[work.study]
+        times = clock.steps if table.get("error", "max") == "max" else 1
+        errors = (len(work.levels) - (table.get("exact") is None)) * times
+        sums = 8 * errors * min(max(2**21 // errors, ErrorSums.MIN_BINS), 256)
         return {"fields": 0, "tables": _FILE, "checkpoint": sums + _FILE}
     stride = clock.stride(job.every, "output.every", clock.row_stride)
     if work.study == "ergodic":

@@ -16,7 +16,7 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.model.units import is_out_of_scale
-from dolfinx_tamed.model.values import whole
+from dolfinx_tamed.model.values import positive, whole
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.observables import Wanted
@@ -63,7 +63,7 @@ def check(
     own = problem.comm.size if isinstance(problem, Problem) else 1
     job = Job(
         own if ranks is None else whole(ranks, "ranks", 1, MAX_RANKS),
-        t_end,
+        None if t_end is None else positive(t_end, "t_end"),
         studies or {},
         observables,
         every,
