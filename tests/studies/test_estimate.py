@@ -58,6 +58,15 @@ def test_a_stand_in_foretells_the_nodes_and_the_folder(command, settings, case):
     assert cost.disk_bytes - cost.disk_parts["checkpoint"] == pytest.approx(on_disk, rel=0.15)
 
 
+@pytest.mark.parametrize("mesh", ['shape = "lshape"\nsize = 0.3', 'shape = "box"\ncells = 2'])
+def test_less_refinement_foretells_the_counts_exactly(mesh, folder):
+    case, real, guess = folder / "refined.toml", folder / "real", folder / "guess"
+    case.write_text(f'[mesh]\n{mesh}\nrefine = 2\n[equation]\nf = "-u"\n[scheme]\ndt = 0.1\n')
+    tamed.run_case("check", case, real)
+    assert tamed.run_case("check", case, guess, quick=True).stand_in
+    assert result_of(guess)["mesh"] == result_of(real)["mesh"] | {"measure": None}
+
+
 def test_a_huge_case_is_answered_with_nothing_of_the_coarse_mesh(case, cli):
     out, cells = case.parent / "out", "mesh.cells=99999"
     settings = [cells, "noise.modes=[40, 40]", "convergence.vary=h", "mlmc.rmse=0.1"]

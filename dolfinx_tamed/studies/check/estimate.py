@@ -209,5 +209,5 @@ def _duration(seconds: float) -> str:
 
 
 def _in_units(value: float, units: dict[str, float]) -> str:
-    unit = [name for k, name in enumerate(units) if k == 0 or value >= 1.5 * units[name]][-1]
+    unit = [name for k, name in enumerate(units) if k == 0 or value >= units[name]][-1]
     return f"{float(f'{value / units[unit]:.2g}'):,g} {unit}"
