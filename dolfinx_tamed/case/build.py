@@ -16,7 +16,8 @@ from dolfinx_tamed.model.schemes import METHODS, Scheme
 from dolfinx_tamed.model.values import choice, whole
 from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.parallel import on_root
-from dolfinx_tamed.space.memory import BYTES_PER_VERTEX, available, require_memory
+from dolfinx_tamed.space.footprint import MeshSize, base_bytes, smallest_group
+from dolfinx_tamed.space.memory import available, require_memory
 from dolfinx_tamed.stepping.choice import MAX_BATCHED_NODES
 
 _FILE_BYTES_PER_VERTEX = 150  # of a typical mesh file
@@ -84,7 +85,7 @@ class MeshSource:
         copies = available(self._comm) / 2 / max(self._bytes, 1)
         if self._nodes > MAX_BATCHED_NODES[self.dim]:
             copies = min(copies, paths)
-        return next((n for n in range(1, ranks) if ranks % n == 0 and ranks / n <= copies), ranks)
+        return smallest_group(ranks, copies)
 
     def build(self, comm: MPI.Comm) -> Mesh:
         """On one group of ranks. All groups call it together."""
@@ -108,5 +109,6 @@ class MeshSource:
 
     @property
     def _bytes(self) -> float:
-        long_rows = self._degree == self.dim == 3 and self._path is None
-        return self._nodes * BYTES_PER_VERTEX[self.dim] * (2 if long_rows else 1)
+        if self._path:
+            return base_bytes(MeshSize.of_vertices(self.dim, 1, int(self._nodes)))
+        return base_bytes(MeshSize.of_vertices(self.dim, self._degree, self.vertices))

@@ -20,7 +20,8 @@ from dolfinx_tamed.noise.build import noise_of
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.observables import Observables, Wanted
-from dolfinx_tamed.space.memory import BYTES_PER_VERTEX, require_memory
+from dolfinx_tamed.space.footprint import MeshSize, base_bytes
+from dolfinx_tamed.space.memory import require_memory
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.interface import Batch, PathStepper
 from dolfinx_tamed.stepping.probes import Probes
@@ -33,11 +34,10 @@ from dolfinx_tamed.stepping.start import Start
 def refine(problem: Problem, times: int, remedy: str) -> list[Problem]:
     """The problem and its refinements."""
     dim = problem.geometry.dim
-    vertices = problem.nodes.total * 2.0 ** (dim * times)
+    vertices = problem.geometry.index_map.size_global * 2 ** (dim * times)
     what = f"The mesh refined {times} time(s), with about {vertices:.2g} vertices,"
-    require_memory(
-        problem.comm, BYTES_PER_VERTEX[dim] * max(problem.degree - 1, 1) * vertices, what, remedy
-    )
+    size = MeshSize.of_vertices(dim, problem.degree, vertices)
+    require_memory(problem.comm, base_bytes(size), what, remedy)
     problems = [problem]
     for _ in range(times):
         problems.append(problems[-1].refined())

@@ -9,9 +9,6 @@ from mpi4py import MPI
 
 from dolfinx_tamed.errors import InputError
 
-# The peak of a run, by dimension. In 3D most of it is DOLFINx building the mesh.
-BYTES_PER_VERTEX = {1: 700, 2: 900, 3: 2000}
-
 _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
