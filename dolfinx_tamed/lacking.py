@@ -22,7 +22,6 @@ _KEYS = {
     "passage": _PASSAGE,
     "command=passage": _PASSAGE,
     "derived": ("functions of the observables' means", "Work them out from samples.csv."),
-    "mesh.refine": ("refinement of the mesh", "Remove it, and give a finer mesh."),
     "mesh.surface": ("curved surfaces", "Give a mesh of a flat or solid domain."),
     "mesh.shape=sphere": ("the surface of a sphere", 'For the solid, use "ball".'),
     "equation.bounds": ("bounds on u", "Remove it, and let f and g hold for any u."),

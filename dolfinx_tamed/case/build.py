@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,6 +11,7 @@ from dolfinx.mesh import Mesh
 from dolfinx_tamed.case import schema
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.meshes import create_shape, estimate_size, read_mesh
+from dolfinx_tamed.meshes.refine import checked_refinements
 from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.problem import element_degree
 from dolfinx_tamed.model.schemes import METHODS, Scheme
@@ -51,12 +53,15 @@ class MeshSource:
 
     def __init__(self, spec: schema.Mesh, folder: Path, comm: MPI.Comm) -> None:
         self._comm, self._path, self._shape = comm, None, spec.shape or ""
-        self._sizes = spec.model_dump(exclude={"shape", "file", "degree"}, exclude_none=True)
+        self._sizes = spec.model_dump(
+            exclude={"shape", "file", "degree", "refine"}, exclude_none=True
+        )
         self._degree = element_degree(spec.degree)
+        self._refine = checked_refinements(spec.refine)
         if (spec.shape is None) == (spec.file is None):
             raise InputError("Under [mesh], give either shape or file.")
         if spec.file is None:
-            self.dim, vertices = estimate_size(self._shape, **self._sizes)
+            self.dim, vertices = estimate_size(self._shape, **self._sizes, refine=self._refine)
             self.vertices = min(vertices, 10**99)  # within the range of a float
             return
         if self._sizes or "\0" in spec.file:
@@ -71,6 +76,7 @@ class MeshSource:
         )
         size = on_root(comm, lambda: path.stat().st_size if os.path.isfile(path) else 0)
         self.dim, self.vertices = 3, size // _FILE_BYTES_PER_VERTEX
+        self.vertices *= 2**self._refine  # at least: `read_mesh` looks again once it knows more
 
     def group_size(self, wanted: int | None, paths: int) -> int:
         """How many ranks share one copy of the mesh, in a study of so many paths."""
@@ -90,14 +96,16 @@ class MeshSource:
     def build(self, comm: MPI.Comm) -> Mesh:
         """On one group of ranks. All groups call it together."""
         key = "mesh.file" if self._path else "mesh.size" if "size" in self._sizes else "mesh.cells"
+        key += f" with mesh.refine = {self._refine}" if self._refine else ""
         what = f"{key}: a mesh of about {self.vertices:.2g} vertices"
         what += f", with mesh.degree = {self._degree}," if self._degree > 1 else ""
         needed = self._bytes * (self._comm.size // comm.size)
         require_memory(self._comm, needed, what, "Use a coarser mesh, or more machines.")
+        options: dict[str, Any] = {"degree": self._degree, "refine": self._refine}
         if self._path is None:
-            return create_shape(self._shape, comm, **self._sizes, degree=self._degree)
+            return create_shape(self._shape, comm, **self._sizes, **options)
         try:
-            return read_mesh(self._path, comm, degree=self._degree)
+            return read_mesh(self._path, comm, **options)
         except InputError as error:
             error.args = (f"mesh.file = {error}",)
             raise

@@ -12,15 +12,15 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.space.memory import available
 from dolfinx_tamed.studies.check.job import STUDIES, Job, size_of
 
-_MOST_VERTICES, _MOST_REFINEMENTS = 10**15, 40  # more are a slip, and are refused
+_MOST_VERTICES = 10**15  # more are a slip, and are refused
 
 
 def mesh_to_check(
     spec: Mesh, home: Path, comm: MPI.Comm, for_a_job: bool, quick: bool | None
 ) -> Mesh:
     """The case's own, unless that is too slow for what the user asks, or cannot be built here."""
-    source, times = build.MeshSource(spec, home, comm), stand_in.refinements(spec)
-    if quick is False or source.vertices > _MOST_VERTICES or not 0 <= times <= _MOST_REFINEMENTS:
+    source, times = build.MeshSource(spec, home, comm), spec.refine
+    if quick is False or source.vertices > _MOST_VERTICES:
         return spec
     plain = build.MeshSource(stand_in.with_refinements(spec, 0), home, comm)
     dim, vertices = plain.dim, plain.vertices
@@ -42,8 +42,8 @@ def job_of(
     size = own if used == spec else stand_in.full_size(spec, used, problem)
     meshed, serial_s = 0, 0.0
     if spec.cells is None:
-        meshed = size.cells >> (size.dim * stand_in.refinements(spec))
-        meshed_here = own.cells >> (own.dim * stand_in.refinements(used))
+        meshed = size.cells >> (size.dim * spec.refine)
+        meshed_here = own.cells >> (own.dim * used.refine)
         serial_s = problem.comm.allreduce(seconds["mesh_s"], MPI.MAX) * meshed / meshed_here
     given = [name for name in STUDIES if name in case.model_fields_set]
     return Job(

@@ -102,6 +102,7 @@ class Mesh(Table):
     upper: Numbers | None = None
     size: Number | None = None
     degree: Integer = 1
+    refine: Integer = 0
 
 
 class Equation(Table):

@@ -16,12 +16,8 @@ QUICK_NODES = 100_000  # up to which the case's own mesh is checked in seconds
 _GMSH_SLOWNESS = 3  # a node of the ball takes as long as so many others
 
 
-def refinements(spec: schema.Mesh) -> int:
-    return getattr(spec, "refine", 0) or 0
-
-
 def with_refinements(spec: schema.Mesh, times: int) -> schema.Mesh:
-    return spec if times == refinements(spec) else spec.model_copy(update={"refine": times})
+    return spec if times == spec.refine else spec.model_copy(update={"refine": times})
 
 
 def effort(spec: schema.Mesh, dim: int, vertices: float) -> float:
@@ -32,7 +28,7 @@ def effort(spec: schema.Mesh, dim: int, vertices: float) -> float:
 
 def coarser(spec: schema.Mesh, dim: int, vertices: int) -> schema.Mesh:
     """With about `NODES` nodes, from the `vertices` before refinement. A file keeps its own."""
-    times, plain = refinements(spec), with_refinements(spec, 0)
+    times, plain = spec.refine, with_refinements(spec, 0)
     room = NODES / max(effort(spec, dim, vertices), 1)
     if room >= 1 or spec.shape is None:
         return with_refinements(spec, min(max(round(math.log2(room) / dim), 0), times))
@@ -50,7 +46,7 @@ def coarser(spec: schema.Mesh, dim: int, vertices: int) -> schema.Mesh:
 
 def full_size(spec: schema.Mesh, used: schema.Mesh, problem: Problem) -> MeshSize:
     """The counts of `spec`, from a problem on the mesh of `used`. Exact unless `size` differs."""
-    size, times = size_of(problem), refinements(spec)
+    size, times = size_of(problem), spec.refine
     if spec.cells is not None:
         counts = [n * 2**times for n in _counts(spec, size.dim)]
         return MeshSize.of_grid(counts, size.degree, problem.nodes.periodic)
@@ -61,7 +57,7 @@ def full_size(spec: schema.Mesh, used: schema.Mesh, problem: Problem) -> MeshSiz
         weight = (vertices - facets / 4) / (size.vertices - size.facets / 4)
         cells = 2 * vertices - facets - 2 if size.dim == 2 else round(size.cells * weight)
         size = replace(size, vertices=vertices, cells=cells, facets=facets)
-    return size.refined(times - refinements(used))
+    return size.refined(times - used.refine)
 
 
 def _size(spec: schema.Mesh) -> tuple[int, int]:

@@ -10,6 +10,7 @@ from dolfinx_tamed.meshes.clean import Simplices, clean
 from dolfinx_tamed.meshes.curved import as_in_file, checked_degree
 from dolfinx_tamed.meshes.distribute import distribute
 from dolfinx_tamed.meshes.formats import choose_reader
+from dolfinx_tamed.meshes.refine import checked_refinements, refined
 from dolfinx_tamed.space.grouped import GroupedMesh
 
 
@@ -19,6 +20,7 @@ def read_mesh(
     *,
     timeout: float | None = None,
     degree: int = 1,
+    refine: int = 0,
 ) -> GroupedMesh:
     """Read a gmsh, XDMF, VTK, Medit or Abaqus file as a mesh of simplices. Collective.
 
@@ -32,6 +34,7 @@ def read_mesh(
             `.geo` and XDMF, and otherwise 60 and 2 more for each megabyte.
         degree: That of the elements that the mesh is for: 1, 2 or 3. Curved triangles and
             tetrahedra are kept up to this degree. At 1 only their corners are, with a warning.
+        refine: How many times every edge is halved, after the mesh is distributed.
 
     Returns:
         The mesh, without ghost cells, and with the file's groups of facets in `groups`.
@@ -39,7 +42,7 @@ def read_mesh(
     Raises:
         InputError: The file cannot be used. Every rank raises it.
     """
-    degree = checked_degree(degree)
+    degree, refine = checked_degree(degree), checked_refinements(refine)
 
     def load() -> Simplices:
         file = Path(os.path.expanduser(path)).absolute()
@@ -49,4 +52,5 @@ def read_mesh(
         raw = run_reader(reader, str(file), timeout=usual if timeout is None else timeout)
         return as_in_file(clean(raw), raw, degree)
 
-    return GroupedMesh(*distribute(comm, load, os.fspath(path)))
+    domain = GroupedMesh(*distribute(comm, load, os.fspath(path)))
+    return refined(domain, refine) if refine else domain

@@ -15,11 +15,12 @@ from dolfinx.mesh import GhostMode, Mesh, create_box, create_interval, create_re
 
 from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest
-from dolfinx_tamed.meshes.blocks import block_partitioner
+from dolfinx_tamed.meshes.blocks import block_of, block_partitioner
 from dolfinx_tamed.meshes.child import run_reader
 from dolfinx_tamed.meshes.clean import Simplices, clean
 from dolfinx_tamed.meshes.curved import checked_degree, onto_sphere
 from dolfinx_tamed.meshes.distribute import distribute
+from dolfinx_tamed.meshes.refine import checked_refinements, refined
 
 type PerAxis = float | Sequence[float] | np.ndarray | None
 
@@ -28,6 +29,7 @@ _GRIDS = {"interval": 1, "rectangle": 2, "box": 3}
 # fitted to gmsh's meshes.
 _UNSTRUCTURED = {"disk": (2, 3.63, 4.5), "ball": (3, 2.95, 9.5), "lshape": (2, 3.46, 5.5)}
 _ROUND = ("disk", "ball")
+_LARGE = 50_000  # squares or cubes, from which DOLFINx's own box takes time worth saving
 SHAPES = (*_GRIDS, *_UNSTRUCTURED)
 
 
@@ -57,6 +59,7 @@ def create_shape(
     upper: PerAxis = None,
     size: float | None = None,
     degree: int = 1,
+    refine: int = 0,
 ) -> Mesh:
     """Mesh a built-in domain with simplices, alike on any number of ranks. Collective.
 
@@ -71,6 +74,8 @@ def create_shape(
         size: The edge length that gmsh aims for (its `Mesh.MeshSizeMax`).
         degree: That of the elements that the mesh is for: 1, 2 or 3. The disk and the ball get
             curved cells of this degree, without which the error would stay of order h².
+        refine: How many times every edge is halved, after the mesh is distributed. New vertices
+            on the boundary of the disk and the ball move onto the true surface.
 
     Returns:
         The mesh, without ghost cells.
@@ -78,11 +83,14 @@ def create_shape(
     Raises:
         InputError: An argument is missing, is wrong, or does not apply to the shape.
     """
-    plan = _plan(shape, cells, lower, upper, size)
-    degree = checked_degree(degree)
+    degree, refine = checked_degree(degree), checked_refinements(refine)
+    plan = _plan(shape, cells, lower, upper, size, refine)
     if isinstance(plan, _Unstructured):
-        return distribute(comm, lambda: plan.mesh(degree), f"mesh.size = {size}")[0]
+        coarse = distribute(comm, lambda: plan.mesh(1 if refine else degree), f"mesh.size = {size}")
+        return refined(coarse[0], refine, degree * (plan.shape in _ROUND)) if refine else coarse[0]
     corners = np.array([plan.lower, plan.upper])
+    if len(plan.cells) > 1 and math.prod(plan.cells) > _LARGE:
+        return block_of(comm, plan.cells, corners).to_mesh()
     options: dict[str, Any] = {"dtype": np.float64, "ghost_mode": GhostMode.none}
     if comm.size > 1:
         options["partitioner"] = block_partitioner(plan.cells)
@@ -99,13 +107,14 @@ def estimate_size(
     lower: PerAxis = None,
     upper: PerAxis = None,
     size: float | None = None,
+    refine: int = 0,
 ) -> tuple[int, int]:
     """The dimension and about the vertex count that `create_shape` gives, without the work.
 
     Raises:
         InputError: Where `create_shape` does.
     """
-    plan = _plan(shape, cells, lower, upper, size)
+    plan = _plan(shape, cells, lower, upper, size, refine := checked_refinements(refine))
     if isinstance(plan, _Grid):
         return len(plan.cells), math.prod(n + 1 for n in plan.cells)
     dim, inside, boundary = _UNSTRUCTURED[plan.shape]
@@ -113,11 +122,11 @@ def estimate_size(
     # absurdly small size.
     per_unit = 1 / Fraction(min(plan.size, 0.2 * math.sqrt(dim)))
     count = (Fraction(inside) * per_unit + Fraction(boundary)) * per_unit ** (dim - 1)
-    return dim, math.ceil(count)
+    return dim, math.ceil(count) * 2 ** (dim * refine)
 
 
 def _plan(
-    shape: str, cells: PerAxis, lower: PerAxis, upper: PerAxis, size: float | None
+    shape: str, cells: PerAxis, lower: PerAxis, upper: PerAxis, size: float | None, refine: int
 ) -> _Grid | _Unstructured:
     name = str(shape).strip().lower()
     if name not in SHAPES:
@@ -126,7 +135,8 @@ def _plan(
     if name in _GRIDS:
         if size is not None:
             raise _wrong("size", size, f"the {name} takes cells, not size.")
-        return _grid(name, cells, 0 if lower is None else lower, 1 if upper is None else upper)
+        ends = 0 if lower is None else lower, 1 if upper is None else upper
+        return _grid(name, cells, *ends, refine)
     for key, value in {"cells": cells, "lower": lower, "upper": upper}.items():
         if value is not None:
             raise _wrong(key, value, f"the {name} takes only size. Remove {key}.")
@@ -137,7 +147,7 @@ def _plan(
     return _Unstructured(name, float(size))
 
 
-def _grid(name: str, cells: PerAxis, lower: PerAxis, upper: PerAxis) -> _Grid:
+def _grid(name: str, cells: PerAxis, lower: PerAxis, upper: PerAxis, refine: int) -> _Grid:
     if cells is None:
         raise InputError(f"mesh.cells is missing: the {name} needs it, as in cells = 64.")
     counts = _per_axis("cells", cells, name)
@@ -145,6 +155,7 @@ def _grid(name: str, cells: PerAxis, lower: PerAxis, upper: PerAxis) -> _Grid:
         raise _wrong("cells", cells, "each count must be a whole number.")
     if min(counts) < 1:
         raise _wrong("cells", cells, "each count must be at least 1.")
+    counts = [n * 2**refine for n in counts]  # halving every edge of a grid gives the finer grid
     low, high = _per_axis("lower", lower, name), _per_axis("upper", upper, name)
     for a, b, n in zip(low, high, counts, strict=True):
         if not a < b:

@@ -12,6 +12,7 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.values import as_list, choice, function_tree
+from dolfinx_tamed.space.facets import count_distinct
 from dolfinx_tamed.space.geometry import AXES, FACES, Geometry
 from dolfinx_tamed.space.nodes import FREE, Nodes
 
@@ -89,7 +90,8 @@ def _select(geometry: Geometry, name: str) -> NDArray[np.bool_]:
     if name in geometry.groups or len(alike) == 1:
         group = name if name in geometry.groups else alike[0]
         chosen = geometry.in_group(group)
-        if geometry.comm.allreduce(int(chosen.sum())) < len(geometry.groups[group]):
+        size = count_distinct(geometry.comm, geometry.groups[group])
+        if geometry.comm.allreduce(int(chosen.sum())) < size:
             raise InputError(
                 f"boundary.{name}: this group has facets inside the domain. Conditions apply to "
                 "the boundary only, so give its outer facets a group of their own."

@@ -110,16 +110,24 @@ def _piece(u: fem.Function) -> tuple[Any, ...]:
     numbers = np.array(shape.input_global_indices)
     cells = np.array(domain.topology.original_cell_index[:owned]), numbers[shape.dofmaps[0][:owned]]
     places, dofs = _places(u)
-    return *cells, numbers, shape.x[:, : shape.dim], places, u.x.array[dofs]
+    return (
+        *cells,
+        numbers,
+        shape.x[:, : shape.dim],
+        places,
+        u.x.array[dofs],
+        getattr(domain, "groups", {}),
+    )
 
 
 def _join(u: fem.Function, pieces: list[tuple[Any, ...]]) -> Packed:
-    order, cells, numbers, x, places, held = map(np.concatenate, zip(*pieces, strict=True))
+    *arrays, parts = zip(*pieces, strict=True)
+    order, cells, numbers, x, places, held = map(np.concatenate, arrays)
     points = np.zeros((numbers.max() + 1, x.shape[1]))
     values = np.zeros((places.max() + 1, *held.shape[1:]))
     points[numbers], values[places] = x, held
     domain = u.function_space.mesh
     cmap = domain.geometry.cmaps[0]
     element = domain.topology.cell_name(), cmap.degree, int(cmap.variant)
-    groups = getattr(domain, "groups", {})
+    groups = {k: np.unique(np.vstack([part[k] for part in parts]), axis=0) for k in parts[0]}
     return Packed(element, groups, cells[np.argsort(order)], points, values, _degree(u))

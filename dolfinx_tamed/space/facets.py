@@ -4,10 +4,14 @@ A facet is known by a 64-bit key, the product of odd hashes of its vertices. An 
 belongs to two cells, so its key cancels when the keys around a vertex are combined by XOR.
 """
 
+from collections.abc import Mapping
+
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
+
+from dolfinx_tamed.space.exchange import Route
 
 _CHUNK = 1 << 15  # cells at a time, so that the temporaries stay in the cache
 
@@ -43,16 +47,38 @@ def exterior_sides(
     return near[found // corners], found % corners
 
 
+def facets_among(
+    cells: NDArray[np.int32], numbers: NDArray[np.int64], groups: Mapping[str, NDArray[np.uint64]]
+) -> dict[str, NDArray[np.int32]]:
+    """For each group of keys, the local vertices of those facets of these cells that are in it."""
+    if not groups:
+        return {}
+    corners, hashes = cells.shape[1], _hash(numbers)
+    sides = [[j for j in range(corners) if j != i] for i in range(corners)]
+    wanted, found = np.unique(np.concatenate(list(groups.values()))), [cells[:0, 1:]]
+    for start in range(0, len(cells) if len(wanted) else 0, _CHUNK):
+        facets = cells[start : start + _CHUNK, sides].reshape(-1, corners - 1)
+        keys = hashes[facets].prod(axis=1)
+        found.append(facets[wanted.take(np.searchsorted(wanted, keys), mode="clip") == keys])
+    facets = np.vstack(found)
+    keys, first = np.unique(facet_keys(numbers[facets]), return_index=True)
+    return {name: facets[first[np.isin(keys, group)]] for name, group in groups.items()}
+
+
+def count_distinct(comm: MPI.Comm, keys: NDArray[np.uint64]) -> int:
+    """Over all ranks."""
+    return int(comm.allreduce(len(np.unique(to_judges(comm, keys).send(keys)))))
+
+
 def _occurs_once(comm: MPI.Comm, keys: NDArray[np.uint64]) -> NDArray[np.bool_]:
-    """Send each key to a rank that its value picks, and count it there."""
-    judge = (keys >> np.uint64(32)) % np.uint64(comm.size)
-    sent = [np.flatnonzero(judge == rank) for rank in range(comm.size)]
-    received = comm.alltoall([keys[indices] for indices in sent])
-    _, inverse, counts = np.unique(np.concatenate(received), False, True, True)
-    verdicts = np.split(counts[inverse] == 1, np.cumsum([len(r) for r in received])[:-1])
-    once = np.empty(len(keys), bool)
-    once[np.concatenate(sent)] = np.concatenate(comm.alltoall(verdicts))
-    return once
+    route = to_judges(comm, keys)
+    _, inverse, counts = np.unique(route.send(keys), False, True, True)
+    return route.reply(counts[inverse] == 1)
+
+
+def to_judges(comm: MPI.Comm, keys: NDArray[np.uint64]) -> Route:
+    """To a rank that the key's value picks, where all its copies meet."""
+    return Route(comm, (keys >> np.uint64(32)).astype(np.int64) % comm.size)
 
 
 def _hash(numbers: NDArray[np.int64]) -> NDArray[np.uint64]:

@@ -28,7 +28,7 @@ class Geometry:
         box: The bounding box of the vertices, as rows of lower and upper corner. A refined mesh
             keeps its ancestor's, so that both have the same sines.
         axes: The axes along which the mesh extends.
-        groups: Keys of the facets in each named group.
+        groups: Keys of the facets in each named group: at least those of this rank's cells.
     """
 
     def __init__(self, domain: mesh.Mesh, facet_tags: mesh.MeshTags | None = None) -> None:
@@ -107,8 +107,11 @@ class Geometry:
 
     def volumes(self) -> NDArray[np.float64]:
         """The measure of each owned cell, taken as straight."""
-        edges = self.x[self.cells[:, 1:]] - self.x[self.cells[:, :1]]
-        return np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1))) / math.factorial(self.dim)
+        squares = [np.empty(0)]
+        for cells in self._chunks():
+            edges = self.x[cells[1:].T] - self.x[cells[:1].T]
+            squares.append(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
+        return np.sqrt(np.concatenate(squares)) / math.factorial(self.dim)
 
     def _chunks(self) -> Iterator[NDArray[np.int32]]:
         for start in range(0, len(self.cells), 1 << 14):
@@ -121,9 +124,9 @@ class Geometry:
             raise InputError(f"facet_tags has dimension {tags.dim}: facets have {self.dim - 1}.")
         self.mesh.topology.create_connectivity(tags.dim, self.dim)
         points = mesh.entities_to_geometry(self.mesh, tags.dim, tags.indices)[:, : self.dim]
-        rows = np.vstack(self.comm.allgather(self.mesh.geometry.input_global_indices[points]))
-        values = np.concatenate(self.comm.allgather(np.array(tags.values)))
-        return {str(value): rows[values == value] for value in np.unique(values)}
+        rows, values = self.mesh.geometry.input_global_indices[points], np.array(tags.values)
+        names = np.unique(np.concatenate(self.comm.allgather(np.unique(values))))
+        return {str(value): rows[values == value] for value in names}
 
 
 def with_ghosts(index_map: Any, owned: NDArray[Any]) -> NDArray[Any]:

@@ -12,8 +12,9 @@ class GroupedMesh(Mesh):
 
     Attributes:
         groups: For each group, its facets as rows of vertex numbers, in the numbering of
-            `geometry.input_global_indices`. Every rank holds all of them. A group appears
-            under its name and, if it has one, under its number written as text.
+            `geometry.input_global_indices`. Every rank holds all of them, unless the mesh was
+            refined or read in parallel: then it has those of its own cells. A group appears under
+            its name and, if it has one, under its number written as text.
         coarse_box: Only on a refinement of curved cells: the box of the mesh that it came from.
     """
 

@@ -15,6 +15,7 @@ from dolfinx import fem, graph, mesh
 from numpy.typing import NDArray
 
 from dolfinx_tamed.space import cell_maps
+from dolfinx_tamed.space.facets import facets_among
 from dolfinx_tamed.space.geometry import Geometry, with_ghosts
 from dolfinx_tamed.space.grouped import GroupedMesh
 from dolfinx_tamed.space.nodes import Nodes
@@ -54,16 +55,15 @@ class Refinement:
         mine = np.r_[: coarse.owned, size : size + edge_map.size_local]
         gdim = coarse.mesh.geometry.dim
         x = coarse.x[self._pairs[mine], :gdim].sum(axis=1) / 2
-        cells = self._children(_oriented(coarse) if coarse.dim == 3 else coarse.cells)
+        cells = self._children(
+            oriented(coarse.x, coarse.cells) if coarse.dim == 3 else coarse.cells
+        )
         element = basix.ufl.element("Lagrange", coarse.mesh.basix_cell(), 1, shape=(gdim,))
         fine = _in_place(comm, cells, element, x)
         if coarse.is_curved:
             fine = self._bend(Geometry(fine))
-        groups = {
-            name: np.vstack(comm.allgather(self._children(coarse.facets[coarse.in_group(name)])))
-            for name in coarse.groups
-        }
-        self.mesh = GroupedMesh(fine, groups)
+        own = facets_among(coarse.cells, coarse.numbers, coarse.groups)
+        self.mesh = GroupedMesh(fine, {name: self._children(rows) for name, rows in own.items()})
         if coarse.is_curved:
             self.mesh.coarse_box = coarse.box
 
@@ -109,7 +109,7 @@ class Refinement:
         cell, place = cell_maps.first_places(dofmap.list, owned + count)
         shares = cell_maps.barycentric(mapping.points)
         parent, points = self._in_parent(straight, cell[:owned], shares[place[:owned]])
-        corners = np.eye(straight.dim + 1)[_table(straight.dim + 1), 1:].mean(axis=2)
+        corners = np.eye(straight.dim + 1)[child_table(straight.dim + 1), 1:].mean(axis=2)
         x = cell_maps.push_forward(coarse, parent, points, np.vstack([*shares @ corners]))
         cells = dofmap.index_map.local_to_global(dofmap.list.ravel()).reshape(dofmap.list.shape)
         vertices = _find(self._numbers, straight.numbers[straight.cells])
@@ -121,12 +121,12 @@ class Refinement:
 
     def _children(self, simplices: NDArray[np.int32]) -> NDArray[np.int64]:
         corners = simplices.shape[1]
-        pairs = np.sort(simplices[:, _table(corners)], axis=-1)
+        pairs = np.sort(simplices[:, child_table(corners)], axis=-1)
         key = np.array([self._size, 1])
         return self._numbers[_find(self._pairs @ key, pairs @ key)].reshape(-1, corners)
 
 
-def _table(corners: int) -> NDArray[np.int64]:
+def child_table(corners: int) -> NDArray[np.int64]:
     """For each corner of each child, the two corners of the parent that it lies between."""
     return np.array([[list(map(int, p)) for p in c.split()] for c in _CHILDREN[corners].split(",")])
 
@@ -152,14 +152,13 @@ def _edges(geometry: Geometry) -> tuple[Any, NDArray[np.int32]]:
     return topology.index_map(1), vertex[topology.connectivity(1, 0).array].reshape(-1, 2)
 
 
-def _oriented(geometry: Geometry) -> NDArray[np.int32]:
+def oriented(x: NDArray[np.float64], cells: NDArray[np.int32]) -> NDArray[np.int32]:
     """Tetrahedra with their shortest inner diagonal at 02–13, and ties broken by position.
 
     A box of DOLFINx then refines to the box with twice the cells.
     """
-    x = geometry.x
     height = x[:, 0] + x[:, 1] * 1.0123456789 + x[:, 2] * 1.0314159265
-    cells = np.take_along_axis(geometry.cells, np.argsort(height[geometry.cells], axis=1), axis=1)
+    cells = np.take_along_axis(cells, np.argsort(height[cells], axis=1), axis=1)
     lengths = np.empty((len(cells), 3))
     for k, (a, b, c, d) in zip(itertools.count(), _DIAGONALS):
         diagonal = x[cells[:, a]] + x[cells[:, c]] - x[cells[:, b]] - x[cells[:, d]]

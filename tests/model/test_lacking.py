@@ -48,7 +48,6 @@ def run(tmp_path, setting):
         ("boundary.xmin={flux = 2}", "flux and Robin"),
         ("boundary.xmin=Robin", "flux and Robin"),
         ("fields.v.f=v", "systems"),
-        ("mesh.refine=1", "refinement"),
         ("mesh.surface=true", "curved surfaces"),
         ("mesh.shape=Sphere", "the surface of a sphere"),
         ("passage.target=1", "first-passage"),
