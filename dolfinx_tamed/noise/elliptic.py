@@ -42,7 +42,8 @@ class EllipticNoise(Noise):
         from dolfinx_tamed.native.cholesky import add_solve
 
         matrices, size = self.problem.matrices, len(target)
-        source, load = normals, self._load
+        source, load = normals, sp.csr_array(self._load, copy=True)
+        load.sum_duplicates()
         for stage in self._stages:
             result = target if stage is self._stages[-1] else program.allocate(size)
             terms = [result] if len(stage) == 1 else [program.allocate(size) for _ in stage]

@@ -132,21 +132,24 @@ def _resolution(
 def _rule(problem: Problem) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The nodes with their weights; on a large mesh, merged into the cells of a coarser grid."""
     nodes, geometry = problem.nodes, problem.geometry
-    table = nodes.gather(np.vstack([nodes.x, problem.matrices.weights]))
-    rule = None if table is None else (table[:3], table[3])
-    if table is not None and nodes.total > MAX_POINTS:
-        x, weights = table[:3], table[3]
-        side = (problem.matrices.measure / MAX_POINTS) ** (1 / geometry.dim) * 1.0123456789
-        while True:
-            cell = np.floor((x - geometry.box[0][:, None]) / side + 1e-3).astype(np.int64)
-            cell -= cell.min(axis=1, initial=0)[:, None]  # curved cells bulge out of the box
-            _, member = np.unique(np.ravel_multi_index(cell, cell.max(axis=1) + 1), False, True)
-            if member.max() < MAX_POINTS:
-                break
-            side *= 1.05
-        merged = np.bincount(member, weights)
-        rule = np.array([np.bincount(member, weights * row) for row in x]) / merged, merged
-    return problem.comm.bcast(rule)
+    comm, x, weights = problem.comm, nodes.x, problem.matrices.weights
+    if nodes.total <= MAX_POINTS:
+        table = np.hstack(comm.allgather(nodes.blocks.collect(np.vstack([x, weights]))))
+        return table[:3], table[3]
+    side = (problem.matrices.measure / MAX_POINTS) ** (1 / geometry.dim) * 1.0123456789
+    while True:
+        cell = np.floor((x - geometry.box[0][:, None]) / side + 1e-3).astype(np.int64)
+        cell -= np.min(comm.allgather(cell.min(axis=1, initial=0)), axis=0)[:, None]  # may bulge
+        shape = np.max(comm.allgather(cell.max(axis=1, initial=0)), axis=0) + 1
+        keys = np.ravel_multi_index(cell, shape)
+        used = np.unique(np.concatenate(comm.allgather(np.unique(keys))))
+        if len(used) <= MAX_POINTS:
+            break
+        side *= 1.05
+    member = np.searchsorted(used, keys)
+    sums = [np.bincount(member, weights * row, len(used)) for row in (*x, 1)]
+    table = comm.bcast(comm.reduce(np.array(sums, float)))  # the same bits on every rank
+    return table[:3] / table[3], table[3]
 
 
 def _distances(

@@ -12,6 +12,7 @@ from dolfinx_tamed.native.compiler import ffi, kernels, pointer
 from dolfinx_tamed.native.program import Program, Slots
 
 MAX_SAMPLE = 2**32 - 1
+MAX_NORMALS = 2**33  # in one step
 MAX_STEPS = 2**47
 _INITIAL_DATA = 0x4000  # added to a stream's number for its random initial data
 
@@ -48,6 +49,7 @@ class Normals:
 
     def __init__(self, indices: NDArray[np.int64]) -> None:
         pairs, pair = np.unique(indices // 2, return_inverse=True)
+        assert pairs.max(initial=0) < MAX_NORMALS / 2
         self._pairs = pairs.astype(np.uint32)
         self._places = pair + len(pairs) * (indices % 2)
         self._samples = np.zeros_like(self._pairs)

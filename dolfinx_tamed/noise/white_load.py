@@ -4,14 +4,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.noise.streams import MAX_NORMALS
 from dolfinx_tamed.space.cell_maps import cell_masses
 from dolfinx_tamed.space.dofs import Dofs
 from dolfinx_tamed.space.geometry import Geometry
 from dolfinx_tamed.space.nodes import Nodes
 from dolfinx_tamed.space.sorting import rank_by
 
-type Load = tuple[NDArray[np.int64], sp.csr_array]
+type Load = tuple[NDArray[np.int64], sp.csc_array]
 
 _CHUNK = 1 << 10  # curved cells at a time, which bounds the memory
 
@@ -27,16 +29,16 @@ def white_load(problem: Problem, lumped: bool) -> Load:
         return _cell_by_cell(nodes)
     rows, d = nodes.count + nodes.index_map.num_ghosts, geometry.dim
     own = np.sqrt(problem.matrices.weights / (1 if lumped else d + 2))
-    places = np.arange(nodes.count)
-    diagonal = sp.csr_array((own, (places, places)), shape=(rows, nodes.count))
+    places = np.arange(nodes.count, dtype=np.int32)
     if lumped:
-        return nodes.labels, diagonal
-    shared = np.sqrt(geometry.volumes() / ((d + 1) * (d + 2))).repeat(d + 1)
-    starts = np.arange(0, len(shared) + 1, d + 1)
-    columns = (shared, nodes.of_dof[geometry.cells].ravel(), starts)
-    cells = sp.csc_array(columns, shape=(rows, len(geometry.cells)))
-    labels = nodes.total + _cell_labels(geometry)
-    return np.concatenate([nodes.labels, labels]), sp.csr_array(sp.hstack([diagonal, cells]))
+        return nodes.labels, sp.csc_array((own, (places, places)), shape=(rows, nodes.count))
+    labels = np.concatenate([nodes.labels, nodes.total + _cell_labels(geometry, 1, nodes.total)])
+    shared = np.sqrt(geometry.volumes() / ((d + 1) * (d + 2)))
+    values = np.concatenate([own, shared.repeat(d + 1)])
+    starts = np.r_[places, nodes.count : len(values) + 1 : d + 1]
+    starts = starts.astype(np.int32 if len(values) < 2**31 else np.int64)
+    columns = values, np.concatenate([places, nodes.of_dof[geometry.cells].ravel()]), starts
+    return labels, sp.csc_array(columns, shape=(rows, len(labels)))
 
 
 def _cell_by_cell(nodes: Nodes) -> Load:
@@ -51,7 +53,7 @@ def _cell_by_cell(nodes: Nodes) -> Load:
     shape = (nodes.count + nodes.index_map.num_ghosts, count * size)
     load = sp.csc_array((columns.ravel(), rows.ravel(), np.arange(0, rows.size + 1, size)), shape)
     load.sum_duplicates()  # a cell may reach across a whole period
-    return (size * _cell_labels(dofs.geometry)[:, None] + np.arange(size)).ravel(), load.tocsr()
+    return (size * _cell_labels(dofs.geometry, size)[:, None] + np.arange(size)).ravel(), load
 
 
 def _roots(dofs: Dofs) -> NDArray[np.float64]:
@@ -67,6 +69,12 @@ def _root(matrices: NDArray[np.float64]) -> NDArray[np.float64]:
     return vectors * np.sqrt(values)[..., None, :] @ vectors.swapaxes(-1, -2)
 
 
-def _cell_labels(geometry: Geometry) -> NDArray[np.int64]:
+def _cell_labels(geometry: Geometry, each: int, others: int = 0) -> NDArray[np.int64]:
+    """For so many normals on each cell, and so many others."""
+    if (count := each * geometry.comm.allreduce(len(geometry.cells)) + others) > MAX_NORMALS:
+        raise InputError(
+            f"This noise needs {count:.3g} normals a step on this mesh, and the limit is "
+            f'{MAX_NORMALS:.3g}. Use a coarser mesh, or white noise with assembly = "lumped".'
+        )
     centres = [np.sort(row[geometry.cells], axis=1).sum(axis=1) for row in geometry.x.T]
     return rank_by(geometry.comm, np.array(centres))

@@ -52,6 +52,21 @@ class Route:
         return result.reshape(*shape, result.shape[1])
 
 
+def to_boxes(comm: MPI.Comm, points: Array, own: Array, slack: float) -> tuple[Route, Array]:
+    """A route for each of these rows to every rank that may have it among its `own`.
+
+    Returns also the row of each item, since one may go to several ranks, or to none.
+    """
+
+    def box(rows: Array) -> Array:
+        return np.array([rows.min(0, initial=np.inf) - slack, rows.max(0, initial=-np.inf) + slack])
+
+    (low, high), boxes = box(points), np.array(comm.allgather(box(own)))
+    near = np.flatnonzero(np.all((boxes[:, 0] <= high) & (low <= boxes[:, 1]), axis=1))
+    inside = [np.flatnonzero(np.all((a <= points) & (points <= b), axis=1)) for a, b in boxes[near]]
+    return Route(comm, near.repeat(list(map(len, inside)))), np.concatenate([near[:0], *inside])
+
+
 class Blocks:
     """Items with numbers below `total`, in the order of those, cut into a block for each rank.
 

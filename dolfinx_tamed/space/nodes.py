@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+from petsc4py import PETSc
+
 import dolfinx
 import numpy as np
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
+from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.space.dofs import Dofs
 from dolfinx_tamed.space.exchange import Blocks, Route
 from dolfinx_tamed.space.geometry import with_ghosts
@@ -65,7 +68,12 @@ class Nodes:
         sizes = np.array(self.comm.allgather((self.count, self.free)))
         self.starts, self.free_starts = np.vstack([[0, 0], sizes.cumsum(axis=0)]).T
         self.total, self.total_free = int(self.starts[-1]), int(self.free_starts[-1])
-        self.index_map, self.of_dof = self._index(self._global_numbers(twin - first))
+        if self.total > np.iinfo(PETSc.IntType).max:
+            raise InputError(
+                f"The mesh has {self.total:.3g} nodes, more than this PETSc can count. Use one "
+                "that is built with 64-bit indices."
+            )
+        self.index_map, self.of_dof = self._index(self._global_numbers(twin))
         self.space = self._space()
         self._buffer, self._on_dofs = la.vector(self.index_map), la.vector(dofs.index_map)
 
@@ -116,29 +124,17 @@ class Nodes:
         scattered = self.dofs.numbers[self.dof] * 0.6180339887498949 % 1
         return np.flatnonzero(scattered * self.total < count)
 
-    def gather(self, values: NDArray[Any]) -> NDArray[Any] | None:
-        """On rank 0, all nodal values in the order of `labels`. Nodes are the last axis."""
-        order, pieces = self._sorted, self.comm.gather(values)
-        return None if pieces is None else np.concatenate(pieces, axis=-1)[..., order]
-
-    @cached_property
-    def _sorted(self) -> NDArray[np.int64] | None:
-        labels = self.comm.gather(self.labels)
-        return None if labels is None else np.argsort(np.concatenate(labels))
-
     def _global_numbers(self, twin: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The global node of each degree of freedom, from its twin's local index."""
+        """The global node of each degree of freedom, from its twin's global index."""
         dofs = self.dofs
         counted = la.vector(dofs.index_map, dtype=np.int64)
         counted.array[self.dof] = 1 + self.starts[self.comm.rank] + np.arange(self.count)
         counted.scatter_reverse(la.InsertMode.add)
         numbers = counted.array[: dofs.owned].astype(np.int64) - 1
         if self.periodic:
-            first, copies = dofs.index_map.local_range[0], np.flatnonzero(numbers < 0)
-            wanted = np.unique(np.concatenate(self.comm.allgather(twin[copies] + first))) - first
-            mine = wanted[(wanted >= 0) & (wanted < dofs.owned)]
-            answers = np.concatenate(self.comm.allgather(numbers[mine]))
-            numbers[copies] = answers[np.searchsorted(wanted, twin[copies])]
+            copies = np.flatnonzero(numbers < 0)
+            route, asked = _to_owners(dofs, twin[copies])
+            numbers[copies] = route.reply(numbers[asked])
         return with_ghosts(dofs.index_map, numbers)
 
     def _index(self, numbers: NDArray[np.int64]) -> tuple[Any, NDArray[np.int32]]:
@@ -175,6 +171,13 @@ def _lowest_holder(dofs: Dofs) -> NDArray[np.int64]:
     return lowest
 
 
+def _to_owners(dofs: Dofs, indices: NDArray[np.int64]) -> tuple[Route, NDArray[np.int64]]:
+    """A route for these global degrees of freedom, and the local ones that arrive on it."""
+    comm, (first, end) = dofs.geometry.comm, dofs.index_map.local_range
+    route = Route(comm, np.searchsorted(comm.allgather(end), indices + 1))
+    return route, route.send(indices) - first
+
+
 def _by_neighbours(dofs: Dofs) -> NDArray[np.int64]:
     """Keys that keep DOLFINx's small bandwidth, but put rows of like length side by side."""
     cells = np.bincount(dofs.cells.ravel(), minlength=len(dofs.x))
@@ -189,10 +192,6 @@ def _dirichlet_parts(
     fixed = facet_part != FREE
     indices = twin[dofs.facets[fixed]].ravel()
     parts = np.repeat(facet_part[fixed], dofs.facets.shape[1])
-    owner = np.searchsorted(
-        dofs.geometry.comm.allgather(dofs.index_map.local_range[1]), indices + 1
-    )
-    sent = [(indices[owner == r], parts[owner == r]) for r in range(dofs.geometry.comm.size)]
-    for indices, parts in dofs.geometry.comm.alltoall(sent):
-        np.maximum.at(part, indices - dofs.index_map.local_range[0], parts)
+    route, asked = _to_owners(dofs, indices)
+    np.maximum.at(part, asked, route.send(parts))
     return part

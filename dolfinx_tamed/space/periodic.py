@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.space.dofs import Dofs
+from dolfinx_tamed.space.exchange import to_boxes
 from dolfinx_tamed.space.facets import facet_keys
 from dolfinx_tamed.space.geometry import AXES
 
@@ -28,18 +29,22 @@ def twins(dofs: Dofs, axes: Sequence[int]) -> NDArray[np.int64]:
         raise InputError(f"{label}: the mesh must be a box that extends along these axes.")
     low, high = (abs(x - end)[:, axes] <= geometry.tolerance[axes] for end in geometry.box)
     stands = low.any(axis=1) & ~high.any(axis=1) & (np.arange(len(x)) < dofs.owned)
-    candidates = np.vstack(comm.allgather(x[stands]))
     copies = np.flatnonzero(high.any(axis=1))
     images = x[copies]
     images[:, axes] = np.where(high[copies], geometry.box[0, axes], images[:, axes])
-    distance, nearest = KDTree(candidates).query(images)
+    slack, found = geometry.tolerance.max(), np.full(len(copies), -1)
+    route, asked = to_boxes(comm, images, x[stands], slack)
+    distance, nearest = KDTree(x[stands]).query(route.send(images[asked].T).T)
+    distance, nearest = route.reply(distance), route.reply(index[stands][nearest])
+    order = np.argsort(-distance)[np.sum(distance > slack) :]  # so that the nearest comes last
+    found[asked[order]] = nearest[order]
     surplus = comm.allreduce(low[: dofs.owned].sum(0) - high[: dofs.owned].sum(0))
-    if comm.allreduce(int(np.sum(distance > geometry.tolerance.max()))) or np.any(surplus):
+    if comm.allreduce(int(np.sum(found < 0))) or np.any(surplus):
         raise InputError(
             f"{label}: the vertices of opposite faces do not match. Mesh them as copies of each "
             "other (Periodic in gmsh), or use a built-in shape."
         )
-    index[copies] = np.concatenate(comm.allgather(index[stands]))[nearest]
+    index[copies] = found
     if dofs.degree > 1 and not all(_facets_match(dofs, index, axis) for axis in axes):
         raise InputError(
             f"{label}: opposite faces are cut into different triangles, which costs mesh.degree = "

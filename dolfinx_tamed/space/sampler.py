@@ -2,6 +2,7 @@
 
 import weakref
 import zlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -54,9 +55,9 @@ class Sampler:
         values = self._at(points.reshape(-1, 3))
         return np.broadcast_to(values.reshape(points.shape[:-1]), shape)
 
-    def share(self, points: Array) -> None:
-        """Agree on the values at these rows, which all ranks give, and some may not hold."""
-        totals = self._mesh.comm.allreduce(np.array(self._sums(points)))
+    def share(self, points: Array, total: Callable[[Array], Array]) -> None:
+        """Agree on the values at these rows. `total` sums each column over the ranks."""
+        totals = total(np.array(self._sums(points), float))
         with np.errstate(all="ignore"):
             agreed = dict(zip(map(np.ndarray.tobytes, points), totals[0] / totals[1], strict=True))
         if not agreed.items() <= self._shared.items():

@@ -138,7 +138,7 @@ def test_refinement_keeps_functions_and_no_partition_moves_a_node(cells, order, 
     z = np.cos(coarse.nodes.labels)
     assert square(fine, fine.prolong(coarse, z)) == pytest.approx(square(coarse, z), rel=1e-11)
     for split, whole in zip((coarse, fine), levels(), strict=True):
-        expected = whole.nodes.gather(whole.nodes.x)[:, split.nodes.labels]
+        expected = whole.nodes.blocks.collect(whole.nodes.x)[:, split.nodes.labels]
         np.testing.assert_array_equal(split.nodes.x, expected)
 
 

@@ -1,16 +1,19 @@
 """What a problem's callables and `fem.Function`s need of its mesh, before they are used."""
 
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl, samplers_in
 from dolfinx_tamed.model.values import callables_in
+from dolfinx_tamed.space.dofs import Dofs
 from dolfinx_tamed.space.nodes import Nodes
 
 _STARTS = ("equation.initial", "ergodic.starts")  # `Start` deals with those that are random
@@ -19,7 +22,7 @@ _STARTS = ("equation.initial", "ergodic.starts")  # `Start` deals with those tha
 class Data(dict[str, tuple[Any, Tree]]):
     """By its key, each datum as it was given, and its tree. The methods are collective."""
 
-    _shared: NDArray[np.float64] | None = None
+    _shared: tuple[NDArray[np.int64], NDArray[np.float64]] | None = None
 
     def share(self, key: str, nodes: Nodes) -> None:
         """Let the ranks agree on the values that the datum's functions have now."""
@@ -28,10 +31,12 @@ class Data(dict[str, tuple[Any, Tree]]):
             if self._shared is None:
                 # Where ranks meet, and the spread of nodes that `check` looks at on every rank.
                 spread = nodes.x.T[nodes.labels % max(nodes.total // 200, 1) == 0]
-                own = np.vstack([nodes.dofs.x[nodes.dofs.owned :], spread])
-                self._shared = np.vstack(nodes.comm.allgather(own))
+                holders = _summed(nodes.dofs, np.s_[:], np.ones((1, len(nodes.dofs.x))))[0]
+                self._shared = np.flatnonzero(holders > 1), np.vstack(nodes.comm.allgather(spread))
             sampler.function.x.scatter_forward()
-            sampler.share(self._shared)
+            meeting, spread = self._shared
+            sampler.share(nodes.dofs.x[meeting], partial(_summed, nodes.dofs, meeting))
+            sampler.share(spread, nodes.comm.allreduce)
 
     def examine(self, key: str, nodes: Nodes) -> None:
         """Try a callable at some nodes, and warn if the result would not be the problem's alone."""
@@ -52,3 +57,13 @@ class Data(dict[str, tuple[Any, Tree]]):
                     "rank's points. So the result depends on the number of ranks. Create the mesh "
                     "on MPI.COMM_SELF."
                 )
+
+
+def _summed(dofs: Dofs, chosen: Any, rows: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Values at some degrees of freedom, each summed over the ranks that have it."""
+    vector = la.vector(dofs.index_map, len(rows))
+    table = vector.array.reshape(-1, len(rows))
+    table[chosen] = rows.T
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return table[chosen].T.copy()
