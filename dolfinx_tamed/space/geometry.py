@@ -107,11 +107,16 @@ class Geometry:
 
     def volumes(self) -> NDArray[np.float64]:
         """The measure of each owned cell, taken as straight."""
-        squares = [np.empty(0)]
+        spans, x = [np.empty(0)], np.ascontiguousarray(self.x.T)
         for cells in self._chunks():
-            edges = self.x[cells[1:].T] - self.x[cells[:1].T]
-            squares.append(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
-        return np.sqrt(np.concatenate(squares)) / math.factorial(self.dim)
+            corners = x.take(cells, axis=1)
+            first, *others = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)
+            span = np.cross(first, others[0], axis=0) if others else first
+            solid = self.dim == 3
+            spans.append(
+                abs((span * others[1]).sum(axis=0)) if solid else np.linalg.norm(span, axis=0)
+            )
+        return np.concatenate(spans) / math.factorial(self.dim)
 
     def _chunks(self) -> Iterator[NDArray[np.int32]]:
         for start in range(0, len(self.cells), 1 << 14):
