@@ -53,8 +53,7 @@ class PointValues:
         self._pieces = _pieces(space) if self._in_pieces else _vtk_order(space)
         self.cell_shape = len(self._cells) * len(self._pieces), self._pieces.shape[1]
         if nodes and degree == 1 and not nodes.periodic:
-            labels = np.empty(self._owned, np.int64)
-            labels[nodes.dof] = nodes.labels
+            labels = with_ghosts(nodes.index_map, nodes.labels)[nodes.of_dof[: self._owned]]
         else:
             labels = _labels(V.mesh, space)
         self.labels = with_ghosts(space.dofmap.index_map, labels)

@@ -33,7 +33,7 @@ class Nodes:
         part: For each of the others, the part of the boundary that sets its value.
         x: Rows of x, y and z.
         grid: The tensor grid that the nodes lie on, if there is one.
-        dof: The degree of freedom at each node.
+        dof: The degree of freedom at each node. Where ranks meet, it may be a ghost in `V`.
         of_dof: The local node, owned or ghost, of each degree of freedom.
         space: The space in this numbering.
     """
