@@ -137,7 +137,8 @@ class Geometry:
 def with_ghosts(index_map: Any, owned: NDArray[Any]) -> NDArray[Any]:
     """Rows for the owned indices of a map, followed by the owners' rows for its ghosts."""
     width = int(np.prod(owned.shape[1:]))
-    vector = la.vector(index_map, width, dtype=owned.dtype)
+    # By name, since DOLFINx refuses the long long that its own integer vectors hold.
+    vector = la.vector(index_map, width, dtype=np.dtype(owned.dtype.name))
     vector.array[: owned.size] = owned.ravel()
     vector.scatter_forward()
     return vector.array.reshape(-1, *owned.shape[1:]).copy()

@@ -130,7 +130,7 @@ class Nodes:
         counted = la.vector(dofs.index_map, dtype=np.int64)
         counted.array[self.dof] = 1 + self.starts[self.comm.rank] + np.arange(self.count)
         counted.scatter_reverse(la.InsertMode.add)
-        numbers = counted.array[: dofs.owned].astype(np.int64) - 1
+        numbers = counted.array[: dofs.owned] - 1
         if self.periodic:
             copies = np.flatnonzero(numbers < 0)
             route, asked = _to_owners(dofs, twin[copies])
