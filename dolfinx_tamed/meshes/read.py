@@ -11,6 +11,7 @@ from dolfinx_tamed.meshes.curved import as_in_file, checked_degree
 from dolfinx_tamed.meshes.distribute import distribute
 from dolfinx_tamed.meshes.formats import choose_reader
 from dolfinx_tamed.meshes.refine import checked_refinements, refined
+from dolfinx_tamed.meshes.sliced import read_sliced
 from dolfinx_tamed.space.grouped import GroupedMesh
 
 
@@ -28,7 +29,7 @@ def read_mesh(
     than simplices are split, with a warning.
 
     Args:
-        path: The file. Only rank 0 opens it.
+        path: The file. Only rank 0 opens it, unless it is a large XDMF file.
         comm: The ranks that share the mesh.
         timeout: Seconds after which the reader is given up as stuck. The default is 600 for
             `.geo` and XDMF, and otherwise 60 and 2 more for each megabyte.
@@ -52,5 +53,5 @@ def read_mesh(
         raw = run_reader(reader, str(file), timeout=usual if timeout is None else timeout)
         return as_in_file(clean(raw), raw, degree)
 
-    domain = GroupedMesh(*distribute(comm, load, os.fspath(path)))
-    return refined(domain, refine) if refine else domain
+    found = read_sliced(comm, path, timeout) or distribute(comm, load, os.fspath(path))
+    return refined(GroupedMesh(*found), refine) if refine else GroupedMesh(*found)

@@ -103,12 +103,16 @@ class XdmfFile:
             raise not_read(f'Reference="{target}"')
         return self._resolved(found)
 
+    def _rows(self, shape: tuple[int, ...]) -> slice | tuple[()]:
+        """The part to read of a dataset: all of it."""
+        return ()
+
     def _dataset(self, name: str, key: str) -> np.ndarray:
         import h5py  # inline files do without it
 
         try:
             # The caller may still have the file open, and locked.
             with h5py.File(beside(self.path, name), "r", locking=False) as file:
-                return np.asarray(file[key])
+                return np.asarray(file[key][self._rows(file[key].shape)])
         except (OSError, KeyError) as error:
             raise Fault(f"{name} is damaged or truncated, or lacks {key}. {COPY_AGAIN}") from error
