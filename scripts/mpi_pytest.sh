@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Run the tests marked `mpi` on several ranks. Usage: scripts/mpi_pytest.sh RANKS [pytest options]
+# Run the tests marked `mpi` on several ranks.
+# Usage: [SOCKETS=1] scripts/mpi_pytest.sh RANKS [pytest options]
 set -euo pipefail
 cd "$(dirname "$0")/.."
 PATH=$PWD/.venv/bin:$PATH
@@ -8,6 +9,16 @@ ranks=${1:?give the number of ranks}
 shift
 logs=$(mktemp -d)
 trap 'rm -rf "$logs"' EXIT
+
+# MPICH's ranks spin while they wait. Where they outnumber the cores, let them sleep.
+if ((ranks > $(getconf _NPROCESSORS_ONLN))); then
+  export MPIR_CVAR_ENABLE_HEAVY_YIELD=${MPIR_CVAR_ENABLE_HEAVY_YIELD:-1}
+fi
+
+# As between machines: MPICH shares no memory, and sends by TCP on the loopback interface.
+if [[ ${SOCKETS:-0} == 1 ]]; then
+  export MPIR_CVAR_NOLOCAL=1 MPIR_CVAR_CH4_NETMOD=ofi FI_PROVIDER=tcp FI_TCP_IFACE=lo
+fi
 
 # Ranks that share a terminal garble each other, so all but rank 0 write to a file.
 # shellcheck disable=SC2016 # each rank expands these itself
