@@ -26,7 +26,11 @@ STAGES = {"set-up": ["setup"], "a step": ["steps"], "frame + checkpoint": ["fram
 def traced(ranks: int, case: Path, settings: Sequence[str]) -> dict:
     """What one_traffic.py reports."""
     with tempfile.TemporaryDirectory() as folder:
-        preload = ["env", f"LD_PRELOAD={traffic.build(Path(folder))}"]
+        preload = [
+            "env",
+            "MPIR_CVAR_ENABLE_HEAVY_YIELD=1",
+            f"LD_PRELOAD={traffic.build(Path(folder))}",
+        ]
         script = [sys.executable, HERE / "one_traffic.py", case, *settings]
         command = ["mpirun", "-n", str(ranks), *preload, *script]
         output = subprocess.run(command, env=ENV, stdout=subprocess.PIPE, check=True).stdout

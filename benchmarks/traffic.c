@@ -2,10 +2,7 @@
  *
  * A collective counts as what its arguments hand over and get back, however MPI routes that, and a
  * receive as the room that it offers. MPI-IO's own messages and one-sided calls are not seen. */
-#define _GNU_SOURCE
-#include <dlfcn.h>
 #include <mpi.h>
-#include <sched.h>
 
 /* Calls in which ranks exchange their own parts, and calls that pool or spread one array. */
 enum { EXCHANGE, POOL };
@@ -141,12 +138,3 @@ CALLS(, int, int)
 #if MPI_VERSION >= 4
 CALLS(_c, MPI_Count, MPI_Aint)
 #endif
-
-/* A waiting rank polls UCX without pause. Where ranks outnumber cores, let another one work. */
-unsigned ucp_worker_progress(void *worker) {
-  static unsigned (*poll)(void *);
-  if (!poll) poll = dlsym(RTLD_NEXT, "ucp_worker_progress");
-  unsigned events = poll(worker);
-  if (!events) sched_yield();
-  return events;
-}

@@ -10,8 +10,8 @@ shift
 logs=$(mktemp -d)
 trap 'rm -rf "$logs"' EXIT
 
-# MPICH's ranks spin while they wait. Where they outnumber the cores, let them sleep.
-if ((ranks > $(getconf _NPROCESSORS_ONLN))); then
+# MPICH's ranks spin while they wait. Where they far outnumber the cores, let them sleep.
+if ((ranks > 2 * $(getconf _NPROCESSORS_ONLN))); then
   export MPIR_CVAR_ENABLE_HEAVY_YIELD=${MPIR_CVAR_ENABLE_HEAVY_YIELD:-1}
 fi
 

@@ -24,7 +24,7 @@ def traced(tmp_path_factory):
         pytest.skip("needs a C compiler, and MPICH's headers in Python's environment")
 
     def launch(ranks, *arguments):
-        preload = ["env", f"LD_PRELOAD={library}"]
+        preload = ["env", "MPIR_CVAR_ENABLE_HEAVY_YIELD=1", f"LD_PRELOAD={library}"]
         done = run(["mpirun", "-n", str(ranks), *preload, sys.executable, *map(str, arguments)])
         assert done.returncode == 0, done.stderr
         return json.loads(done.stdout.splitlines()[-1])

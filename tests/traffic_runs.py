@@ -22,9 +22,11 @@ comm, folder = MPI.COMM_WORLD, Path(sys.argv[1])
 take = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "traffic.py"))["take"]
 
 # A strip, so that a rank's halo stays the same while the long faces grow with the ranks.
+# With a Dirichlet face, check would ask MUMPS, which gathers matrices up to a bound in eigen.py.
 CASE = f"""
 mesh = {{shape = "rectangle", cells = [{500 * comm.size}, 4], upper = [{5 * comm.size}, 0.04]}}
 equation = {{f = "u - u**3", g = 0.1, initial = "sin(x)"}}
+boundary = {{default = "neumann"}}
 scheme = {{dt = 1e-4}}
 run = {{t_end = 2e-4, ranks_per_path = {comm.size}}}
 observables = {{square = "l2**2", point = "at(1, 0.02)"}}
