@@ -51,14 +51,6 @@ def measure() -> dict[str, str]:
         [name, f"{count:,} {what}", *(f"{run['peak'] / 1e6:.0f} MB" for run in pair)]
         for name, what, count, pair in flat
     ]
-    largest = runs[-2]
-    scale = 1e8 / largest["vertices"]
-    projection = (
-        "At the cost a node of the largest run, 10⁸ nodes need "
-        f"{scale * largest['peak'] / 1e9:.0f} GB "
-        f"and {scale * largest['path_step_s']:.1f} core-seconds a step. On 1,000 ranks that is "
-        f"{duration(scale * largest['path_step_s'] / 1000)} a step before any message is sent."
-    )
     return {
         "size": table(
             [
@@ -72,7 +64,6 @@ def measure() -> dict[str, str]:
             rows,
         ),
         "flat": table(["case", "size", "peak memory", "at ten times the size"], growth),
-        "projection": projection,
     }
 
 

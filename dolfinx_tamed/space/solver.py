@@ -205,7 +205,8 @@ def preconditioner(matrices: Matrices, matrix: sp.csr_array) -> dict[str, Any]:
     ratios = np.log(matrix.diagonal() / matrices.weights)
     stiffness = np.exp(comm.allreduce(ratios.sum(), MPI.SUM) / size)
     small = 300_000 if dim == 2 and stiffness > 30 else 1500
-    if dim == 1 or size < small / comm.size**2:
+    # On several ranks each holds the whole factor, so that must stay small.
+    if (dim == 1 and (comm.size == 1 or size < 200_000)) or size < small / comm.size**2:
         prefix = "redundant_" if comm.size > 1 else ""
         ordering = "rcm" if dim == 1 else "nd"
         factor = {f"{prefix}pc_type": "cholesky", f"{prefix}pc_factor_mat_ordering_type": ordering}
