@@ -22,12 +22,7 @@ def measure() -> dict[str, str]:
     runs = [*map(cube, (21, 45, 99, 125)), cube(99, ranks=2)]
     rows = []
     for run in runs:
-        own = run["setup_s"] - run["mesh_s"]
-        times = [
-            duration(run["mesh_s"]),
-            f"{duration(own)} ({own / run['mesh_s']:.0%})",
-            duration(run["path_step_s"]),
-        ]
+        times = map(duration, (run["mesh_s"], run["setup_s"] - run["mesh_s"], run["path_step_s"]))
         rows.append([f"{run['vertices']:,}", run["ranks"], *times, f"{run['peak'] / 1e9:.2f} GB"])
     _draw(runs[:-1])
     flat = [
@@ -56,8 +51,8 @@ def measure() -> dict[str, str]:
             [
                 "nodes",
                 "ranks",
-                "DOLFINx's mesh",
-                "our set-up (share of that)",
+                "mesh",
+"rest of the set-up",
                 "step",
                 "peak memory",
             ],
@@ -70,8 +65,8 @@ def measure() -> dict[str, str]:
 def _draw(runs: list[dict]) -> None:
     figure, nodes = Figure((8, 3.2), 90, layout="constrained"), [run["vertices"] for run in runs]
     left, right = figure.subplots(1, 2)
-    left.loglog(nodes, [run["mesh_s"] for run in runs], "o-", label="DOLFINx's mesh")
-    left.loglog(nodes, [run["setup_s"] - run["mesh_s"] for run in runs], "o-", label="our set-up")
+    left.loglog(nodes, [run["mesh_s"] for run in runs], "o-", label="mesh")
+    left.loglog(nodes, [run["setup_s"] - run["mesh_s"] for run in runs], "o-", label="rest of the set-up")
     left.loglog(nodes, [run["path_step_s"] for run in runs], "o-", label="one step")
     left.set(xlabel="nodes", ylabel="seconds")
     left.legend()

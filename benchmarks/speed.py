@@ -9,6 +9,7 @@ import numpy as np
 from harness import duration, product, script, table
 
 COMMANDS = {"line": "ensemble", "square": "ensemble", "cube": "run", "ball": "run"}
+COMMANDS |= {"refined_ball": "run"}
 # The case, our assembly, the script's flags for that scheme, and our rounds.
 PEERS = [
     ("line", "nodal", ["--scipy"], 3),
@@ -18,7 +19,7 @@ PEERS = [
     ("cube", "quadrature", [], 2),
     ("ball", "quadrature", [], 2),
 ]
-TWO_RANK_TARGETS = {"square": 1.8, "cube": 1.6}
+TWO_RANK_TARGETS = {"square": 1.8, "cube": 1.6, "refined_ball": 1.6}
 
 
 def processor() -> tuple[str, dict[str, str]]:
@@ -60,7 +61,7 @@ def on_two_ranks() -> str:
         ]
         alone, shared = np.min(turns, axis=0)
         ratio = f"**{alone / shared:.2f}×**"
-        rows.append([case, duration(alone), duration(shared), ratio, f"{target}×"])
+        rows.append([case.replace("_", " "), duration(alone), duration(shared), ratio, f"{target}×"])
     return table(["case", "one rank", "two ranks", "ratio", "target"], rows)
 
 
