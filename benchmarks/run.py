@@ -1,6 +1,6 @@
 """Measure everything, and write the tables and plots of docs/performance.md.
 
-    python benchmarks/run.py [drop] [speed] [accuracy] [size] [ranks] [scaling] [waiting]
+    python benchmarks/run.py [SECTION ...]
 
 It takes about half an hour, and needs two idle cores and 10 GB.
 """
@@ -11,7 +11,7 @@ import re
 from pathlib import Path
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-SECTIONS = ["drop", "speed", "accuracy", "size", "ranks", "scaling", "waiting"]
+SECTIONS = ["drop", "speed", "two_ranks", "accuracy", "size", "ranks", "scaling", "waiting"]
 
 
 def main() -> None:

@@ -52,7 +52,7 @@ def measure() -> dict[str, str]:
                 "nodes",
                 "ranks",
                 "mesh",
-"rest of the set-up",
+                "rest of the set-up",
                 "step",
                 "peak memory",
             ],
@@ -66,7 +66,9 @@ def _draw(runs: list[dict]) -> None:
     figure, nodes = Figure((8, 3.2), 90, layout="constrained"), [run["vertices"] for run in runs]
     left, right = figure.subplots(1, 2)
     left.loglog(nodes, [run["mesh_s"] for run in runs], "o-", label="mesh")
-    left.loglog(nodes, [run["setup_s"] - run["mesh_s"] for run in runs], "o-", label="rest of the set-up")
+    left.loglog(
+        nodes, [run["setup_s"] - run["mesh_s"] for run in runs], "o-", label="rest of the set-up"
+    )
     left.loglog(nodes, [run["path_step_s"] for run in runs], "o-", label="one step")
     left.set(xlabel="nodes", ylabel="seconds")
     left.legend()

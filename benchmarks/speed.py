@@ -4,12 +4,9 @@ import platform
 import re
 from pathlib import Path
 
-import numpy as np
-
 from harness import duration, product, script, table
 
 COMMANDS = {"line": "ensemble", "square": "ensemble", "cube": "run", "ball": "run"}
-COMMANDS |= {"refined_ball": "run"}
 # The case, our assembly, the script's flags for that scheme, and our rounds.
 PEERS = [
     ("line", "nodal", ["--scipy"], 3),
@@ -19,7 +16,6 @@ PEERS = [
     ("cube", "quadrature", [], 2),
     ("ball", "quadrature", [], 2),
 ]
-TWO_RANK_TARGETS = {"square": 1.8, "cube": 1.6, "refined_ball": 1.6}
 
 
 def processor() -> tuple[str, dict[str, str]]:
@@ -52,18 +48,5 @@ def beside_scripts() -> str:
     return f"{table(header, rows)}\n\nMeasured on {machine}."
 
 
-def on_two_ranks() -> str:
-    rows = []
-    for case, target in TWO_RANK_TARGETS.items():
-        turns = [  # in turns, since the machine's speed drifts
-            [product(COMMANDS[case], case, ranks=n)["path_step_s"] for n in (1, 2)]
-            for _ in range(2)
-        ]
-        alone, shared = np.min(turns, axis=0)
-        ratio = f"**{alone / shared:.2f}×**"
-        rows.append([case.replace("_", " "), duration(alone), duration(shared), ratio, f"{target}×"])
-    return table(["case", "one rank", "two ranks", "ratio", "target"], rows)
-
-
 def measure() -> dict[str, str]:
-    return {"speed": beside_scripts(), "two ranks": on_two_ranks()}
+    return {"speed": beside_scripts()}

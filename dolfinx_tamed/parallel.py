@@ -29,7 +29,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     if comm.size == 1:
         yield
         return
-    channel = _channel(comm)
+    channel = channel_of(comm)
     error: Exception | None = None
     try:
         yield
@@ -61,7 +61,7 @@ def abort(status: int) -> None:
     MPI.COMM_WORLD.Abort(status)
 
 
-def _channel(comm: MPI.Comm) -> MPI.Comm:
+def channel_of(comm: MPI.Comm) -> MPI.Comm:
     """A private copy of `comm`, on which an error report cannot be taken for data."""
     channel = cast(MPI.Comm | None, comm.Get_attr(_CHANNEL))
     if channel is None:

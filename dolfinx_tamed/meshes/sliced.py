@@ -81,7 +81,7 @@ def _assemble(comm: MPI.Comm, raw: RawMesh) -> _Read:
     size = -(-total // comm.size)
     used = np.zeros(len(raw.points), bool)
     used[Route(comm, vertices // size).send(vertices % size)] = True
-    numbers = (comm.exscan(int(used.sum())) or 0) + np.cumsum(used) - 1
+    numbers = sum(comm.allgather(int(used.sum()))[: comm.rank]) + np.cumsum(used) - 1
 
     x = blocks.fetch(raw.points.T.astype(np.float64)).T
     _require(comm, np.isfinite(x).all())

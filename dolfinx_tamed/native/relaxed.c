@@ -92,17 +92,26 @@ INLINE void tamed_drain(tamed_eight *lanes, double *sum) {
   *lanes = (tamed_eight){0};
 }
 
-/* r = (I + L)^-1 b, for b scaled and multiplied by `factor`. Nothing is left of the last solve. */
-void tamed_relaxed_begin(tamed_relaxed *c, const double *b, double factor, int rest) {
+#define EARLY 0
+#define LATE 2
+
+/* r = b, scaled and multiplied by `factor`. */
+void tamed_relaxed_load(const tamed_relaxed *c, const double *b, double factor) {
+  const tamed_relaxed m = *c;
+  FLUSH_TO_ZERO;
+  if (m.padded > m.n) memset(m.r, 0, m.padded * sizeof *m.r);
+  memset(m.remote + m.starts[LATE], 0, (m.padded - m.starts[LATE]) * sizeof *m.remote);
+  for (int64_t k = 0; k < m.n; k++) m.r[m.places[k]] = b[k] * factor * m.scales[k];
+  RESTORE_MODE;
+}
+
+/* r = (I + L)^-1 r. Nothing is left of the last solve. */
+void tamed_relaxed_begin(tamed_relaxed *c, int turn) {
   FLUSH_TO_ZERO;
   const tamed_relaxed m = *c;
-  const int32_t *lower = rest ? m.cursors[0] : m.lower.indices;
-  if (!rest) {
-    if (m.padded > m.n) memset(m.r, 0, m.padded * sizeof *m.r);
-    for (int64_t k = 0; k < m.n; k++) m.r[m.places[k]] = b[k] * factor * m.scales[k];
-  }
-  for (int64_t first = rest ? m.late : 0; first < (rest ? m.padded : m.late); first += ROWS) {
-    if (rest) AT(m.r) += AT(m.remote);
+  const int32_t *lower = turn == EARLY ? m.lower.indices : m.cursors[0];
+  for (int64_t first = m.starts[turn]; first < m.starts[turn + 1]; first += ROWS) {
+    if (turn == LATE) AT(m.r) += AT(m.remote);
     AT(m.r) -= tamed_slice_times(&m.lower, &lower, first, m.r, 1);
     AT(m.x) = AT(m.p) = AT(m.t) = AT(m.s) = (tamed_eight){0};
   }
@@ -111,17 +120,17 @@ void tamed_relaxed_begin(tamed_relaxed *c, const double *b, double factor, int r
 }
 
 /* Updates x, r and p, and finds t. */
-void tamed_relaxed_backward(tamed_relaxed *c, float alpha, float beta, int rest) {
+void tamed_relaxed_backward(tamed_relaxed *c, int turn, float alpha, float beta) {
   FLUSH_TO_ZERO;
   const tamed_relaxed m = *c;
-  const int32_t *upper = rest ? m.cursors[0] : m.upper.end;
+  const int32_t *upper = turn == LATE ? m.upper.end : m.cursors[0];
   tamed_eight rr = {0};
-  if (!rest) m.sums[0] = 0;
-  const int64_t last = rest ? 0 : m.middle;
-  for (int64_t first = (rest ? m.middle : m.padded) - ROWS; first >= last; first -= ROWS) {
+  if (turn == LATE) m.sums[0] = 0;
+  const int64_t last = m.starts[turn];
+  for (int64_t first = m.starts[turn + 1] - ROWS; first >= last; first -= ROWS) {
     tamed_eight t = AT(m.t), r = AT(m.r) - alpha * (t + AT(m.s)), p = r + beta * AT(m.p);
     AT(m.x) += alpha * t, AT(m.r) = r, AT(m.p) = p, rr += r * r;
-    if (rest) p -= AT(m.remote);
+    if (turn == EARLY) p -= AT(m.remote);
     AT(m.t) = p - tamed_slice_times(&m.upper, &upper, first, m.t, -1);
     if (first % RUN == 0 || first == last) tamed_drain(&rr, m.sums);
   }
@@ -130,18 +139,18 @@ void tamed_relaxed_backward(tamed_relaxed *c, float alpha, float beta, int rest)
 }
 
 /* Finds s, and the sums with q. */
-void tamed_relaxed_forward(tamed_relaxed *c, int rest) {
+void tamed_relaxed_forward(tamed_relaxed *c, int turn) {
   FLUSH_TO_ZERO;
   const tamed_relaxed m = *c;
-  const int32_t *lower = rest ? m.cursors[0] : m.lower.indices;
-  const int32_t *close = rest ? m.cursors[1] : m.close.indices;
+  const int32_t *lower = turn == EARLY ? m.lower.indices : m.cursors[0];
+  const int32_t *close = turn == EARLY ? m.close.indices : m.cursors[1];
   tamed_eight pq = {0}, rq = {0}, qq = {0};
-  if (!rest) m.sums[1] = m.sums[2] = m.sums[3] = 0;
-  const int64_t end = rest ? m.padded : m.late;
-  for (int64_t first = rest ? m.late : 0; first < end; first += ROWS) {
+  if (turn == EARLY) m.sums[1] = m.sums[2] = m.sums[3] = 0;
+  const int64_t end = m.starts[turn + 1];
+  for (int64_t first = m.starts[turn]; first < end; first += ROWS) {
     tamed_eight p = AT(m.p), t = AT(m.t);
     tamed_eight q = p + tamed_slice_times(&m.close, &close, first, m.t, 1);
-    if (rest) q += AT(m.remote);
+    if (turn == LATE) q += AT(m.remote);
     q -= tamed_slice_times(&m.lower, &lower, first, m.s, 1);
     AT(m.s) = q - t, pq += p * q, rq += AT(m.r) * q, qq += q * q;
     if (first % RUN == 0 || first + ROWS == end)

@@ -6,11 +6,11 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
-from dolfinx import la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.native.compiler import ffi, pointer
 from dolfinx_tamed.native.sparse import Halved, Sliced
+from dolfinx_tamed.space.halo import Halo, remote_part
 from dolfinx_tamed.space.matrices import Matrices
 
 type Array = NDArray[np.float64]
@@ -37,16 +37,20 @@ class Operator:
         self.is_banded = 2 * sliced.c.banded > size
         self._own = sliced if self.is_banded or sliced.bytes < _CACHED else Halved(size, matrix)
         self.bytes = self._own.bytes
-        self.halo = Halo(matrices, matrix, size) if nodes.comm.size > 1 else None
+        self._halo = None
+        if nodes.comm.size > 1:
+            self._halo = Halo(matrices, remote_part(matrices, matrix, size))
 
     def __call__(self, x: Array, y: Array | None = None, minuend: Array | None = None) -> Any:
         """y = A x, or `minuend` − A x, for contiguous arrays of owned values."""
         y = np.empty(self.size) if y is None else y
         b = ffi.NULL if minuend is None else pointer(minuend)
-        remote = self.halo(x[self.halo.sent]) if self.halo else np.empty(0)
+        if self._halo:
+            self._halo.start(x)
         self._own.product(self._own.c, b, pointer(x), pointer(y))
-        if self.halo:
-            y[self.halo.rows] += remote if minuend is None else -remote
+        if self._halo:
+            remote = self._halo.finish()
+            y[self._halo.rows] += remote if minuend is None else -remote
         return y
 
     def as_petsc(self, diagonal: Array) -> PETSc.Mat:
@@ -64,34 +68,3 @@ class Operator:
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         diagonal.array[:] = self._diagonal
-
-
-class Halo:
-    """The few rows with entries in other ranks' columns, and the exchange of those columns.
-
-    Attributes:
-        sent: The nodes that other ranks need.
-        rows: Those that need other ranks' nodes.
-        needs_lower: For each of `rows`, whether it needs a node of a lower rank.
-    """
-
-    def __init__(self, matrices: Matrices, matrix: sp.csr_array, size: int) -> None:
-        self._vector, owned = la.vector(matrices.column_map), matrices.nodes.count
-        self._ghosts = self._vector.array[owned:]
-        self._ghosts[:] = 1
-        self._vector.scatter_reverse(la.InsertMode.add)
-        self.sent = np.flatnonzero(self._vector.array[:size])
-        self._vector.array[:] = np.arange(len(self._vector.array)) < size
-        self._vector.scatter_forward()
-        remote = sp.csr_array(matrix[:size, owned:].multiply(self._ghosts))
-        remote.eliminate_zeros()
-        self.rows = np.flatnonzero(np.diff(remote.indptr))
-        self._matrix = remote[self.rows]
-        is_lower = np.array(matrices.column_map.owners) < matrices.comm.rank
-        self.needs_lower = abs(self._matrix) @ is_lower > 0
-
-    def __call__(self, values: Array) -> Array:
-        """What the other ranks add to the product in `rows`, from this rank's values at `sent`."""
-        self._vector.array[self.sent] = values
-        self._vector.scatter_forward()
-        return self._matrix @ self._ghosts

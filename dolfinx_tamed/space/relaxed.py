@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.native.compiler import PRELUDE, aligned_zeros, ffi, load, pointer, source
 from dolfinx_tamed.native.sparse import ROWS, Sliced, csr
+from dolfinx_tamed.space.halo import Halo, remote_part
+from dolfinx_tamed.space.matrices import Matrices
 from dolfinx_tamed.space.operator import Operator
 
 _REACH = 1e-6  # the least share of a residual that single precision can be asked to leave
@@ -43,20 +45,21 @@ class RelaxedCG:
         bytes: The size of this rank's matrix, which an iteration reads once.
     """
 
-    def __init__(self, comm: MPI.Comm, matrix: sp.csr_array, operator: Operator) -> None:
-        self._comm, self._halo, size = comm, operator.halo, operator.size
+    def __init__(self, matrices: Matrices, matrix: sp.csr_array, operator: Operator) -> None:
+        self._comm, size = (comm := matrices.comm), operator.size
         self._sums, self._scales = np.zeros(4), matrix.diagonal()[:size] ** -0.5
         self._largest = comm.allreduce(self._scales.max(initial=0), MPI.MAX)
         turns = np.full(size, _MIDDLE)
-        if self._halo:
-            turns[self._halo.rows] = np.where(self._halo.needs_lower, _LATE, _EARLY)
+        if comm.size > 1:
+            remote = remote_part(matrices, matrix, size, self._scales)
+            remote = sp.csr_array(remote.multiply(self._scales[:, None]), dtype=np.float32)
+            turns[np.diff(remote.indptr) > 0] = _EARLY
+            turns[abs(remote) @ (matrices.column_map.owners < comm.rank) > 0] = _LATE
         self._places, starts, parts = _split(matrix, self._scales, turns, operator.is_banded)
-        padded = starts[-1]
-        if self._halo:
-            sent, rows = self._halo.sent, self._halo.rows
-            self._sent, self._rows = (self._places[k].astype(np.intp) for k in (sent, rows))
-            self._shown = {k: self._scales[sent] * (turns[sent] == k) for k in (_EARLY, _LATE)}
-            self._row_scales = self._scales[rows]
+        padded, self._halos = starts[-1], {}
+        for turn in (_EARLY, _LATE) if comm.size > 1 else ():
+            of_turn = remote_part(matrices, matrix, size, turns == turn) != 0
+            self._halos[turn] = Halo(matrices, sp.csr_array(remote.multiply(of_turn)), self._places)
         # The vectors' starts differ within a page, or they would compete for sets of the cache.
         stride = padded + -padded % 1024 + 176
         vectors = aligned_zeros(3 * stride).view(np.float32).reshape(6, stride)
@@ -65,7 +68,7 @@ class RelaxedCG:
         members = [(s, i, i + len(i), v) for s, i, v in parts]
         members += [pointer(self._places), pointer(self._scales), *self._arrays[1]]
         members += [pointer(self._sums)]
-        self._c = ffi.new("tamed_relaxed *", (size, padded, *starts[1:3], *members))
+        self._c = ffi.new("tamed_relaxed *", (size, padded, starts, *members))
         self.bytes = sum(ffi.sizeof(array) for part in parts for array in part)
         self.iterations, self._norm, self._share = 0, 1.0, _REACH
 
@@ -78,20 +81,13 @@ class RelaxedCG:
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         library, c, unit = _library(), self._c, self._norm * self._largest
         with b.getBuffer(readonly=True) as right:
-            library.tamed_relaxed_begin(c, pointer(np.asarray(right)), 1 / unit, False)
-        if self._halo:
-            self._remote[self._rows] = -self._exchange(self._r, _EARLY)
-            library.tamed_relaxed_begin(c, ffi.NULL, 0, True)
+            library.tamed_relaxed_load(c, pointer(np.asarray(right)), 1 / unit)
+        self._sweep(library.tamed_relaxed_begin, (), self._r, _EARLY)
         alpha = beta = 0.0
         for self.iterations in range(1, _MAX_ITERATIONS + 1):
-            library.tamed_relaxed_backward(c, alpha, beta, False)
-            if self._halo:
-                self._remote[self._rows] = self._exchange(self._t, _LATE)
-                library.tamed_relaxed_backward(c, alpha, beta, True)
-            library.tamed_relaxed_forward(c, False)
-            if self._halo:
-                self._remote[self._rows] -= self._exchange(self._s, _EARLY)
-                library.tamed_relaxed_forward(c, True)
+            self._sweep(library.tamed_relaxed_backward, (alpha, beta), self._t, _LATE)
+            self._sweep(library.tamed_relaxed_forward, (), self._s, _EARLY)
+            if self._halos:
                 self._comm.Allreduce(MPI.IN_PLACE, self._sums)
             rr, pq, rq, qq = self._sums.tolist()
             if self.iterations == 1:
@@ -107,10 +103,19 @@ class RelaxedCG:
         with x.getBuffer() as left:
             library.tamed_relaxed_end(c, alpha, unit, pointer(np.asarray(left)))
 
-    def _exchange(self, vector: NDArray[np.float32], turn: int) -> NDArray[np.float64]:
-        """The product with other ranks' early or late part of a vector."""
-        assert self._halo
-        return self._halo(vector.take(self._sent) * self._shown[turn]) * self._row_scales
+    def _sweep(self, through: Any, numbers: tuple[float, ...], made: Any, first: int) -> None:
+        """The rows of the first turn travel to other ranks while the middle ones are made."""
+        through(self._c, first, *numbers)
+        if halo := self._halos.get(first):
+            halo.start(made)
+        through(self._c, _MIDDLE, *numbers)
+        if halo:
+            if made is self._t:
+                self._remote[self._halos[_EARLY].rows] = 0
+                self._remote[halo.rows] = halo.finish()
+            else:
+                self._remote[halo.rows] -= halo.finish()
+            through(self._c, _EARLY + _LATE - first, *numbers)
 
 
 def _split(

@@ -75,7 +75,7 @@ class LinearSolver:
         self._double = self.ksp = self._create_ksp(defaults, given)
         self.relaxed = None
         if self.operator and given.keys() <= _NEUTRAL:
-            self.relaxed = RelaxedCG(self.comm, matrix, self.operator)
+            self.relaxed = RelaxedCG(matrices, matrix, self.operator)
             self.ksp = PETSc.KSP().create(self.comm)
             self.ksp.setOperators(self._matrix)
             self.ksp.setType("preonly")
