@@ -56,7 +56,7 @@ class Halo:
 def remote_part(
     matrices: Matrices, matrix: sp.csr_array, size: int, scales: Any = 1
 ) -> sp.csr_array:
-    """The first `size` rows in the ghosts' columns, each times its scale, which is 0 past `size`."""
+    """The first `size` rows in the ghost columns, times their scales, which are 0 past `size`."""
     own = np.zeros(count := matrices.nodes.count)
     own[:size] = scales
     remote = sp.csr_array(matrix[:size, count:].multiply(matrices.extend(own)[count:]))
