@@ -16,6 +16,7 @@ _HOMES = {
     "model.equation": ["Equation", "allen_cahn"],
     "model.problem": ["Problem"],
     "model.schemes": ["BackwardEuler", "TamedEuler", "TamedMilstein", "TamedStrang"],
+    "model.system": ["Field", "System"],
     "model.wiener": ["QWiener"],
     "studies.stepper": ["Stepper"],
     "studies.check": ["check"],
@@ -38,6 +39,7 @@ __all__ = [
     "BackwardEuler",
     "Checkpoints",
     "Equation",
+    "Field",
     "FieldWriter",
     "InputError",
     "Interrupted",
@@ -47,6 +49,7 @@ __all__ = [
     "ProgressBar",
     "QWiener",
     "Stepper",
+    "System",
     "TamedEuler",
     "TamedMilstein",
     "TamedStrang",
@@ -75,6 +78,7 @@ if TYPE_CHECKING:
     from dolfinx_tamed.model.equation import Equation, allen_cahn
     from dolfinx_tamed.model.problem import Problem
     from dolfinx_tamed.model.schemes import BackwardEuler, TamedEuler, TamedMilstein, TamedStrang
+    from dolfinx_tamed.model.system import Field, System
     from dolfinx_tamed.model.wiener import QWiener
     from dolfinx_tamed.plots.folder import plot
     from dolfinx_tamed.sampling.observers import Observer

@@ -9,16 +9,13 @@ from numbers import Complex, Real
 from typing import Any
 
 _RESTART = "In Python, give a fem.Function or a callable as the initial data."
-_STEPPER = "In Python, change a fem.Constant or a fem.Function between the steps of a Stepper."
 _FLUX = ("flux and Robin conditions", 'Give a Dirichlet value, or "neumann" for no flux.')
-_SYSTEMS = ("systems of several fields", "Give one equation, for u.")
-_VECTORS = ("vector-valued data or systems of several fields", "Give one scalar.")
+_VECTORS = ("vector-valued data", "Give one scalar. For several fields, write a system.")
 _PASSAGE = ("first-passage times", "In Python, test the state between the steps of a Stepper.")
 _KAPPA = "Give one number."
 
 # By the key of a case file, or by a key and its word: the feature, and what to do without it.
 _KEYS = {
-    "fields": _SYSTEMS,
     "passage": _PASSAGE,
     "command=passage": _PASSAGE,
     "derived": ("functions of the observables' means", "Work them out from samples.csv."),
@@ -30,14 +27,13 @@ _KEYS = {
 }
 
 # A pattern for the key, and one for the names that its expression uses but may not.
-_REACTION, _DATA = r"equation\.[fg]", r"equation\.initial|ergodic\.starts.*"
+_DATA = r"equation\.initial|ergodic\.starts.*"
 _NAMES = [
-    (_REACTION, "t", "t in f and g", f"A term without u can go in source. {_STEPPER}"),
     (
-        rf"{_REACTION}|equation\.source",
+        r"equation\.source",
         r"(mean|integral)\(",
-        "means and integrals in the equation",
-        "In Python, a callable f may take a mean over the nodes.",
+        "means and integrals in a source",
+        "Put that term in f.",
     ),
     (
         ".*",
@@ -50,7 +46,6 @@ _NAMES = [
     (r"observables\..*", r"count\(", "counts of connected parts", "In Python, use a callable."),
     (r"observables\..*", r"interface\(", "measures of level sets", "In Python, use a callable."),
     (r"boundary\..*", "(?i)u|flux.?|robin.?", *_FLUX),
-    (_REACTION, "[vw]", _SYSTEMS[0], "If that name is a number, add it to the parameters."),
     (".*", r"[\d.]+j", "complex numbers", "Give real ones."),
 ]
 

@@ -15,6 +15,7 @@ from dolfinx_tamed.meshes.refine import checked_refinements
 from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.problem import element_degree
 from dolfinx_tamed.model.schemes import METHODS, Scheme
+from dolfinx_tamed.model.system import Field, System, naming
 from dolfinx_tamed.model.values import choice, whole
 from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.parallel import on_root
@@ -25,15 +26,25 @@ from dolfinx_tamed.stepping.choice import MAX_BATCHED_NODES
 _FILE_BYTES_PER_VERTEX = 150  # of a typical mesh file
 
 
-def equation_of(case: schema.Case) -> Equation:
-    return Equation(
-        **case.equation.model_dump(exclude={"initial"}, exclude_unset=True),
-        parameters=case.parameters,
-    )
+def equation_of(case: schema.Case) -> Equation | System:
+    if case.equation:
+        given = case.equation.model_dump(exclude={"initial"}, exclude_unset=True)
+        return Equation(**given, parameters=case.parameters)
+    fields = {}
+    for name, table in (case.fields or {}).items():
+        with naming(name):
+            noise = noise_of(table) if isinstance(table.noise, schema.Noise) else table.noise
+        fields[name] = Field(**table.model_dump(exclude={"noise"}, exclude_unset=True), noise=noise)
+    return System(fields, case.parameters)
 
 
-def noise_of(case: schema.Case) -> QWiener | None:
-    if case.noise is None:
+def initial_of(case: schema.Case) -> Any:
+    """A system's fields have their own."""
+    return case.equation.initial if case.equation else 0
+
+
+def noise_of(case: schema.Case | schema.Fields) -> QWiener | None:
+    if not isinstance(case.noise, schema.Noise):
         return None
     given = case.noise.model_dump()
     if (functions := given.pop("functions")) is not None:

@@ -51,11 +51,12 @@ def _split(assignment: str) -> tuple[str, Any]:
 
 
 def _override(table: dict[str, Any], key: str, value: Any) -> None:
-    *parents, last = names = key.split(".", 2)
+    *parents, last = names = key.split(".", 4 if normal_key(key).startswith("fields.") else 2)
     if not parents or not all(names):
         raise InputError(f"--set {shorten(key)}: name a table and a key, like scheme.dt=1e-3.")
-    for name in parents:
-        table = table.setdefault(_spelling(table, name), {})
+    for depth, name in enumerate(parents):
+        is_a_field = depth == 1 and normal_key(parents[0]) == "fields"
+        table = table.setdefault(name if is_a_field else _spelling(table, name), {})
         if not isinstance(table, dict):
             raise InputError(f"--set {shorten(key)}: {name} is not a table.")
     if (home := normal_key(parents[0])) == "parameters" and last not in table:

@@ -25,11 +25,11 @@ from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import choice, positive, whole
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.sampling.control import Progress
-from dolfinx_tamed.sampling.observables import DEFAULT
+from dolfinx_tamed.sampling.observables import default_observables
 from dolfinx_tamed.sampling.results import Result
 from dolfinx_tamed.studies.check.job import MAX_RANKS
 from dolfinx_tamed.studies.check.study import check_job
-from dolfinx_tamed.studies.mlmc import MLMC_DEFAULT
+from dolfinx_tamed.studies.mlmc import mlmc_default
 
 
 def run_case(
@@ -67,7 +67,7 @@ def run_case(
     if folder is not None:
         on_root(comm, lambda: require_usable(folder, overwrite or (resume and study.takes_steps)))
     with _recorded_warnings() as messages, _naming(path), together(comm):
-        case = _with_observables(on_root(comm, lambda: load_case(path, overrides)), command)
+        case = on_root(comm, lambda: load_case(path, overrides))
         scheme, equation, noise = (
             build.scheme_of(case),
             build.equation_of(case),
@@ -90,8 +90,10 @@ def run_case(
             stack.callback(group.Free)  # the mesh keeps a copy
             mesh = source.build(group)
         mesh_s = time.perf_counter() - mesh_began
-        initial, degree = case.equation.initial, case.mesh.degree
+        initial, degree = build.initial_of(case), case.mesh.degree
         problem = Problem(mesh, equation, noise, initial, boundary=case.boundary, degree=degree)
+        default = (mlmc_default if command == "mlmc" else default_observables)(problem)
+        case = case.model_copy(update={"observables": case.observables or default})
         before = time.perf_counter() - began
         unbuilt, every = {}, case.output.checkpoint_every
         if study.takes_steps:
@@ -136,11 +138,6 @@ def _study(
 
 def _value(case: Case, key: str) -> Any:
     return functools.reduce(getattr, key.split("."), case)
-
-
-def _with_observables(case: Case, command: str) -> Case:
-    default = MLMC_DEFAULT if command == "mlmc" else DEFAULT
-    return case.model_copy(update={"observables": case.observables or default})
 
 
 def _check_settings(command: str, case: Case) -> str | None:

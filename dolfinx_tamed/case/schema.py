@@ -49,6 +49,28 @@ def _scale(value: Any, *rest: Any) -> float | str:
     return "auto" if _word(value) == "auto" else _number(value, *rest)
 
 
+def _each_field(tables: Any, info: ValidationInfo) -> Any:
+    if not isinstance(tables, dict):
+        return tables
+    checked = {}
+    for name, table in tables.items():
+        label = f"fields.{shorten(name)[1:-1]}"
+        if not isinstance(table, dict):
+            raise InputError(
+                f"{label} = {shorten(table)}: give each field a table, as in [fields.v]."
+            )
+        if not any(normal_key(key) == "f" for key in table):
+            raise InputError(f"{label}.f is missing. Add it.")
+        checked[name] = Fields.model_validate(table, context={**info.context, "field": label})  # type: ignore[dict-item]
+    return checked
+
+
+def _noise_or_name(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, dict):
+        return Noise.model_validate(value, context=dict(info.context))  # type: ignore[arg-type]
+    return value
+
+
 Number = Annotated[float, _reading(_number)]
 Numbers = Annotated[float | list[float], _reading(_or_list(_number))]
 Integer = Annotated[int, _reading(_integer)]
@@ -72,7 +94,10 @@ class Table(BaseModel):
         if not isinstance(given, dict):
             return given
         context: Any = info.context
-        context["table"] = name = cls.__name__.lower()
+        name = cls.__name__.lower()
+        if within := context.get("field"):
+            name = within if cls is Fields else f"{within}.{name}"
+        context["table"] = name
         table: dict[str, Any] = {}
         for key, value in given.items():
             normal, label = normal_key(key), shorten(key if cls is Case else f"{name}.{key}")[1:-1]
@@ -89,6 +114,12 @@ class Table(BaseModel):
             if normal in table:
                 raise InputError(f"{label} is given twice, in different letter cases. Remove one.")
             table[normal] = value
+        if cls is Case and ("equation" in table) == ("fields" in table):
+            raise InputError(
+                "[fields.NAME] tables take the place of [equation]. Remove one or the other."
+                if "fields" in table
+                else "The table [equation] is missing. Add it."
+            )
         if cls is Case and isinstance(table.get("parameters"), dict):
             context["parameters"] = table["parameters"] = parse_parameters(table["parameters"])
         return table
@@ -124,6 +155,11 @@ class Noise(Table):
     variance: Number | None = None
     covariance: Expression = None
     functions: list[Expression] | None = None
+
+
+class Fields(Equation):
+    boundary: Expression = None
+    noise: Annotated[Noise | str | None, BeforeValidator(_noise_or_name)] = None
 
 
 class Scheme(Table):
@@ -180,8 +216,9 @@ class Mlmc(Table):
 
 class Case(Table):
     mesh: Mesh
-    equation: Equation
     scheme: Scheme
+    equation: Equation | None = None
+    fields: Annotated[dict[str, Fields] | None, BeforeValidator(_each_field)] = None
     parameters: dict[str, float] = {}
     noise: Noise | None = None
     boundary: dict[str, Expression] = {"default": 0}

@@ -14,6 +14,21 @@ _LADDER = _RATIO ** -np.arange(32.0)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
+class Reordered:
+    """A function that takes one of its arguments first."""
+
+    function: Callable[..., Any]
+    place: int
+
+    @property
+    def pointwise(self) -> bool:
+        return getattr(self.function, "pointwise", True)
+
+    def __call__(self, first: Any, *rest: Any) -> Any:
+        return self.function(*rest[: self.place], first, *rest[self.place :])
+
+
+@dataclass(frozen=True, eq=False)
 class Derivative:
     """In the first argument, by a central difference that a second one confirms."""
 

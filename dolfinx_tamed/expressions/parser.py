@@ -32,7 +32,7 @@ _CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e, "E": math.e}
 def parse(
     value: object,
     key: str,
-    variables: Sequence[sympy.Symbol] = (),
+    variables: Sequence[sympy.Symbol] | Mapping[str, sympy.Symbol] = (),
     parameters: Mapping[str, float] | None = None,
     calls: Mapping[str, Call] | None = None,
 ) -> Tree:
@@ -41,7 +41,7 @@ def parse(
     Args:
         value: What the user gave.
         key: Its name in error messages.
-        variables: The symbols that it may use.
+        variables: The symbols that it may use, under their own names or by name.
         parameters: Named numbers that it may use.
         calls: Functions beyond the usual ones, each given its list of arguments.
     """
@@ -52,12 +52,19 @@ def parse(
             raise Unreadable("give a number, or an expression in quotes.")
         if len(value) > MAX_LENGTH:
             raise Unreadable(f"its length is {len(value)}, and the limit is {MAX_LENGTH}.")
-        names = {symbol.name: symbol for symbol in variables}
-        return _Parser(value, names, parameters or {}, FUNCTIONS | dict(calls or {})).whole()
+        return _Parser(
+            value, by_name(variables), parameters or {}, FUNCTIONS | dict(calls or {})
+        ).whole()
     except Unreadable as reason:
         known = [*map(str, variables), *(parameters or ()), *FUNCTIONS, *(calls or ())]
         lack = lacking.of_value(key, value, known)
         raise InputError(f"{key} = {shorten(value)}: {lack or reason}") from None
+
+
+def by_name(
+    symbols: Sequence[sympy.Symbol] | Mapping[str, sympy.Symbol],
+) -> dict[str, sympy.Symbol]:
+    return dict(symbols) if isinstance(symbols, Mapping) else {k.name: k for k in symbols}
 
 
 def parse_parameters(parameters: Mapping[str, Any]) -> dict[str, float]:
@@ -172,6 +179,8 @@ FUNCTIONS: dict[str, Call] = {
     **dict.fromkeys(["max", "maximum"], _extreme(s.maximum)),
     "sqrt": _fixed(1, lambda a: _power(a, sympy.Float(0.5))),
 }
+
+OVER_THE_DOMAIN = {"mean": _fixed(1, s.mean), "integral": _fixed(1, s.integral)}
 
 
 class _Parser:

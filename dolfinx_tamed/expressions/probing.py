@@ -1,5 +1,6 @@
 """Values of a coefficient far from where any run goes, and the places worth looking at."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import evaluate, polynomial
 from dolfinx_tamed.expressions.symbols import Tree
+
+_SMALLER = {s.u: 0.618 * s.u}
 
 
 def sample(tree: Tree, u: NDArray[np.float64], **others: Any) -> NDArray[np.float64]:
@@ -37,6 +40,13 @@ def sample(tree: Tree, u: NDArray[np.float64], **others: Any) -> NDArray[np.floa
                 if len(found) > 1:
                     break
     return values
+
+
+def in_u_alone(tree: Tree) -> Tree:
+    """With made-up multiples of u for the other fields and for the states that means are of."""
+    others = sorted(s.fields_in(tree) - {s.u}, key=str)
+    tree = tree.xreplace({other: 0.9 * math.sin(1 + k) * s.u for k, other in enumerate(others)})
+    return tree.replace(lambda k: k.func in s.REDUCTIONS, lambda k: k.args[0].xreplace(_SMALLER))
 
 
 def attempt(tree: Tree, **values: Any) -> NDArray[np.float64]:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from dolfinx_tamed.expressions.differences import Derivative
+from dolfinx_tamed.expressions.differences import Derivative, Reordered
 
 type Tree = sympy.Expr
 
@@ -21,6 +21,34 @@ u, x, y, z, t = sympy.symbols("u x y z t")
 POSITION = (x, y, z)
 dW = sympy.Symbol("dW")  # the noise increment
 variance = sympy.Symbol("variance")  # Σ q_m e_m(x)², the noise's variance per unit time
+
+
+def field(number: int) -> sympy.Symbol:
+    """A field of a system."""
+    return sympy.Symbol(f"field{number}")
+
+
+def states(count: int) -> list[sympy.Symbol]:
+    """The symbols of so many fields. One alone is u."""
+    return [u] if count == 1 else [field(k) for k in range(count)]
+
+
+def fields_in(tree: Tree) -> set[sympy.Symbol]:
+    """Those that a tree uses, u included."""
+    return {k for k in tree.free_symbols if k == u or k.name.startswith("field")}
+
+
+def variance_of(number: int) -> sympy.Symbol:
+    return sympy.Symbol(f"variance{number}")
+
+
+def seen_by_all(number: int, tree: Tree) -> Tree:
+    """A tree of one field's equation, in which u is that field, with `field` in its place."""
+    return tree.xreplace({u: field(number), variance: variance_of(number)})
+
+
+def seen_from(number: int, tree: Tree) -> Tree:
+    return tree.xreplace({field(number): u, variance_of(number): variance})
 
 
 class Function(sympy.Function):
@@ -107,17 +135,37 @@ damping: Any = define(
     "damping", lambda a: 1 / np.hypot(1, a), lambda a: (-a * damping(a) ** 3,), "tamed_damping"
 )
 
+
+def _over_the_domain(_: Any) -> Any:
+    raise AssertionError("A mean needs the whole mesh, so it must be a stage of its own.")
+
+
+# One node has next to no part in them, so they have no slope.
+mean: Any = define("mean", _over_the_domain, lambda a: (0,), "")
+integral: Any = define("integral", _over_the_domain, lambda a: (0,), "")
+REDUCTIONS = (mean, integral)
+
 _serial_numbers = itertools.count()
 
 
 def wrap(function: Callable[..., Any], *arguments: Tree) -> Tree:
-    """A tree that calls a vectorised Python function. Only its first argument has a slope."""
-    name = f"python{next(_serial_numbers)}"
-    return define(name, function, lambda *a: (wrap(Derivative.of(function), *a),), None)(*arguments)
+    """A tree that calls a vectorised Python function."""
+
+    def slopes(*at: Tree) -> tuple[Any, ...]:
+        def of(k: int) -> Tree:
+            first = Reordered(function, k) if k else function
+            return wrap(Derivative.of(first), at[k], *at[:k], *at[k + 1 :])
+
+        return tuple(of(k) if argument.has(u) else 0 for k, argument in enumerate(at))
+
+    return define(f"python{next(_serial_numbers)}", function, slopes, None)(*arguments)
 
 
-def slope(tree: Tree, factor: Tree = sympy.S.One) -> Tree:
-    """`factor` times the derivative in u. Where that comes to 0 · ∞, as for u √|u|, it is 0."""
+def slope(tree: Tree, factor: Tree = sympy.S.One, of: sympy.Symbol = u) -> Tree:
+    """`factor` times the derivative. Where that comes to 0 · ∞, as for u √|u|, it is 0."""
+    if of != u:
+        swap = {u: of, of: u}
+        return slope(tree.xreplace(swap), factor.xreplace(swap)).xreplace(swap)
     plain = factor * _derivative(tree, operator.mul)
     if not has_roots(tree) and tree.has(exp, sinh, cosh) and _has_poles(plain):
         # A term that has levelled off, as 1/(1 + exp u) does, has the slope ∞/∞.

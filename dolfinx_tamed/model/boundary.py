@@ -32,12 +32,16 @@ class Boundary:
     periodic: tuple[int, ...]
     given: dict[str, Any]
 
-    @classmethod
-    def parse(cls, given: Any, parameters: Mapping[str, float]) -> "Boundary":
+    @staticmethod
+    def table_of(given: Any) -> dict[str, Any]:
         """From a mapping like the case file's table, or from one condition for all."""
         table = dict(given) if isinstance(given, Mapping) else {"default": given}
         reserved = ("default", "periodic")
-        table = {str(k).lower() if str(k).lower() in reserved else str(k): table[k] for k in table}
+        return {str(k).lower() if str(k).lower() in reserved else str(k): table[k] for k in table}
+
+    @classmethod
+    def parse(cls, given: Any, parameters: Mapping[str, float]) -> "Boundary":
+        table = cls.table_of(given)
         names = as_list(table.pop("periodic", []))
         axes = {AXES.index(choice(name, "boundary.periodic", list(AXES))) for name in names}
         table = {"default": 0} | table

@@ -6,7 +6,7 @@ from typing import Any
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.parser import MAX_POWER
+from dolfinx_tamed.expressions.parser import MAX_POWER, OVER_THE_DOMAIN
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.inputs.settings import (
     is_unedited,
@@ -35,7 +35,8 @@ class Equation:
     expression of UFL.
 
     Args:
-        f: The reaction: an expression in u, x, y, z, or a callable `f(u)` or `f(u, x)`.
+        f: The reaction: an expression in u, x, y, z and t, which may use `mean()` and
+            `integral()` over the domain. Or a callable `f(u)`, `f(u, x)` or `f(u, x, t)`.
         g: The noise's amplitude (not its variance), given like `f`.
         parameters: Named numbers for every expression of the problem.
         kappa: The diffusion coefficient.
@@ -64,11 +65,12 @@ class Equation:
         if (q or 0) > MAX_POWER:
             raise InputError(f"equation.q = {q:g}: the limit is {MAX_POWER}.")
 
-        def tree(name: str, *arguments: Any) -> Tree:
+        def tree(name: str, unknowns: Mapping[str, Any]) -> Tree:
             given, earlier = getattr(self, name), getattr(self, f"{name}_tree", None)
             if earlier is not None and callable(given) and not is_ufl(given):
                 return earlier  # with what is known of the callable
-            return function_tree(given, f"equation.{name}", arguments, known, name == "source")
+            arguments, calls = {**unknowns, "x": s.x, "t": s.t}, OVER_THE_DOMAIN if unknowns else {}
+            return function_tree(given, f"equation.{name}", arguments, known, not unknowns, calls)
 
         settle(
             self,
@@ -76,9 +78,9 @@ class Equation:
             kappa=read_positive(self.kappa, "equation.kappa", known, or_zero=True),
             q=q,
             calculus=choice(self.calculus, "equation.calculus", ["ito", "stratonovich"]),
-            f_tree=tree("f", s.u, s.x),
-            g_tree=tree("g", s.u, s.x),
-            source_tree=tree("source", s.x, s.t),
+            f_tree=tree("f", self.unknowns),
+            g_tree=tree("g", self.unknowns),
+            source_tree=tree("source", {}),
         )
         held = map(source_of, [self.f, self.g, self.kappa, self.q, *known.values()])
         settle(self, _constants=[constant for value in held for constant in constants_in(value)])
@@ -108,6 +110,11 @@ class Equation:
     def __setstate__(self, state: dict[str, Any]) -> None:
         settle(self, **state)
         Equation.__post_init__(self)
+
+    @property
+    def unknowns(self) -> dict[str, Any]:
+        """The symbol of each field that f and g may use, by its name."""
+        return {"u": s.u}
 
     @property
     def g_slope(self) -> Tree:

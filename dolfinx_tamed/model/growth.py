@@ -7,16 +7,18 @@ from functools import cached_property
 from mpi4py import MPI
 
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, polynomial
-from dolfinx_tamed.expressions.probing import attempt
+from dolfinx_tamed.expressions.probing import attempt, in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.parallel import together
 
 # Large enough to hide lower terms, and small enough for degree 18 not to overflow.
 _SIZES = (1e8, 1e12, 1e16)
+_SOME_TIME = sympy.Float(0.7390851332)
 
 
 class Growth:
@@ -29,6 +31,7 @@ class Growth:
     """
 
     def __init__(self, tree: Tree, fields: NDArray[np.float64], comm: MPI.Comm) -> None:
+        tree = in_u_alone(tree).xreplace({s.t: _SOME_TIME})
         self._tree, self._comm = tree, comm
         self._fields = fields if tree.free_symbols - {s.u} else np.zeros((4, 1))
         self._limits: dict[float, tuple[float, float]] = {}

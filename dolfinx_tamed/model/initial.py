@@ -22,6 +22,7 @@ class Initial:
     Attributes:
         function: The value, if it is a `fem.Function`.
         draws: Symbols that each stand for an independent standard normal at every node.
+        parts: For a system, that of each field.
     """
 
     value: Any
@@ -29,6 +30,7 @@ class Initial:
     tree: Tree
     function: fem.Function | None = None
     draws: tuple[sympy.Symbol, ...] = ()
+    parts: tuple["Initial", ...] = ()
 
     @property
     def draws_by_itself(self) -> bool:

@@ -1,6 +1,6 @@
 """An equation on a mesh, with its noise, its boundary conditions and its initial data."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -24,6 +24,7 @@ from dolfinx_tamed.model.initial import Initial
 from dolfinx_tamed.model.inputs.data import Data
 from dolfinx_tamed.model.inputs.settings import copy_of, is_unedited
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl, require_mesh
+from dolfinx_tamed.model.system import System
 from dolfinx_tamed.model.values import function_tree, whole
 from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.parallel import together
@@ -52,10 +53,11 @@ class Problem:
 
     Args:
         mesh: Any DOLFINx mesh of intervals, triangles or tetrahedra.
-        equation: The coefficients.
+        equation: The coefficients: an `Equation`, or a `System` of several fields.
         noise: The Wiener process, or None for a deterministic problem.
         initial: A number, an expression, a callable of x, a `fem.Function` on the mesh, or an
             expression of UFL. In text, `rand()` and `randn()` are independent at each node.
+            For a system, a mapping of those by field, in place of the fields' own.
         boundary: "neumann", a Dirichlet value, or a mapping like the case file's `[boundary]`.
         facet_tags: Parts of the boundary that `boundary` may name by number.
         degree: Of the Lagrange elements: 1, 2 or 3.
@@ -66,12 +68,19 @@ class Problem:
 
     _coarser: tuple["Problem", sp.csr_array] | None = None
     _home: Mesh | None = None  # where a refined problem's `fem.Function`s live
+    _siblings: Sequence["Problem"] = ()  # earlier fields of a system, whose nodes may serve
     parameters_seen: Mapping[str, float] = MappingProxyType({})
+
+    def __new__(cls, mesh: Any = None, equation: Any = None, *_: Any, **__: Any) -> "Problem":
+        from dolfinx_tamed.model.system_problem import SystemProblem  # which builds on this class
+
+        is_system = cls is Problem and isinstance(equation, System)
+        return object.__new__(SystemProblem if is_system else cls)
 
     def __init__(
         self,
         mesh: Mesh,
-        equation: Equation,
+        equation: Equation | System,
         noise: QWiener | None = None,
         initial: Any = 0,
         *,
@@ -79,7 +88,8 @@ class Problem:
         facet_tags: MeshTags | None = None,
         degree: int = 1,
     ) -> None:
-        self.equation, self.noise, self.initial, self.boundary = equation, noise, initial, boundary
+        self.equation: Any = equation
+        self.noise, self.initial, self.boundary = noise, initial, boundary
         self.degree = element_degree(degree)
         self.geometry = Geometry(mesh, facet_tags)
         self.mesh, self.comm = mesh, self.geometry.comm
@@ -97,9 +107,14 @@ class Problem:
                 f"{name} belongs to the equation. Assign dataclasses.replace(problem.equation, "
                 f"{name}=...) to problem.equation."
             )
-        if not isinstance(value, {"equation": Equation, "noise": QWiener | None}.get(name, object)):
+        kinds: Any = {"equation": Equation | System, "noise": QWiener | None}
+        if not isinstance(value, kinds.get(name, object)):
             raise InputError("Give Problem a mesh, an Equation, and a QWiener or None, in order.")
-        if name == "boundary" and isinstance(value, Mapping):
+        if name == "equation" and isinstance(value, System) != hasattr(self, "by_name"):
+            raise InputError(
+                "An Equation and a System cannot replace each other. Make a new Problem."
+            )
+        if name in ("boundary", "initial") and isinstance(value, Mapping):
             value = copy_of(value)
         if name in _EDITABLE:
             self._reading: object = None  # of the equation, when all was last parsed
@@ -139,7 +154,25 @@ class Problem:
 
     @cached_property
     def matrices(self) -> Matrices:
-        return Matrices(self.nodes)
+        alike = [other for other in self._siblings if other.nodes is self.nodes]
+        return alike[0].matrices if alike else Matrices(self.nodes)
+
+    @property
+    def fields(self) -> dict[str, "Problem"]:
+        """By name, a problem for each field. In its trees u is that field."""
+        return {"u": self}
+
+    def split(self, states: NDArray[np.float64]) -> NDArray[np.float64]:
+        """A view with an axis for the fields, before that of the nodes."""
+        return states.reshape(*states.shape[:-1], len(self.fields), self.nodes.count)
+
+    def as_saved(self, states: NDArray[np.float64]) -> NDArray[np.float64]:
+        """As checkpoints hold them: with that axis only if there are several fields."""
+        return self.split(states) if len(self.fields) > 1 else states
+
+    def to_functions(self, state: NDArray[np.float64], u: Any = None) -> Any:
+        """A state as users get it: a function, or for a system one for each name. Collective."""
+        return self.nodes.to_function(state, u)
 
     @property
     def is_random(self) -> bool:
@@ -165,12 +198,15 @@ class Problem:
         """The same problem, with every edge halved."""
         self.refresh()
         refinement = Refinement(self.geometry)
-        finer = object.__new__(Problem)
+        finer = Problem.__new__(Problem, refinement.mesh, self.equation)
         finer._home, finer.parameters_seen = self.root.mesh, self.parameters_seen
         given = self.equation, self.noise, self.initial
         Problem.__init__(finer, refinement.mesh, *given, boundary=self.boundary, degree=self.degree)
-        finer._coarser = (self, refinement.prolongation(self.nodes, finer.nodes))
+        finer._link(self, refinement)
         return finer
+
+    def _link(self, coarse: "Problem", refinement: Refinement) -> None:
+        self._coarser = coarse, refinement.prolongation(coarse.nodes, self.nodes)
 
     @property
     def root(self) -> "Problem":
@@ -190,11 +226,12 @@ class Problem:
         """An ancestor's nodal values, or rows of them, on this problem's nodes."""
         if coarse is self:
             return values
-        rows = np.atleast_2d(values)
+        count = len(self.fields) * (len(values) if values.ndim == 2 else 1)
+        rows = values.reshape(count, coarse.nodes.count)
         if self.comm.size > 1:
             rows = np.array([coarse.nodes.with_ghosts(row).copy() for row in rows])
         fine = (self.prolongation(coarse) @ rows.T)[: self.nodes.count].T
-        return fine if values.ndim == 2 else fine[0]
+        return fine.reshape(*values.shape[:-1], len(self.fields) * self.nodes.count)
 
     def nodal_values(self, function: fem.Function, key: str) -> NDArray[np.float64]:
         """A user's function at this problem's nodes."""
@@ -226,16 +263,22 @@ class Problem:
                 stepped[f"boundary.{name}"] = conditions.given[name], tree
         for key, (value, tree) in ({start.key: (start.value, start.tree)} | stepped).items():
             self._register(value, tree, key)
-        parts, old = conditions.facet_parts(self.geometry), vars(self).get("nodes")
-        same = old and old.periodic == conditions.periodic and np.array_equal(old.facet_part, parts)
-        if not self.comm.allreduce(bool(same), MPI.LAND):
+        parts, old = conditions.facet_parts(self.geometry), vars(self).get("nodes", ())
+        for nodes in [*(other.nodes for other in self._siblings), old]:
+            same = nodes and nodes.periodic == conditions.periodic
+            if self.comm.allreduce(
+                bool(same) and np.array_equal(nodes.facet_part, parts), MPI.LAND
+            ):
+                break
+        else:
             nodes = Nodes(self.dofs, parts, conditions.periodic)
+        if nodes is not old:
             if nodes.total_free == 0:
                 raise InputError(
                     f"The mesh has no free node: all {nodes.total} of its nodes have a "
                     'Dirichlet value. Use a finer mesh, or set boundary.default = "neumann".'
                 )
-            self.nodes = nodes
+            self.nodes: Nodes = nodes
             self._prolongations: dict[int, sp.csr_array] = {}
             vars(self).pop("matrices", None)
         self.conditions, self.start, self._stepped = conditions, start, list(stepped)

@@ -1,7 +1,10 @@
 """The tamings: Liu and Shen's (arXiv:2502.19117, section 2.3), and one by the slope of f."""
 
+import functools
+import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from mpi4py import MPI
@@ -12,6 +15,8 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import degree_bound
+from dolfinx_tamed.expressions.probing import in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.growth import Growth
@@ -42,7 +47,38 @@ def finite_slope(f: Tree, source: Tree, tau: float) -> Tree:
     if not s.has_roots(f) or not f.has(s.u):
         return s.slope(f)
     move = tau * (f + source)
-    return s.or_else(s.slope(f), s.or_else((f.xreplace({s.u: s.u + move}) - f) / move, 0))
+    moved = f.xreplace({s.u: s.u + move} | {k: k for k in f.atoms(*s.REDUCTIONS)})
+    return s.or_else(s.slope(f), s.or_else((moved - f) / move, 0))
+
+
+def coupled(tamings: Sequence["Taming"]) -> list["Taming"]:
+    """Those of a system's fields, with one factor for all.
+
+    In it f′² is Σ |∂f_i/∂u_j · ∂f_j/∂u_i|, which is free of each field's units.
+    """
+    drifts = [s.seen_by_all(k, taming.f) for k, taming in enumerate(tamings)]
+    terms = []
+    for i, j in itertools.combinations(range(len(drifts)), 2):
+        if drifts[i].has(s.field(j)) and drifts[j].has(s.field(i)):
+            term = s.slope(drifts[i], of=s.field(j)) * s.slope(drifts[j], of=s.field(i))
+            terms.append(
+                2
+                * s.absolute(
+                    term if degree_bound(in_u_alone(term)) < math.inf else s.or_else(term, 0)
+                )
+            )
+
+    @functools.cache
+    def size(tau: float) -> Tree:
+        own = (finite_slope(taming.f, taming.equation.source_tree, tau) for taming in tamings)
+        squares = (s.seen_by_all(k, slope) ** 2 for k, slope in enumerate(own))
+        return sympy.Add(*squares, *terms) ** sympy.S.Half
+
+    kind = "slope" if any(taming.kind == "slope" for taming in tamings) else "none"
+    return [
+        replace(taming, kind=kind, coupling=lambda tau, k=k: s.seen_from(k, size(tau)))  # type: ignore[misc]
+        for k, taming in enumerate(tamings)
+    ]
 
 
 def _size(power: float) -> Tree:
@@ -63,6 +99,7 @@ class Taming:
         g: The noise's amplitude, or 0 if there is no noise.
         q: f grows like |u|^(q+1). Infinite if it outgrows every power.
         kind: "slope", "both", "drift" or "none".
+        coupling: In a system, what stands in for f′ at a step τ.
     """
 
     equation: Equation
@@ -73,6 +110,7 @@ class Taming:
     g_growth: Growth
     q: float
     kind: str
+    coupling: Callable[[float], Tree] | None = None
 
     @classmethod
     def choose(
@@ -92,6 +130,13 @@ class Taming:
         f_growth, g_growth = Growth(f, fields, comm), Growth(g, fields, comm)
         q = max(f_growth.degree - 1, 0) if equation.q is None else equation.q
         has_q = equation.q is not None or q == 0 or f_growth.is_power
+        if (is_coupled := len(equation.unknowns) > 1) and kind in PAPER:
+            raise InputError(
+                f'scheme.taming = "{kind}" is the paper\'s, for one field. Use "auto" or "slope".'
+            )
+        if kind == "auto" and (is_coupled or f.has(s.t, *s.REDUCTIONS)):
+            is_linear = degree_bound(in_u_alone(f)) <= 1
+            kind, q, has_q = ("drift", 0, True) if is_linear else ("slope", q, has_q)
         if kind == "auto":
             kind = "slope" if not has_q else "drift" if g_growth.at_most_linear else "both"
         kind = scheme.settle_taming(kind, g_growth)
@@ -132,6 +177,8 @@ class Taming:
         """What the slope taming multiplies by. The other tamings have 1."""
         if self.kind != "slope":
             return sympy.S.One
+        if self.coupling:
+            return s.damping(tau * self.coupling(tau))
         return slope_factor(self.f, self.equation.source_tree, tau)
 
     def f_tau(self, tau: float) -> Tree:
@@ -143,7 +190,7 @@ class Taming:
     def g_tau(self, tau: float) -> Tree:
         if self.kind == "both":
             return tamed_diffusion(self.g, self.q, tau, self.alpha(tau))
-        return self.g * self.factor(tau) ** sympy.S.Half if self.g.has(s.u) else self.g
+        return self.g * self.factor(tau) ** sympy.S.Half if s.fields_in(self.g) else self.g
 
     @property
     def overflow(self) -> float:

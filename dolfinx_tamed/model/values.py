@@ -10,7 +10,7 @@ import sympy
 from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest, warn
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.parser import parse
+from dolfinx_tamed.expressions.parser import Call, by_name, parse
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.inputs.callables import Wrapped
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl, ufl_tree
@@ -72,9 +72,10 @@ def settle(instance: object, **values: Any) -> None:
 def function_tree(
     value: object,
     key: str,
-    arguments: Sequence[sympy.Symbol],
+    arguments: Sequence[sympy.Symbol] | Mapping[str, sympy.Symbol],
     parameters: Mapping[str, float],
     live: bool = False,
+    calls: Mapping[str, Call] | None = None,
 ) -> Tree:
     """The tree of a number, an expression, a vectorised callable or an expression of UFL.
 
@@ -84,21 +85,22 @@ def function_tree(
     Args:
         live: Whether the tree reads a `fem.Constant` each time, or holds the value that it has now.
     """
+    named = by_name(arguments)
     if is_ufl(value):
         tree = ufl_tree(value, key, live)
-        if tree.free_symbols and s.x not in arguments:
+        if tree.free_symbols and "x" not in named:
             raise InputError(f"{key} = {shorten(value)}: it must not vary over the mesh.")
         return tree
     if not callable(value):
-        return parse(value, key, _spread(arguments), parameters)
-    wrapped = Wrapped(value, key, [a.name for a in arguments])
+        return parse(value, key, _spread(named), parameters, calls)
+    wrapped = Wrapped(value, key, list(named))
     for name, quantity in list(wrapped.binding.gets.items())[1:]:
         if name in parameters and name != quantity:
             warn(
                 f"{key} gets {quantity} as its argument {name}, and not the parameter {name}. "
                 f"Rename the argument, or fix it with functools.partial(function, {name}=...)."
             )
-    return s.wrap(wrapped, *_spread([a for a in arguments if a.name in wrapped.names]))
+    return s.wrap(wrapped, *_spread({name: named[name] for name in wrapped.names}).values())
 
 
 def callables_in(tree: Tree) -> list[Wrapped]:
@@ -106,5 +108,7 @@ def callables_in(tree: Tree) -> list[Wrapped]:
     return [call.numpy for call in tree.atoms(s.Function) if isinstance(call.numpy, Wrapped)]
 
 
-def _spread(arguments: Sequence[sympy.Symbol]) -> list[sympy.Symbol]:
-    return [symbol for a in arguments for symbol in (s.POSITION if a is s.x else [a])]
+def _spread(named: Mapping[str, sympy.Symbol]) -> dict[str, sympy.Symbol]:
+    """With x, y and z in place of x."""
+    parts = (by_name(s.POSITION) if name == "x" else {name: named[name]} for name in named)
+    return {name: symbol for part in parts for name, symbol in part.items()}

@@ -66,6 +66,7 @@ enum {
   TAMED_WAVES,
   TAMED_MAP,
   TAMED_LOAD,
+  TAMED_FILL,
   TAMED_BASELINE,
   TAMED_ADD,
   TAMED_SUBTRACT,
@@ -86,7 +87,8 @@ typedef struct {
   const double *fields;
   tamed_formula map;
   const int64_t *inputs; /* the first slots of a formula's arrays, and then -1 */
-  int64_t stride;        /* between the rows that TAMED_LOAD takes at two steps */
+  int64_t stride;        /* between the rows that TAMED_LOAD takes at two steps, or from the
+                            batch's stream to that of TAMED_NORMALS */
 } tamed_operation;
 
 typedef struct {

@@ -8,12 +8,14 @@
 static void tamed_draw(const tamed_operation *op, const tamed_brownian *b, const uint32_t *samples,
                        int64_t step, double *out) {
   const uint32_t *wanted = op->data;
+  tamed_brownian own = *b;
+  own.stream += op->stride;
   uint32_t pairs[PAIRS_AT_ONCE * LANES], paths[PAIRS_AT_ONCE * LANES];
   for (int64_t i = 0; i < op->n; i += PAIRS_AT_ONCE) {
     int count = op->n - i < PAIRS_AT_ONCE ? op->n - i : PAIRS_AT_ONCE;
     for (int k = 0; k < count; k++)
       EACH_LANE pairs[k * LANES + l] = wanted[i + k], paths[k * LANES + l] = samples[l];
-    tamed_normals(b, step, count * LANES, pairs, paths, out + i * LANES, out + (op->n + i) * LANES);
+    tamed_normals(&own, step, count * LANES, pairs, paths, out + i * LANES, out + (op->n + i) * LANES);
   }
 }
 
@@ -69,6 +71,9 @@ static int tamed_apply(const tamed_operation *op, const tamed_program *p, const 
   case TAMED_BASELINE: tamed_baseline(op->n, source, target); break;
   case TAMED_ADD: tamed_shift(op->n, source, 1, p->work + op->other * LANES, target); break;
   case TAMED_SUBTRACT: tamed_shift(op->n, source, -1, p->work + op->other * LANES, target); break;
+  case TAMED_FILL:
+    for (int64_t i = 0; i < op->n; i++) EACH_LANE target[i * LANES + l] = source[l];
+    break;
   case TAMED_LOAD:
     for (int64_t i = 0; i < op->n; i++)
       EACH_LANE target[i * LANES + l] = op->fields[row * op->stride + i];

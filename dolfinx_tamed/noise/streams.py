@@ -1,6 +1,6 @@
 """The standard normals behind every Brownian increment. normals.c defines them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from dolfinx_tamed.native.program import Program, Slots
 MAX_SAMPLE = 2**32 - 1
 MAX_NORMALS = 2**33  # in one step
 MAX_STEPS = 2**47
+_FIELD = 0x100  # from the streams of one field to those of the next
 _INITIAL_DATA = 0x4000  # added to a stream's number for its random initial data
 
 
@@ -39,6 +40,10 @@ class Brownian:
     def c(self) -> Any:
         return ffi.new("tamed_brownian *", (self.seed, self.stream, self.merge, int(self.split)))
 
+    def of_field(self, number: int) -> "Brownian":
+        """The independent copy for a field of a system. That of the first is this one."""
+        return replace(self, stream=self.stream + number * _FIELD) if number else self
+
     @property
     def for_initial_data(self) -> "Brownian":
         return Brownian(self.seed, self.stream | _INITIAL_DATA)
@@ -62,8 +67,10 @@ class Normals:
         kernels().tamed_normals(brownian.c, step, len(self._pairs), *self._pointers)
         return self._values.take(self._places)
 
-    def add_to(self, program: Program) -> Slots:
+    def add_to(self, program: Program, field: int = 0) -> Slots:
         """Append the same draw to a batch's program."""
         slots = program.allocate(max(2 * len(self._pairs), 1))
-        program.add("NORMALS", n=len(self._pairs), data=self._pairs, target=slots)
+        program.add(
+            "NORMALS", n=len(self._pairs), data=self._pairs, target=slots, stride=field * _FIELD
+        )
         return slots[self._places]

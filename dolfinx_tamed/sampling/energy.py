@@ -15,6 +15,14 @@ from dolfinx_tamed.sampling.antiderivative import Table, integrate
 _AT_ONCE = 256  # points that are integrated together, each with up to some thousand panels
 
 
+def local_drift(f: Tree) -> Tree | None:
+    """f less a mean that is added to it, as the one that keeps the mass. None for other means."""
+    local = f.xreplace(dict.fromkeys(means := f.atoms(*s.REDUCTIONS), sympy.S.Zero))
+    symbols = {mean: sympy.Dummy() for mean in means}
+    weights = (s.slope(f.xreplace(symbols), of=symbol) for symbol in symbols.values())
+    return None if any(weight.has(s.u) for weight in weights) else local
+
+
 def potential(f: Tree) -> Tree:
     """V as a tree: exact for a polynomial, and from tables where f is a sum of a(x) b(u)."""
     if (degree := degree_bound(f)) < 64:

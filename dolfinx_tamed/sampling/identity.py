@@ -1,5 +1,6 @@
 """What makes two runs the same run, by the keys of the case file."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,18 @@ from dolfinx import fem
 
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.expressions.probing import in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import callables_in
+from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.sampling.checksums import Digest
-from dolfinx_tamed.sampling.identity_details import RANDOM, of_problem
+from dolfinx_tamed.sampling.identity_details import DETAIL, RANDOM, of_problem
 from dolfinx_tamed.stepping.discretisation import Discretisation
+
+_OF_A_FIELD = re.compile(rf"^({DETAIL}|)(equation\.|(?=(?:boundary|noise|ergodic|mesh's Dir)))")
 
 
 def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
@@ -22,8 +27,27 @@ def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
 
     The entries here are those of the first release, and must stay as they are. Add to `details`.
     """
-    problem, equation = step.problem, step.problem.equation
-    details = of_problem(step, study)  # first, so that it sees what a call changes in a callable
+    problem, entries = step.problem, dict[str, Any]()
+    for k, (name, field) in enumerate(problem.fields.items()):
+        own = _of_field(field, step.noises[k], step, seed, study)
+        if field is problem:
+            return own | {k.replace("__", "."): v for k, v in study.items()}
+        own["equation.noise"] = list(problem.fields)[problem.equation.drivers[k]]
+        entries |= {_OF_A_FIELD.sub(rf"\1fields.{name}.", key): v for key, v in own.items()}
+    return (
+        entries
+        | {"fields": list(problem.fields)}
+        | {k.replace("__", "."): v for k, v in study.items()}
+    )
+
+
+def _of_field(
+    problem: Problem, noise: Noise | None, step: Discretisation, seed: int, study: dict[str, Any]
+) -> dict[str, Any]:
+    equation, nodes = problem.equation, problem.nodes
+    details = of_problem(
+        problem, noise, step, study
+    )  # first, so that it sees what a call changes in a callable
     entries: dict[str, Any] = {"mesh": _mesh(problem), "run.seed": seed}
     entries |= {"mesh.degree": problem.degree} if problem.degree > 1 else {}
     entries |= {f"parameters.{name}": value for name, value in equation.parameters.items()}
@@ -36,21 +60,20 @@ def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
     entries |= {f"boundary.{name}": _condition(problem, tree) for name, tree in parts.items()}
     entries |= {"boundary.periodic": list(problem.conditions.periodic), "boundary": list(parts)}
     entries["mesh's Dirichlet nodes"] = Digest.of(
-        step.nodes, lambda: np.r_[np.full(step.nodes.free, -1), step.nodes.part]
+        nodes, lambda: np.r_[np.full(nodes.free, -1), nodes.part]
     )
     for name, value in vars(problem.noise).items() if problem.noise else ():
         entries[f"noise.{name}"] = _plain(value)
-    ripples = np.cos(step.nodes.labels)
+    ripples = np.cos(nodes.labels)
     entries["mesh's cells"] = step.comm.allreduce(
         float(ripples @ (problem.matrices.consistent_mass @ problem.matrices.extend(ripples)))
     )
-    if step.noise and step.noise.spectrum is not None:
-        entries["noise's trace"] = float(step.noise.spectrum.sum())
-    if step.noise and step.noise.name == "user":
-        total = step.noise.fields(np.sqrt(1.0 + step.noise.indices)[None])[0]
+    if noise and noise.spectrum is not None:
+        entries["noise's trace"] = float(noise.spectrum.sum())
+    if noise and noise.name == "user":
+        total = noise.fields(np.sqrt(1.0 + noise.indices)[None])[0]
         entries["noise's functions"] = _checksum(problem, total)
-    entries |= _scheme(step.scheme) | {k.replace("__", "."): v for k, v in study.items()}
-    return entries | details
+    return entries | _scheme(step.scheme) | details
 
 
 def function(problem: Problem, given: Any, tree: Tree) -> Any:
@@ -62,7 +85,7 @@ def function(problem: Problem, given: Any, tree: Tree) -> Any:
         return _plain(str(tree) if is_ufl(given) else given)
     if any(wrapped.is_random for wrapped in callables_in(tree)):
         return RANDOM
-    sums = []
+    sums, tree = [], in_u_alone(tree)
     for size in np.geomspace(1e-5, 1e3, 17) if tree.has(s.u, s.t) else [1.0]:
         try:
             values = evaluate(tree, u=size * np.cos(nodes.labels), t=size, **at_points(nodes.x))

@@ -12,12 +12,14 @@ import numpy as np
 
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.expressions.probing import in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.inputs.fingerprints import extent, fingerprint, summary
 from dolfinx_tamed.model.inputs.references import is_from_fenics, references, trial_of
 from dolfinx_tamed.model.inputs.ufl_data import constants_in, is_ufl, samplers_in
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.values import as_list, callables_in
+from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.sampling.checksums import Digest
 from dolfinx_tamed.stepping.discretisation import Discretisation
 
@@ -63,21 +65,25 @@ def settled(identity: Mapping[str, Any]) -> dict[str, Any]:
     return entries
 
 
-def of_problem(step: Discretisation, study: Mapping[str, Any]) -> dict[str, Any]:
-    problem, entries = step.problem, _of_mesh(step.problem)
+def of_problem(
+    problem: Problem, noise: Noise | None, step: Discretisation, study: Mapping[str, Any]
+) -> dict[str, Any]:
+    """For one field's problem."""
+    entries = _of_mesh(problem)
     keys = [key for key in problem.data if key.startswith(("equation.", "boundary."))]
-    keys += [f"ergodic.starts[{k}]" for k in range(len(study.get("ergodic__starts", ())))]
-    keys += ["convergence.exact"] * (study.get("convergence__exact") is not None)
+    starts = tuple(f"ergodic.starts[{k}]" for k in range(len(study.get("ergodic__starts", ()))))
+    exact = ("convergence.exact",) * (study.get("convergence__exact") is not None)
+    keys += [key for key in problem.data if key.startswith(starts + exact)]
     for key in keys:
         entries |= _of_datum(problem, key, *problem.data[key], step.dt)
-    if step.noise is not None:
+    if noise is not None:
         for name in ("spectrum", "covariance", "basis"):
             given = as_list(getattr(problem.noise, name))
             if functions := [item for item in given if callable(item)]:
                 entries[f"noise.{name}"] = Parts(functions if given[1:] else given[0], problem)
-                entries["noise's spectrum"] = summary(step.noise.spectrum)
-        if step.noise.name == "user":
-            modes = step.noise.fields(np.eye(len(step.noise.indices)))
+                entries["noise's spectrum"] = summary(noise.spectrum)
+        if noise.name == "user":
+            modes = noise.fields(np.eye(len(noise.indices)))
             entries["noise's modes"] = [_summary(problem, mode) for mode in modes]
     return {DETAIL + key: value for key, value in entries.items()} | {TAMING: step.taming.kind}
 
@@ -91,7 +97,9 @@ def of_observable(
     parts = references(function).values()
     if any(is_ufl(part) and is_from_fenics(part) for part in parts):
         with suppress(Exception), trial_of(function):
-            entries[f"{key}'s value"] = call(0.5 + 0.3 * np.cos(problem.nodes.labels))
+            entries[f"{key}'s value"] = call(
+                np.tile(0.5 + 0.3 * np.cos(problem.nodes.labels), len(problem.fields))
+            )
     return entries
 
 
@@ -119,6 +127,7 @@ def _of_datum(problem: Problem, key: str, given: Any, tree: Tree, dt: float) -> 
         entries[key] = Parts(given, problem)
     if any(wrapped.is_random for wrapped in callables_in(tree)):
         return entries
+    tree = in_u_alone(tree)
     sizes = np.geomspace(1e-12, 1e12, 49) if tree.has(s.u, s.t) else [1.0]
     times = dt * np.r_[0:8, np.geomspace(8, 1e7, 41).round()]
     ripples, samples = np.cos(problem.nodes.labels), []

@@ -23,11 +23,11 @@ from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.space.footprint import MeshSize, base_bytes
 from dolfinx_tamed.space.memory import require_memory
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.drivers import noises_for
 from dolfinx_tamed.stepping.interface import Batch, PathStepper
 from dolfinx_tamed.stepping.probes import Probes
 from dolfinx_tamed.stepping.spectral.interpolation import interpolate
 from dolfinx_tamed.stepping.spectral.stepper import SpectralStepper
-from dolfinx_tamed.stepping.spectral.white import noise_for
 from dolfinx_tamed.stepping.start import Start
 
 
@@ -47,10 +47,11 @@ def refine(problem: Problem, times: int, remedy: str) -> list[Problem]:
 def coupled(problem: Problem, scheme: Scheme, finest: Problem, taming: str) -> Discretisation:
     """A discretisation whose noise follows the path of the noise on a finer mesh."""
     problem.refresh()
-    noise, fine = noise_for(problem, scheme), noise_for(finest, scheme)
-    if noise and fine and noise is not fine:
-        noise = noise.coupled_to(fine)
-    return Discretisation(problem, scheme, noise, taming=taming)
+    pairs = zip(noises_for(problem, scheme), noises_for(finest, scheme), strict=True)
+    noises = [
+        own.coupled_to(fine) if own and fine and own is not fine else own for own, fine in pairs
+    ]
+    return Discretisation(problem, scheme, noises, taming=taming)
 
 
 @dataclass(frozen=True)
@@ -201,16 +202,17 @@ def _first_value(
 def squared_distances(
     level: Level, states: NDArray[np.float64], reference: Problem, truth: NDArray[np.float64]
 ) -> NDArray[np.float64]:
-    """‖Z − truth‖² in L² on the reference mesh, for each row."""
+    """‖Z − truth‖² in L² on the reference mesh, for each row. A system's fields add up."""
     if level.stepper.discretisation.box:
         states = interpolate(level.problem, states, reference)
     else:
         states = reference.prolong(level.problem, states)
-    gaps, matrices = states - truth, reference.matrices
+    count, matrices = len(reference.fields), reference.matrices
+    gaps = (states - truth).reshape(len(states) * count, reference.nodes.count)
     columns = (
         gaps.T
         if reference.comm.size == 1
         else np.array([matrices.extend(g).copy() for g in gaps]).T
     )
     squares = np.einsum("pi,ip->p", gaps, matrices.consistent_mass @ columns)
-    return np.maximum(reference.comm.allreduce(squares), 0)
+    return np.maximum(reference.comm.allreduce(squares.reshape(-1, count).sum(axis=1)), 0)

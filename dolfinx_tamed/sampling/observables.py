@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.parser import FUNCTIONS, Call, parse
+from dolfinx_tamed.expressions.parser import FUNCTIONS, Call, by_name, parse
 from dolfinx_tamed.expressions.printing import evaluate
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.expressions.tokens import Unreadable
@@ -21,7 +21,7 @@ from dolfinx_tamed.model.inputs.arguments import Binding, bind
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.sampling.energy import potential
+from dolfinx_tamed.sampling.energy import local_drift, potential
 from dolfinx_tamed.sampling.identity_details import of_observable
 from dolfinx_tamed.space.points import point_weights
 from dolfinx_tamed.stepping.interface import Probe
@@ -31,7 +31,14 @@ type Wanted = Mapping[str, str | Callable[[fem.Function], float]] | Sequence[str
 DEFAULT = {"l2": "l2", "h1": "h1", "energy": "energy", "min": "min(u)", "max": "max(u)"}
 
 _L2, _H1, _ENERGY = sympy.symbols("l2 h1 energy")
-_NODAL = (s.u, *s.POSITION)
+
+
+def default_observables(problem: Problem) -> dict[str, str]:
+    if "u" in problem.fields and len(problem.fields) == 1:
+        has_energy = local_drift(problem.fields["u"].equation.f_tree) is not None
+        return {name: text for name, text in DEFAULT.items() if name != "energy" or has_energy}
+    kinds = ("l2", "min", "max")
+    return {f"{kind}({name})": f"{kind}({name})" for name in problem.fields for kind in kinds}
 
 
 def _real(value: Any, key: str) -> float:
@@ -54,14 +61,16 @@ class Observables:
             wanted = [wanted]
         if not isinstance(wanted, Mapping):
             wanted = {text: DEFAULT.get(text, text) for text in wanted or ()}
-        self.given: dict[str, Any] = dict(wanted or DEFAULT)
+        self.given: dict[str, Any] = dict(wanted or default_observables(problem))
+        self._fields = dict(zip(problem.fields, s.states(len(problem.fields)), strict=True))
+        self._nodal = {*self._fields.values(), *s.POSITION}
         self.names, self._problem = list(self.given), problem
         self.probes: list[Probe] = []
         self._symbols: dict[Any, Tree] = {}
         self._calls: dict[str, Binding] = {}
         self._trees = {k: self._parse(k, v) for k, v in self.given.items()}
         self.calls_python = any(tree is None for tree in self._trees.values())
-        self._u = fem.Function(problem.V, name="u") if self.calls_python else None
+        self._u: Any = None
 
     def identity(self) -> dict[str, Any]:
         texts = (
@@ -98,12 +107,13 @@ class Observables:
             warn(f"The observable {shorten(str(name))} is not always finite. Check its formula.")
 
     def _call(self, name: str, t: float, state: NDArray[np.float64]) -> float:
-        comm, nodes = self._problem.comm, self._problem.nodes
+        comm, problem = self._problem.comm, self._problem
         if comm.allreduce(int(not np.isfinite(state).all())):
             return math.nan
-        u = nodes.to_function(state, self._u)
+        u = self._u = problem.to_functions(state, self._u)
+        named = u if isinstance(u, dict) else {}
         with together(comm):
-            value = _real(self._calls[name]({"u": u, "t": float(t)}), f"observables.{name}")
+            value = _real(self._calls[name]({"u": u, "t": float(t)} | named), f"observables.{name}")
         values = comm.allgather(value)
         if not np.allclose(values, values[0], rtol=1e-9, atol=1e-300, equal_nan=True):
             raise InputError(
@@ -121,41 +131,66 @@ class Observables:
                 f"{key} is a {type(value).__name__}: give a callable of u that returns a number."
             )
         if callable(value):
-            self._calls[name] = bind(value, key, ["u", "t"])
+            self._calls[name] = bind(value, key, list(dict.fromkeys(["u", "t", *self._fields])))
             return None
         calls: dict[str, Call] = {"at": self._at}
+        calls |= {"l2": partial(self._norm, "mass"), "h1": partial(self._norm, "stiffness")}
         calls |= {kind: self._reduction(kind, key) for kind in ("integral", "mean", "min", "max")}
-        variables = [*_NODAL, s.t, _L2, _H1, _ENERGY]
+        variables = self._fields | by_name([*s.POSITION, s.t, _L2, _H1, _ENERGY])
         tree = parse(value, key, variables, self._problem.equation.parameters, calls)
-        if loose := tree.free_symbols & set(_NODAL):
+        if loose := [name for name, k in variables.items() if k in self._nodal and tree.has(k)]:
             raise InputError(
-                f"{key} = {shorten(value)}: {min(map(str, loose))} varies over the mesh. Put it "
+                f"{key} = {shorten(value)}: {loose[0]} varies over the mesh. Put it "
                 "inside integral(), mean(), min() or max(), or use at()."
             )
-        equation, meanings = self._problem.equation, {}
-        if tree.has(_L2):
-            meanings[_L2] = s.maximum(self._probe("mass"), 0) ** sympy.S.Half
-        if tree.has(_H1):
-            meanings[_H1] = s.maximum(self._probe("stiffness"), 0) ** sympy.S.Half
+        (first, field), meanings = next(iter(self._problem.fields.items())), {}
+        if len(self._fields) > 1 and tree.has(_L2, _H1, _ENERGY):
+            raise InputError(
+                f"{key} = {shorten(value)}: in a system, name the field, as in l2({first}) and "
+                f"h1({first}). Write an energy with those and integral()."
+            )
+        for symbol, kind in ((_L2, "mass"), (_H1, "stiffness")):
+            if tree.has(symbol):
+                meanings[symbol] = self._norm(kind, [s.u])
         if tree.has(_ENERGY):
-            bulk = self._probe("sum", potential(equation.f_tree))
-            meanings[_ENERGY] = equation.kappa * self._probe("stiffness") / 2 + bulk
+            if (drift := local_drift(field.equation.f_tree)) is None:
+                raise InputError(
+                    f"{key} = {shorten(value)}: with its mean, this f has no potential. "
+                    "Write the energy with h1 and integral()."
+                )
+            bulk = self._probe("sum", potential(drift))
+            meanings[_ENERGY] = field.equation.kappa * self._probe("stiffness") / 2 + bulk
         return tree.xreplace(meanings)
 
-    def _probe(self, kind: Any, tree: Tree | None = None, point: Any = None) -> Tree:
-        if (kind, tree, point) not in self._symbols:
+    def _probe(
+        self, kind: Any, tree: Tree | None = None, point: Any = None, field: int = 0
+    ) -> Tree:
+        if (key := (kind, tree, point, field)) not in self._symbols:
             row = None if point is None else point_weights(self._problem.nodes, point)
             if point is not None and row is None:
                 raise Unreadable(f"the point {point} is outside the mesh. Move it inside.")
-            self._symbols[kind, tree, point] = sympy.Symbol(f"probe{len(self.probes)}")
-            self.probes.append(Probe(kind, tree, row))
-        return self._symbols[kind, tree, point]
+            self._symbols[key] = sympy.Symbol(f"probe{len(self.probes)}")
+            self.probes.append(Probe(kind, tree, row, field))
+        return self._symbols[key]
+
+    def _number_of(self, arguments: list[Tree]) -> int:
+        """That of the field which is the one argument."""
+        symbols = list(self._fields.values())
+        if len(arguments) != 1 or arguments[0] not in symbols:
+            raise Unreadable(f"name one field first: {' or '.join(self._fields)}.")
+        return symbols.index(arguments[0])
+
+    def _norm(self, kind: str, arguments: list[Tree]) -> Tree:
+        return s.maximum(self._probe(kind, field=self._number_of(arguments)), 0) ** sympy.S.Half
 
     def _at(self, arguments: list[Tree]) -> Tree:
+        field = 0
+        if len(self._fields) > 1 or s.u in arguments[:1]:
+            field, arguments = self._number_of(arguments[:1]), arguments[1:]
         sizes = range(max(self._problem.geometry.axes) + 1, self._problem.mesh.geometry.dim + 1)
         if len(arguments) not in sizes or not all(a.is_Number for a in arguments):
             raise Unreadable(f"give the point as {sizes[0]} number(s).")
-        return self._probe("point", point=tuple(map(float, arguments)))
+        return self._probe("point", point=tuple(map(float, arguments)), field=field)
 
     def _unwrapped(self, kind: str, tree: Tree) -> Tree:
         """A node on a periodic seam stands for both faces, on which a coordinate differs."""
@@ -172,8 +207,10 @@ class Observables:
         def call(arguments: list[Tree]) -> Tree:
             if len(arguments) > 1 and kind in FUNCTIONS:
                 return FUNCTIONS[kind](arguments)
-            if len(arguments) != 1 or arguments[0].free_symbols - {*_NODAL, s.t}:
-                raise Unreadable("give one expression in u, x, y, z and t.")
+            if len(arguments) != 1 or arguments[0].free_symbols - {*self._nodal, s.t}:
+                raise Unreadable(
+                    f"give one expression in {', '.join(self._fields)}, x, y, z and t."
+                )
             self._problem.check_axes(arguments[0], key)
             result = self._probe(
                 kind if kind in FUNCTIONS else "sum", self._unwrapped(kind, arguments[0])

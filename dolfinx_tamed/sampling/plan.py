@@ -48,9 +48,14 @@ class SamplingPlan:
         return self.clock.times(self.clock.marks(self.row_stride))
 
     @property
+    def state_size(self) -> int:
+        step = self.stepper.discretisation
+        return len(step.states) * step.nodes.total
+
+    @property
     def samples_at_once(self) -> int:
         """Enough samples to keep each group busy, in a few megabytes a rank."""
-        numbers = self.stepper.discretisation.nodes.total + self.rows * len(self.observables.names)
+        numbers = self.state_size + self.rows * len(self.observables.names)
         batches = min(max(2**18 // (numbers * self.stepper.width), 1), 16)
         return self.groups.size * self.stepper.width * batches
 
@@ -61,6 +66,6 @@ class SamplingPlan:
         return self.observables.combine(probes, self.times[-1:], batch.state)[0, 0]
 
     def require_memory(self, paths: int) -> None:
-        numbers = self.rows * len(self.observables.names) + self.stepper.discretisation.nodes.total
+        numbers = self.rows * len(self.observables.names) + self.state_size
         what = f"Keeping {self.rows} rows for {paths} path(s)"
         require_memory(self.groups.comm, 32.0 * paths * numbers, what, "Raise output.every.")

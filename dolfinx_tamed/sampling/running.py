@@ -34,7 +34,8 @@ class RunningSamples:
     def __init__(self, plan: SamplingPlan, samples: range, saved: State | None = None) -> None:
         self.plan, self.samples = plan, samples
         self.step = int(saved["step"]) if saved else 0
-        self._nodes = plan.stepper.discretisation.nodes
+        self._problem = plan.stepper.discretisation.problem
+        self._nodes = self._problem.nodes
         self._measured = self.step if saved else -1
         self.batches: list[Batch] = []
         self._records: list[Records] = []
@@ -120,7 +121,9 @@ class RunningSamples:
     def _spread(self, name: str) -> Spread:
         """An array of the batches, over all the paths. A group keeps its own."""
         blocks, first = self._nodes.blocks, self.samples.start
-        pieces = {int(b.samples[0]) - first: blocks.collect(getattr(b, name)) for b in self.batches}
+        arrays = {int(batch.samples[0]) - first: getattr(batch, name) for batch in self.batches}
+        shaped = self._problem.as_saved if name == "state" else np.asarray
+        pieces = {k: blocks.collect(shaped(array)) for k, array in arrays.items()}
         inner = self.plan.groups.comm.bcast(pieces[0].shape[1:-1] if 0 in pieces else None)
         return Spread((len(self.samples), *inner, blocks.total), blocks.own, pieces)
 
@@ -155,6 +158,7 @@ class RunningSamples:
         merged = self.plan.row_stride // int(saved["row_stride"])
         self._records[-1].add(-(-np.arange(old.last.shape[1]) // merged), old.last, old.sums)
         z, guess = (self._read(saved[name], paths) for name in ("state", "guess"))
+        z = z.reshape(len(z), len(self._problem.fields) * self._nodes.count)
         if guess.ndim == z.ndim:  # format 1 has no axis for a single solve
             guess = guess[:, None]
         return Batch(np.array(share), z, guess, saved["failed"][paths].copy(), self.step)

@@ -7,17 +7,17 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.linalg import spsolve
 
-from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.model.schemes.stages import Solve, Stage
+from dolfinx_tamed.model.schemes.stages import Integrate, Solve, Stage
 from dolfinx_tamed.native.cholesky import add_solve
 from dolfinx_tamed.native.compiler import LANES, aligned_zeros, ffi, kernels, pointer
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.space.floating import FloatingPieces
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.formula import Formula
+from dolfinx_tamed.stepping.formula import Formula, inputs_of
 from dolfinx_tamed.stepping.interface import Batch, Probe
+from dolfinx_tamed.stepping.linear_part import LinearPart
 
 _TABLE_SIZE = 2**16  # boundary values that are worked out ahead of the loop
 
@@ -34,7 +34,7 @@ class BatchedStepper:
         self._program = program = Program()
         self._formulas: list[Formula] = []
         self._tables: dict[Stage, NDArray[np.float64]] = {}  # of boundary values that change
-        z, w = program.allocate(nodes.count), program.allocate(nodes.count)
+        z, w = program.allocate(len(step.states) * nodes.count), program.allocate(nodes.count)
         self._add_step(z, w)
         stepping = program.take()
         results = program.allocate(len(probes) + 1)
@@ -59,7 +59,7 @@ class BatchedStepper:
             sample, step = int(batch.samples[path]), int(batch.failed[path])
             if self.discretisation.wants_cause(sample):
                 self._run(before, brownian, step - 1, ())
-                arrays = {s.u: before.state[path].copy()}
+                arrays = self.discretisation.by_symbol(before.state[path].copy())
                 self._run(before, brownian, step, ())
                 arrays |= {k: self._slots[slots, path] for k, slots in self._targets.items()}
                 self.discretisation.note_failure(sample, arrays, step)
@@ -78,7 +78,9 @@ class BatchedStepper:
             stop = min([last, *(batch.step + len(table) for table in self._tables.values())])
             for stage, table in self._tables.items():
                 count = stop - batch.step
-                table[:count] = self.discretisation.boundary_of(stage, batch.step, count)
+                table[:count] = self.discretisation.parts[stage.field].boundary_of(
+                    stage, batch.step, count
+                )
             arrays = map(pointer, (steps[done:], records[done:], failed))
             if kernels().tamed_run(
                 self._c, brownian.c, pointer(samples), batch.step, stop, *arrays
@@ -91,48 +93,87 @@ class BatchedStepper:
         return records[:-1, :, :paths].transpose(1, 2, 0)
 
     def close(self) -> None:
-        if self.discretisation.noise:
-            self.discretisation.noise.close()
+        for noise in filter(None, self.discretisation.noises):
+            noise.close()
 
     def _add_step(self, z: Slots, w: Slots) -> None:
         step, program = self.discretisation, self._program
-        if step.noise:
-            step.noise.add_to(program, Normals(step.noise.indices).add_to(program), w)
-        self._targets = {stage.target: program.allocate(len(z)) for stage in step.stages[:-1]}
-        arrays = self._targets | {s.u: z, s.dW: w}
+        arrays = step.by_symbol(z)
+        for driver in step.drivers:
+            assert driver.noise
+            own = arrays[driver.symbol] = (
+                w if driver is step.drivers[0] else program.allocate(len(w))
+            )
+            drawn = own if driver.order is None else program.allocate(len(w))
+            normals = Normals(driver.noise.indices).add_to(program, driver.number)
+            driver.noise.add_to(program, normals, drawn)
+            if driver.order is not None:
+                self._copy(drawn, own[driver.order])
+        others = [*step.constants, *(k.target for k in step.stages if k.target not in step.states)]
+        self._targets = {symbol: program.allocate(len(w)) for symbol in others}
+        arrays |= self._targets
+        for symbol, values in step.constants.items():
+            program.add("LOAD", n=len(w), fields=values, target=arrays[symbol])
         for stage in step.stages:
+            part, target = step.parts[stage.field], arrays[stage.target]
             if isinstance(stage, Solve):
-                self._add_solve(stage, arrays)
-            else:
-                self._add_formula(stage.formula, step.nodal_fields, arrays, arrays[stage.target])
-                self._add_boundary(stage, arrays[stage.target])
+                r = w if stage is step.stages[-1] else program.allocate(len(w))
+                self._add_in_own_order(part, stage, arrays, r)
+                continue
+            self._add_formula(stage.formula, step.nodal_fields, arrays, target)
+            self._add_boundary(part, stage, target if part.order is None else target[part.order])
+            if isinstance(stage, Integrate):
+                total, weights = program.allocate(1), step.matrices.integrals
+                program.add("SUM", n=len(w), source=target, fields=weights, target=total)
+                program.add("FILL", n=len(w), source=total, target=target)
 
-    def _add_solve(self, stage: Solve, arrays: dict[Tree, Slots]) -> None:
-        step, program = self.discretisation, self._program
+    def _copy(self, source: Slots, target: Slots | None = None) -> Slots:
+        """Between slots in any order."""
+        return self._program.product(sp.eye_array(len(source)), source, target)
+
+    def _add_in_own_order(
+        self, part: LinearPart, stage: Solve, arrays: dict[Tree, Slots], r: Slots
+    ) -> None:
+        if (order := part.order) is None:
+            self._add_solve(part, stage, arrays, r)
+            return
+        used = [*inputs_of(stage.formula), part.state, stage.target, stage.shift]
+        own = {k: self._copy(arrays[k][order]) for k in dict.fromkeys(used) if k is not None}
+        self._add_solve(part, stage, own, r)
+        self._copy(own[stage.target], arrays[stage.target][order])
+
+    def _add_solve(
+        self, step: LinearPart, stage: Solve, arrays: dict[Tree, Slots], r: Slots
+    ) -> None:
+        """`r` is room for the formula's values at the nodes."""
+        program = self._program
         free, system, target = step.nodes.free, step.system(stage.theta), arrays[stage.target]
-        r, load = self._add_right_side(stage, arrays)
-        self._add_boundary(stage, target)
-        fixed, level = target[free:], self._add_baseline(arrays[s.u])
+        r, load = self._add_right_side(step, stage, arrays, r)
+        self._add_boundary(step, stage, target)
+        if stage.shift is not None:
+            both, count = np.r_[target[free:], arrays[stage.shift][free:]], len(target) - free
+            program.product(sp.hstack([sp.eye_array(count)] * 2), both, target[free:])
+        fixed, level = target[free:], self._add_baseline(step, arrays[step.state])
         if level is not None:
             program.add("SUBTRACT", n=len(r), source=r, other=level, target=r)
         if level is not None and len(fixed):
             fixed = program.allocate(len(fixed))
             program.add("SUBTRACT", n=len(fixed), source=target[free:], other=level, target=fixed)
         load = load[:free]
-        if stage in self._tables or step.boundary_of(stage, 0, 1).any():
+        if stage in self._tables or stage.shift is not None or step.boundary_of(stage, 0, 1).any():
             load = sp.csr_array(sp.hstack([load, -system[:free, free:]]))
             r = np.concatenate([r, fixed])
-        self._add_sweeps(system, load, r, target[:free])
+        self._add_sweeps(step, system, load, r, target[:free])
         if level is not None:
             program.add("ADD", n=free, source=target, other=level, target=target)
 
     def _add_right_side(
-        self, stage: Solve, arrays: dict[Tree, Slots]
+        self, step: LinearPart, stage: Solve, arrays: dict[Tree, Slots], r: Slots
     ) -> tuple[Slots, sp.csr_array]:
         """The formula's values, and the matrix that makes b of them."""
-        step, program, w = self.discretisation, self._program, arrays[s.dW]
+        program = self._program
         if step.quadrature is None:
-            load, r = step.mass, w if stage is step.stages[-1] else program.allocate(len(w))
+            load = step.mass
         else:
             interpolation, load = step.quadrature.as_matrices()
             used = [symbol for symbol in arrays if stage.formula.has(symbol)]
@@ -141,8 +182,7 @@ class BatchedStepper:
         self._add_formula(stage.formula, step.fields(stage.formula), arrays, r)
         return r, load
 
-    def _add_boundary(self, stage: Stage, target: Slots) -> None:
-        step = self.discretisation
+    def _add_boundary(self, step: LinearPart, stage: Stage, target: Slots) -> None:
         if not step.sets_boundary(stage) or not (n := len(target) - step.nodes.free):
             return
         if step.is_steady(stage):
@@ -150,18 +190,24 @@ class BatchedStepper:
         else:
             table = self._tables[stage] = np.zeros((max(_TABLE_SIZE // n, 1), n))
             stride = n
-        self._program.add("LOAD", n=n, fields=table, stride=stride, target=target[-n:])
+        is_scattered = np.any(np.diff(target[-n:]) != 1)
+        loaded = self._program.allocate(n) if is_scattered else target[-n:]
+        self._program.add("LOAD", n=n, fields=table, stride=stride, target=loaded)
+        if is_scattered:
+            self._copy(loaded, target[-n:])
 
-    def _add_baseline(self, z: Slots) -> Slots | None:
-        if self.discretisation.is_grounded:
+    def _add_baseline(self, step: LinearPart, z: Slots) -> Slots | None:
+        if step.is_grounded:
             return None
         level = self._program.allocate(1)
         self._program.add("BASELINE", n=len(z), source=z, target=level)
         return level
 
-    def _add_sweeps(self, system: sp.csr_array, load: sp.csr_array, r: Slots, z: Slots) -> None:
+    def _add_sweeps(
+        self, step: LinearPart, system: sp.csr_array, load: sp.csr_array, r: Slots, z: Slots
+    ) -> None:
         program, free = self._program, len(z)
-        pieces = FloatingPieces.find(self.discretisation.matrices, system, free=True)
+        pieces = FloatingPieces.find(step.matrices, system, free=True)
         matrix = (pieces.pinned if pieces else system)[:free, :free]
         add_solve(program, matrix, load, r, z)
         if pieces:
@@ -174,19 +220,22 @@ class BatchedStepper:
 
     def _add_probe(self, probe: Probe, z: Slots, w: Slots, result: Slots) -> None:
         step, program = self.discretisation, self._program
+        arrays = step.by_symbol(z)
+        part = step.parts[probe.field]
+        z = arrays[part.state]
         if probe.row is not None:
             program.product(probe.row, z, result)
         elif probe.tree is None:
             matrix = step.mass if probe.kind == "mass" else step.matrices.stiffness
-            if probe.kind == "stiffness" and (level := self._add_baseline(z)) is not None:
+            if probe.kind == "stiffness" and (level := self._add_baseline(part, z)) is not None:
                 state, z = z, program.allocate(len(z))
                 program.add("SUBTRACT", n=len(z), source=state, other=level, target=z)
             program.product(2 * sp.tril(matrix, -1) + sp.diags_array(matrix.diagonal()), z, w)
             program.add("DOT", n=len(z), source=z, other=w, target=result)
         else:
-            if probe.tree != s.u:
-                self._add_formula(probe.tree, step.nodes.x, {s.u: z}, w)
-            source, weights = z if probe.tree == s.u else w, step.matrices.integrals
+            if probe.tree not in arrays:
+                self._add_formula(probe.tree, step.nodes.x, arrays, w)
+            source, weights = arrays.get(probe.tree, w), step.matrices.integrals
             program.add(probe.kind.upper(), n=len(z), source=source, fields=weights, target=result)
 
     def _add_formula(

@@ -16,13 +16,13 @@ class Batching:
     def __init__(self, tree: Tree, fields: NDArray[np.float64]) -> None:
         self._callables, self._x, self._calls = callables_in(tree), fields[:3], 0
 
-    def is_safe(self, u: NDArray[np.float64]) -> bool:
+    def is_safe(self, u: NDArray[np.float64], t: float) -> bool:
         """For the state of this step, with a column for each path."""
         self._calls += 1
         due = self._calls % _STEPS_BETWEEN_TRIALS == 0 or self._calls.bit_count() == 1
         for wrapped in self._callables:
-            if due and "u" in wrapped.names and wrapped.pointwise:
-                values = {"u": u.ravel()}
+            if due and set(wrapped.names) - {"x", "t"} and wrapped.pointwise:
+                values = {k: np.full(u.size, t) if k == "t" else u.ravel() for k in wrapped.names}
                 if "x" in wrapped.names:
                     values["x"] = self._x.repeat(u.shape[1], axis=1)
                 wrapped.try_on(values)

@@ -2,7 +2,7 @@
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.spectral.white import noise_for
+from dolfinx_tamed.stepping.drivers import noises_for
 
 
 class Changes:
@@ -18,7 +18,7 @@ class Changes:
         problem.refresh()
         return (
             problem.revision != self._revision
-            or noise_for(problem, scheme) is not self._step.noise
+            or noises_for(problem, scheme) != self._step.noises
             or scheme.petsc_options != self._options
         )
 

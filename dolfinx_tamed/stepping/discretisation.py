@@ -1,53 +1,52 @@
 """A problem under a scheme: everything about a step that both steppers share."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse as sp
+import sympy
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, NumericalError, shorten, warn
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.equation import Unset
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
-from dolfinx_tamed.model.schemes.stages import Solve, Stage
-from dolfinx_tamed.model.taming import PAPER, Taming
+from dolfinx_tamed.model.schemes.stages import Solve
+from dolfinx_tamed.model.taming import PAPER, Taming, coupled
 from dolfinx_tamed.model.units import is_out_of_scale
 from dolfinx_tamed.noise.base import Noise
-from dolfinx_tamed.parallel import together
-from dolfinx_tamed.space.eigen import lowest_eigenvalue
-from dolfinx_tamed.space.operator import Operator
-from dolfinx_tamed.space.options import environment_options
-from dolfinx_tamed.space.quadrature import Quadrature
+from dolfinx_tamed.stepping.combinations import refuse_what_cannot_run
+from dolfinx_tamed.stepping.drivers import Driver, drivers_of, named, noises_for
 from dolfinx_tamed.stepping.failure import explain
-from dolfinx_tamed.stepping.spectral.box import box_of
-from dolfinx_tamed.stepping.spectral.white import noise_for
+from dolfinx_tamed.stepping.lifting import lifted
+from dolfinx_tamed.stepping.linear_part import LinearPart
 
 
-class Discretisation:
+class Discretisation(LinearPart):
     """A scheme's stages for one problem, with the matrices, noise and data that they need.
 
+    It is itself the linear part of the first field, whose `taming` it has too.
+
     Args:
-        noise: Stands in for the problem's own noise, to couple two meshes.
+        noises: Stand in for the fields' own, to couple two meshes.
         driven: Whether the caller may supply increments even if the problem has no noise.
         taming: Stands in for the scheme's, so that all of a study has one. "paper" is "auto" with
             the paper's tamings alone.
         t_end: Until when "auto" looks at the boundary values and the source.
 
     Attributes:
-        stages: The step. In its formulas the symbol dW is the increment over √τ.
-        nodal_fields: The rows of `printing.FIELDS` that the formulas need, at the nodes.
-        quadrature: The rule at whose points a `Solve` takes its formula, or None for the nodes.
-        box: The grid of the spectral assembly, or None for the others.
-        is_grounded: Whether some Dirichlet value is always 0, and so the baseline too.
+        stages: The step. In its formulas a driver's symbol, dW for one field, is ΔW over √τ.
+        states: The symbol of each field.
+        drivers: The independent noises.
+        noise: The first of them that the problem has, if any.
+        constants: Arrays that the formulas of a system read, by their symbols.
+        is_plain: Whether there is one field, and its f and g are functions of u and x alone.
         is_unstable: Whether the user has been warned that large values grow.
     """
 
@@ -55,7 +54,7 @@ class Discretisation:
         self,
         problem: Problem,
         scheme: Scheme,
-        noise: Noise | None = None,
+        noises: Sequence[Noise | None] | None = None,
         driven: bool = False,
         taming: str | None = None,
         t_end: float = 0.0,
@@ -63,22 +62,32 @@ class Discretisation:
         if not isinstance(problem, Problem) or not isinstance(scheme, Scheme):
             raise InputError("Give a Problem first, and then a scheme such as TamedEuler(dt=1e-3).")
         problem.prepare()
-        self.problem, self.scheme, self.dt = problem, scheme, scheme.dt
-        self.nodes, self.matrices, self.comm = problem.nodes, problem.matrices, problem.comm
-        self.box = box_of(problem) if scheme.spectral else None
-        self.noise = noise or noise_for(problem, scheme)
-        equation, noisy = problem.equation, driven or self.noise is not None
-        self.nodal_fields = self.nodes.x
-        corrected = scheme.needs_variance or equation.calculus == "stratonovich"
-        if corrected and noisy and equation.g_tree.has(s.u):
-            if self.noise is None:
-                raise InputError(
-                    "Stratonovich noise and tamed-milstein need the variance of the increments. "
-                    "Give the Problem the QWiener that they come from."
-                )
-            self.nodal_fields = np.vstack([self.nodes.x, self.noise.variance()])
-        self.taming = self._choose_taming(taming or scheme.taming, noisy, t_end)
-        self.stages = scheme.stages(self.taming, math.sqrt(self.dt) * s.dW)
+        refuse_what_cannot_run(problem, scheme)
+        super().__init__(problem, 0, scheme)
+        self.problem, self.states = problem, s.states(len(problem.fields))
+        self._others = [LinearPart(problem, k, scheme) for k in range(1, len(self.states))]
+        self.noises = list(noises or noises_for(problem, scheme))
+        self.noise = next(filter(None, self.noises), None)
+        of_fields = drivers_of(problem, self.noises, driven)
+        self.drivers = list(dict.fromkeys(filter(None, of_fields)))
+        self.constants: dict[sympy.Symbol, NDArray[np.float64]] = {}
+        self.tamings = []
+        for k, (part, driver) in enumerate(zip(self.parts, of_fields, strict=True)):
+            with named(problem, k):
+                self._take_variance(k, driver)
+                self.tamings.append(self._choose_taming(part, taming, bool(driver), t_end))
+        self.tamings = coupled(self.tamings) if self._others else self.tamings
+        self.taming = self.tamings[0]
+        for k, part in enumerate(self.parts):
+            with named(problem, k):
+                part.complete(max(taming.q for taming in self.tamings), self.parts[:k])
+        trees = sympy.Tuple(self.taming.f, self.taming.g)
+        self.is_plain = not self._others and not trees.has(s.t, *s.REDUCTIONS)
+        if self._others or trees.has(*s.REDUCTIONS):
+            increments = [math.sqrt(self.dt) * (k.symbol if k else sympy.S.Zero) for k in of_fields]
+            self.stages = lifted(scheme, self.tamings, self.parts, increments)
+        else:
+            self.stages = scheme.stages(self.taming, math.sqrt(self.dt) * s.dW)
         self.solves = [stage for stage in self.stages if isinstance(stage, Solve)]
         self.is_implicit = any(stage.implicit is not None for stage in self.solves)
         if self.box and self.is_implicit:
@@ -86,100 +95,45 @@ class Discretisation:
                 f'scheme.assembly = "spectral" cannot run {scheme.method}, whose solve is not '
                 'linear. Use method = "tamed-strang", or assembly = "lumped".'
             )
-        self.quadrature = None
-        if scheme.assembly == "quadrature":
-            self.quadrature = Quadrature.for_reaction(self.matrices, self.taming.q)
-        self.mass = self.matrices.mass(scheme.lumped)
-        if self.box:
-            self.mass = sp.diags_array(self.box.weights, format="csr")
-        self.petsc_options = environment_options() | dict(scheme.petsc_options or {})
-        self._check_data()
-        zero = [
-            k
-            for k, v in enumerate(problem.conditions.parts.values())
-            if v is not None and v.is_zero
-        ]
-        self.is_grounded = self.comm.allreduce(bool(np.isin(self.nodes.part, zero).any()), MPI.LOR)
         self.is_unstable = False
-        self._is_steady: dict[Stage, bool] = {}
-        self._steady: dict[Stage, NDArray[np.float64]] = {}
         self._causes: dict[int, str] = {}
+
+    @property
+    def parts(self) -> list[LinearPart]:
+        return [self, *self._others]
+
+    @property
+    def lowest_rate(self) -> float:
+        """The least over the fields."""
+        if any(part.is_pointwise for part in self.parts):
+            return 0.0
+        return min([super().lowest_rate, *(part.lowest_rate for part in self._others)])
+
+    def by_symbol(self, state: NDArray[Any]) -> dict[Tree, NDArray[Any]]:
+        """Views of each field."""
+        return dict(zip(self.states, self.problem.split(state), strict=True))
 
     def finer(self, factor: int) -> "Discretisation":
         """The same with dt / `factor`, and with this taming."""
         scheme = replace(self.scheme, dt=self.dt / factor)
         return Discretisation(self.problem, scheme, taming=self.taming.kind)
 
-    def system(self, theta: float = 1.0) -> sp.csr_array:
-        """M + θτκK."""
-        kappa = self.problem.equation.kappa
-        return self.matrices.combine(1, theta * self.dt * kappa, self.scheme.lumped)
-
-    @cached_property
-    def mass_operator(self) -> Operator:
-        return Operator(self.matrices, self.mass)
-
-    def load(self, r: NDArray[np.float64]) -> NDArray[np.float64]:
-        """b on the free nodes: M r, or ∫ r v dx."""
-        load = self.quadrature.load if self.quadrature else self.mass_operator
-        return load(r)[: self.nodes.free]
-
-    def fields(self, tree: Tree) -> NDArray[np.float64]:
-        """What a `Formula` for this tree needs to know of the points where r is taken."""
-        if self.quadrature is None:
-            return self.nodal_fields
-        if not tree.has(*FIELDS):
-            return np.empty((0, self.quadrature.size))
-        return np.vstack(
-            [self.quadrature.x(), *map(self.quadrature.interpolate, self.nodal_fields[3:])]
-        )
-
-    def boundary_values(self, step: int) -> NDArray[np.float64]:
-        """Those of the state after so many steps."""
-        return self.problem.conditions.values(self.nodes, np.array([step * self.dt]))[0]
-
-    def boundary_of(self, stage: Stage, first: int, count: int) -> NDArray[np.float64]:
-        """The Dirichlet values of a stage's target, in so many steps from step `first` on."""
-        if self.is_steady(stage) and stage in self._steady:
-            return np.broadcast_to(self._steady[stage], (count, len(self.nodes.part)))
-        time, formula = (stage.time, stage.boundary) if isinstance(stage, Solve) else (1.0, s.u)
-        steps = np.arange(first, first + count)
-        values = self.problem.conditions.values(self.nodes, (steps + time) * self.dt)
-        if formula != s.u:
-            points = at_points(self.nodal_fields[:, self.nodes.free :])
-            values = np.array(evaluate(formula, u=values, t=steps[:, None] * self.dt, **points))
-        if count:
-            self._steady[stage] = values[0]
-        return values
-
-    def is_steady(self, stage: Stage) -> bool:
-        """Whether the Dirichlet values of a stage's target are the same in every step."""
-        if stage not in self._is_steady:
-            formula = stage.boundary if isinstance(stage, Solve) else s.u
-            changes = formula.has(s.t) or s.uses_python(formula)
-            self._is_steady[stage] = self.problem.conditions.is_steady and not changes
-        return self._is_steady[stage]
-
-    def sets_boundary(self, stage: Stage) -> bool:
-        """Whether a stage's target needs Dirichlet values that it does not hold already."""
-        if isinstance(stage, Solve):
-            return stage.target != s.u or not self.is_steady(stage)
-        return stage.target == s.u
-
-    @property
-    def lowest_rate(self) -> float:
-        """κλ₁, of K and the scheme's own M. It may cost an eigenvalue problem."""
-        if self.box:
-            return self.problem.equation.kappa * self.box.lowest_eigenvalue
-        return self.problem.equation.kappa * lowest_eigenvalue(self.matrices, self.scheme.lumped)
-
     def warn_if_g_is_idle(self) -> None:
-        equation = self.problem.equation
-        if self.noise is None and not isinstance(equation.g, Unset) and not equation.g_tree.is_zero:
-            warn(
-                f"equation.g = {shorten(equation.g)} has no effect, since there is no noise. Add a "
-                "[noise] table (in Python, a QWiener), or remove g."
+        idle = [
+            k
+            for k, taming in zip(self.problem.fields, self.tamings, strict=True)
+            if taming.g.is_zero
+        ]
+        for name, field in self.problem.fields.items():
+            equation, key = (
+                field.equation,
+                "equation" if field is self.problem else f"fields.{name}",
             )
+            if name in idle and not isinstance(equation.g, Unset) and not equation.g_tree.is_zero:
+                warn(
+                    f"{key}.g = {shorten(equation.g)} has no effect, since there is no noise. Add "
+                    "a [noise] table (in Python, a QWiener), or remove g."
+                )
 
     def wants_cause(self, sample: int) -> bool:
         """Only the first sample that fails is reported."""
@@ -201,37 +155,31 @@ class Discretisation:
             f"{who} stopped being finite at step {step} (t = {step * self.dt:g}): {cause}"
         )
 
-    def place(self, point: NDArray[np.float64]) -> str:
-        return _place(point, self.problem)
+    def _take_variance(self, number: int, driver: Driver | None) -> None:
+        equation = self.parts[number].field.equation
+        corrected = self.scheme.needs_variance or equation.calculus == "stratonovich"
+        if not (corrected and driver and s.fields_in(equation.g_tree)):
+            return
+        if driver.noise is None:
+            raise InputError(
+                "Stratonovich noise and tamed-milstein need the variance of the increments. "
+                "Give the Problem the QWiener that they come from."
+            )
+        if self._others:
+            self.constants[s.variance_of(number)] = driver.placed(driver.noise.variance())
+        else:
+            self.nodal_fields = np.vstack([self.nodes.x, driver.noise.variance()])
 
-    def _choose_taming(self, wanted: str, noisy: bool, t_end: float) -> Taming:
-        problem, scheme, fields = self.problem, self.scheme, self.nodal_fields
+    def _choose_taming(
+        self, part: LinearPart, wanted: str | None, noisy: bool, t_end: float
+    ) -> Taming:
+        problem, scheme, fields = part.field, self.scheme, part.nodal_fields
+        if self._others:  # where it only shows how f grows
+            fields = np.vstack([fields, np.ones(part.nodes.count)])
+        wanted = wanted or scheme.taming
         kind = "auto" if wanted == "paper" else wanted
         taming = Taming.choose(problem.equation, scheme, noisy, fields, self.comm, kind)
         is_open = wanted == "auto" and scheme.taming_scale == 1 and taming.kind in PAPER
         if is_open and is_out_of_scale(problem, taming, fields, t_end):
             return replace(taming, kind="slope")
         return taming
-
-    def _check_data(self) -> None:
-        with together(self.comm):
-            names = list(self.problem.conditions.parts)
-            if (bad := np.flatnonzero(~np.isfinite(self.boundary_values(0)))).size:
-                key = f"boundary.{names[self.nodes.part[bad[0]]]}"
-                raise not_finite(key, self.nodes.x[:, self.nodes.free + bad[0]], self.problem)
-            source = evaluate(self.problem.equation.source_tree, t=0, **at_points(self.nodes.x))
-            if self.quadrature is None and (bad := np.flatnonzero(~np.isfinite(source))).size:
-                raise not_finite("equation.source", self.nodes.x[:, bad[0]], self.problem)
-
-
-def not_finite(label: str, point: NDArray[np.float64], problem: Problem) -> InputError:
-    return InputError(
-        f"{label}: it is not finite at {_place(point, problem)}. Change it so that it is."
-    )
-
-
-def _place(point: NDArray[np.float64], problem: Problem) -> str:
-    """A point, with digits enough for a mesh that is far from the origin."""
-    geometry = problem.geometry
-    digits = 6 + max(round(math.log10(abs(geometry.box).max() / geometry.lengths.max())), 0)
-    return f"({', '.join(f'{v:.{digits}g}' for v in point[: problem.mesh.geometry.dim])})"

@@ -10,16 +10,18 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import NumericalError
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.model.schemes.stages import Solve, Stage
+from dolfinx_tamed.model.schemes.stages import Integrate, Solve, Stage
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.tolerance import norms
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.formula import Array, Formula
+from dolfinx_tamed.stepping.drivers import Driver
+from dolfinx_tamed.stepping.formula import Array, Formula, inputs_of
 from dolfinx_tamed.stepping.integral import Integral
 from dolfinx_tamed.stepping.interface import Batch, Probe
+from dolfinx_tamed.stepping.linear_part import LinearPart
 from dolfinx_tamed.stepping.probes import Probes
-from dolfinx_tamed.stepping.system import System
+from dolfinx_tamed.stepping.system import StageSolver
 
 
 class DistributedStepper:
@@ -31,23 +33,28 @@ class DistributedStepper:
     def __init__(self, discretisation: Discretisation, probes: Sequence[Probe] = ()) -> None:
         self.discretisation = step = discretisation
         self._probes = Probes(step, probes)
-        systems = dict.fromkeys((stage.theta, stage.implicit) for stage in step.solves)
-        self._systems = {key: System(step, *key) for key in systems}
-        self.solvers = [system.solver for system in self._systems.values()]
+        alike: dict[Any, list[Solve]] = {}
+        for solve in step.solves:
+            alike.setdefault((solve.field, solve.theta, solve.implicit), []).append(solve)
+        solvers = {key: StageSolver(step.parts[key[0]], stages) for key, stages in alike.items()}
+        self._solvers = {stage: solvers[key] for key, stages in alike.items() for stage in stages}
+        self.solvers = [solver.solver for solver in solvers.values()]
         self._formulas: list[Formula | Integral] = []
         for stage in step.stages:
-            if step.quadrature and isinstance(stage, Solve):
-                self._formulas.append(Integral(step.quadrature, stage.formula, step.nodal_fields))
+            part = step.parts[stage.field] if isinstance(stage, Solve) else step
+            if part.quadrature and isinstance(stage, Solve):
+                self._formulas.append(Integral(part.quadrature, stage.formula, part.nodal_fields))
                 continue
             with together(step.comm):
-                self._formulas.append(Formula(stage.formula, step.nodal_fields))
-        values = [tree for tree in step.problem.conditions.parts.values() if tree is not None]
+                self._formulas.append(Formula(stage.formula, part.nodal_fields))
+        values = [tree for part in step.parts for tree in part.field.conditions.parts.values()]
         in_python = any(formula.in_python for formula in self._formulas)
-        self._calls_python = in_python or any(map(s.uses_python, values))
-        self._arrays = {stage.target: np.empty(step.nodes.count) for stage in step.stages[:-1]}
-        self._before, self._scratch = np.empty((2, step.nodes.count))
-        self._normals = Normals(step.noise.indices) if step.noise else None
-        self._drawn: tuple[object, NDArray[np.float64]] = (None, np.empty(0))
+        self._calls_python = in_python or any(k is not None and s.uses_python(k) for k in values)
+        count, targets = step.nodes.count, (stage.target for stage in step.stages)
+        self._arrays = {k: np.empty(count) for k in targets if k not in step.states}
+        self._arrays |= step.constants
+        self._before, self._scratch = np.empty(len(step.states) * count), np.empty(count)
+        self._increments = [_Increments(driver, count) for driver in step.drivers]
 
     def advance(
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
@@ -64,56 +71,70 @@ class DistributedStepper:
         batch.step = last
         return records
 
-    def increment(self, brownian: Brownian, sample: int, step: int) -> NDArray[np.float64]:
-        """ΔW/√τ at the nodes, in an array that the caller may overwrite."""
-        noise = self.discretisation.noise
-        if noise is None or self._normals is None:
-            return np.zeros(self.discretisation.nodes.count)
-        if noise.steps_at_once == 1:
-            return noise.fields(self._normals.draw(brownian, sample, step)[None])[0]
-        row = step % noise.steps_at_once
-        if self._drawn[0] != (key := (brownian, sample, step - row)):
-            steps = range(step - row, step - row + noise.steps_at_once)
-            normals = np.array([self._normals.draw(brownian, sample, n) for n in steps])
-            self._drawn = key, noise.fields(normals)
-        return self._drawn[1][row].copy()
+    def increment(self, brownian: Brownian, sample: int, step: int) -> list[Array]:
+        """ΔW/√τ of each driver at the nodes, in arrays that the caller may overwrite."""
+        return [increments(brownian, sample, step) for increments in self._increments]
 
-    def step(self, batch: Batch, w: NDArray[np.float64]) -> None:
-        """One step with the increment √τ w. Overwrites w."""
+    def step(self, batch: Batch, w: Sequence[Array]) -> None:
+        """One step with the increments √τ w. Overwrites w."""
         step, z = self.discretisation, batch.state[0]
         self._before[:] = z
-        arrays, guesses = self._arrays | {s.u: z, s.dW: w}, iter(batch.guess[0])
+        arrays, guesses = self._arrays | step.by_symbol(z), iter(batch.guess[0])
+        arrays |= zip((driver.symbol for driver in step.drivers), w, strict=True)
         number, batch.step = batch.step, batch.step + 1
         for stage, formula in zip(step.stages, self._formulas, strict=True):
-            target = arrays[stage.target]
+            part, target = step.parts[stage.field], arrays[stage.target]
             if not isinstance(stage, Solve):
-                self._evaluate(stage, formula, number, arrays, target, target)
+                self._evaluate(part, stage, formula, number, arrays, target, target)
+                if isinstance(stage, Integrate):
+                    target[:] = step.comm.allreduce(step.matrices.integrals @ target)
                 continue
-            r: Any = w if stage is step.stages[-1] else self._scratch
-            if target is not z:
-                target[:] = z
-            self._evaluate(stage, formula, number, arrays, r, target)
-            if isinstance(formula, Integral):  # z may have its new boundary values by now
-                r = partial(formula, number * step.dt, arrays | {s.u: self._before})
+            r = w[0] if w and stage is step.stages[-1] else self._scratch
             try:
-                with np.errstate(all="ignore"):
-                    self._systems[stage.theta, stage.implicit].solve(r, target, next(guesses))
+                self._solve(stage, formula, number, arrays, r, next(guesses))
             except NumericalError as error:
                 error.args = (f"At step {batch.step} (t = {batch.step * step.dt:g}): {error}",)
                 raise
         if not norms(step.comm, z)[0] < step.taming.overflow:
             batch.failed[0] = batch.step
             if step.wants_cause(sample := int(batch.samples[0])):
-                step.note_failure(sample, self._arrays | {s.u: self._before}, batch.step)
+                step.note_failure(sample, self._arrays | step.by_symbol(self._before), batch.step)
 
     def close(self) -> None:
         for solver in self.solvers:
             solver.close()
-        if self.discretisation.noise:
-            self.discretisation.noise.close()
+        for noise in filter(None, self.discretisation.noises):
+            noise.close()
+
+    def _solve(
+        self,
+        stage: Solve,
+        formula: Formula | Integral,
+        number: int,
+        arrays: Any,
+        r: Any,
+        guess: Array,
+    ) -> None:
+        step, part = self.discretisation, self.discretisation.parts[stage.field]
+        target = whole = arrays[stage.target]
+        if stage.target != part.state:
+            target[:] = arrays[part.state]
+        if isinstance(formula, Integral):  # the state will have its new boundary values by then
+            arrays = arrays | {part.state: step.by_symbol(self._before)[part.state]}
+        if part.order is not None:
+            used = [*inputs_of(stage.formula), *([] if stage.shift is None else [stage.shift])]
+            arrays, target = {k: arrays[k][part.order] for k in used}, whole[part.order]
+        self._evaluate(part, stage, formula, number, arrays, r, target)
+        if isinstance(formula, Integral):
+            r = partial(formula, number * step.dt, arrays)
+        with np.errstate(all="ignore"):
+            self._solvers[stage].solve(r, target, guess, number * step.dt)
+        if part.order is not None:
+            whole[part.order] = target
 
     def _evaluate(
         self,
+        part: LinearPart,
         stage: Stage,
         formula: Formula | Integral,
         number: int,
@@ -122,9 +143,38 @@ class DistributedStepper:
         target: Array,
     ) -> None:
         """All that may call the user's code: a formula at the nodes, and a boundary."""
-        step = self.discretisation
-        with together(step.comm) if self._calls_python else nullcontext():
+        fixed: Any = slice(part.nodes.free, None)
+        with together(part.comm) if self._calls_python else nullcontext():
             if isinstance(formula, Formula):
-                formula(number * step.dt, inputs, out)
-            if step.sets_boundary(stage):
-                target[step.nodes.free :] = step.boundary_of(stage, number, 1)[0]
+                formula(number * part.dt, inputs, out)
+            if part.sets_boundary(stage):
+                values = part.boundary_of(stage, number, 1)[0]
+                if not isinstance(stage, Solve):
+                    fixed = fixed if part.order is None else part.order[fixed]
+                elif stage.shift is not None:
+                    values = values + inputs[stage.shift][fixed]
+                target[fixed] = values
+
+
+class _Increments:
+    """Those of one driver, some steps of which may be worth making at once."""
+
+    def __init__(self, driver: Driver, count: int) -> None:
+        self._driver, self._count = driver, count
+        self._normals = Normals(driver.noise.indices) if driver.noise else None
+        self._drawn: tuple[object, Array] = (None, np.empty(0))
+
+    def __call__(self, brownian: Brownian, sample: int, step: int) -> Array:
+        noise, brownian = self._driver.noise, brownian.of_field(self._driver.number)
+        if noise is None or self._normals is None:
+            return np.zeros(self._count)
+        if noise.steps_at_once == 1:
+            return self._driver.placed(
+                noise.fields(self._normals.draw(brownian, sample, step)[None])[0]
+            )
+        row = step % noise.steps_at_once
+        if self._drawn[0] != (key := (brownian, sample, step - row)):
+            steps = range(step - row, step - row + noise.steps_at_once)
+            normals = np.array([self._normals.draw(brownian, sample, n) for n in steps])
+            self._drawn = key, noise.fields(normals)
+        return self._driver.placed(self._drawn[1][row].copy())

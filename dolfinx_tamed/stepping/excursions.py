@@ -28,10 +28,11 @@ class Excursions:
         self._step, self._nodes, taming = step, nodes, step.taming
         self._tau = step.dt * step.scheme.reaction_share
         # A polynomial has no pole, and is steep only far out, where the other readings see it.
-        self._watches_f = degree_bound(taming.f) == np.inf
+        self._watches_f = step.is_plain and degree_bound(taming.f) == np.inf
         self._tamed = taming.f_tau(self._tau) if self._watches_f else None
         noise = step.noise
-        self._watches_g = taming.g.has(s.u) and noise is not None and noise.name != "white"
+        is_local = len(step.states) == 1 and taming.g.has(s.u) and not taming.g.has(*s.REDUCTIONS)
+        self._watches_g = is_local and noise is not None and noise.name != "white"
         self._g_slope = s.slope(taming.g)
 
     def read(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:

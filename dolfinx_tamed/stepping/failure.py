@@ -14,6 +14,7 @@ from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.quadrature import Quadrature
 from dolfinx_tamed.stepping.integral import blocks_for
+from dolfinx_tamed.stepping.surroundings import Surroundings
 
 if TYPE_CHECKING:
     from dolfinx_tamed.stepping.discretisation import Discretisation
@@ -29,18 +30,32 @@ _ROOT = (
 
 def explain(step: "Discretisation", arrays: Mapping[Tree, NDArray[np.float64]], n: int) -> str:
     """The cause, the place and a remedy, from the state of step n and the next step's stages."""
-    taming, rule, nodes, z = step.taming, step.quadrature, step.nodes, arrays[s.u]
-    at_nodes = {symbol.name: values for symbol, values in arrays.items()} | {"dW": 0 * z}
-    trees = {"equation.f": step.problem.equation.f_tree, "equation.g": taming.g}
-    trees |= {"equation.source": step.problem.equation.source_tree}
-    trees |= {"Stratonovich's drift": taming.f}
-    stages = [("Within the step, f or g", stage.formula) for stage in step.stages]
-    whole = [(at_nodes, step.nodal_fields)]
-    suspects: list[tuple[str, Tree, Iterable[Points]]] = [
-        (key, tree, _in_blocks(step, rule, tree, z) if rule else whole)
-        for key, tree in trees.items()
-    ]
-    suspects += [(key, tree, whole) for key, tree in stages]
+    t, state = n * step.dt, np.concatenate([arrays[symbol] for symbol in step.states])
+    suspects: list[tuple[str, Tree, Iterable[Points]]] = []
+    for k, (name, field) in enumerate(step.problem.fields.items()):
+        key, around = (
+            "equation" if field is step.problem else f"fields.{name}",
+            Surroundings(step, k),
+        )
+        trees = {f"{key}.f": field.equation.f_tree, f"{key}.g": step.tamings[k].g}
+        trees |= {f"{key}.source": field.equation.source_tree}
+        trees |= {"Stratonovich's drift": step.tamings[k].f}
+        trees = {label: around.plain(tree) for label, tree in trees.items()}
+        with np.errstate(all="ignore"):
+            known = around.at(state[None], np.s_[:], t)
+        columns = {
+            name: np.broadcast_to(v, (step.nodes.count, 1))[:, 0] for name, v in known.items()
+        }
+        for label, tree in trees.items():
+            blocks: Iterable[Points] = [(columns, step.nodal_fields)]
+            if step.quadrature and len(step.states) == 1:
+                blocks = _in_blocks(step, step.quadrature, tree, state)
+            suspects.append((label, tree, blocks))
+    for stage in step.stages:
+        z = arrays[step.states[stage.field]]
+        inputs = {symbol.name: values for symbol, values in arrays.items()} | {"u": z}
+        inputs |= {symbol.name: 0 * z for symbol in (s.dW, *(k.symbol for k in step.drivers))}
+        suspects.append(("Within the step, f or g", stage.formula, [(inputs, step.nodal_fields)]))
     found: list[tuple[float, list[float], str]] = []  # the least is reported, on any partition
     with together(step.comm):
         for order, key, tree, inputs, fields in (
@@ -48,25 +63,38 @@ def explain(step: "Discretisation", arrays: Mapping[Tree, NDArray[np.float64]], 
             for order, (key, tree, blocks) in enumerate(suspects)
             for block in blocks
         ):
-            values = evaluate(tree, t=n * step.dt, **inputs, **at_points(fields))
+            values = evaluate(tree, **inputs | at_points(fields) | {"t": t})
             if (bad := np.flatnonzero(~np.isfinite(values))).size:
                 k = bad[np.lexsort(fields[2::-1, bad])[0]]
                 point = {name: array[k] for name, array in inputs.items()} | at_points(fields[:, k])
-                if fault := _fault(tree, point | {"t": n * step.dt}):
-                    place = f"{step.place(fields[:, k])}, where u = {point['u']:.12g}"
+                if fault := _fault(tree, point | {"t": t}):
+                    place = f"{step.place(fields[:, k])}, where {_values(step, point)}"
                     found.append(
                         (order, list(fields[:3, k]), f"{key} {fault[0]} at {place}. {fault[1]}")
                     )
-        bad = np.flatnonzero(~np.isfinite(step.boundary_values(n + 1)))
-        for k in bad[np.lexsort(nodes.x[::-1, nodes.free + bad])][:1]:
-            key, x = list(step.problem.conditions.parts)[nodes.part[k]], nodes.x[:, nodes.free + k]
-            found.append(
-                (-1, list(x), f"boundary.{key} is not finite at {step.place(x)}. Change it.")
-            )
-        for k in np.argsort(abs(z))[-1:]:
-            text = f"u overflowed after reaching {z[k]:.3g} at {step.place(nodes.x[:, k])}."
-            found.append((len(suspects), [-abs(z[k])], f"{text} {_overflow_remedy(step, z[k], k)}"))
+        for name, part in zip(step.problem.fields, step.parts, strict=True):
+            nodes, z = part.nodes, arrays[part.state]
+            bad = np.flatnonzero(~np.isfinite(part.boundary_values(n + 1)))
+            for k in bad[np.lexsort(nodes.x[::-1, nodes.free + bad])][:1]:
+                key, x = (
+                    list(part.field.conditions.parts)[nodes.part[k]],
+                    nodes.x[:, nodes.free + k],
+                )
+                text = f"boundary.{key} is not finite at {step.place(x)}. Change it."
+                found.append((-1, list(x), text))
+            for k in np.argsort(abs(z))[-1:]:
+                place = step.place(step.nodes.x[:, k])
+                text = f"{name} overflowed after reaching {z[k]:.3g} at {place}."
+                found.append(
+                    (len(suspects), [-abs(z[k])], f"{text} {_overflow_remedy(step, z[k], k)}")
+                )
     return min(item for items in step.comm.allgather(found) for item in items)[2]
+
+
+def _values(step: "Discretisation", point: Mapping[str, Any]) -> str:
+    """The fields by their names. In the equation of one, that one is u."""
+    pairs = zip(step.problem.fields, step.states, strict=True)
+    return ", ".join(f"{name} = {point.get(k.name, point['u']):.12g}" for name, k in pairs)
 
 
 def _in_blocks(
@@ -84,7 +112,9 @@ def _in_blocks(
 
 def _overflow_remedy(step: "Discretisation", u: float, node: int) -> str:
     taming, fields = step.taming, at_points(step.nodal_fields[:, node])
-    if evaluate(taming.f, u=np.array([u]), **fields)[0] * np.sign(u) > 0:
+    if not step.is_plain and taming.kind != "none":
+        return "Lower dt, and check that the equation itself does not blow up."
+    if step.is_plain and evaluate(taming.f, u=np.array([u]), **fields)[0] * np.sign(u) > 0:
         return "f drives u outward there, so the equation itself may blow up. Check f and t_end."
     if taming.kind == "slope":
         return "Lower dt, and check the size of g."

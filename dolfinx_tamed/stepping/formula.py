@@ -68,7 +68,7 @@ class Formula:
         named = {symbol.name: arrays[symbol] for symbol in self.inputs}
         if self._lanes == 1:
             out[:] = evaluate(self._tree, t=t, **named, **at_points(self._fields))
-        elif self._batching.is_safe(arrays.get(s.u, out)):
+        elif self._batching.is_safe(arrays.get(s.u, arrays.get(s.field(0), out)), t):
             out[:] = evaluate(self._tree, t=t, **named, **at_points(self._fields[:, :, None]))
         else:
             for k in range(self._lanes):

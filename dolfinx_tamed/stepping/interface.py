@@ -18,12 +18,14 @@ class Probe:
     """One number to take from a state Z.
 
     "mass" and "stiffness" are ZᵀMZ and ZᵀKZ. "sum" integrates a tree over the nodes, and "min"
-    and "max" take its extremes. "point" is the product of a row with Z.
+    and "max" take its extremes. "point" is the product of a row with Z. In a system, Z
+    is one `field`, while a tree may use them all.
     """
 
     kind: Literal["mass", "stiffness", "sum", "min", "max", "point"]
     tree: Tree | None = None
     row: sp.csr_array | None = None
+    field: int = 0
 
 
 @dataclass
@@ -31,7 +33,7 @@ class Batch:
     """Some paths, all at one step.
 
     Attributes:
-        state: Z, with a row for each path.
+        state: Z, with a row for each path. In it a system's fields follow each other.
         guess: [path, solve, node]: what each solve of the last step added to its formula. The
             next step's solve starts from that.
         failed: The step at which each path overflowed, or 0.
@@ -48,7 +50,7 @@ class Batch:
         cls, step: Discretisation, samples: Sequence[int], states: Sequence[NDArray[np.float64]]
     ) -> "Batch":
         state = np.array(states)
-        guess = np.zeros((len(state), len(step.solves), state.shape[1]))
+        guess = np.zeros((len(state), len(step.solves), step.nodes.count))
         return cls(np.array(samples), state, guess, np.zeros(len(state), np.int64))
 
     def copy(self) -> "Batch":

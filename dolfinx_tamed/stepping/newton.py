@@ -23,15 +23,15 @@ from dolfinx_tamed.space.floating import FloatingPieces
 from dolfinx_tamed.space.options import Options, reason_name
 from dolfinx_tamed.space.solver import preconditioner, unit_scale
 from dolfinx_tamed.space.tolerance import DEFAULT, ROUNDING, ROUNDS, Tolerance, norms
-from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.formula import Array, Formula
 from dolfinx_tamed.stepping.integral import AtPoints, Integral
+from dolfinx_tamed.stepping.linear_part import LinearPart
 
 
 class NewtonSolver:
     """Newton's method from the last state. Its unknown is Z less an offset."""
 
-    def __init__(self, step: Discretisation, system: sp.csr_array, implicit: Tree) -> None:
+    def __init__(self, step: LinearPart, system: sp.csr_array, implicit: Tree) -> None:
         self._step, comm, matrices = step, step.comm, step.matrices
         self._drift, self._slope = implicit, finite_slope(implicit, sympy.S.Zero, 1)
         terms = [*sympy.Add.make_args(implicit), s.or_else(self._slope, 0) * s.u]
@@ -69,12 +69,14 @@ class NewtonSolver:
         self.snes.setOptionsPrefix(self._options.prefix)
         self._steepest, self._largest, self._has_warned = 0.0, 0.0, False
 
-    def solve(self, b: NDArray[np.float64], z: NDArray[np.float64], baseline: float) -> None:
+    def solve(
+        self, b: NDArray[np.float64], z: NDArray[np.float64], baseline: float, t: float
+    ) -> None:
         """Overwrite the free part of z, whose Dirichlet part is already that of the new step.
 
         b is the load of r − `baseline`.
         """
-        self._z, free = z, self._step.nodes.free
+        self._z, self._t, free = z, t, self._step.nodes.free
         if not np.isfinite(norms(self._step.comm, b)[0]):
             z[:] = np.nan
             return
@@ -132,7 +134,7 @@ class NewtonSolver:
             parts = self._load_of(self._terms)
         else:
             with together(step.comm):
-                values = evaluate(self._terms, u=self._z, **at_points(step.nodal_fields))
+                values = evaluate(self._terms, u=self._z, t=self._t, **at_points(step.nodal_fields))
             parts = step.load(np.array(values))
         inside, rows = norms(step.comm, parts, self._diagonal[: len(parts)] * self._x.array_r)
         return ROUNDING * (2 * rows + self._scale * (size + inside + self._largest))
@@ -189,12 +191,12 @@ class NewtonSolver:
         """At the nodes."""
         formula, values = self._at_nodes[tree], np.empty(len(self._z))
         with together(self._step.comm) if formula.in_python else nullcontext():
-            formula(0.0, {s.u: self._z}, values)
+            formula(self._t, {s.u: self._z}, values)
         return values
 
     def _load_of(self, tree: Tree) -> Array:
         if self._step.quadrature:
-            return self._integral(tree)(0.0, {s.u: self._z})
+            return self._integral(tree)(self._t, {s.u: self._z})
         return self._step.load(self._values_of(tree))
 
     def _watch(self, slopes: Iterator[tuple[slice, Array]]) -> Iterator[tuple[slice, Array]]:
@@ -212,7 +214,7 @@ class NewtonSolver:
         step, free = self._step, self._step.nodes.free
         self._z[:free] = x.array_r + self._offset
         if rule := step.quadrature:
-            blocks = self._watch(self._at_points(self._slope)(0.0, {s.u: self._z}))
+            blocks = self._watch(self._at_points(self._slope)(self._t, {s.u: self._z}))
             with together(step.comm):
                 share = rule.own_mass(blocks)
             self._scaled.destroy()

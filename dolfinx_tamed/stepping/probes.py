@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.stepping.baseline import baseline
@@ -21,7 +20,8 @@ class Probes:
         self._step, self._probes, self.count = step, probes, len(probes)
         with together(step.comm):
             self._formulas = [
-                None if p.tree in (None, s.u) else Formula(p.tree, step.nodes.x) for p in probes
+                None if p.tree in (None, *step.states) else Formula(p.tree, step.nodes.x)
+                for p in probes
             ]
         self._values = np.empty(step.nodes.count)
         self._operators = {"mass": step.mass_operator}
@@ -44,16 +44,19 @@ class Probes:
     def _local(
         self, probe: Probe, formula: Formula | None, t: float, z: NDArray[np.float64]
     ) -> float:
-        matrices, values = self._step.matrices, z
+        step = self._step
+        matrices, arrays = step.matrices, step.by_symbol(z)
+        z = arrays[step.states[probe.field]]
+        values = arrays.get(probe.tree, z)
         if probe.row is not None:
             return float((probe.row @ z)[0])
         if probe.tree is None:
-            if probe.kind == "stiffness" and not self._step.is_grounded:
+            if probe.kind == "stiffness" and not step.parts[probe.field].is_grounded:
                 z = z - baseline(self._step.comm, z)
             return float(z @ self._operators[probe.kind](z, self._values))
         if formula is not None:
             values = self._values
-            formula(t, {s.u: z}, values)
+            formula(t, arrays, values)
         if probe.kind == "sum":
             return float(matrices.integrals @ values)
         return values.min(initial=np.inf) if probe.kind == "min" else values.max(initial=-np.inf)

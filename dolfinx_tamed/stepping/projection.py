@@ -13,18 +13,18 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.quadrature import Quadrature
 from dolfinx_tamed.space.solver import LinearSolver
 from dolfinx_tamed.stepping.baseline import baseline
-from dolfinx_tamed.stepping.discretisation import Discretisation, not_finite
 from dolfinx_tamed.stepping.formula import Array
 from dolfinx_tamed.stepping.integral import blocks_for
+from dolfinx_tamed.stepping.linear_part import LinearPart, not_finite
 
 
 class Projection:
-    def __init__(self, step: Discretisation, rule: Quadrature, initial: Initial) -> None:
+    def __init__(self, step: LinearPart, rule: Quadrature, initial: Initial) -> None:
         self._step, self._rule, self._initial = step, rule, initial
         self._blocks = blocks_for(rule, initial.tree)
         self._weights = functools.lru_cache(1)(self._interpolation)
         if initial.draws:
-            self._prolongation = step.problem.prolongation(step.problem.root)
+            self._prolongation = step.field.prolongation(step.field.root)
 
     def __call__(self, draws: dict[str, Array]) -> Array:
         """`draws` are normals at the user's own nodes, with their ghosts."""
@@ -53,7 +53,7 @@ class Projection:
         return state
 
     def _values(self, block: int, draws: dict[str, Array]) -> Array:
-        initial, problem, cells = self._initial, self._step.problem, self._blocks[block]
+        initial, problem, cells = self._initial, self._step.field, self._blocks[block]
         x = self._rule.x(cells)
         if draws:
             # The formula's values are interpolated, not the normals, whose law that would narrow.

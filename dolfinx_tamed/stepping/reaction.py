@@ -4,21 +4,16 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
+import sympy
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import warn
-from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.printing import at_points, evaluate
-from dolfinx_tamed.expressions.probing import attempt
 from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.model.values import callables_in
-from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.excursions import COLUMNS, Excursions
-from dolfinx_tamed.stepping.spectral.reading import CompiledReading
+from dolfinx_tamed.stepping.shares import Shares
 
 WIDTH = 4 + COLUMNS  # of a reading
 MAX_REMOVED = 0.1  # of the reaction, or of the noise's amplitude
@@ -32,6 +27,7 @@ class Reaction:
     """How the steps treated the reaction, at the states that the run visited.
 
     All but the last are means over the last three quarters of the run. NaN if nothing was read.
+    In a system each is that of the worst field.
 
     Attributes:
         removed: The share of the reaction that the taming removed.
@@ -52,30 +48,17 @@ def next_reading(step: int) -> int:
     return (step // spacing + 1) * spacing
 
 
-def _share(part: float, whole: float) -> float:
-    return part / whole if 0 < whole < math.inf else 0.0
-
-
 class ReactionMeter:
     """Reads the fields of `Reaction` off states, for `paths` of them at a time."""
 
     def __init__(self, step: Discretisation, paths: int = 1) -> None:
         self._step, self._has_warned = step, False
-        self._tau = step.dt * step.scheme.reaction_share
-        self._singly = not all(f.pointwise for f in callables_in(step.taming.coefficients))
+        trees = sympy.Tuple(*(taming.coefficients for taming in step.tamings))
+        self._singly = not all(f.pointwise for f in callables_in(trees))
         count = step.nodes.total if self._singly else min(_NODES, _POINTS // paths)
         nodes = step.nodes.sample(count)
-        self._nodes = nodes if self._singly else nodes[nodes < step.nodes.free]
-        self._excursions = Excursions(step, self._nodes)
-        taming, source = step.taming, step.problem.equation.source_tree
-        self._full, self._tamed = taming.f + source, taming.f_tau(self._tau)
-        self._size = s.absolute(taming.f) + s.absolute(source) if taming.kind in PAPER else None
-        self._slope, self._tamed_g = s.slope(taming.f), step.scheme.tamed_g(taming)
-        self._compiled = None
-        if step.box and not s.uses_python(taming.coefficients):
-            size = self._full if self._size is None else self._size
-            trees = (self._full, self._tamed, self._slope, size, taming.g, self._tamed_g)
-            self._compiled = CompiledReading(step, self._nodes, self._tau, trees)
+        self._shares = [Shares(step, k, nodes, self._singly) for k in range(len(step.states))]
+        self._excursions = Excursions(step, self._shares[0].nodes)
 
     def renewed(self, step: Discretisation) -> "ReactionMeter":
         """For a changed problem, with no repeat of a warning."""
@@ -87,29 +70,8 @@ class ReactionMeter:
         """A row for each of these states of step n."""
         if self._singly and len(states) > 1:
             return np.vstack([self.read(state[None], n) for state in states])
-        return np.hstack([self._shares(states, n), self._excursions.read(states, n)])
-
-    def _shares(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:
-        """The fields of `Reaction`."""
-        step, free = self._step, states[:, : self._step.nodes.free]
-        if not step.taming.f.has(s.u) and step.taming.kind not in PAPER:
-            return np.zeros((len(states), 4))
-        if self._compiled:
-            with np.errstate(all="ignore"):
-                rows = self._compiled(states, n * step.dt).tolist()
-            return np.array([[*map(_share, row[:6:2], row[1::2]), row[6]] for row in rows])
-        nodes = self._nodes
-        if free.size and len(nodes) < step.nodes.free:  # f′ is usually largest at an extreme of u
-            nodes = np.r_[nodes, free.argmin(axis=1), free.argmax(axis=1)]
-        with together(step.comm), np.errstate(all="ignore"):
-            parts, steepest = self._at_nodes(states[:, nodes].T, nodes, n * step.dt)
-            parts = np.nan_to_num(parts[:, : len(self._nodes)], posinf=0)
-            sums = step.matrices.weights[self._nodes] @ parts
-        step.comm.Allreduce(MPI.IN_PLACE, sums)
-        step.comm.Allreduce(MPI.IN_PLACE, steepest, MPI.MAX)
-        with np.errstate(all="ignore"):
-            shares = np.nan_to_num(sums[::2] / sums[1::2])
-        return np.vstack([shares, steepest]).T
+        worst = np.max([shares(states, n * self._step.dt) for shares in self._shares], axis=0)
+        return np.hstack([worst, self._excursions.read(states, n)])
 
     def warn_of_start(
         self, readings: NDArray[np.float64], where: str = "at the initial state"
@@ -160,27 +122,6 @@ class ReactionMeter:
         if message := self._excursions.verdict(rows, later):
             self._has_warned = True
             warn(message)
-
-    def _at_nodes(
-        self, u: NDArray[np.float64], nodes: NDArray[np.int64], t: float
-    ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-        """The three shares' numerators and denominators, and the largest τ|f′|."""
-        step = self._step
-        fields = at_points(step.nodal_fields[:, nodes, None]) | {"t": t}
-        trees = (self._full, self._tamed, self._slope, step.taming.g, self._tamed_g)
-        full, tamed, slope, g, tamed_g = (evaluate(tree, u=u, **fields) for tree in trees)
-        size = abs(full) if self._size is None else evaluate(self._size, u=u, **fields)
-        tangent = np.nan_to_num(self._tau * abs(slope), posinf=0)
-        # The chord sees a steep stretch of f that the step leaps over.
-        move = self._tau * tamed
-        chord = abs((attempt(self._full, u=u + move, **fields) - full) / tamed)
-        chord = np.where((abs(move) > 1e-9 * abs(u)) & np.isfinite(chord), chord, tangent)
-        if step.taming.kind == "slope" and step.noise is None:  # which keeps a state of rest
-            moves = abs(move) > 1e-13 * abs(u)
-            size, tamed, chord = size * moves, np.where(moves, tamed, full), chord * moves
-        weight = abs(tamed) + 1e-200  # at rest, all nodes count alike
-        parts = [abs(full - tamed), size, abs(g - tamed_g), abs(g), weight * chord, weight]
-        return np.array(parts), tangent.max(axis=0, initial=0)
 
     def _overshoots(self, slope: float, limit: float) -> bool:
         step = self._step

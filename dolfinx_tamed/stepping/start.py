@@ -11,29 +11,49 @@ from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.model.initial import Initial
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.stepping.discretisation import Discretisation, not_finite
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.drivers import named
+from dolfinx_tamed.stepping.linear_part import LinearPart, not_finite
 from dolfinx_tamed.stepping.projection import Projection
 
 
 class Start:
-    """The first state of each sample.
-
-    Random data are drawn at the user's own nodes, so that refined meshes share them.
-    """
+    """The first state of each sample."""
 
     def __init__(self, step: Discretisation, initial: Initial | None = None) -> None:
-        self._step, self._initial = step, (initial := initial or step.problem.start)
-        step.problem.admit(initial.value, initial.tree, initial.key)
+        self._step, initial, self._fields = step, initial or step.problem.start, []
+        for k, (part, own) in enumerate(zip(step.parts, initial.parts or [initial], strict=True)):
+            with named(step.problem, k):
+                self._fields.append(_FieldStart(part, own))
+
+    def __call__(self, brownian: Brownian, sample: int) -> NDArray[np.float64]:
+        if len(self._fields) == 1:
+            return self._fields[0](brownian, sample)
+        state = np.empty((len(self._fields), self._step.nodes.count))
+        for k, (part, start) in enumerate(zip(self._step.parts, self._fields, strict=True)):
+            with named(self._step.problem, k):
+                state[k, np.s_[:] if part.order is None else part.order] = start(
+                    brownian.of_field(k), sample
+                )
+        return state.ravel()
+
+
+class _FieldStart:
+    """Random data are drawn at the user's own nodes, so that refined meshes share them."""
+
+    def __init__(self, step: LinearPart, initial: Initial) -> None:
+        self._step, self._initial = step, initial
+        step.field.admit(initial.value, initial.tree, initial.key)
         self._projection = step.quadrature and Projection(step, step.quadrature, initial)
         self._first = None if initial.draws else self._discretise({})
         self._calls = 0
         if initial.draws:
-            self._normals = Normals(step.problem.root.nodes.labels)
+            self._normals = Normals(step.field.root.nodes.labels)
 
     def __call__(self, brownian: Brownian, sample: int) -> NDArray[np.float64]:
         initial, self._calls = self._initial, self._calls + 1
         if self._first is None:
-            nodes, stream = self._step.problem.root.nodes, brownian.for_initial_data
+            nodes, stream = self._step.field.root.nodes, brownian.for_initial_data
             return self._discretise(
                 {
                     symbol.name: nodes.with_ghosts(self._normals.draw(stream, sample, k)).copy()
@@ -53,14 +73,14 @@ class Start:
     @cached_property
     def _weights(self) -> sp.coo_array:
         """The interpolation from the user's nodes to this problem's."""
-        problem = self._step.problem
+        problem = self._step.field
         return sp.coo_array(problem.prolongation(problem.root)[: problem.nodes.count])
 
     def _discretise(self, draws: dict[str, NDArray[np.float64]]) -> NDArray[np.float64]:
         if self._projection:
             return self._projection(draws)
         step, initial = self._step, self._initial
-        problem, nodes = step.problem, step.nodes
+        problem, nodes = step.field, step.nodes
         x, function = nodes.x, initial.function
         values = None if function is None else problem.nodal_values(function, initial.key)
         state = np.zeros(nodes.count)

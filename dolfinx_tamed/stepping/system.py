@@ -1,23 +1,24 @@
 """A stage's solve on a partitioned mesh."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.schemes.stages import Solve
 from dolfinx_tamed.space.solver import LinearSolver
 from dolfinx_tamed.space.tolerance import norms
 from dolfinx_tamed.stepping.baseline import baseline
-from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.formula import Array
+from dolfinx_tamed.stepping.linear_part import LinearPart
 from dolfinx_tamed.stepping.newton import NewtonSolver
 
 
-class System:
+class StageSolver:
     """The solves with one matrix M + θτκK."""
 
-    def __init__(self, step: Discretisation, theta: float, implicit: Tree | None) -> None:
+    def __init__(self, step: LinearPart, stages: Sequence[Solve]) -> None:
+        theta, implicit = stages[0].theta, stages[0].implicit
         self._step, nodes, matrix = step, step.nodes, step.system(theta)
         self.solver: LinearSolver | NewtonSolver
         if implicit is None:
@@ -27,14 +28,17 @@ class System:
         self._new, self._move = np.empty((2, nodes.free))
         # The columns of the Dirichlet nodes, unless their values are all zero.
         self._coupling = None
-        values = [v for v in step.problem.conditions.parts.values() if v is not None]
-        if not all(k.boundary.xreplace({s.u: v}).is_zero for v in values for k in step.solves):
+        values = [v for v in step.field.conditions.parts.values() if v is not None]
+        is_shifted = any(stage.shift is not None for stage in stages)
+        if is_shifted or not all(
+            k.boundary.xreplace({s.u: v}).is_zero for v in values for k in stages
+        ):
             is_fixed = step.matrices.extend((np.arange(nodes.count) >= nodes.free).astype(float))
             self._coupling = matrix[: nodes.free].multiply(is_fixed).tocsr()
             self._coupling.eliminate_zeros()
 
-    def solve(self, r: Array | Callable[[float], Array], z: Array, guess: Array) -> None:
-        """Overwrite the free part of z, which holds the old state. Overwrites r.
+    def solve(self, r: Array | Callable[[float], Array], z: Array, guess: Array, t: float) -> None:
+        """Overwrite the free part of z, which holds the state at the time t. Overwrites r.
 
         Where r has no nodal values, it is a function that gives the load of r less a constant.
         """
@@ -46,7 +50,7 @@ class System:
         if self._coupling is not None:
             b -= self._coupling @ step.matrices.extend(z - level)
         if isinstance(self.solver, NewtonSolver):
-            self.solver.solve(b, z, level)
+            self.solver.solve(b, z, level, t)
             return
         old = z[:free] - level if level else z[:free]
         # Diffusion changes r by nearly the same amount at each step. Where r has no nodal values,

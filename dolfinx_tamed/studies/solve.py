@@ -33,7 +33,7 @@ class PathResult(Result):
     """One path.
 
     Attributes:
-        u: The state at the end.
+        u: The state at the end: a `fem.Function`, or for a system one for each field's name.
         t: The end.
         dt: The step that was taken.
         times: When the observables were recorded.
@@ -41,7 +41,7 @@ class PathResult(Result):
     """
 
     command: ClassVar[str] = "run"
-    u: fem.Function
+    u: Any
     t: float
     dt: float
     times: NDArray[np.float64]
@@ -113,12 +113,13 @@ def solve(
         return PathResult(u, clock.t_end, clock.dt, plan.times, series, *control.outcome())
 
 
-def _follow(running: RunningSamples, control: RunControl, observers: Sequence[Any]) -> fem.Function:
+def _follow(running: RunningSamples, control: RunControl, observers: Sequence[Any]) -> Any:
     plan, groups = running.plan, control.groups
     batch = running.batches[0] if running.batches else None  # the first group has the path
     clock, step = plan.clock, plan.stepper.discretisation
     strides = [clock.stride(o.every, "output.fields_every", clock.frame_stride) for o in observers]
-    u, changes = fem.Function(step.problem.V, name="u"), Changes(step)
+    problem, changes = step.problem, Changes(step)
+    u = problem.to_functions(zeros := np.zeros(len(step.states) * step.nodes.count))
 
     def preview(last: int) -> None:
         """Show the rows up to a step, while there is no result yet."""
@@ -141,7 +142,7 @@ def _follow(running: RunningSamples, control: RunControl, observers: Sequence[An
             if running.step % stride == 0 or running.step == clock.steps:
                 with together(groups.comm):
                     if batch:
-                        step.nodes.to_function(batch.state[0], u)
+                        problem.to_functions(batch.state[0], u)
                         observer.handle(float(clock.times(running.step)), u)
                 with together(groups.comm):
                     changes.refuse()
@@ -160,7 +161,7 @@ def _follow(running: RunningSamples, control: RunControl, observers: Sequence[An
         running.run(control, state, stops=strides, visit=visit)
         control.save(running.snapshot)
     if batch and groups.size == 1:
-        return step.nodes.to_function(batch.state[0], u)
+        return problem.to_functions(batch.state[0], u)
     blocks = CommonBlocks(groups, step.nodes)
-    last = blocks.collect(batch.state[0] if batch else np.zeros(step.nodes.count))[0]
-    return step.nodes.to_function(blocks.fetch(last), u)
+    last = blocks.collect(problem.split(batch.state[0] if batch else zeros))[0]
+    return problem.to_functions(blocks.fetch(last).ravel(), u)

@@ -1,9 +1,11 @@
 """The stepper for a loop of one's own."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
+import numpy as np
 from dolfinx import fem
 
 from dolfinx_tamed.errors import InputError
@@ -18,6 +20,7 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.changes import Changes
 from dolfinx_tamed.stepping.choice import DrivenStepper, driven_stepper
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.formula import Array
 from dolfinx_tamed.stepping.interface import Batch
 from dolfinx_tamed.stepping.reaction import ReactionMeter, next_reading
 from dolfinx_tamed.stepping.start import Start
@@ -33,7 +36,7 @@ class Stepper:
         seed: With `sample`, picks the path that `step()` follows when it is given no increment.
 
     Attributes:
-        u: The state. You may change its values between steps.
+        u: The state. For a system, one for each name. You may change its values between steps.
         t: Its time.
     """
 
@@ -45,21 +48,22 @@ class Stepper:
         self._batch = Batch.start(self._step, [sample], [Start(self._step)(self._brownian, sample)])
         self._stepper: DrivenStepper | None = driven_stepper(self._step)
         self._meter, self._readings = ReactionMeter(self._step), dict[int, Any]()
-        self._is_idle = problem.noise is None
+        self._is_idle = self._step.noise is None
         self._taming: str | None = None
         self._read()
-        self.u: fem.Function = problem.nodes.to_function(self._batch.state[0])
+        self.u: Any = problem.to_functions(self._batch.state[0])
 
     @property
     def t(self) -> float:
         return self._batch.step * self._step.dt
 
-    def step(self, dW: fem.Function | None = None) -> None:
+    def step(self, dW: fem.Function | Mapping[str, fem.Function] | None = None) -> None:
         """Advance by dt.
 
         Args:
             dW: The noise's increment over this step, on `problem.V`. By default it is drawn from
-                the problem's noise, as in `solve`.
+                the problem's noise, as in `solve`. A system takes one for each field that has a
+                noise of its own, by name.
 
         Raises:
             NumericalError: The state stopped being finite.
@@ -73,21 +77,20 @@ class Stepper:
             )
         if self._changes.any() or self._has_left_scale():
             self._stepper = self._rebuilt(self._stepper)
-        step, batch, nodes = self._step, self._batch, self._step.nodes
+        step, batch = self._step, self._batch
         if dW is None and self._is_idle:
             step.warn_if_g_is_idle()
         self._is_idle = False
         if dW is None:
             w = self._stepper.increment(self._brownian, self._sample, batch.step)
-        elif isinstance(dW, fem.Function):
-            w = step.problem.nodal_values(dW, "dW") / math.sqrt(step.dt)
         else:
-            raise InputError(f"dW is a {type(dW).__name__}: give a fem.Function on problem.V.")
-        batch.state[0, : nodes.free], batch.failed[0] = nodes.from_function(self.u)[: nodes.free], 0
+            w = [values / math.sqrt(step.dt) for values in self._given(dW)]
+        self._take_u(step, batch.state[0])
+        batch.failed[0] = 0
         self._stepper.step(batch, w)
         if batch.failed[0]:
             raise step.failure(batch.step, self._sample)
-        nodes.to_function(batch.state[0], self.u)
+        step.problem.to_functions(batch.state[0], self.u)
         if next_reading(batch.step - 1) == batch.step:
             self._read()
 
@@ -101,6 +104,30 @@ class Stepper:
                     self._batch.state, self._batch.step
                 )
             self._meter.judge(self._readings, quiet=not self._batch.step)
+
+    def _given(self, dW: Any) -> list[Array]:
+        problem = self._step.problem
+        wanted = [list(problem.fields)[driver.number] for driver in self._step.drivers]
+        given = dW if isinstance(dW, Mapping) else dict.fromkeys(wanted[:1], dW)
+        if set(given) != set(wanted):
+            raise InputError(f"dW: give an increment for each of {', '.join(wanted)}, by name.")
+        for value in given.values():
+            if not isinstance(value, fem.Function):
+                raise InputError(
+                    f"dW is a {type(value).__name__}: give a fem.Function on problem.V."
+                )
+        return [problem.nodal_values(given[name], "dW") for name in wanted]
+
+    def _take_u(self, step: Discretisation, state: Array) -> None:
+        """Its values at the free nodes."""
+        functions = self.u if isinstance(self.u, Mapping) else {"u": self.u}
+        for name, part, z in zip(
+            step.problem.fields, step.parts, step.problem.split(state), strict=True
+        ):
+            free = np.s_[: part.nodes.free]
+            z[free if part.order is None else part.order[free]] = part.nodes.from_function(
+                functions[name]
+            )[free]
 
     def _read(self) -> None:
         number = self._batch.step
@@ -128,9 +155,12 @@ class Stepper:
         problem, scheme, number = self._step.problem, self._step.scheme, self._batch.step
         step = Discretisation(problem, scheme, driven=True, taming=self._taming)
         warn_if_unstable(step)
-        state = step.nodes.from_function(self.u)
+        state = np.empty(len(step.states) * step.nodes.count)
+        self._take_u(step, state)
         with together(step.comm):
-            state[step.nodes.free :] = step.boundary_values(number)
+            for part, z in zip(step.parts, problem.split(state), strict=True):
+                fixed = np.s_[part.nodes.free :]
+                z[fixed if part.order is None else part.order[fixed]] = part.boundary_values(number)
         stepper = driven_stepper(step)
         old.close()
         self._batch = replace(Batch.start(step, [self._sample], [state]), step=number)

@@ -31,9 +31,9 @@ class Stability:
 
     @classmethod
     def of(cls, step: Discretisation) -> "Stability | None":
-        """Without diffusion, which only helps. None if the scheme states no stability."""
+        """Without diffusion, which only helps. None where no formula is known."""
         taming, large = step.taming, None
-        if step.scheme.far_gain(lambda tau, **_: (0.0, 0.0), step.dt) is None:
+        if not step.is_plain or step.scheme.far_gain(lambda tau, **_: (0.0, 0.0), step.dt) is None:
             return None
         if taming.kind == "slope":
             large = LargeValues.sample(

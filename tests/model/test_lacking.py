@@ -27,15 +27,11 @@ def run(tmp_path, setting):
 @pytest.mark.parametrize(
     ("setting", "feature"),
     [
-        ("equation.f=t*u", "t in f and g"),
-        ("equation.g=sin(2*t)", "t in f and g"),
-        ("equation.f=u - mean(u)", "means and integrals"),
         ("equation.f=-u*grad(u)", "gradients"),
         ("equation.f=laplace(u)", "gradients"),
         ("equation.f=u*u_x", "gradients"),
         ("equation.f=∇u", "gradients"),
         ("observables.a=integral(dy(u)**2)", "gradients"),
-        ("equation.f=u - v", "systems"),
         ("equation.f=['u', 'u']", "vector-valued"),
         ("equation.f=1j*u", "complex"),
         ("equation.kappa=1 + x", "a kappa that varies"),
@@ -47,7 +43,6 @@ def run(tmp_path, setting):
         ("equation.bounds=[0, 1]", "bounds"),
         ("boundary.xmin={flux = 2}", "flux and Robin"),
         ("boundary.xmin=Robin", "flux and Robin"),
-        ("fields.v.f=v", "systems"),
         ("mesh.surface=true", "curved surfaces"),
         ("mesh.shape=Sphere", "the surface of a sphere"),
         ("passage.target=1", "first-passage"),

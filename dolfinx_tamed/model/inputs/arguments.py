@@ -61,7 +61,7 @@ def bind(
     if "x" in offered and {"x"} < {p.name for p in required} & {"x", "y", "z"} and by_name:
         names |= {"y": "x", "z": "x"}  # the coordinates, one by one
     for p in parameters:
-        if names[p.name] not in offered and _is_withheld(names[p.name], p, key, offered):
+        if names[p.name] not in offered and _is_withheld(names[p.name], p, offered):
             raise _refusal(key, p.name, names[p.name], offered)
     gets = {p.name: names[p.name] for p in required if by_name and names[p.name] in offered}
     for place, p in enumerate(parameters):
@@ -94,10 +94,10 @@ def _parameters(function: Any, least: int) -> list[Parameter]:
     ]
 
 
-def _is_withheld(name: str, parameter: Parameter, key: str, offered: Sequence[str]) -> bool:
+def _is_withheld(name: str, parameter: Parameter, offered: Sequence[str]) -> bool:
     """Whether an argument plainly asks for a quantity that is not on offer."""
     if parameter.default is not parameter.empty:  # an `exact(x, t=0)` may serve as initial data
-        return name == "t" and lacking.of_name(key, name) is not None
+        return False
     return name in (("u", "t") if "x" in offered else ("lam",) if "m" in offered else ())
 
 

@@ -17,6 +17,7 @@ class BackwardEuler(Scheme):
     """The drift-implicit scheme, by PETSc's SNES. It takes `TamedEuler`'s arguments, untamed."""
 
     method: ClassVar[str] = "backward-euler"
+    is_implicit: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -27,7 +28,7 @@ class BackwardEuler(Scheme):
 
     def stages(self, taming: Taming, dW: Tree) -> list[Stage]:
         r = s.u + self.dt * taming.equation.source_tree + taming.g * dW
-        return [Solve(s.u, r, implicit=self.dt * taming.f)]
+        return [Solve(s.u, r, implicit=self.dt * taming.f.xreplace({s.t: s.t + self.dt}))]
 
     def settle_taming(self, kind: str, g_growth: Growth) -> str:
         return "none"

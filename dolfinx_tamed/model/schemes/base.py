@@ -28,6 +28,7 @@ class Scheme:
 
     Attributes:
         is_in_the_paper: Whether the paper's theorems are about it.
+        is_implicit: Whether a solve of it is not linear.
         needs_variance: Whether its stages use Σ q_m e_m² where g depends on u.
         order: Its order in dt without noise, and its weak order with a smooth additive noise.
         reaction_share: The share of τ in each step of the reaction.
@@ -43,6 +44,7 @@ class Scheme:
 
     method: ClassVar[str]
     is_in_the_paper: ClassVar[bool] = False
+    is_implicit: ClassVar[bool] = False
     needs_variance: ClassVar[bool] = False
     order: ClassVar[float] = 1.0
     reaction_share: ClassVar[float] = 1.0

@@ -1,7 +1,8 @@
 """What a step is made of. Both steppers run a scheme's list of these.
 
 A formula may use u, dW, x, y, z, the step's first time t, and the targets of earlier stages. The
-last stage's target is u, and no other's is.
+last stage's target is u, and no other's is. `stepping/lifting.py` repeats the list for each `field`
+of a system.
 """
 
 from dataclasses import dataclass
@@ -18,6 +19,16 @@ class AtNodes:
 
     target: sympy.Symbol
     formula: Tree
+    field: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Integrate:
+    """target = the integral of formula over the domain, the same number at every node."""
+
+    target: sympy.Symbol
+    formula: Tree
+    field: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +39,7 @@ class Solve:
         time: The Dirichlet nodes take their values at t + `time` · τ.
         boundary: What they then hold: a formula in t, x, y, z, and that value as u.
         implicit: A formula in u that is added to `formula`, with the target in the place of u.
+        shift: An earlier target, which is added to the Dirichlet values.
     """
 
     target: sympy.Symbol
@@ -36,6 +48,8 @@ class Solve:
     time: float = 1.0
     boundary: Tree = s.u
     implicit: Tree | None = None
+    shift: sympy.Symbol | None = None
+    field: int = 0
 
 
-type Stage = AtNodes | Solve
+type Stage = AtNodes | Integrate | Solve

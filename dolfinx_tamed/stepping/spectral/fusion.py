@@ -42,6 +42,7 @@ def fuse(stages: Sequence[Stage]) -> list[AtNodes | Solves]:
     fused: list[AtNodes | Solves] = []
     for k, stage in enumerate(stages):
         if not isinstance(stage, Solve):
+            assert isinstance(stage, AtNodes)
             fused.append(stage)
             continue
         solves, rest, factor = Solves(stage, {}, {}), sympy.S(stage.formula), 0.0

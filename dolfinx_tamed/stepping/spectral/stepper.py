@@ -96,15 +96,15 @@ class SpectralStepper:
         batch.step = round(t / self.discretisation.dt)
         return self.advance(batch, Brownian(), batch.step, [batch.step])[:, 0, 0]
 
-    def increment(self, brownian: Brownian, sample: int, step: int) -> Array:
-        """ΔW/√τ at the nodes."""
+    def increment(self, brownian: Brownian, sample: int, step: int) -> list[Array]:
+        """ΔW/√τ at the nodes, of the one driver."""
         if (noise := self.discretisation.noise) is None or self._normals is None:
-            return np.zeros(len(self._order))
-        return noise.fields(self._normals.draw(brownian, sample, step)[None])[0]
+            return [np.zeros(len(self._order))]
+        return list(noise.fields(self._normals.draw(brownian, sample, step)[None]))
 
-    def step(self, batch: Batch, w: Array) -> None:
+    def step(self, batch: Batch, w: Sequence[Array]) -> None:
         """One step with the increment √τ w."""
-        view(self._work, self._operations.arrays[s.dW])[:] = w[self._order]
+        view(self._work, self._operations.arrays[s.dW])[:] = w[0][self._order]
         self.advance(batch, Brownian(), batch.step + 1)
 
     def close(self) -> None:
@@ -128,7 +128,7 @@ class SpectralStepper:
 
     def _draw(self, path: int, number: int) -> None:
         samples, brownian, _ = self._now
-        w = self.increment(brownian, int(samples[path]), number)
+        (w,) = self.increment(brownian, int(samples[path]), number)
         view(self._work, self._operations.arrays[s.dW])[:] = w[self._order]
 
     def _call_back(self, task: int, path: int, number: int) -> int:

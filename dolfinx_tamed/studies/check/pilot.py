@@ -92,7 +92,7 @@ def _as_stiff(step: Discretisation, finer: float, stepper: str) -> Discretisatio
             length = positive(problem.noise.length, "noise.length", problem.equation.parameters)
             problem.noise, noise = replace(problem.noise, length=length * finer), None
     scheme = step.scheme if step.box else replace(step.scheme, stepper=stepper)
-    return Discretisation(problem, scheme, noise, taming=step.taming.kind)
+    return Discretisation(problem, scheme, [noise] if noise else None, taming=step.taming.kind)
 
 
 def _doubt(step: Discretisation) -> float:

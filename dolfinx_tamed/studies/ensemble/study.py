@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
@@ -45,7 +44,7 @@ class EnsembleResult(Result):
         stderr: The standard error of that mean.
         quantiles: For each level, each observable's quantile at `times`.
         values: Each observable at the end, for each sample. NaN where one failed.
-        mean_field: The mean of u at the end.
+        mean_field: The mean of u at the end. For a system, that of each field by its name.
         variance_field: The variance of u at the end.
     """
 
@@ -58,8 +57,8 @@ class EnsembleResult(Result):
     stderr: Series
     quantiles: dict[float, Series]
     values: Series
-    mean_field: fem.Function
-    variance_field: fem.Function
+    mean_field: Any
+    variance_field: Any
     stepper: str
     timing: Timing
     taming: str
@@ -85,7 +84,7 @@ class EnsembleResult(Result):
             "samples": {number: range(self.samples), **self.values},
         }
 
-    def fields(self) -> dict[str, fem.Function]:
+    def fields(self) -> dict[str, Any]:
         return {"mean": self.mean_field, "variance": self.variance_field}
 
     def __str__(self) -> str:
@@ -181,8 +180,8 @@ def _result(
         stderr,
         dict(zip(levels, map(named, quantiles), strict=True)),
         named(values),
-        step.nodes.to_function(sums.blocks.fetch(sums.field.mean)),
-        step.nodes.to_function(sums.blocks.fetch(sums.field.variance)),
+        step.problem.to_functions(sums.blocks.fetch(sums.field.mean).ravel()),
+        step.problem.to_functions(sums.blocks.fetch(sums.field.variance).ravel()),
         plan.stepper.name,
         *outcome,
     )
@@ -190,8 +189,13 @@ def _result(
 
 def _extent(result: EnsembleResult) -> float:
     """How large the last states are on this rank's nodes, but for a few."""
-    spread = np.sqrt(np.nan_to_num(result.variance_field.x.array))
-    return float((abs(result.mean_field.x.array) + 2 * spread).max(initial=0))
+    mean, variance = (
+        np.concatenate(
+            [u.x.array for u in (field.values() if isinstance(field, dict) else [field])]
+        )
+        for field in (result.mean_field, result.variance_field)
+    )
+    return float((abs(mean) + 2 * np.sqrt(np.nan_to_num(variance))).max(initial=0))
 
 
 def _with_bias(

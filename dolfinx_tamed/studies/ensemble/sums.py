@@ -64,10 +64,12 @@ class EnsembleSums:
         return cls(blocks, series, [state["values"]], *failures, Moments(**moments))
 
     def _absorb_field(self, running: RunningSamples) -> None:
-        groups, nodes = running.plan.groups, running.plan.stepper.discretisation.nodes
+        groups, problem = running.plan.groups, running.plan.stepper.discretisation.problem
         own = sum((Moments.of(b.state[b.failed == 0]) for b in running.batches), Moments())
+        size = len(problem.fields) * problem.nodes.count
         counts = groups.comm.bcast(groups.gather(own.count))
-        values = np.array([own.mean, own.squares]) if own.count else np.zeros((2, nodes.count))
+        values = np.array([own.mean, own.squares]) if own.count else np.zeros((2, size))
+        values = problem.as_saved(values)
         for count, (mean, squares) in zip(counts, self.blocks.collect(values), strict=True):
             self.field += Moments(count, mean, squares)
 

@@ -1,5 +1,5 @@
 """Multilevel Monte Carlo."""
 
-from dolfinx_tamed.studies.mlmc.study import MLMC_DEFAULT, MlmcLevel, MlmcResult, mlmc
+from dolfinx_tamed.studies.mlmc.study import MlmcLevel, MlmcResult, mlmc, mlmc_default
 
-__all__ = ["MLMC_DEFAULT", "MlmcLevel", "MlmcResult", "mlmc"]
+__all__ = ["MlmcLevel", "MlmcResult", "mlmc", "mlmc_default"]

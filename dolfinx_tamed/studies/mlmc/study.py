@@ -19,7 +19,7 @@ from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE
 from dolfinx_tamed.sampling.control import Progress, Store
-from dolfinx_tamed.sampling.observables import Observables, Wanted
+from dolfinx_tamed.sampling.observables import Observables, Wanted, default_observables
 from dolfinx_tamed.sampling.results import Outcome, Result, Timing
 from dolfinx_tamed.statistics.estimates import Estimate, estimates_as_text
 from dolfinx_tamed.stepping.discretisation import Discretisation
@@ -29,8 +29,6 @@ from dolfinx_tamed.studies.setup import Study
 from dolfinx_tamed.tables import Table, as_text, by_column
 from dolfinx_tamed.theory.convexity import convexity
 from dolfinx_tamed.theory.rates import noise_regularity
-
-MLMC_DEFAULT = {"l2": "l2"}  # rmse is absolute, so it suits observables of one size only
 
 _BIAS_SHARE = 0.25  # of rmse², which leaves the rest for the variance
 _FIRST_SAMPLES = (128, 64, 32)  # on the first three levels; later ones start like the third
@@ -103,6 +101,11 @@ class MlmcResult(Result):
         return "\n\n".join([*tables, f"{bias} {saving}"])
 
 
+def mlmc_default(problem: Problem) -> dict[str, str]:
+    """rmse is absolute, so it suits observables of one size only."""
+    return dict([next(iter(default_observables(problem).items()))])
+
+
 def mlmc(
     problem: Problem,
     scheme: Scheme,
@@ -129,7 +132,7 @@ def mlmc(
     """
     study = Study("mlmc", problem, scheme, t_end, seed, comm, checkpoints, progress)
     rmse, max_levels = positive(rmse, "mlmc.rmse"), whole(max_levels, "mlmc.max_levels", 3, 12)
-    wanted, own = observables or MLMC_DEFAULT, {"run__t_end": study.clock.t_end}
+    wanted, own = observables or mlmc_default(problem), {"run__t_end": study.clock.t_end}
     with study:
         recorded = Observables(problem, wanted)
         control = study.control(study.step, recorded, own.copy)

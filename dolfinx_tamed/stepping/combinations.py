@@ -1,0 +1,52 @@
+"""What a scheme cannot do with a problem, which is refused before the first step."""
+
+import sympy
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.schemes import Scheme
+
+
+def refuse_what_cannot_run(problem: Problem, scheme: Scheme) -> None:
+    equations = [field.equation for field in problem.fields.values()]
+    has_means = any(sympy.Tuple(k.f_tree, k.g_tree).has(*s.REDUCTIONS) for k in equations)
+    feature = "a system of several fields" if equations[1:] else "mean() or integral() in f or g"
+    if equations[1:] or has_means:
+        if scheme.is_implicit:
+            raise InputError(
+                f'scheme.method = "{scheme.method}" cannot run {feature}. Use "tamed-euler" or '
+                '"tamed-strang".'
+            )
+        if scheme.spectral:
+            raise InputError(f'scheme.assembly = "spectral" cannot run {feature}. Use "lumped".')
+    if has_means and scheme.assembly == "quadrature":
+        raise InputError(
+            'scheme.assembly = "quadrature" cannot run mean() or integral() in f or g, which are '
+            'sums over the nodes. Use "nodal".'
+        )
+    for equation in equations:
+        is_corrected = scheme.needs_variance or equation.calculus == "stratonovich"
+        if is_corrected and equation.g_tree.has(*s.REDUCTIONS):
+            raise InputError(
+                "Stratonovich noise and tamed-milstein cannot run mean() or integral() in g. Use "
+                'calculus = "ito" with method = "tamed-euler".'
+            )
+    if scheme.needs_variance and equations[1:]:
+        _refuse_levy_areas(problem, scheme)
+
+
+def _refuse_levy_areas(problem: Problem, scheme: Scheme) -> None:
+    names, drivers, fields = list(problem.fields), problem.equation.drivers, problem.fields
+    for i, name in enumerate(names):
+        for j, other in enumerate(names):
+            is_noisy = fields[names[drivers[j]]].noise and not fields[other].equation.g_tree.is_zero
+            if (
+                is_noisy
+                and drivers[i] != drivers[j]
+                and fields[name].equation.g_tree.has(s.field(j))
+            ):
+                raise InputError(
+                    f"fields.{name}.g depends on {other}, which has a noise of its own, so "
+                    f'scheme.method = "{scheme.method}" would need Lévy areas. Use "tamed-euler".'
+                )

@@ -1,0 +1,79 @@
+"""The independent noises of a problem, and the fields that each of them drives."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.system import naming
+from dolfinx_tamed.noise.base import Noise
+from dolfinx_tamed.stepping.spectral.white import noise_for
+
+
+@dataclass(frozen=True, eq=False)
+class Driver:
+    """One noise.
+
+    Attributes:
+        number: The field that it belongs to, which picks its random stream.
+        noise: None if a caller gives the increments.
+        order: The place in a state of each of its nodes, or None if that is the same.
+    """
+
+    symbol: sympy.Symbol
+    number: int
+    noise: Noise | None
+    order: NDArray[np.int32] | None
+
+    def placed(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Its nodal values in the order of a state."""
+        if self.order is None:
+            return values
+        result = np.empty_like(values)
+        result[self.order] = values
+        return result
+
+
+def named(problem: Problem, number: int) -> AbstractContextManager[None]:
+    """Errors in the block name this field, if the problem is a system."""
+    name, field = list(problem.fields.items())[number]
+    return nullcontext() if field is problem else naming(name)
+
+
+def noises_for(problem: Problem, scheme: Scheme) -> list[Noise | None]:
+    """Each field's own noise, or None if it shares another's or has no use for one."""
+    fields, noises = list(problem.fields.values()), list[Noise | None]()
+    for k, field in enumerate(fields):
+        if k not in _in_use(problem) or field.noise is None:
+            noises.append(None)
+            continue
+        earlier = zip(fields, noises, strict=False)
+        alike = (n for f, n in earlier if f.noise is field.noise and f.nodes is field.nodes)
+        with named(problem, k):
+            noises.append(next(filter(None, alike), None) or noise_for(field, scheme))
+    return noises
+
+
+def drivers_of(
+    problem: Problem, noises: Sequence[Noise | None], driven: bool
+) -> list[Driver | None]:
+    """That of each field. Fields that share their Brownian motions have the same one."""
+    found = {}
+    for k, (field, noise) in enumerate(zip(problem.fields.values(), noises, strict=True)):
+        if noise or (driven and k in _in_use(problem)):
+            order = None if field.nodes is problem.nodes else problem.nodes.of_dof[field.nodes.dof]
+            found[k] = Driver(sympy.Symbol(f"dW{k}") if noises[1:] else s.dW, k, noise, order)
+    return [found.get(k) for k in getattr(problem.equation, "drivers", [0])]
+
+
+def _in_use(problem: Problem) -> set[int]:
+    if len(problem.fields) == 1:
+        return {0}
+    pairs = zip(problem.equation.drivers, problem.equation.equations, strict=True)
+    return {driver for driver, equation in pairs if not equation.g_tree.is_zero}

@@ -1,0 +1,167 @@
+"""What a step needs of one field besides its formulas: matrices, loads and boundary values."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.schemes.stages import AtNodes, Solve, Stage
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.space.eigen import lowest_eigenvalue
+from dolfinx_tamed.space.operator import Operator
+from dolfinx_tamed.space.options import environment_options
+from dolfinx_tamed.space.quadrature import Quadrature
+from dolfinx_tamed.stepping.spectral.box import box_of
+
+
+class LinearPart:
+    """Its arrays are in the field's own order of the nodes, with the free ones first.
+
+    Args:
+        problem: The whole, of which this is the field of this `number`.
+
+    Attributes:
+        field: The field's own problem.
+        state: Its symbol.
+        order: The place of each of its nodes in a state, or None if that is the same.
+        nodal_fields: The rows of `printing.FIELDS` that the formulas need, at the nodes.
+        quadrature: The rule at whose points a `Solve` takes its formula, or None for the nodes.
+        box: The grid of the spectral assembly, or None for the others.
+        is_grounded: Whether some Dirichlet value is always 0, and so the baseline too.
+    """
+
+    def __init__(self, problem: Problem, number: int, scheme: Scheme) -> None:
+        self.field = field = list(problem.fields.values())[number]
+        self.scheme, self.dt, self.state = scheme, scheme.dt, s.states(len(problem.fields))[number]
+        self.nodes, self.matrices, self.comm = field.nodes, field.matrices, field.comm
+        self.order = None if self.nodes is problem.nodes else problem.nodes.of_dof[self.nodes.dof]
+        self.box = box_of(field) if scheme.spectral else None
+        self.nodal_fields = self.nodes.x
+        self.quadrature: Quadrature | None = None
+        self.mass = self.matrices.mass(scheme.lumped)
+        if self.box:
+            self.mass = sp.diags_array(self.box.weights, format="csr")
+        self.petsc_options = environment_options() | dict(scheme.petsc_options or {})
+        values = field.conditions.parts.values()
+        zero = [k for k, v in enumerate(values) if v is not None and v.is_zero]
+        self.is_grounded = self.comm.allreduce(bool(np.isin(self.nodes.part, zero).any()), MPI.LOR)
+        self._alike: LinearPart | None = None
+        self._is_steady: dict[Stage, bool] = {}
+        self._steady: dict[Stage, NDArray[np.float64]] = {}
+
+    def complete(self, q: float, earlier: Sequence["LinearPart"]) -> None:
+        """For an f that grows like |u|^(q+1), sharing what it can with the earlier fields."""
+        self._alike = next((part for part in earlier if part.nodes is self.nodes), None)
+        if self._alike:
+            self.quadrature = self._alike.quadrature
+        elif self.scheme.assembly == "quadrature":
+            self.quadrature = Quadrature.for_reaction(self.matrices, q)
+        self._check_data()
+
+    @property
+    def is_pointwise(self) -> bool:
+        """Whether it is a system's field that does not diffuse, and so needs no solve."""
+        return self.state != s.u and self.quadrature is None and self.field.equation.kappa == 0
+
+    def system(self, theta: float = 1.0) -> sp.csr_array:
+        """M + θτκK."""
+        kappa = self.field.equation.kappa
+        return self.matrices.combine(1, theta * self.dt * kappa, self.scheme.lumped)
+
+    @cached_property
+    def mass_operator(self) -> Operator:
+        return self._alike.mass_operator if self._alike else Operator(self.matrices, self.mass)
+
+    def load(self, r: NDArray[np.float64]) -> NDArray[np.float64]:
+        """b on the free nodes: M r, or ∫ r v dx."""
+        load = self.quadrature.load if self.quadrature else self.mass_operator
+        return load(r)[: self.nodes.free]
+
+    def fields(self, tree: Tree) -> NDArray[np.float64]:
+        """What a `Formula` for this tree needs to know of the points where r is taken."""
+        if self.quadrature is None:
+            return self.nodal_fields
+        if not tree.has(*FIELDS):
+            return np.empty((0, self.quadrature.size))
+        return np.vstack(
+            [self.quadrature.x(), *map(self.quadrature.interpolate, self.nodal_fields[3:])]
+        )
+
+    def boundary_values(self, step: int) -> NDArray[np.float64]:
+        """Those of the state after so many steps."""
+        return self.field.conditions.values(self.nodes, np.array([step * self.dt]))[0]
+
+    def boundary_of(self, stage: Stage, first: int, count: int) -> NDArray[np.float64]:
+        """The Dirichlet values of a stage's target, in so many steps from step `first` on."""
+        if self.is_steady(stage) and stage in self._steady:
+            return np.broadcast_to(self._steady[stage], (count, len(self.nodes.part)))
+        time, formula = (stage.time, stage.boundary) if isinstance(stage, Solve) else (1.0, s.u)
+        steps = np.arange(first, first + count)
+        values = self.field.conditions.values(self.nodes, (steps + time) * self.dt)
+        if formula != s.u:
+            points = at_points(self.nodal_fields[:, self.nodes.free :])
+            values = np.array(evaluate(formula, u=values, t=steps[:, None] * self.dt, **points))
+        if count:
+            self._steady[stage] = values[0]
+        return values
+
+    def is_steady(self, stage: Stage) -> bool:
+        """Whether the Dirichlet values of a stage's target are the same in every step."""
+        if stage not in self._is_steady:
+            formula = stage.boundary if isinstance(stage, Solve) else s.u
+            changes = formula.has(s.t) or s.uses_python(formula)
+            self._is_steady[stage] = self.field.conditions.is_steady and not changes
+        return self._is_steady[stage]
+
+    def sets_boundary(self, stage: Stage) -> bool:
+        """Whether a stage's target needs Dirichlet values that it does not hold already."""
+        if isinstance(stage, Solve):
+            return (
+                stage.target != self.state or stage.shift is not None or not self.is_steady(stage)
+            )
+        return isinstance(stage, AtNodes) and stage.target == self.state
+
+    @property
+    def lowest_rate(self) -> float:
+        """κλ₁, of K and the scheme's own M. It may cost an eigenvalue problem."""
+        if self.box:
+            return self.field.equation.kappa * self.box.lowest_eigenvalue
+        kappa = self.field.equation.kappa
+        return kappa and kappa * lowest_eigenvalue(self.matrices, self.scheme.lumped)
+
+    def place(self, point: NDArray[np.float64]) -> str:
+        return _place(point, self.field)
+
+    def _check_data(self) -> None:
+        with together(self.comm):
+            names = list(self.field.conditions.parts)
+            if (bad := np.flatnonzero(~np.isfinite(self.boundary_values(0)))).size:
+                key = f"boundary.{names[self.nodes.part[bad[0]]]}"
+                raise not_finite(key, self.nodes.x[:, self.nodes.free + bad[0]], self.field)
+            source = evaluate(self.field.equation.source_tree, t=0, **at_points(self.nodes.x))
+            if self.quadrature is None and (bad := np.flatnonzero(~np.isfinite(source))).size:
+                raise not_finite("equation.source", self.nodes.x[:, bad[0]], self.field)
+
+
+def not_finite(label: str, point: NDArray[np.float64], problem: Problem) -> InputError:
+    return InputError(
+        f"{label}: it is not finite at {_place(point, problem)}. Change it so that it is."
+    )
+
+
+def _place(point: NDArray[np.float64], problem: Problem) -> str:
+    """A point, with digits enough for a mesh that is far from the origin."""
+    geometry = problem.geometry
+    digits = 6 + max(round(math.log10(abs(geometry.box).max() / geometry.lengths.max())), 0)
+    return f"({', '.join(f'{v:.{digits}g}' for v in point[: problem.mesh.geometry.dim])})"

@@ -1,0 +1,48 @@
+"""What one field's f and g need besides u, for those who look at a state between the steps."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.parallel import together
+
+if TYPE_CHECKING:
+    from dolfinx_tamed.stepping.discretisation import Discretisation
+
+
+class Surroundings:
+    """The other fields and the means."""
+
+    def __init__(self, step: "Discretisation", number: int) -> None:
+        self._step, self._number = step, number
+        self._means: dict[Tree, sympy.Symbol] = {}
+
+    def plain(self, tree: Tree) -> Tree:
+        """With a symbol for each mean, whose value `at` then gives."""
+
+        def named(node: Tree) -> Tree:
+            return self._means.setdefault(node, sympy.Symbol(f"mean{len(self._means)}"))
+
+        return sympy.S(tree).replace(lambda node: node.func in s.REDUCTIONS, named)
+
+    def at(self, states: NDArray[np.float64], nodes: Any, t: float) -> dict[str, Any]:
+        """All arguments of `evaluate`, with a row for each node and a column for each state."""
+        step, means = self._step, dict[str, Any]()
+        for node, symbol in self._means.items():  # inner ones come first
+            with together(step.comm):
+                terms = evaluate(node.args[0], **self._arrays(states, np.s_[:]), **means, t=t)
+            total = step.comm.allreduce(step.matrices.integrals @ terms)
+            means[symbol.name] = total / (step.matrices.measure if node.func is s.mean else 1)
+        return self._arrays(states, nodes) | means | {"t": t}
+
+    def _arrays(self, states: NDArray[np.float64], nodes: Any) -> dict[str, Any]:
+        step, values = self._step, self._step.problem.split(states)[..., nodes]
+        arrays = {symbol: values[:, k].T for k, symbol in enumerate(step.states)}
+        arrays |= {symbol: array[nodes, None] for symbol, array in step.constants.items()}
+        named = {s.seen_from(self._number, symbol).name: array for symbol, array in arrays.items()}
+        return at_points(step.nodal_fields[:, nodes, None]) | named
