@@ -8,20 +8,14 @@ from collections.abc import Collection
 from numbers import Complex, Real
 from typing import Any
 
-_RESTART = "In Python, give a fem.Function or a callable as the initial data."
-_FLUX = ("flux and Robin conditions", 'Give a Dirichlet value, or "neumann" for no flux.')
 _VECTORS = ("vector-valued data", "Give one scalar. For several fields, write a system.")
 _PASSAGE = ("first-passage times", "In Python, test the state between the steps of a Stepper.")
-_KAPPA = "Give one number."
 
 # By the key of a case file, or by a key and its word: the feature, and what to do without it.
 _KEYS = {
     "passage": _PASSAGE,
     "command=passage": _PASSAGE,
     "derived": ("functions of the observables' means", "Work them out from samples.csv."),
-    "mesh.surface": ("curved surfaces", "Give a mesh of a flat or solid domain."),
-    "mesh.shape=sphere": ("the surface of a sphere", 'For the solid, use "ball".'),
-    "equation.bounds": ("bounds on u", "Remove it, and let f and g hold for any u."),
     "run.stop": ("stopping conditions", _PASSAGE[1]),
     "output.correlation": ("correlation functions", "Work them out from the saved fields."),
 }
@@ -41,22 +35,16 @@ _NAMES = [
         "gradients and other derivatives in expressions",
         "The only one is the equation's own kappa Δu, and the observable h1.",
     ),
-    (r"equation\.kappa", "[uxyzt]", "a kappa that varies", _KAPPA),
-    (".*", r"region\(", "the regions of a mesh", "Use comparisons, as in 1 + 9*(x > 0.5)."),
+    (r"equation\.kappa", "[ut]", "a kappa that depends on u or t", "Give one in x, y and z."),
     (r"observables\..*", r"count\(", "counts of connected parts", "In Python, use a callable."),
     (r"observables\..*", r"interface\(", "measures of level sets", "In Python, use a callable."),
-    (r"boundary\..*", "(?i)u|flux.?|robin.?", *_FLUX),
     (".*", r"[\d.]+j", "complex numbers", "Give real ones."),
 ]
 
 # A pattern for the key, and the type of a value that is neither a number nor text.
 _TYPES: list[tuple[str, Any, str, str]] = [
-    (r"boundary\..*", dict, *_FLUX),
-    (_DATA, dict, "initial data from a file", _RESTART),
-    (r"equation\.kappa", list | tuple, "a matrix as kappa", _KAPPA),
     (rf"equation\.(f|g|source)|boundary\..*|{_DATA}", list | tuple, *_VECTORS),
 ]
-_FILE = r"(?i).*\.(npy|npz|csv|txt|dat|png|tiff?|jpe?g|xdmf|vtu|vtk|vtkhdf|h5|bp|msh)"
 
 
 def _sentence(feature: str, remedy: str) -> str:
@@ -85,17 +73,14 @@ def of_value(key: str, value: Any, known: Collection[str] = ()) -> str | None:
     """What to say of a value that the parser refused, if it may use the `known` names."""
     if isinstance(value, Complex) and not isinstance(value, Real):
         return COMPLEX
-    if isinstance(value, str) and not (re.fullmatch(_DATA, key) and re.fullmatch(_FILE, value)):
+    if isinstance(value, str):
         words = re.findall(r"([\d.]+j\b|[∇∂]|[^\W\d]\w*)\s*(\(?)", value[:10_000])
         found = (of_name(key, name + call) for name, call in words if name not in known)
         return next(filter(None, found), None)
     first = value[0] if isinstance(value, list | tuple) and value else value
     if type(first).__name__ == "DirichletBC":
         return _sentence("DirichletBC objects", 'Give values by part, as in {"xmin": value}.')
-    value = {} if isinstance(value, str) else value
-    if key == "equation.kappa" and getattr(value, "shape", getattr(value, "ufl_shape", ())):
-        value = []
     for keys, kind, feature, remedy in _TYPES:
         if re.fullmatch(keys, key) and isinstance(value, kind):
             return _sentence(feature, remedy)
-    return of_name(key, "x") if key == "equation.kappa" and callable(value) else None
+    return None

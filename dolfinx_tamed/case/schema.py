@@ -45,6 +45,13 @@ def _word(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _number_if_it_is(value: Any, *rest: Any) -> Any:
+    try:
+        return _number(value, *rest)
+    except InputError:  # the Python interface says what else it is
+        return value
+
+
 def _scale(value: Any, *rest: Any) -> float | str:
     return "auto" if _word(value) == "auto" else _number(value, *rest)
 
@@ -134,13 +141,15 @@ class Mesh(Table):
     size: Number | None = None
     degree: Integer = 1
     refine: Integer = 0
+    surface: bool | None = None
 
 
 class Equation(Table):
     f: Expression
     g: Expression = 1
     initial: Expression = 0
-    kappa: Number = 1.0
+    kappa: Annotated[Expression, _reading(_number_if_it_is)] = 1.0
+    bounds: Expression = None
     q: Number | None = None
     source: Expression = 0
     calculus: Word = "ito"
@@ -150,7 +159,7 @@ class Noise(Table):
     basis: Word = "auto"
     modes: Integers | None = None
     spectrum: Expression = None
-    length: Number | None = None
+    length: Numbers | None = None
     smoothness: Number | None = None
     variance: Number | None = None
     covariance: Expression = None

@@ -8,6 +8,7 @@ from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.parser import MAX_POWER, OVER_THE_DOMAIN
 from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.bounds import read_bounds
 from dolfinx_tamed.model.inputs.settings import (
     is_unedited,
     read_parameters,
@@ -43,6 +44,7 @@ class Equation:
         q: f grows like |u|^(q+1). By default it is found from f.
         source: Added to f, untamed: an expression in x, y, z, t, or a callable `source(x, t)`.
         calculus: "ito" or "stratonovich".
+        bounds: The least and the greatest value that u may take. Either may be infinite.
     """
 
     f: Coefficient
@@ -77,6 +79,7 @@ class Equation:
             parameters=known,
             kappa=read_positive(self.kappa, "equation.kappa", known, or_zero=True),
             q=q,
+            bounds=read_bounds(self.bounds, known),
             calculus=choice(self.calculus, "equation.calculus", ["ito", "stratonovich"]),
             f_tree=tree("f", self.unknowns),
             g_tree=tree("g", self.unknowns),

@@ -42,6 +42,7 @@ class Field:
     source: Coefficient = 0
     calculus: str = "ito"
     q: float | None = None
+    bounds: Any = None
     initial: Any = 0
     boundary: Any = None
     noise: QWiener | str | None = None

@@ -23,10 +23,23 @@ MASS, STIFFNESS = (
 )
 KAPPAS, FIXED = (0.7, 0.2, 0), ({0: 1.0}, {CELLS: -0.5}, {})
 FIELDS = {
-    "a": Field("a - a**3 - b*c + t", "1 + a*b", kappa=0.7, initial="cos(3*x)", boundary={"default": "neumann", "xmin": 1}),
-    "b": Field("2*a**2 - b - mean(a*b)", 0.5, kappa=0.2, source="x", initial="x - 1.5", boundary={"default": "neumann", "xmax": -0.5}),
+    "a": Field(
+        "a - a**3 - b*c + t",
+        "1 + a*b",
+        kappa=0.7,
+        initial="cos(3*x)",
+        boundary={"default": "neumann", "xmin": 1},
+    ),
+    "b": Field(
+        "2*a**2 - b - mean(a*b)",
+        0.5,
+        kappa=0.2,
+        source="x",
+        initial="x - 1.5",
+        boundary={"default": "neumann", "xmax": -0.5},
+    ),
     "c": Field("a - c**3", "c", kappa=0, initial="x*x", boundary="neumann", noise="b"),
-}  # fmt: skip
+}
 
 
 def drift(z, t, tau):
@@ -105,9 +118,20 @@ def on_one_rank(comm):
 
 
 LOCAL = FIELDS | {
-    "a": Field(lambda c, a, x, t: a - a**3 - c * x[0] + t, "1 + a/3", initial="0.1*randn()", calculus="stratonovich"),
-    "b": Field("a*a - b", "b", initial="rand()", boundary={"default": "neumann", "ymin": "t"}, noise=W(5, "1/(1 + lam)")),
-}  # fmt: skip
+    "a": Field(
+        lambda c, a, x, t: a - a**3 - c * x[0] + t,
+        "1 + a/3",
+        initial="0.1*randn()",
+        calculus="stratonovich",
+    ),
+    "b": Field(
+        "a*a - b",
+        "b",
+        initial="rand()",
+        boundary={"default": "neumann", "ymin": "t"},
+        noise=W(5, "1/(1 + lam)"),
+    ),
+}
 PATHS = {
     "means": (lambda c: distorted(6, 5, comm=c), FIELDS, tamed.TamedEuler, "nodal"),
     "strang": (lambda c: box(11, comm=c), FIELDS, tamed.TamedStrang, "lumped"),
@@ -210,9 +234,14 @@ def test_each_field_may_have_its_own_units():
         known = {"v0": v0, "a": a, "b": b, "h": hour, "L": length}
         V, w = "((v - v0)/a)", "(w/b)"
         fields = {
-            "v": Field(f"a/h*({V} - {V}**3/3 - {w})", f"a/sqrt(h)*0.2*{w}", kappa="0.01*L*L/h", initial="v0 + 3*a*cos(5*x/L)"),
+            "v": Field(
+                f"a/h*({V} - {V}**3/3 - {w})",
+                f"a/sqrt(h)*0.2*{w}",
+                kappa="0.01*L*L/h",
+                initial="v0 + 3*a*cos(5*x/L)",
+            ),
             "w": Field(f"b/h*0.3*({V} + 0.7 - 0.8*{w})", "0.1*b/sqrt(h)", kappa=0, initial="b"),
-        }  # fmt: skip
+        }
         domain, noise = box(20, upper=length), W(4, "L/m")
         problem = tamed.Problem(domain, tamed.System(fields, known), noise, boundary="neumann")
         u = tamed.solve(problem, tamed.TamedEuler(0.05 * hour), 2 * hour).u
