@@ -54,6 +54,7 @@ class Equation:
     q: float | None = None
     source: Coefficient = 0
     calculus: str = "ito"
+    bounds: Any = None
 
     f_tree: Tree = field(init=False, repr=False, compare=False)
     g_tree: Tree = field(init=False, repr=False, compare=False)
