@@ -35,7 +35,7 @@ from dolfinx_tamed.space.nodes import Nodes
 from dolfinx_tamed.space.refinement import Refinement
 
 _EDITABLE = ("equation", "noise", "initial", "boundary")
-_FIXED = ("mesh", "facet_tags", "degree", "V", "comm")
+_FIXED = ("mesh", "facet_tags", "cell_tags", "degree", "V", "comm")
 _OF_THE_EQUATION = ("f", "g", "parameters", "kappa", "q", "source", "calculus")
 
 
@@ -60,6 +60,7 @@ class Problem:
             For a system, a mapping of those by field, in place of the fields' own.
         boundary: "neumann", a Dirichlet value, or a mapping like the case file's `[boundary]`.
         facet_tags: Parts of the boundary that `boundary` may name by number.
+        cell_tags: Sets of cells that `region("7")` may name by number.
         degree: Of the Lagrange elements: 1, 2 or 3.
 
     Attributes:
@@ -86,12 +87,13 @@ class Problem:
         *,
         boundary: Any = 0,
         facet_tags: MeshTags | None = None,
+        cell_tags: MeshTags | None = None,
         degree: int = 1,
     ) -> None:
         self.equation: Any = equation
         self.noise, self.initial, self.boundary = noise, initial, boundary
         self.degree = element_degree(degree)
-        self.geometry = Geometry(mesh, facet_tags)
+        self.geometry = Geometry(mesh, facet_tags, cell_tags)
         self.mesh, self.comm = mesh, self.geometry.comm
         self.dofs = Dofs(self.geometry, self.degree)
         self.V: fem.FunctionSpace = self.dofs.V

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.space.facets import exterior_sides, facet_keys
+from dolfinx_tamed.space.regions import Regions
 
 AXES = "xyz"
 FACES = {f"{AXES[a]}{end}": (a, side) for a in range(3) for side, end in enumerate(("min", "max"))}
@@ -29,9 +30,15 @@ class Geometry:
             keeps its ancestor's, so that both have the same sines.
         axes: The axes along which the mesh extends.
         groups: Keys of the facets in each named group: at least those of this rank's cells.
+        regions: For each named region, which of `cells` are in it. Every rank has every name.
     """
 
-    def __init__(self, domain: mesh.Mesh, facet_tags: mesh.MeshTags | None = None) -> None:
+    def __init__(
+        self,
+        domain: mesh.Mesh,
+        facet_tags: mesh.MeshTags | None = None,
+        cell_tags: mesh.MeshTags | None = None,
+    ) -> None:
         _validate(domain)
         self.mesh, self.comm, self.dim = domain, domain.comm, domain.topology.dim
         self.V = fem.functionspace(domain, ("Lagrange", 1))
@@ -53,6 +60,9 @@ class Geometry:
         self.axes = np.flatnonzero(self.lengths > flat).tolist()
         groups = getattr(domain, "groups", {}) | self._tagged(facet_tags)
         self.groups = {name: np.unique(facet_keys(rows)) for name, rows in groups.items()}
+        self.regions: Regions = getattr(domain, "regions", Regions())
+        if cell_tags is not None:
+            self.regions = self.regions.with_tags(domain, cell_tags)
 
     @property
     def is_curved(self) -> bool:

@@ -19,6 +19,7 @@ from dolfinx_tamed.space.facets import facets_among
 from dolfinx_tamed.space.geometry import Geometry, with_ghosts
 from dolfinx_tamed.space.grouped import GroupedMesh
 from dolfinx_tamed.space.nodes import Nodes
+from dolfinx_tamed.space.regions import cell_numbers
 
 # Children by their corners. "01" is the middle of the edge from corner 0 to 1, and "00" corner 0.
 _CHILDREN = {
@@ -63,7 +64,9 @@ class Refinement:
         if coarse.is_curved:
             fine = self._bend(Geometry(fine))
         own = facets_among(coarse.cells, coarse.numbers, coarse.groups)
-        self.mesh = GroupedMesh(fine, {name: self._children(rows) for name, rows in own.items()})
+        groups = {name: self._children(rows) for name, rows in own.items()}
+        parents = (cell_numbers(fine) - (comm.exscan(len(cells)) or 0)) >> coarse.dim
+        self.mesh = GroupedMesh(fine, groups, coarse.regions.taken(parents))
         if coarse.is_curved:
             self.mesh.coarse_box = coarse.box
 
