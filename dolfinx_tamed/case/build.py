@@ -65,14 +65,20 @@ class MeshSource:
     def __init__(self, spec: schema.Mesh, folder: Path, comm: MPI.Comm) -> None:
         self._comm, self._path, self._shape = comm, None, spec.shape or ""
         self._sizes = spec.model_dump(
-            exclude={"shape", "file", "degree", "refine"}, exclude_none=True
+            exclude={"shape", "file", "degree", "refine", "surface"}, exclude_none=True
         )
         self._degree = element_degree(spec.degree)
         self._refine = checked_refinements(spec.refine)
         if (spec.shape is None) == (spec.file is None):
             raise InputError("Under [mesh], give either shape or file.")
+        self._surface = bool(spec.surface)
         if spec.file is None:
             self.dim, vertices = estimate_size(self._shape, **self._sizes, refine=self._refine)
+            if spec.surface not in (None, self._shape.strip().lower() == "sphere"):
+                raise InputError(
+                    f"mesh.surface = {str(spec.surface).lower()} does not suit the {self._shape}. "
+                    'Remove it: shape = "sphere" is a surface, and no other shape is.'
+                )
             self.vertices = min(vertices, 10**99)  # within the range of a float
             return
         if self._sizes or "\0" in spec.file:
@@ -86,7 +92,7 @@ class MeshSource:
             comm, lambda: as_given if os.path.exists(as_given) else from_windows
         )
         size = on_root(comm, lambda: path.stat().st_size if os.path.isfile(path) else 0)
-        self.dim, self.vertices = 3, size // _FILE_BYTES_PER_VERTEX
+        self.dim, self.vertices = 3 - self._surface, size // _FILE_BYTES_PER_VERTEX
         self.vertices *= 2**self._refine  # at least: `read_mesh` looks again once it knows more
 
     def group_size(self, wanted: int | None, paths: int) -> int:
@@ -116,7 +122,7 @@ class MeshSource:
         if self._path is None:
             return create_shape(self._shape, comm, **self._sizes, **options)
         try:
-            return read_mesh(self._path, comm, **options)
+            return read_mesh(self._path, comm, **options, surface=self._surface)
         except InputError as error:
             error.args = (f"mesh.file = {error}",)
             raise

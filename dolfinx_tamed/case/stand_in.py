@@ -55,9 +55,12 @@ def full_size(spec: schema.Mesh, used: schema.Mesh, problem: Problem) -> MeshSiz
         facets = round(size.facets * side)
         # By Euler's formula in 2D. In 3D, a vertex on the boundary has fewer cells than the rest.
         weight = (vertices - facets / 4) / (size.vertices - size.facets / 4)
-        cells = 2 * vertices - facets - 2 if size.dim == 2 else round(size.cells * weight)
+        added = 2 * (vertices - size.vertices) - (facets - size.facets)
+        cells = size.cells + added if size.dim == 2 else round(size.cells * weight)
         size = replace(size, vertices=vertices, cells=cells, facets=facets)
-    return size.refined(times - used.refine)
+    return replace(size, euler=2 if spec.shape == "sphere" else size.euler).refined(
+        times - used.refine
+    )
 
 
 def _size(spec: schema.Mesh) -> tuple[int, int]:

@@ -32,9 +32,11 @@ def onto_sphere(straight: Simplices, degree: int) -> Simplices:
     over a cell's boundary edges, x / √(1 - q) extends the radial projection inwards. Its m-th
     derivatives on the reference cell are O(h^m), which elements need to keep their order. Moving
     only the points on the boundary would cost cubic elements half an order.
+
+    On the sphere itself every edge counts, which makes this the radial projection.
     """
     x, cells = straight.points, straight.cells
-    dim = x.shape[1]
+    dim = straight.dim
     element = _element(dim, degree)
     weights, parts = _barycentric(element), basix.topology(element.cell_type)
     edges = np.array(parts[1])
@@ -42,7 +44,7 @@ def onto_sphere(straight: Simplices, degree: int) -> Simplices:
     outer = np.bincount(facets.ravel())[facets] == 1
     holds = np.array([[set(edge) <= set(facet) for edge in parts[1]] for facet in parts[dim - 1]])
     edge_numbers = _numbers(cells[:, edges])
-    bent = np.isin(edge_numbers, edge_numbers[outer @ holds])
+    bent = np.isin(edge_numbers, edge_numbers[outer @ holds]) | straight.surface
     squares = ((x[cells[:, edges[:, 0]]] - x[cells[:, edges[:, 1]]]) ** 2).sum(axis=2)
     q = (bent * squares) @ weights[:, edges].prod(axis=2).T
     return _through(straight, element, weights @ x[cells] / np.sqrt(1 - q[:, :, None]))
@@ -56,7 +58,7 @@ def as_in_file(straight: Simplices, raw: RawMesh, degree: int) -> Simplices:
     Raises:
         Fault: A curved cell folds over itself.
     """
-    dim = straight.points.shape[1]
+    dim = straight.dim
     blocks = [block for block in raw.blocks if KINDS[block.kind].dim == dim]
     kinds = {(block.kind, block.nodes.shape[1]) for block in blocks}
     orders = [k for k in (2, 3) if kinds == {(SIMPLICES[dim - 1], math.comb(k + dim, dim))}]
@@ -64,8 +66,8 @@ def as_in_file(straight: Simplices, raw: RawMesh, degree: int) -> Simplices:
         return straight
     nodes = np.concatenate([block.nodes for block in blocks])
     nodes = nodes[np.sort(np.unique(keys(nodes[:, : dim + 1]), return_index=True)[1])]
-    x = geometry.flatten(raw.points[nodes.ravel()].astype(np.float64), dim)
-    x = x.reshape(*nodes.shape, dim)
+    x = geometry.flatten(raw.points[nodes.ravel()].astype(np.float64), dim, straight.surface)
+    x = x.reshape(*nodes.shape, -1)
 
     # Every format lists a cell's points as gmsh or as VTK does. The wrong order scatters them.
     given = _element(dim, orders[0], basix.LagrangeVariant.equispaced)
@@ -87,7 +89,10 @@ def as_in_file(straight: Simplices, raw: RawMesh, degree: int) -> Simplices:
 
 
 def _refuse_folds(element: Any, points: Points, corners: Points) -> None:
-    signs = np.sign(np.linalg.det(corners[:, 1:] - corners[:, :1]))
+    edges = corners[:, 1:] - corners[:, :1]
+    if edges.shape[1] < edges.shape[2]:  # a surface, as seen from the plane of the corners
+        points, edges = (rows @ edges.swapaxes(1, 2) for rows in (points, edges))
+    signs = np.sign(np.linalg.det(edges))
     folded = np.zeros(len(points), bool)
     # Points just inside the cell, since a quarter-point cell at a crack is singular at its tip.
     lattice = basix.create_lattice(element.cell_type, 4, basix.LatticeType.equispaced, True)
@@ -105,7 +110,7 @@ def _refuse_folds(element: Any, points: Points, corners: Points) -> None:
 def _through(straight: Simplices, element: Any, points: Points) -> Simplices:
     """The mesh whose cells have these points, in the element's order."""
     x, cells = straight.points, straight.cells
-    dim, parts = x.shape[1], basix.topology(element.cell_type)
+    dim, parts = straight.dim, basix.topology(element.cell_type)
     ends = cells[:, parts[1]]
     further = _numbers(ends)
     if element.degree == 3:  # two on an edge, the first nearer its lower vertex; one on a triangle
@@ -114,7 +119,7 @@ def _through(straight: Simplices, element: Any, points: Points) -> Simplices:
         further = pairs.reshape(len(cells), -1)
         if dim > 1:
             further = np.hstack([further, further.max() + 1 + _numbers(cells[:, parts[2]])])
-    added = np.empty((further.max() + 1, dim))
+    added = np.empty((further.max() + 1, x.shape[1]))
     added[further] = points[:, dim + 1 :]
     cells = np.hstack([cells, len(x) + further])
     return replace(straight, points=np.vstack([x, added]), cells=cells, degree=element.degree)

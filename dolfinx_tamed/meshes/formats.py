@@ -12,10 +12,19 @@ _SIGNATURES = {
     "xdmf": r"<Xdmf",
     "medit": r"(?m)^\s*MeshVersionFormatted",
     "abaqus": r"(?im)^ *\*(node|heading|part|include)\b",
+    "stl": r"(?i)\A\s*solid.*\s+facet",
 }
-# A script and a binary Medit file have no text to be known by, and a deck's may come late.
-_SUFFIXES = {".geo": "geo", ".geo_unrolled": "geo", ".meshb": "medit", ".inp": "abaqus"}
-_FORMATS = "gmsh (.msh 2.2 or 4.1, .geo), XDMF, VTK (.vtu, .vtk), Medit (.mesh) or Abaqus (.inp)"
+# A script and a binary Medit or STL file have no text to be known by, and a deck's may come late.
+_SUFFIXES = {
+    ".geo": "geo",
+    ".geo_unrolled": "geo",
+    ".meshb": "medit",
+    ".inp": "abaqus",
+    ".stl": "stl",
+}
+_FORMATS = (
+    "gmsh (.msh 2.2 or 4.1, .geo), XDMF, VTK (.vtu, .vtk), Medit (.mesh), Abaqus (.inp) or STL"
+)
 
 
 def choose_reader(path: Path) -> str:

@@ -16,13 +16,18 @@ def place(points: Points) -> str:
 
 
 def signed_volumes(points: Points, simplices: Indices) -> Points:
-    """The length, area or volume of each simplex, with the sign of its orientation."""
+    """The length, area or volume of each simplex, with the sign of its orientation.
+
+    A triangle in space has no sign.
+    """
     edges = points[simplices[:, 1:]] - points[simplices[:, :1]]
+    if edges.shape[1:] == (2, 3):
+        return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
     return np.linalg.det(edges) / math.factorial(points.shape[1])
 
 
-def flatten(points: Points, dim: int) -> Points:
-    """The points without constant coordinates, so that `dim` are left.
+def flatten(points: Points, dim: int, surface: bool = False) -> Points:
+    """The points without constant coordinates, so that `dim` are left. A surface keeps three.
 
     Raises:
         Fault: A point is not finite, or the points do not span exactly `dim` axes.
@@ -33,6 +38,13 @@ def flatten(points: Points, dim: int) -> Points:
     extent = np.ptp(points, axis=0)
     if len(extent) < dim:
         raise Fault(f"its {dim}D cells have no volume in {len(extent)}D. Export the mesh again.")
+    if surface:
+        if dim != 2:
+            raise Fault(
+                f"mesh.surface = true needs triangles or quadrilaterals, but it has {dim}D cells. "
+                "Remove mesh.surface, or save the surface alone."
+            )
+        return np.pad(points, [(0, 0), (0, 3 - len(extent))])
     axes = np.argsort(-extent, kind="stable")
     rounding = 1e-9 * extent.max() + 1e-15 * np.abs(points).max()
     if np.any(extent[axes[dim:]] > rounding):
@@ -43,6 +55,8 @@ def flatten(points: Points, dim: int) -> Points:
         raise Fault(
             f"its cells form a {what} that does not lie {flat}. If this is only the boundary, "
             f"mesh and save the inside too (in gmsh, add a Physical {group})."
+            + " To solve on the surface itself, set mesh.surface = true."
+            * (dim == 2)
         )
     return np.ascontiguousarray(points[:, np.sort(axes[:dim])])
 
@@ -56,7 +70,7 @@ def edge_lengths(points: Points, cells: Indices) -> Points:
 def require_volume(points: Points, cells: Indices, longest_edges: Points) -> None:
     """Refuse cells whose height is lost in the rounding of their coordinates."""
     height = 1e-13 * longest_edges + 1e-15 * np.abs(points[cells[:, 0]]).max(axis=1)
-    least = height * longest_edges ** (points.shape[1] - 1)
+    least = height * longest_edges ** (cells.shape[1] - 2)
     flat = cells[np.abs(signed_volumes(points, cells)) <= least]
     if len(flat):
         raise Fault(

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.meshes.child import run_reader
 from dolfinx_tamed.meshes.clean import Simplices, clean
 from dolfinx_tamed.meshes.curved import as_in_file, checked_degree
@@ -22,8 +23,9 @@ def read_mesh(
     timeout: float | None = None,
     degree: int = 1,
     refine: int = 0,
+    surface: bool = False,
 ) -> GroupedMesh:
-    """Read a gmsh, XDMF, VTK, Medit or Abaqus file as a mesh of simplices. Collective.
+    """Read a gmsh, XDMF, VTK, Medit, Abaqus or STL file as a mesh of simplices. Collective.
 
     Unused points, lower-dimensional cells and constant coordinates are dropped. Other shapes
     than simplices are split, with a warning.
@@ -36,14 +38,18 @@ def read_mesh(
         degree: That of the elements that the mesh is for: 1, 2 or 3. Curved triangles and
             tetrahedra are kept up to this degree. At 1 only their corners are, with a warning.
         refine: How many times every edge is halved, after the mesh is distributed.
+        surface: Whether the domain is a surface in space, which keeps all three coordinates.
 
     Returns:
-        The mesh, without ghost cells, and with the file's groups of facets in `groups`.
+        The mesh, without ghost cells, and with the file's sets of facets in `groups` and its
+        sets of cells in `regions`.
 
     Raises:
         InputError: The file cannot be used. Every rank raises it.
     """
     degree, refine = checked_degree(degree), checked_refinements(refine)
+    if surface not in (True, False):
+        raise InputError(f"mesh.surface = {shorten(surface)}: give true or false.")
 
     def load() -> Simplices:
         file = Path(os.path.expanduser(path)).absolute()
@@ -51,7 +57,8 @@ def read_mesh(
         # The size of a script, or of XDMF's index, says nothing of the work.
         usual = 600 if reader in ("geo", "xdmf") else 60 + 2e-6 * file.stat().st_size
         raw = run_reader(reader, str(file), timeout=usual if timeout is None else timeout)
-        return as_in_file(clean(raw), raw, degree)
+        return as_in_file(clean(raw, bool(surface)), raw, degree)
 
-    found = read_sliced(comm, path, timeout) or distribute(comm, load, os.fspath(path))
+    found = None if surface else read_sliced(comm, path, timeout)
+    found = found or distribute(comm, load, os.fspath(path))
     return refined(GroupedMesh(*found), refine) if refine else GroupedMesh(*found)

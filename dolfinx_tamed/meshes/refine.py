@@ -34,8 +34,8 @@ def refined(domain: Any, times: int, round_degree: int = 0) -> Any:
     """Child k of cell c has the number 2^d c + k. Each rank keeps its own facets of the groups.
 
     Args:
-        round_degree: For a mesh of the unit disk or ball, the degree of the cells that are to
-            follow its surface.
+        round_degree: For a mesh of the unit disk, ball or sphere, the degree of the cells that are
+            to follow its surface.
     """
     comm, dim = domain.comm, domain.topology.dim
     vertices = domain.topology.index_map(0).size_global * 2 ** (dim * times)
@@ -53,7 +53,11 @@ def refined(domain: Any, times: int, round_degree: int = 0) -> Any:
         if is_uneven:
             part, groups = _shared_anew(part, groups)
     fine = _bent(part, round_degree) if round_degree > 1 else part.to_mesh()
-    return GroupedMesh(fine, groups) if hasattr(domain, "groups") else fine
+    if not hasattr(domain, "groups"):
+        return fine
+    fine = GroupedMesh(fine, groups, domain.regions.inherited(domain, fine, times))
+    fine.halvings = domain.halvings + times
+    return fine
 
 
 class _Edges:
@@ -85,8 +89,11 @@ class _Edges:
         ranks = self._route.send(np.full(len(self._keys), self._part.comm.rank, np.int32))
         return self._route.reply(ranks[self._first][self._copy_of])
 
-    def on_boundary(self) -> Array:
+    def on_surface(self) -> Array:
+        """Those on the boundary, or all if the mesh is itself a surface."""
         part, marks = self._part, np.zeros(len(self._keys), np.int8)
+        if part.cells.shape[1] == part.x.shape[1]:
+            return marks == 0
         cells, opposite = exterior_sides(part.comm, part.cells, part.numbers)
         others = np.arange(part.cells.shape[1] - 1)
         marks[self.of(part.cells[cells[:, None], others + (others >= opposite[:, None])])] = 1
@@ -110,7 +117,7 @@ def _halved(
     edges = _Edges(part, cells)
     middles = (part.x[edges.ends[0]] + part.x[edges.ends[1]]) / 2
     if is_round:
-        outer = edges.on_boundary()
+        outer = edges.on_surface()
         middles[outer] /= np.sqrt(sum(column * column for column in middles[outer].T))[:, None]
 
     def children(simplices: Array, sides: Array) -> Array:
@@ -150,7 +157,7 @@ def _bent(part: Part, degree: int) -> mesh.Mesh:
     """`curved.onto_sphere` for a distributed mesh. Sorted sums leave no trace of the partition."""
     straight, edges = part.to_mesh(), _Edges(part, part.cells)
     squares = sum(c * c for c in (part.x[edges.ends[0]] - part.x[edges.ends[1]]).T)
-    squares, V = squares * edges.on_boundary(), fem.functionspace(straight, ("Lagrange", degree))
+    squares, V = squares * edges.on_surface(), fem.functionspace(straight, ("Lagrange", degree))
     points, dofs = V.element.basix_element.points, V.dofmap
     count = dofs.index_map.size_local + dofs.index_map.num_ghosts
     cell, place = cell_maps.first_places(dofs.list, count)

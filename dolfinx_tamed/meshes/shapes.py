@@ -27,8 +27,13 @@ type PerAxis = float | Sequence[float] | np.ndarray | None
 _GRIDS = {"interval": 1, "rectangle": 2, "box": 3}
 # The dimension d, and a and b in the count of vertices a / size^d + b / size^(d - 1), which is
 # fitted to gmsh's meshes.
-_UNSTRUCTURED = {"disk": (2, 3.63, 4.5), "ball": (3, 2.95, 9.5), "lshape": (2, 3.46, 5.5)}
-_ROUND = ("disk", "ball")
+_UNSTRUCTURED = {
+    "disk": (2, 3.63, 4.5),
+    "ball": (3, 2.95, 9.5),
+    "lshape": (2, 3.46, 5.5),
+    "sphere": (2, 14.8, 9.0),
+}
+_ROUND = ("disk", "ball", "sphere")
 _LARGE = 50_000  # squares or cubes, from which DOLFINx's own box takes time worth saving
 SHAPES = (*_GRIDS, *_UNSTRUCTURED)
 
@@ -46,7 +51,7 @@ class _Unstructured:
     size: float
 
     def mesh(self, degree: int) -> Simplices:
-        straight = clean(run_reader("shape", self.shape, repr(self.size)))
+        straight = clean(run_reader("shape", self.shape, repr(self.size)), self.shape == "sphere")
         return onto_sphere(straight, degree) if degree > 1 and self.shape in _ROUND else straight
 
 
@@ -65,17 +70,17 @@ def create_shape(
 
     Args:
         shape: `interval`, `rectangle` or `box`, which take `cells`, `lower` and `upper`; or
-            `disk`, `ball` (both of radius 1 about the origin) or `lshape` ((-1, 1)² without the
-            quadrant x > 0, y < 0), which take `size`.
+            `disk`, `ball`, `sphere` (its surface; all of radius 1 about the origin) or `lshape`
+            ((-1, 1)² without the quadrant x > 0, y < 0), which take `size`.
         comm: The ranks that share the mesh.
         cells: The number of divisions: one for all axes, or one for each.
         lower: The lowest corner, likewise. The default is 0.
         upper: The highest corner, likewise. The default is 1.
         size: The edge length that gmsh aims for (its `Mesh.MeshSizeMax`).
-        degree: That of the elements that the mesh is for: 1, 2 or 3. The disk and the ball get
+        degree: That of the elements that the mesh is for: 1, 2 or 3. The round shapes get
             curved cells of this degree, without which the error would stay of order h².
         refine: How many times every edge is halved, after the mesh is distributed. New vertices
-            on the boundary of the disk and the ball move onto the true surface.
+            of the sphere, and on the boundary of the disk and the ball, move onto the true surface.
 
     Returns:
         The mesh, without ghost cells.
@@ -120,7 +125,7 @@ def estimate_size(
     dim, inside, boundary = _UNSTRUCTURED[plan.shape]
     # gmsh makes no cell larger than a tenth of the diagonal. A float would overflow for an
     # absurdly small size.
-    per_unit = 1 / Fraction(min(plan.size, 0.2 * math.sqrt(dim)))
+    per_unit = 1 / Fraction(min(plan.size, 0.2 * math.sqrt(dim + (plan.shape == "sphere"))))
     count = (Fraction(inside) * per_unit + Fraction(boundary)) * per_unit ** (dim - 1)
     return dim, math.ceil(count) * 2 ** (dim * refine)
 

@@ -21,19 +21,22 @@ from dolfinx_tamed.meshes.child import run_reader
 from dolfinx_tamed.meshes.curved import CELLS
 from dolfinx_tamed.meshes.formats import choose_reader
 from dolfinx_tamed.meshes.readers.raw import Fault, Indices, Points, RawMesh
+from dolfinx_tamed.meshes.regions import MOST_LABELS, prefixes
 from dolfinx_tamed.meshes.rows import distinct, keys, multiplicity
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.space.exchange import Blocks, Route
+from dolfinx_tamed.space.facets import facet_keys, to_judges
+from dolfinx_tamed.space.regions import Regions, cell_numbers
 
 LARGE = 200_000  # rows of cells or points
 
-type _Read = tuple[Mesh, dict[str, Indices]]
+type _Read = tuple[Mesh, dict[str, Indices], Regions]
 
 
 def read_sliced(
     comm: MPI.Comm, path: str | os.PathLike[str], timeout: float | None
 ) -> _Read | None:
-    """The mesh and this rank's part of the groups, or None on all ranks. Collective."""
+    """The mesh and this rank's part of the groups and regions, or None on all ranks. Collective."""
     if comm.size == 1 or (file := on_root(comm, lambda: _if_large(path))) is None:
         return None
     raw, limit = None, 600 if timeout is None else timeout
@@ -111,6 +114,7 @@ def _assemble(comm: MPI.Comm, raw: RawMesh) -> _Read:
     )
     _require(comm, (multiplicity(facets) <= 2).all())
 
+    regions = _regions(comm, raw)
     names, tagged = _tagged(comm, raw, dim)
     tagged = _meet(comm, tagged, dim)
     tagged = tagged[_among(tagged[:, :dim], facets)]
@@ -121,11 +125,40 @@ def _assemble(comm: MPI.Comm, raw: RawMesh) -> _Read:
     element = basix.ufl.element("Lagrange", CELLS[dim], 1, shape=(dim,), dtype=np.float64)
     mesh = create_mesh(comm, blocks.fetch(numbers)[local], ufl.Mesh(element), points)
     tagged = _deliver(comm, tagged, np.asarray(mesh.geometry.input_global_indices))
-    return mesh, {
+    groups = {
         name: distinct(tagged[tagged[:, dim] == i, :dim])
         for i, name in enumerate(names)
         if counts[i]
     }
+    if regions:  # the slices of the cells are such blocks
+        own = Blocks(comm, cell_numbers(mesh), comm.allreduce(len(cells)))
+        regions = Regions(own.fetch(regions.labels), regions.members)
+    return mesh, groups, regions
+
+
+def _regions(comm: MPI.Comm, raw: RawMesh) -> Regions:
+    """Those of this slice's cells. A grid of tags lists any of the cells, in its own order."""
+    regions, arrays = Regions(), {tags.source: tags for tags in raw.tags}
+    # An array is one of labels only if it is so in every slice.
+    if not (sources := set.intersection(*comm.allgather(set(arrays)))):
+        return regions
+    codes = facet_keys(raw.blocks[0].nodes)
+    home = to_judges(comm, codes)
+    met = home.send(codes)
+    order = np.argsort(met)
+    for source, prefix in prefixes(sources).items():
+        block, _, values = arrays[source]
+        if len(set().union(*comm.allgather(np.unique(values)[: MOST_LABELS + 1]))) > MOST_LABELS:
+            continue
+        listed = facet_keys(raw.blocks[block].nodes)
+        route = to_judges(comm, listed)
+        places = order[np.searchsorted(met, route.send(listed), sorter=order)]
+        _require(comm, len(np.unique(places)) == len(places))
+        answers = np.zeros((2, len(met)), np.int64)
+        answers[0, places], answers[1, places] = 1, route.send(values)
+        is_tagged, values = home.reply(answers)
+        regions = regions.with_values(comm, is_tagged > 0, values, prefix)
+    return regions
 
 
 def _meet(comm: MPI.Comm, rows: Indices, width: int | None = None) -> Indices:

@@ -38,14 +38,14 @@ def split_facets(facets: Indices) -> Indices:
     return pieces[no_repeats(pieces)]
 
 
-def split_cells(kind: str, cells: Indices, points: Points) -> Indices:
-    """Cells of one kind as simplices.
+def split_cells(kind: str, cells: Indices, points: Points) -> tuple[Indices, Indices]:
+    """Cells of one kind as simplices, and the cell that each came from.
 
     Raises:
         Fault: A cell is flat, or so distorted that its pieces would overlap.
     """
     if kind in SIMPLICES:
-        return cells
+        return cells, np.arange(len(cells))
     if kind == "quadrilateral":
         pieces = cells[:, _HALVES]
         # Only one diagonal lies inside a cell that is not convex.
@@ -66,7 +66,7 @@ def split_cells(kind: str, cells: Indices, points: Points) -> Indices:
             f"the {kind} near {place(points[cells[folded][0]])} has no volume, or is too twisted "
             "to split. Mesh the domain with triangles or tetrahedra."
         )
-    return pieces[kept]
+    return pieces[kept], np.nonzero(kept)[0]
 
 
 def _facet_pieces(facets: Indices) -> Indices:
@@ -78,4 +78,9 @@ def _facet_pieces(facets: Indices) -> Indices:
 
 
 def _volumes(pieces: Indices, points: Points) -> Points:
+    if pieces.shape[2] == points.shape[1]:  # on a surface, as seen along the cell's mean normal
+        edges = points[pieces[:, :, 1:]] - points[pieces[:, :, :1]]
+        normals = np.cross(edges[:, :, 0], edges[:, :, 1])
+        mean = normals.sum(axis=1, keepdims=True)
+        return (normals * mean).sum(axis=2) / np.linalg.norm(mean, axis=2).clip(1e-300) / 2
     return signed_volumes(points, pieces.reshape(-1, pieces.shape[2])).reshape(pieces.shape[:2])

@@ -58,6 +58,15 @@ def push_forward(mesh: Mesh, cells: Cells, points: Array, known: Array) -> Array
     return x
 
 
+def positions(mesh: Mesh, cells: Cells, points: Array) -> Array:
+    """Where a point of the reference cell lies in each cell, up to rounding."""
+    if not len(cells):
+        return np.empty((0, 3))
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    shares = basis(map_element(mesh), points)[:, None]
+    return corners[:, 0] + (shares @ (corners - corners[:, :1]))[:, 0]
+
+
 def pull_back(mesh: Mesh, cells: Cells, x: Array, guess: Array) -> Array:
     """By Newton's method, each point's place in its curved cell, or NaN if it is far outside.
 

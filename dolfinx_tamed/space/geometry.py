@@ -31,6 +31,7 @@ class Geometry:
         axes: The axes along which the mesh extends.
         groups: Keys of the facets in each named group: at least those of this rank's cells.
         regions: For each named region, which of `cells` are in it. Every rank has every name.
+        halvings: How often the edges were halved without a move towards a true surface.
     """
 
     def __init__(
@@ -60,6 +61,7 @@ class Geometry:
         self.axes = np.flatnonzero(self.lengths > flat).tolist()
         groups = getattr(domain, "groups", {}) | self._tagged(facet_tags)
         self.groups = {name: np.unique(facet_keys(rows)) for name, rows in groups.items()}
+        self.halvings: int = getattr(domain, "halvings", 0)
         self.regions: Regions = getattr(domain, "regions", Regions())
         if cell_tags is not None:
             self.regions = self.regions.with_tags(domain, cell_tags)
@@ -67,6 +69,11 @@ class Geometry:
     @property
     def is_curved(self) -> bool:
         return bool(self.mesh.geometry.cmaps[0].degree > 1)
+
+    @property
+    def is_surface(self) -> bool:
+        """Whether these are triangles that lie in no coordinate plane."""
+        return self.dim == 2 and len(self.axes) == 3
 
     @cached_property
     def sides(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:

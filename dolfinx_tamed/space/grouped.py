@@ -19,9 +19,11 @@ class GroupedMesh(Mesh):
             its name and, if it has one, under its number written as text.
         regions: For each region, named likewise, which of this rank's cells are in it.
         coarse_box: Only on a refinement of curved cells: the box of the mesh that it came from.
+        halvings: How often the edges were halved without a move towards a true surface.
     """
 
     coarse_box: NDArray[np.float64]
+    halvings = 0
 
     def __init__(
         self, mesh: Mesh, groups: Mapping[str, NDArray[np.int64]], regions: Regions | None = None

@@ -67,6 +67,7 @@ class Refinement:
         groups = {name: self._children(rows) for name, rows in own.items()}
         parents = (cell_numbers(fine) - (comm.exscan(len(cells)) or 0)) >> coarse.dim
         self.mesh = GroupedMesh(fine, groups, coarse.regions.taken(parents))
+        self.mesh.halvings = coarse.halvings + 1
         if coarse.is_curved:
             self.mesh.coarse_box = coarse.box
 

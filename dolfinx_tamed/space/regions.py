@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import mesh
 from numpy.typing import NDArray
@@ -60,16 +62,24 @@ class Regions(Mapping[str, NDArray[np.bool_]]):
         if comm.allreduce(tags.topology is not domain.topology._cpp_object):
             raise InputError("cell_tags belongs to another mesh. Make it on the problem's mesh.")
         count = domain.topology.index_map(dim).size_local
-        cells, values = tags.indices[tags.indices < count], tags.values[tags.indices < count]
-        known = np.unique(np.concatenate(comm.allgather(np.unique(values))))
-        base = len(known) + 1
-        labels = base * self.labels if self else np.zeros(count, np.int64)
-        labels[cells] += 1 + np.searchsorted(known, values)
+        own = tags.indices < count
+        is_tagged, values = np.zeros(count, bool), np.zeros(count, tags.values.dtype)
+        is_tagged[tags.indices[own]], values[tags.indices[own]] = True, tags.values[own]
+        return self.with_values(comm, is_tagged, values)
+
+    def with_values(
+        self, comm: MPI.Comm, is_tagged: Array, values: Array, prefix: str = ""
+    ) -> "Regions":
+        """The same, from a value for each cell. Collective."""
+        known = np.unique(np.concatenate(comm.allgather(np.unique(values[is_tagged]))))
+        base, labels = len(known) + 1, is_tagged * (1 + np.searchsorted(known, values))
+        labels += base * self.labels if self else 0
         used = np.unique(np.concatenate(comm.allgather(np.unique(labels))))
-        members = {name: used[np.isin(used // base, own)] for name, own in self.members.items()}
+        old, new = np.divmod(used, base)
+        members = {name: np.flatnonzero(np.isin(old, own)) for name, own in self.members.items()}
         for k, value in enumerate(known, 1):
-            members[str(int(value) if value % 1 == 0 else value)] = used[used % base == k]
-        return Regions(labels, members)
+            members[f"{prefix}{int(value) if value % 1 == 0 else value}"] = np.flatnonzero(new == k)
+        return Regions(np.searchsorted(used, labels), members)
 
 
 def cell_numbers(domain: mesh.Mesh) -> NDArray[np.int64]:

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem, geometry
 from numpy.typing import NDArray
 
-from dolfinx_tamed.space.cell_maps import pull_back
+from dolfinx_tamed.space.cell_maps import positions, pull_back
 
 type Array = NDArray[np.float64]
 
@@ -118,6 +118,10 @@ class Sampler:
         depth = np.minimum(local.min(axis=1), 1 - local.sum(axis=1))
         volumes = np.sqrt(np.linalg.det(gram))
         inside = depth >= -1e-9 - self._slack / volumes ** (1 / dim)
+        if shape.dim > dim:  # a point may lie over a cell of a surface, and in the next
+            gaps = positions(self._mesh, cells[inside], local[inside]) - points[which[inside]]
+            reach = 1e-7 * volumes[inside] ** (1 / dim) + 10 * self._slack
+            inside[inside] = np.linalg.norm(gaps, axis=1) <= reach
         return first + which[inside], cells[inside], volumes[inside]
 
     @cached_property

@@ -17,7 +17,7 @@ _FACET_KINDS = {1: "point", 2: "line", 3: "triangle", 4: "quadrilateral"}
 
 
 def read(path: str) -> RawMesh:
-    """Read a deck. Node sets, surfaces, and element sets of facets become groups."""
+    """Read a deck. Node sets, surfaces, and element sets become groups and regions."""
     deck, model = Deck(Path(path)), Model([])
     model.read(mesh_sections(deck, model.notes))
     if not model.elements or not model.nodes:
@@ -40,9 +40,27 @@ def read(path: str) -> RawMesh:
 
     for kind, table in model.elements:
         raw.add(kind, rows(table[:, 1:]))
+    _add_regions(raw, model)
     # A generated range may span gaps in the numbering.
     _add_groups(raw, model, rows, lambda members: rows(np.intersect1d(members, labels)))
     return raw
+
+
+def _add_regions(raw: RawMesh, model: Model) -> None:
+    """List again the cells of each element set. A polycrystal has thousands of small ones."""
+    dim, titles = max(KINDS[kind].dim for kind, _ in model.elements), _titles(model)
+    tables = [table[:, 0] for _, table in model.elements if len(table)]
+    by_kind = defaultdict(list)
+    for block, labels in zip(raw.blocks, tables, strict=True):
+        if KINDS[block.kind].dim == dim:
+            by_kind[block.kind].append(np.column_stack([labels, block.nodes]))
+    for kind, parts in by_kind.items():
+        table = np.concatenate(parts)
+        table = table[np.argsort(table[:, 0], kind="stable")]
+        labels = table[:, 0].copy()
+        for name, members in model.sets["ELSET"].items():
+            places = np.searchsorted(labels, members) % len(labels)
+            raw.add(kind, table[places[labels[places] == members], 1:], titles[name])
 
 
 def _add_groups(

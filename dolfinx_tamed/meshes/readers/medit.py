@@ -44,7 +44,7 @@ type _Table = tuple[str, np.ndarray, np.ndarray]
 
 
 def read(path: str) -> RawMesh:
-    """Read a text or binary file. References other than 0 become groups."""
+    """Read a text or binary file. References become regions and, but for 0, groups."""
     notes: list[str] = []
     tables = list((_binary if Path(path).suffix.lower() == ".meshb" else _text)(Path(path), notes))
     vertices = [table for table in tables if table[0] == "Vertices"]
@@ -58,7 +58,7 @@ def read(path: str) -> RawMesh:
         if KINDS[kind].dim == dim - 1:
             raw.add_labelled(kind, nodes[references != 0] - 1, references[references != 0])
         else:
-            raw.add(kind, nodes - 1)
+            raw.add_tagged(kind, nodes - 1, {"": references})
     # A vertex has one reference even where two sides meet, so those of facets are better.
     if not any(block.groups for block in raw.blocks):
         references = vertices[0][2].astype(np.int64)

@@ -27,6 +27,7 @@ def join(pieces: Sequence[RawMesh], numbers: Indices | None = None) -> RawMesh:
         numbers = np.where(np.isin(numbers, doubled), -1 - np.arange(len(numbers)), numbers)
     whole = RawMesh(points)
     for piece, rows in zip(pieces, np.split(_first(numbers), np.cumsum(sizes)[:-1]), strict=True):
+        whole.tags += [t._replace(block=t.block + len(whole.blocks)) for t in piece.tags]
         for kind, nodes, groups in piece.blocks:
             if nodes.min() < 0:
                 raise IndexError("a cell has a negative node number")

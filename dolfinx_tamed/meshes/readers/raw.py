@@ -1,7 +1,8 @@
 """A mesh as its file holds it, and how it travels between processes."""
 
+import itertools
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 type Indices = NDArray[np.int64]
 type Points = NDArray[np.float64]
+type Source = tuple[int, str]  # of a cell array: its grid's position in the file, and its name
 
 
 class Kind(NamedTuple):
@@ -46,6 +48,14 @@ class Block(NamedTuple):
     groups: tuple[str, ...]
 
 
+class Tags(NamedTuple):
+    """A number for each cell of a block."""
+
+    block: int
+    source: Source
+    values: Indices
+
+
 @dataclass
 class RawMesh:
     """What a reader found. Nothing in it has been checked.
@@ -55,12 +65,14 @@ class RawMesh:
         blocks: Cells of every dimension, as row numbers of `points`. A cell may appear twice.
         node_sets: Named sets of nodes, which stand for the boundary facets that they cover.
         notes: Warnings for the user.
+        tags: Cell arrays, whose numbers are regions. So are the groups of the domain's cells.
     """
 
     points: Points
     blocks: list[Block] = field(default_factory=list)
     node_sets: dict[str, Indices] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    tags: list[Tags] = field(default_factory=list)
 
     def add(self, kind: str, nodes: ArrayLike, groups: Iterable[str] = ()) -> None:
         """Add cells that all belong to the same groups."""
@@ -70,27 +82,54 @@ class RawMesh:
 
     def add_labelled(self, kind: str, nodes: Indices, labels: Indices, prefix: str = "") -> None:
         """Add cells that each carry the number of their group."""
-        for label in np.unique(labels):
-            self.add(kind, nodes[labels == label], [f"{prefix}{label}"])
+        for label, rows in by_label(labels):
+            self.add(kind, nodes[rows], [f"{prefix}{label}"])
+
+    def add_tagged(
+        self,
+        kind: str,
+        nodes: Indices,
+        arrays: Mapping[str, Indices],
+        grid: int = 0,
+        groups: Iterable[str] = (),
+    ) -> None:
+        """Add cells in their order, each with a number from every array."""
+        if len(nodes):
+            self.tags += [Tags(len(self.blocks), (grid, k), v) for k, v in arrays.items()]
+            self.add(kind, nodes, groups)
 
     def save(self, path: Path) -> None:
         """Write an `.npz` file for `load`."""
-        index = [[(b.kind, b.groups) for b in self.blocks], list(self.node_sets), self.notes]
+        index: list[object] = [
+            [(b.kind, b.groups) for b in self.blocks],
+            list(self.node_sets),
+            self.notes,
+        ]
         arrays = [*(block.nodes for block in self.blocks), *self.node_sets.values()]
+        index.append([tags[:2] for tags in self.tags])
+        arrays += [tags.values for tags in self.tags]
         np.savez(path, *arrays, points=self.points, index=json.dumps(index))
 
     @classmethod
     def load(cls, path: Path) -> Self:
         """Read what `save` wrote."""
         with np.load(path) as file:
-            blocks, sets, notes = json.loads(str(file["index"]))
-            arrays = (file[f"arr_{i}"].astype(np.int64) for i in range(len(blocks) + len(sets)))
+            blocks, sets, notes, tags = json.loads(str(file["index"]))
+            arrays = (file[f"arr_{i}"].astype(np.int64) for i in itertools.count())
             return cls(
                 file["points"],
                 [Block(kind, next(arrays), tuple(groups)) for kind, groups in blocks],
                 {name: next(arrays) for name in sets},
                 notes,
+                [Tags(block, (grid, name), next(arrays)) for block, (grid, name) in tags],
             )
+
+
+def by_label(labels: Indices) -> Iterator[tuple[int, Indices]]:
+    """Each label, in rising order, and the places that have it."""
+    order = np.argsort(labels, kind="stable")
+    distinct, starts = np.unique(labels[order], return_index=True)
+    return zip(distinct.tolist(), np.split(order, starts)[1:], strict=True)
 
 
 def truncated(evidence: str) -> Fault:

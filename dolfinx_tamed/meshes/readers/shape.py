@@ -9,10 +9,10 @@ _L_OUTLINE = [(-1, -1), (0, -1), (0, 0), (1, 0), (1, 1), (-1, 1)]
 
 
 def read(shape: str, size: str) -> RawMesh:
-    """Mesh a disk, a ball or an L with cells of that size."""
+    """Mesh a disk, a ball, a sphere or an L with cells of that size."""
     gmsh_model.start()
     occ = gmsh.model.occ
-    if shape == "ball":
+    if shape in ("ball", "sphere"):
         occ.addSphere(0, 0, 0, 1)
     elif shape == "disk":
         occ.addDisk(0, 0, 0, 1, 1)
@@ -22,5 +22,5 @@ def read(shape: str, size: str) -> RawMesh:
         occ.addPlaneSurface([occ.addCurveLoop(sides)])
     occ.synchronize()
     gmsh.option.setNumber("Mesh.MeshSizeMax", float(size))
-    gmsh.model.mesh.generate(gmsh.model.getDimension())
+    gmsh.model.mesh.generate(3 if shape == "ball" else 2)
     return gmsh_model.extract({})

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 
-from .labels import choose_labels
+from .labels import label_arrays, main_array
 from .pieces import join
-from .raw import KINDS, Indices, RawMesh, unsupported
+from .raw import KINDS, Indices, RawMesh, by_label, unsupported
 from .vtk_files import grids
 
 # VTK's numbers for the linear, quadratic and Lagrange cells of each kind.
@@ -73,16 +73,19 @@ def _mesh(grid: Any) -> RawMesh:
     hidden = _flags(grid.GetPointData(), len(raw.points)) & _HIDDEN_POINT > 0
     if hidden.any():
         types[np.repeat(np.arange(len(types)), widths)[hidden[connectivity]]] = 0
-    labels = choose_labels(_cell_arrays(grid))
+    main = main_array(arrays := label_arrays(_cell_arrays(grid)))
     for number in np.unique(types[types > 0]):
         for width in np.unique(widths[types == number]):
             chosen = (types == number) & (widths == width)
             nodes = connectivity[offsets[:-1][chosen, None] + np.arange(width)]
             kind, nodes = _standard(int(number), nodes)
-            if labels is None or KINDS[kind].dim == 3:
-                raw.add(kind, nodes)
-            else:
-                raw.add_labelled(kind, nodes, np.repeat(labels[chosen], len(nodes) // chosen.sum()))
+            own = {k: np.repeat(v[chosen], len(nodes) // chosen.sum()) for k, v in arrays.items()}
+            if main is None or KINDS[kind].dim == 3:
+                raw.add_tagged(kind, nodes, own)
+                continue
+            for label, rows in by_label(own[main]):  # these may be facets
+                others = {k: v[rows] for k, v in own.items()}
+                raw.add_tagged(kind, nodes[rows], others, groups=[str(label)])
     return raw
 
 

@@ -6,12 +6,13 @@ reader crashes on the latter.
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from .labels import choose_labels
+from .labels import choose_labels, label_arrays
 from .pieces import join
 from .raw import KINDS, Fault, Indices, RawMesh, truncated, unsupported
 from .xdmf_file import INCLUDE, XdmfFile, not_read
@@ -79,16 +80,18 @@ def read(path: str) -> RawMesh:
     first_tagged = None
     for number, grid, raw, cells in found:
         facets = [block for block in cells if KINDS[block[0]].dim == dim - 1]
-        for kind, nodes, _ in cells:
-            if KINDS[kind].dim == dim:
-                raw.add(kind, nodes)
+        solids = [block for block in cells if KINDS[block[0]].dim == dim]
+        count = max((positions[-1] + 1 for *_, positions in cells), default=0)
+        arrays = _region_arrays(file, grid, count) if solids else {}
+        for kind, nodes, positions in solids:
+            raw.add_tagged(kind, nodes, {k: v[positions] for k, v in arrays.items()}, number)
         if facets and (labels := _labels(file, grid)) is not None:
             first_tagged = number if first_tagged is None else first_tagged
             # Two sets of tags may use the same number for different facets.
             prefix = "" if number == first_tagged else f"{grid.get('Name', '')}:"
             for kind, nodes, positions in facets:
                 raw.add_labelled(kind, nodes, labels[positions], prefix)
-        _add_sets(file, grid, raw, facets)
+        _add_sets(file, grid, raw, facets + solids)
     whole = join(list(pieces.values()))
     whole.notes += notes
     return whole
@@ -162,7 +165,18 @@ def _labels(file: XdmfFile, grid: Element) -> Indices | None:
     )
 
 
-def _add_sets(file: XdmfFile, grid: Element, raw: RawMesh, facets: list[_Cells]) -> None:
+def _region_arrays(file: XdmfFile, grid: Element, count: int) -> dict[str, Indices]:
+    """The arrays of labels for so many cells. The mesh is of use without one that is unreadable."""
+    found = {}
+    for attribute in grid.findall("Attribute"):
+        if attribute.get("Center") == "Cell":
+            with suppress(Fault, OSError, LookupError, ValueError, TypeError):
+                values = _whole(file.array(attribute.findall("DataItem")[0]))
+                found |= label_arrays({attribute.get("Name", ""): values})
+    return {name: values for name, values in found.items() if len(values) == count}
+
+
+def _add_sets(file: XdmfFile, grid: Element, raw: RawMesh, cells: list[_Cells]) -> None:
     for group in grid.findall("Set"):
         name, kind = group.get("Name", ""), group.get("SetType") or group.get("Type", "")
         if kind not in ("Node", "Cell"):
@@ -171,7 +185,7 @@ def _add_sets(file: XdmfFile, grid: Element, raw: RawMesh, facets: list[_Cells])
         if kind == "Node":
             raw.node_sets[name] = np.union1d(raw.node_sets.get(name, members), members)
         else:
-            for cell, nodes, positions in facets:
+            for cell, nodes, positions in cells:
                 raw.add(cell, nodes[np.isin(positions, members)], [name])
 
 

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from .raw import KINDS, Block, RawMesh
-from .xdmf import _cells, _grids, _kind, _labels
+from .xdmf import _cells, _grids, _kind, _labels, _region_arrays
 from .xdmf_file import XdmfFile, not_read
 
 
@@ -18,7 +18,7 @@ class _Slice(XdmfFile):
 
     def array(self, item: Element) -> np.ndarray:
         if self._resolved(item).get("Format", "XML").upper() != "HDF":
-            raise not_read("data outside HDF5")
+            raise NotImplementedError("data outside HDF5")  # no Fault, which may be passed over
         return super().array(item)
 
     def _rows(self, shape: tuple[int, ...]) -> slice:
@@ -49,7 +49,8 @@ def read(path: str, rank: str, ranks: str) -> RawMesh:
             raise not_read("layout of cells")
         arrays = [a for a in grid.findall("Attribute") if a.get("Center") == "Cell"]
         if own != dim - 1 or not arrays:
-            raw.add(kind, nodes)
+            tags = _region_arrays(file, grid, len(nodes)) if own == dim else {}
+            raw.add_tagged(kind, nodes, tags, number)
             continue
         # The choice among several arrays depends on all of their values.
         labels = _labels(file, grid)
