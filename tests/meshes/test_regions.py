@@ -35,7 +35,8 @@ FILES = {
         {"Steel": "left", "air": "right", "all": "both"},
     ),
     "a.vtk": (
-        f"# vtk DataFile Version 3.0\na\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 6 double\n{LINES}\n"
+        "# vtk DataFile Version 3.0\na\nASCII\nDATASET UNSTRUCTURED_GRID\n"
+        f"POINTS 6 double\n{LINES}\n"
         "CELLS 3 13\n3 1 2 5\n4 0 1 4 3\n3 1 5 4\nCELL_TYPES 3\n5 9 5\nCELL_DATA 3\nFIELD f 3\n"
         "CellEntityIds 1 3 int\n4 7 4\nphase 1 3 int\n1 1 1\nheat 1 3 double\n1 2 3\n",
         {"7": "left", "4": "right", "phase:1": "both"},

@@ -60,7 +60,7 @@ def test_the_sphere_has_the_spectrum_of_laplace_and_beltrami(sphere):
     assert noise.variance() == pytest.approx(16 / (4 * math.pi), rel=1e-2)
 
 
-@pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.mpi)])
+@pytest.mark.parametrize("degree", [1, 2])
 def test_the_area_and_the_decay_of_a_harmonic_converge(sphere, degree):
     errors = []
     for refine in (0, 1):
@@ -74,6 +74,17 @@ def test_the_area_and_the_decay_of_a_harmonic_converge(sphere, degree):
 
 
 @pytest.mark.mpi
+def test_a_path_on_the_sphere_is_the_same_in_both_steppers_and_on_any_ranks(sphere):
+    alone = tamed.create_shape("sphere", MPI.COMM_SELF, size=0.3, degree=2, refine=1)
+    noise, values = tamed.QWiener(basis="matern", length=0.8), []
+    for domain, stepper in ((alone, "batched"), (sphere(2, 1), "distributed")):
+        problem = tamed.Problem(domain, HEAT, noise, "rand()", degree=2)
+        scheme = tamed.TamedEuler(dt=0.01, stepper=stepper)
+        result = tamed.solve(problem, scheme, 0.01, observables={"p": "at(0.6, 0, 0.8)"})
+        values.append(result.series["p"])
+    assert values[0] == pytest.approx(values[1], rel=1e-7)
+
+
 @pytest.mark.parametrize(("degree", "error"), [(1, 0.04), (2, 1e-3)])
 def test_a_point_of_the_true_sphere_is_found(sphere, degree, error):
     coarse = tamed.Problem(sphere(degree), HEAT, degree=degree)
