@@ -51,5 +51,5 @@ def _inside(geometry: Geometry, target: Array) -> tuple[int, Array] | None:
             local = pull_back(geometry.mesh, np.array([cell]), target[None], local[None])[0]
         weights = np.array([1 - local.sum(), *local])
         if weights.min() > -1e-9 - rounding / np.linalg.norm(edges, axis=1).min():
-            return cell, local
+            return int(cell), local
     return None

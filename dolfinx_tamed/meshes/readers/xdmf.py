@@ -167,7 +167,7 @@ def _labels(file: XdmfFile, grid: Element) -> Indices | None:
 
 def _region_arrays(file: XdmfFile, grid: Element, count: int) -> dict[str, Indices]:
     """The arrays of labels for so many cells. The mesh is of use without one that is unreadable."""
-    found = {}
+    found: dict[str, Indices] = {}
     for attribute in grid.findall("Attribute"):
         if attribute.get("Center") == "Cell":
             with suppress(Fault, OSError, LookupError, ValueError, TypeError):
