@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_tamed.errors import InputError, shorten
-from dolfinx_tamed.model.values import choice, settle, whole
+from dolfinx_tamed.model.values import as_list, choice, settle, whole
 
 MAX_MODES = 10_000_000
 
@@ -30,10 +30,11 @@ class QWiener:
 
     Args:
         modes: How many modes, lowest first; for sines also a count per axis.
-        spectrum: q_m, as an expression or callable in `lam` and `m`, or as a list.
+        spectrum: q_m, as an expression or callable in `lam` and `m`, or as a list. The modes of a
+            box also have the wave numbers `kx`, `ky` and `kz`.
         basis: "sine", "laplace", "auto", "white", "matern", "kernel", or a list of your own
             functions (expressions, callables of x, `fem.Function`s or expressions of UFL).
-        length: The correlation length of "matern".
+        length: The correlation length of "matern", or one for each axis.
         smoothness: Its ν. The default is 2 − d/2, which takes one solve.
         variance: Its variance per unit time. The default is 1.
         covariance: For "kernel", an expression or callable in the distance `r`.
@@ -43,7 +44,7 @@ class QWiener:
     spectrum: str | float | Sequence[float] | Callable[..., Any] | None = None
     basis: str | Sequence[Any] = "auto"
     _: KW_ONLY
-    length: float | str | None = None
+    length: float | str | Sequence[float | str] | None = None
     smoothness: float | str | None = None
     variance: float | str | None = None
     covariance: str | Callable[..., Any] | None = None
@@ -54,6 +55,8 @@ class QWiener:
             settle(self, spectrum=tuple(self.spectrum))
         elif isinstance(self.spectrum, np.ndarray):
             settle(self, spectrum=np.broadcast_to(self.spectrum.copy(), self.spectrum.shape))
+        if isinstance(self.length, list) or getattr(self.length, "ndim", 0):
+            settle(self, length=tuple(as_list(self.length)))
         if isinstance(self.basis, list | tuple):
             settle(self, basis=tuple(self.basis))
             if modes not in (None, len(self.basis)):

@@ -23,7 +23,8 @@ class BoxNoise(Noise):
         super().__init__(problem, "sine" if all(a.ends == Ends.ZERO_ZERO for a in axes) else "box")
         self._axes = axes
         waves, lam = lowest_modes(axes, modes)
-        q = spectrum(problem, len(lam), lam)
+        k = {a.number: np.sqrt(a.eigenvalue(j)) for a, j in zip(axes, waves, strict=True)}
+        q = spectrum(problem, len(lam), lam, k)
         cell = problem.dofs.spacing
         resolved = np.ones(len(lam), bool)
         for axis, j in zip(axes, waves, strict=True):

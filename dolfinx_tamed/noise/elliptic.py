@@ -22,12 +22,23 @@ MAX_NODES_FOR_VARIANCE = 20_000
 
 
 class EllipticNoise(Noise):
-    """Stages applied in turn to a load vector with covariance M, with a product by M between."""
+    """Stages applied in turn to a load vector with covariance M, with a product by M between.
+
+    Args:
+        stiffness: In place of the Laplacian's K.
+    """
 
     def __init__(
-        self, problem: Problem, name: str, stages: list[Stage], lumped: bool, peak: float
+        self,
+        problem: Problem,
+        name: str,
+        stages: list[Stage],
+        lumped: bool,
+        peak: float,
+        stiffness: sp.csr_array | None = None,
     ) -> None:
         super().__init__(problem, name)
+        self._stiffness = stiffness
         self._stages, self._lumped, self._peak = stages, lumped, peak
         self.peak_is_estimated = name == "matern"
         self.indices, self._load = white_load(problem, lumped)
@@ -48,9 +59,7 @@ class EllipticNoise(Noise):
             result = target if stage is self._stages[-1] else program.allocate(size)
             terms = [result] if len(stage) == 1 else [program.allocate(size) for _ in stage]
             for (weight, b), term in zip(stage, terms, strict=True):
-                add_solve(
-                    program, matrices.combine(1, b, self._lumped), weight * load, source, term
-                )
+                add_solve(program, self._matrix(b), weight * load, source, term)
             if len(stage) > 1:
                 total = sp.hstack([sp.eye_array(size)] * len(terms))
                 program.product(total, np.concatenate(terms), result)
@@ -111,6 +120,11 @@ class EllipticNoise(Noise):
         while self._solvers:
             self._solvers.popitem()[1].close()
 
+    def _matrix(self, b: float) -> sp.csr_array:
+        if self._stiffness is None:
+            return self.problem.matrices.combine(1, b, self._lumped)
+        return self.problem.matrices.consistent_mass + b * self._stiffness
+
     def _smooth(self, load: NDArray[np.float64]) -> NDArray[np.float64]:
         matrices = self.problem.matrices
         if self._lumped:
@@ -119,7 +133,7 @@ class EllipticNoise(Noise):
             field = np.zeros(len(load))
             for weight, b in stage:
                 if b not in self._solvers:
-                    matrix = matrices.combine(1, b)
+                    matrix = self._matrix(b)
                     self._solvers[b] = LinearSolver(matrices, matrix, free=False, rtol=1e-10)
                 term = np.zeros(len(load))
                 self._solvers[b].solve(load, term)

@@ -1,6 +1,6 @@
 """Matérn noise as the solution of (1 − Δ/k²)^β W = white noise, with no flux at the boundary.
 
-Here k = √(2ν)/length and β = (ν + d/2)/2.
+Here k = √(2ν)/length and β = (ν + d/2)/2. With a length for each axis, each has its own k.
 """
 
 import itertools
@@ -9,11 +9,16 @@ import math
 from mpi4py import MPI
 
 import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import InputError, warn
+from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.model.problem import Problem
-from dolfinx_tamed.model.values import positive
+from dolfinx_tamed.model.values import as_list, positive
 from dolfinx_tamed.noise.elliptic import EllipticNoise, Stage
+from dolfinx_tamed.space.forms import compile_form
 
 MAX_SMOOTHNESS = 20
 _TOLERANCE = 2e-4  # relative, on the fractional power
@@ -22,7 +27,8 @@ _TOLERANCE = 2e-4  # relative, on the fractional power
 def matern_noise(problem: Problem) -> EllipticNoise:
     spec, known, d = problem.noise, problem.equation.parameters, problem.geometry.dim
     assert spec is not None
-    length = positive(spec.length, "noise.length", known)
+    lengths, axes = _lengths(problem), problem.geometry.axes
+    length = float(lengths.max())
     nu = (
         2 - d / 2
         if spec.smoothness is None
@@ -36,31 +42,59 @@ def matern_noise(problem: Problem) -> EllipticNoise:
             f"noise.smoothness = {nu:g}: the limit is {MAX_SMOOTHNESS}. For a Gaussian covariance "
             'use basis = "kernel".'
         )
-    spacing = problem.dofs.spacing.max()
-    if length < 2 * spacing:
+    cells = problem.dofs.spacing[axes] / lengths
+    if cells.max() > 0.5:
+        along = f" along {'xyz'[axes[cells.argmax()]]}" if np.ptp(lengths) else ""
         unit = "cells" if problem.degree == 1 else "spacings of the nodes"
         warn(
-            f"noise.length = {length:g} is under two {unit}, so the mesh cannot show this "
-            "covariance. Refine the mesh, or raise the length."
+            f"noise.length = {lengths[cells.argmax()]:g}{along} is under two {unit}, so the mesh "
+            "cannot show this covariance. Refine the mesh, or raise the length."
         )
-    elif (lost := _share_beyond(spacing / length, nu, d)) > 0.25:
+    elif (lost := _share_beyond(cells.max(), nu, d)) > 0.25:
         warn(
             f"With noise.smoothness = {nu:g}, {100 * lost:.0f}% of the variance at a point lies in "
             "waves that are too short for the mesh. Refine the mesh, or raise the smoothness."
         )
     b = length**2 / (2 * nu)
+    stretched = _stiffness(problem, (lengths / length) ** 2) if np.ptp(lengths) else None
     solves, fraction = divmod(round((nu + d / 2) / 2, 9), 1)
     stages: list[Stage] = [[(1.0, b)] for _ in range(int(solves))]
     if fraction:
-        terms = fractional_power(fraction, b * _largest_eigenvalue(problem))
+        terms = fractional_power(fraction, b * _largest_eigenvalue(problem, stretched))
         stages.append([(weight, b * rate) for weight, rate in terms])
     scale = math.sqrt(
         variance * (4 * math.pi * b) ** (d / 2) * math.gamma(nu + d / 2) / math.gamma(nu)
     )
+    scale *= math.sqrt(np.prod(lengths / length))
     stages[0] = [(scale * weight, rate) for weight, rate in stages[0]]
     # Each wall reflects the field. A corner has d of them, and a short axis has many images.
-    images = np.prod(2 + 5 * length / problem.geometry.lengths[problem.geometry.axes])
-    return EllipticNoise(problem, "matern", stages, lumped=False, peak=float(variance * images))
+    images = np.prod(2 + 5 * lengths / problem.geometry.lengths[axes])
+    return EllipticNoise(problem, "matern", stages, False, float(variance * images), stretched)
+
+
+def _lengths(problem: Problem) -> NDArray[np.float64]:
+    """One for each axis along which the mesh extends."""
+    assert problem.noise is not None
+    given, count = problem.noise.length, len(problem.geometry.axes)
+    lengths = [positive(v, "noise.length", problem.equation.parameters) for v in as_list(given)]
+    label = f"noise.length = {shorten(lengths)}"
+    if not isinstance(given, tuple):
+        return np.full(count, lengths[0])
+    if len(lengths) != count:
+        raise InputError(f"{label}: give one number, or a list of {count}, for the mesh's axes.")
+    if count != problem.geometry.dim and np.ptp(lengths):
+        raise InputError(f"{label}: a curved or tilted mesh has no axes of its own. Give one.")
+    return np.array(lengths)
+
+
+def _stiffness(problem: Problem, weights: NDArray[np.float64]) -> sp.csr_array:
+    """Of the diagonal tensor with these entries."""
+    u, v = ufl.TrialFunction(problem.nodes.space), ufl.TestFunction(problem.nodes.space)
+    tensor = fem.Constant(problem.mesh, weights)  # so that other lengths compile nothing
+    terms = (tensor[k] * u.dx(axis) * v.dx(axis) for k, axis in enumerate(problem.geometry.axes))
+    matrix = fem.assemble_matrix(compile_form(sum(terms) * ufl.dx, problem.comm))
+    matrix.scatter_reverse()
+    return problem.matrices.rows_of(matrix)
 
 
 def _share_beyond(cell: float, nu: float, d: int) -> float:
@@ -84,9 +118,10 @@ def fractional_power(power: float, reach: float) -> Stage:
     return list(zip(weights.tolist(), rates.tolist(), strict=True))
 
 
-def _largest_eigenvalue(problem: Problem) -> float:
+def _largest_eigenvalue(problem: Problem, stiffness: sp.csr_array | None = None) -> float:
     """A bound for M⁻¹K by Gershgorin's discs, rounded up so that no partition changes it."""
     matrices = problem.matrices
-    ratios = abs(matrices.stiffness.copy()).sum(axis=1) / matrices.weights
+    stiffness = matrices.stiffness if stiffness is None else stiffness
+    ratios = abs(stiffness.copy()).sum(axis=1) / matrices.weights
     bound = problem.dofs.lumping_ratio * problem.comm.allreduce(ratios.max(initial=0), MPI.MAX)
     return 2.0 ** math.ceil(math.log2(1.07 * bound))
