@@ -15,6 +15,7 @@ from dolfinx_tamed.case import build, checking
 from dolfinx_tamed.case.commands import COMMANDS, Command
 from dolfinx_tamed.case.load import Overrides, load_case
 from dolfinx_tamed.case.schema import Case
+from dolfinx_tamed.case.start_files import with_paths
 from dolfinx_tamed.errors import InputError, TamedWarning, warn
 from dolfinx_tamed.io.checkpoints import Checkpoints
 from dolfinx_tamed.io.fields import SUFFIXES, FieldWriter
@@ -67,7 +68,8 @@ def run_case(
     if folder is not None:
         on_root(comm, lambda: require_usable(folder, overwrite or (resume and study.takes_steps)))
     with _recorded_warnings() as messages, _naming(path), together(comm):
-        case = on_root(comm, lambda: load_case(path, overrides))
+        written = on_root(comm, lambda: load_case(path, overrides))
+        case = on_root(comm, lambda: with_paths(written, path.parent, folder))
         scheme, equation, noise = (
             build.scheme_of(case),
             build.equation_of(case),
@@ -107,7 +109,8 @@ def run_case(
         if not study.takes_steps:
             on_root(comm, lambda: clear(folder))
         timing = vars(result.timing) | {"setup_s": before + result.timing.setup_s, "mesh_s": mesh_s}
-        context = {"case": case.model_dump(exclude_none=True), "warnings": messages}
+        written = written.model_copy(update={"observables": case.observables})
+        context = {"case": written.model_dump(exclude_none=True), "warnings": messages}
         context |= {"mesh": _mesh(problem) | unbuilt, "timing": timing}
         write_result(result, folder, comm, context, suffix)
     return result

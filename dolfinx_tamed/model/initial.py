@@ -1,5 +1,6 @@
 """Initial data, which may be random."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -7,12 +8,17 @@ from typing import Any
 import sympy
 from dolfinx import fem
 
+from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.parser import Call, parse
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.expressions.tokens import Unreadable
+from dolfinx_tamed.model.inputs.stored import is_stored, stored
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 from dolfinx_tamed.model.values import callables_in, function_tree
+from dolfinx_tamed.space.dofs import Dofs
+
+_FILE_NAME = r"(?i)[^()]*\.(npy|csv|tsv|txt|png|jpe?g|tiff?|vt[uk]|vtkhdf|xdmf|msh)"
 
 
 @dataclass(frozen=True)
@@ -20,7 +26,8 @@ class Initial:
     """X₀ as a tree in x, y, z and some nodal fields.
 
     Attributes:
-        function: The value, if it is a `fem.Function`.
+        value: As it was given, but a `Stored` for an array or a file.
+        function: The value, if it is a `fem.Function`, or a file's field on this mesh.
         draws: Symbols that each stand for an independent standard normal at every node.
         parts: For a system, that of each field.
     """
@@ -38,10 +45,30 @@ class Initial:
         return any(function.is_random for function in callables_in(self.tree))
 
     @classmethod
+    def of(
+        cls,
+        value: Any,
+        key: str,
+        parameters: Mapping[str, float],
+        equation: Any,
+        dofs: Dofs,
+        files: dict[Any, Any],
+    ) -> "Initial":
+        """`parse`, or read an array or a file unless it is among `files`. Collective."""
+        if not is_stored(value):
+            return cls.parse(value, key, parameters)
+        names = getattr(equation, "names", ())
+        data = stored(value, key, dofs, names[equation.number] if names else None, files)
+        return cls(data, key, *data.on(dofs))
+
+    @classmethod
     def parse(cls, value: Any, key: str, parameters: Mapping[str, float]) -> "Initial":
         if callable(value) or is_ufl(value):
             tree = function_tree(value, key, [s.x], parameters, live=True)
             return cls(value, key, tree, value if isinstance(value, fem.Function) else None)
+        if isinstance(value, str) and re.fullmatch(_FILE_NAME, value.strip()):
+            name = shorten(value)
+            raise InputError(f"{key} = {name}: text is a formula. Write {{file = {name}}}.")
         draws: list[sympy.Symbol] = []
 
         def normal(arguments: list[Tree]) -> Tree:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from dolfinx_tamed.errors import shorten
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.model.initial import Initial
+from dolfinx_tamed.model.inputs.stored import Stored
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.quadrature import Quadrature
 from dolfinx_tamed.space.solver import LinearSolver
@@ -30,6 +31,12 @@ class Projection:
         """`draws` are normals at the user's own nodes, with their ghosts."""
         step, rule, free = self._step, self._rule, self._step.nodes.free
         state, ends = np.zeros(step.nodes.count), []
+        if isinstance(self._initial.value, Stored) and self._initial.function is not None:
+            # A file's field is known at the nodes alone. Left as it is, a run goes on exactly.
+            state[:] = step.nodes.from_function(self._initial.function)
+            with together(step.comm):
+                state[free:] = step.boundary_values(0)
+            return state
         values = functools.lru_cache(1)(lambda block: self._values(block, draws))
 
         def less(level: float) -> Iterator[tuple[slice, Array]]:

@@ -1,0 +1,184 @@
+"""Initial data that are given as values: an array, a file, or the folder of an earlier run."""
+
+import os
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary, ref
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_tamed.errors import InputError, shorten, suggest, warn
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.values import as_list, choice, function_tree
+from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.reading import files
+from dolfinx_tamed.reading.child import Request, ask
+from dolfinx_tamed.reading.raster import PLACES, Raster
+from dolfinx_tamed.reading.table import read_table
+from dolfinx_tamed.space.dofs import Dofs
+
+# For each kind of file, the keys beside `file`.
+_OPTIONS = {
+    "array": ("at",),
+    "table": ("at", "field", "decimal"),
+    "image": ("at", "range"),
+    "mesh": ("field",),
+    "run": ("field",),
+}
+
+
+class Known(str):
+    """What a checkpoint knows of stored values, with the file that they came from."""
+
+    path: Path | None
+
+
+class Stored:
+    """Values that have been read for one problem and its refinements. Methods are collective."""
+
+    def __init__(self, label: str, key: str, path: Path | None) -> None:
+        self._label, self._key, self._path = label, key, path
+
+    def __str__(self) -> str:
+        return self._label
+
+    def on(self, dofs: Dofs) -> tuple[Tree, fem.Function | None]:
+        """As a tree in x, y and z, and as a function if they are known at the nodes alone."""
+        raise NotImplementedError
+
+    def identity(self) -> Known:
+        known = Known(f"stored values {self._digest()}")
+        known.path = self._path
+        return known
+
+    def _digest(self) -> str:
+        raise NotImplementedError
+
+
+class _OnGrid(Stored):
+    def __init__(self, raster: Raster, dofs: Dofs, *names: Any) -> None:
+        super().__init__(*names)
+        self._raster, self._comm = raster, dofs.geometry.comm
+        self._digest()  # which refuses what is not finite
+        self._tree = s.wrap(_Weakly(raster), *(s.POSITION[k] for k in dofs.geometry.axes))
+
+    def on(self, dofs: Dofs) -> tuple[Tree, None]:
+        return self._tree, None
+
+    def _digest(self) -> str:
+        with _naming(self._key, self._label), together(self._comm):
+            own = self._raster.checksum(self._comm.rank, self._comm.size)
+        return f"{self._comm.allreduce(own) % 2**48:012x}"
+
+
+class _Weakly:
+    """SymPy's cache keeps a tree long after its use, and must not keep the array."""
+
+    pointwise = True
+
+    def __init__(self, raster: Raster) -> None:
+        self._raster: Any = ref(raster)
+
+    def __call__(self, *coordinates: Any) -> Any:
+        return self._raster()(*coordinates)
+
+
+class _OnMesh(Stored):
+    """It is read again for each refinement, which then shows all that the file holds."""
+
+    def __init__(self, request: Request, *names: Any) -> None:
+        super().__init__(*names)
+        self._request, self._seen = request, ""
+        self._kept: WeakKeyDictionary[Dofs, tuple[Tree, fem.Function]] = WeakKeyDictionary()
+
+    def on(self, dofs: Dofs) -> tuple[Tree, fem.Function]:
+        if dofs not in self._kept:
+            with _naming(self._key, self._label), together(dofs.geometry.comm):
+                values, digest = ask(self._request, dofs.x)
+                if self._seen not in ("", digest):
+                    raise InputError("it has changed since it was first read. Start from a copy.")
+            function, self._seen = fem.Function(dofs.V), digest
+            function.x.array[:] = values
+            self._kept[dofs] = function_tree(function, self._key, [s.x], {}, live=True), function
+        return self._kept[dofs]
+
+    def _digest(self) -> str:
+        return self._seen
+
+
+def is_stored(value: Any) -> bool:
+    is_array = isinstance(value, np.ndarray) and value.ndim > 0
+    return is_array or isinstance(value, Mapping | os.PathLike)
+
+
+def for_each(value: Any, fields: Collection[str]) -> Any:
+    """One file for a whole system stands for that file in each field."""
+    keys = {str(k).lower() for k in value if k not in fields} if isinstance(value, Mapping) else ()
+    is_one_file = "file" in keys or isinstance(value, os.PathLike)
+    return dict.fromkeys(fields, value) if is_one_file else value
+
+
+def files_in(identity: Mapping[str, Any]) -> list[Path]:
+    """Those that a study's initial data come from."""
+    items = (item for value in identity.values() for item in as_list(value))
+    return [item.path for item in items if isinstance(item, Known) and item.path]
+
+
+def stored(value: Any, key: str, dofs: Dofs, field: str | None, kept: dict[Any, Any]) -> Stored:
+    """Read it, unless it is among those `kept`. `field` is the name in a system. Collective."""
+    table = dict(value) if isinstance(value, Mapping) else {"file": value}
+    table = {str(name).strip().lower(): item for name, item in table.items()}
+    if not isinstance(given := table.get("file"), str | os.PathLike | np.ndarray):
+        raise InputError(f'{key} = {shorten(value)}: name a file, like {{file = "u0.npy"}}.')
+    mark = field, repr(table | {"file": id(given) if isinstance(given, np.ndarray) else given})
+    if mark not in kept:
+        del table["file"]
+        kept[mark] = _read(given, table, key, dofs, field), given  # whose id must stay its own
+    return kept[mark][0]  # type: ignore[no-any-return]
+
+
+def _read(given: Any, options: dict[str, Any], key: str, dofs: Dofs, field: str | None) -> Stored:
+    geometry, comm, is_array = dofs.geometry, dofs.geometry.comm, isinstance(given, np.ndarray)
+    label = "an array" if is_array else f"{{file = {shorten(str(given), 300)}}}"
+    path: Any = None if is_array else Path(os.path.expanduser(given)).absolute()
+    box, axes = geometry.box[:, geometry.axes], ["xyz"[k] for k in geometry.axes]
+    with _naming(key, label), together(comm):
+        kind = "array" if is_array else on_root(comm, lambda: files.kind_of(path))
+        for name in options.keys() - _OPTIONS[kind]:
+            advice = suggest(name, _OPTIONS[kind])
+            raise InputError(f"{shorten(name, 30)} is not a key for this {kind}. {advice}")
+        wanted = None if options.get("field") is None else str(options["field"])
+        if kind in ("mesh", "run"):
+            file = on_root(comm, lambda: files.frames_in(path)) if kind == "run" else path
+            if kind == "run" and not on_root(comm, (path / "result.json").exists):
+                warn(f"{key} = {label}: that run has not finished. Its last frame is used.")
+            wanted = wanted or (field if kind == "run" else None)
+            request = Request(file, wanted, field or "u", geometry.dim, geometry.mesh.geometry.dim)
+            return _OnMesh(request, label, key, file)
+        at = str(options.get("at", "centres" if kind == "image" else "edges"))
+        at = choice(at.lower().replace("center", "centre"), "at", PLACES)
+        if kind == "image":
+            values, scale = files.read_image(path, options.get("range"), len(axes))
+            raster = Raster.over(box, values, at, scale)
+        elif kind == "table":
+            names = wanted, field or "u", options.get("decimal")
+            values, lines = on_root(comm, lambda: read_table(path, box, axes, *names))
+            if lines and "at" in options:
+                raise InputError("the table has coordinates, so it needs no `at`. Remove that.")
+            raster = Raster(values, lines) if lines else Raster.over(box, values, at)
+        else:
+            raster = Raster.over(box, given if is_array else files.read_array(path), at)
+    return _OnGrid(raster, dofs, label, key, path)
+
+
+@contextmanager
+def _naming(key: str, label: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{key} = {label}: {error}",)
+        raise
