@@ -55,7 +55,7 @@ class QWiener:
             settle(self, spectrum=tuple(self.spectrum))
         elif isinstance(self.spectrum, np.ndarray):
             settle(self, spectrum=np.broadcast_to(self.spectrum.copy(), self.spectrum.shape))
-        if isinstance(self.length, list) or getattr(self.length, "ndim", 0):
+        if isinstance(self.length, list) or getattr(self.length, "ndim", False):
             settle(self, length=tuple(as_list(self.length)))
         if isinstance(self.basis, list | tuple):
             settle(self, basis=tuple(self.basis))

@@ -108,7 +108,7 @@ def _joined(pieces: list[Piece]) -> Source:
         name: np.concatenate([arrays[name].ravel() for _, arrays in pieces])
         for name in pieces[0][1]
         if not name.startswith(("vtk", "gmsh:"))
-        and all(np.size(arrays.get(name)) == len(raw.points) for raw, arrays in pieces)
+        and all(np.size(arrays.get(name, ())) == len(raw.points) for raw, arrays in pieces)
     }
     points = rows_of(np.vstack([raw.points for raw, _ in pieces]))
     times = dict.fromkeys(fields, (0.0,))

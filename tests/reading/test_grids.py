@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from dolfinx import fem
 from PIL import Image
 
 import dolfinx_tamed as tamed
@@ -135,10 +136,12 @@ def test_a_doubtful_table_is_refused(tmp_path, text, message):
 def test_mistakes_name_their_remedy(tmp_path):
     np.save(tmp_path / "objects.npy", np.array([{}, {}]))
     (tmp_path / "u.png").write_text("no picture")
+    first_state = fem.Function(tamed.Problem(box(2), STILL).V)
     for given, message in [
         (U[0], r"shape is \(4,\).*like u\[i, j\]"),
         (np.where(X > 1.7, np.nan, U), r"at \[4, 0\] is nan.*nan_to_num"),
         (np.ma.masked_less(U, 0), "masked"),
+        (first_state.x.array, "Give the fem.Function"),
         (U + 1j, "real numbers"),
         (tmp_path / "absent.npy", "no such file.*Check the path"),
         (tmp_path / "objects.npy", "Save it again"),

@@ -147,6 +147,9 @@ def _read(given: Any, options: dict[str, Any], key: str, dofs: Dofs, field: str 
     path: Any = None if is_array else Path(os.path.expanduser(given)).absolute()
     box, axes = geometry.box[:, geometry.axes], ["xyz"[k] for k in geometry.axes]
     with _naming(key, label), together(comm):
+        # On an interval, nodal values have the right shape, but may be in another order.
+        if is_array and type(getattr(given.base, "obj", None)).__name__ == "nb_ndarray":
+            raise InputError("it is DOLFINx's own, in its order. Give the fem.Function itself.")
         kind = "array" if is_array else on_root(comm, lambda: files.kind_of(path))
         for name in options.keys() - _OPTIONS[kind]:
             advice = suggest(name, _OPTIONS[kind])
