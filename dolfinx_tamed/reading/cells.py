@@ -86,7 +86,8 @@ def _refuse_lost_value(above: list[tuple[int, str]]) -> None:
     """Above a single column, a damaged or empty first value looks like part of the title."""
     if any(line.strip() and not _is_comment(line) for _, line in above):
         number, line = above[-1]
-        if not _is_comment(line) and (_is_blank(line) or any(map(_NUMBER.match, _words(line)))):
+        words = [word for word in _words(line) if word]
+        if not _is_comment(line) and (not words or any(map(_NUMBER.match, words))):
             raise InputError(
                 f"line {number}, {shorten(line, 30)}, may be the first value. Make it a number, "
                 "remove it, or start it with #."
@@ -127,7 +128,7 @@ def _is_data(line: str) -> bool:
 
     if len(cells) > 1:
         return 2 * sum(are_values(cells)) >= len(cells)
-    return not cells or any(are_values(cells)) or 2 * sum(are_values(words)) > len(words)
+    return any(are_values(cells)) or 2 * sum(are_values(words)) > len(words)
 
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
