@@ -12,6 +12,7 @@ nav:
   - studies.md
   - case-file.md
   - meshes.md
+  - initial.md
   - files.md
   - python.md
   - api.md

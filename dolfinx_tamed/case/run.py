@@ -155,6 +155,14 @@ def _check_settings(command: str, case: Case) -> str | None:
             f"Finer levels keep the coarsest mesh's {outline}, so its gap to the true "
             f"{case.mesh.shape} is not part of rmse. Lower mesh.size to narrow it."
         )
+    in_h = command == "convergence" and case.convergence.vary.strip().lower() == "h"
+    is_sphere = (case.mesh.shape or "").strip().lower() == "sphere"
+    if (command == "mlmc" or in_h) and is_sphere:
+        warn(
+            "Finer levels divide the coarsest mesh's cells, so its gap to the true sphere is not "
+            f"part of {'the order' if in_h else 'rmse'}. Lower mesh.size or raise mesh.degree to "
+            "narrow it."
+        )
     for name, value in case.output.model_dump(exclude={"format"}, exclude_none=True).items():
         positive(value, f"output.{name}")
     return SUFFIXES.get(choice(case.output.format, "output.format", [*SUFFIXES, "none"]))

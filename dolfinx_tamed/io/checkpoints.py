@@ -20,11 +20,13 @@ from dolfinx_tamed.io.folder import (
     clear,
     locked,
     replacing,
+    require_apart,
     require_usable,
     writing,
 )
 from dolfinx_tamed.io.nodal_file import is_whole, write_nodal
 from dolfinx_tamed.io.tables import write_csv
+from dolfinx_tamed.model.inputs.stored import files_in
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.sampling.checksums import Digest
 from dolfinx_tamed.sampling.control import State
@@ -67,6 +69,9 @@ class Checkpoints:
         self._comm, self._name, self._damaged = comm, name, []
         may_hold_results = self.resume or self.overwrite or self._adding
         on_root(comm, lambda: require_usable(self.folder, may_hold_results))
+        with together(comm):
+            for start in files_in(identity) if comm.rank == 0 else ():
+                require_apart(self.folder, start)
         if not self.resume:
             return None
         for path in on_root(comm, lambda: list(filter(Path.exists, self._paths(name)))):

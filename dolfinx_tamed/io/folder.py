@@ -73,6 +73,16 @@ def require_usable(folder: Path, may_hold_results: bool) -> None:
         )
 
 
+def require_apart(folder: Path, start: Path) -> None:
+    """Refuse initial data that `clear` would delete, and that a later resume would then lack."""
+    start, ours = start.resolve(), {folder.resolve() / name for name in _OURS}
+    if start == folder.resolve() or ours & {start, *start.parents}:
+        raise InputError(
+            f"The initial data come from {start}, which the results in {folder} would replace. "
+            "Choose another folder for the results, or start from a copy."
+        )
+
+
 def clear(folder: Path, keep_checkpoints: bool = False) -> None:
     """Delete earlier results. The field series stays with the checkpoints that go on in it."""
     checkpoints = folder / CHECKPOINTS

@@ -56,7 +56,9 @@ class Problem:
         equation: The coefficients: an `Equation`, or a `System` of several fields.
         noise: The Wiener process, or None for a deterministic problem.
         initial: A number, an expression, a callable of x, a `fem.Function` on the mesh, or an
-            expression of UFL. In text, `rand()` and `randn()` are independent at each node.
+            expression of UFL. Also an array over the bounding box, a `Path`, or a mapping like
+            `{"file": "u0.npy"}`, whose file is read now. In text, `rand()` and `randn()` are
+            independent at each node.
             For a system, a mapping of those by field, in place of the fields' own.
         boundary: "neumann", a Dirichlet value, or a mapping like the case file's `[boundary]`.
         facet_tags: Parts of the boundary that `boundary` may name by number.
@@ -69,6 +71,7 @@ class Problem:
 
     _coarser: tuple["Problem", sp.csr_array] | None = None
     _home: Mesh | None = None  # where a refined problem's `fem.Function`s live
+    _files: dict[Any, Any]  # what has been read for `initial`, which refined problems share
     _siblings: Sequence["Problem"] = ()  # earlier fields of a system, whose nodes may serve
     parameters_seen: Mapping[str, float] = MappingProxyType({})
 
@@ -118,6 +121,8 @@ class Problem:
             )
         if name in ("boundary", "initial") and isinstance(value, Mapping):
             value = copy_of(value)
+        if name == "initial" and self._home is None:
+            self._files = {}
         if name in _EDITABLE:
             self._reading: object = None  # of the equation, when all was last parsed
         super().__setattr__(name, value)
@@ -184,8 +189,8 @@ class Problem:
 
     def parse_initial(self, value: Any, key: str) -> Initial:
         self.refresh()
-        start = Initial.parse(value, key, self.parameters_seen)
-        self._register(value, start.tree, key)
+        start = Initial.of(value, key, self.parameters_seen, self.equation, self.dofs, {})
+        self._register(start.value, start.tree, key)
         return start
 
     def check_axes(self, tree: Tree, key: str) -> None:
@@ -202,6 +207,7 @@ class Problem:
         refinement = Refinement(self.geometry)
         finer = Problem.__new__(Problem, refinement.mesh, self.equation)
         finer._home, finer.parameters_seen = self.root.mesh, self.parameters_seen
+        finer._files = self._files
         given = self.equation, self.noise, self.initial
         Problem.__init__(finer, refinement.mesh, *given, boundary=self.boundary, degree=self.degree)
         finer._link(self, refinement)
@@ -238,6 +244,8 @@ class Problem:
     def nodal_values(self, function: fem.Function, key: str) -> NDArray[np.float64]:
         """A user's function at this problem's nodes."""
         root, space = self.root, function.function_space
+        if space == self.V and function.dtype == np.float64:
+            return self.nodes.from_function(function)
         if space == root.V and function.dtype == np.float64:
             return self.prolong(root, root.nodes.from_function(function))
         tree = function_tree(function, key, [s.x], {})
@@ -255,7 +263,9 @@ class Problem:
         # Initial and boundary data keep a parameter that a later equation has no use for.
         known = {**self.parameters_seen, **equation.parameters}
         conditions = Boundary.parse(self.boundary, known)
-        start = Initial.parse(self.initial, "equation.initial", known)
+        start = Initial.of(
+            self.initial, "equation.initial", known, equation, self.dofs, self._files
+        )
         self.data, names = Data(), ("f", "g", "source")
         stepped = {
             f"equation.{k}": (getattr(equation, k), getattr(equation, f"{k}_tree")) for k in names

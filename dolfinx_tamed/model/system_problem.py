@@ -13,6 +13,7 @@ from dolfinx_tamed.model.boundary import Boundary
 from dolfinx_tamed.model.initial import Initial
 from dolfinx_tamed.model.inputs.data import Data
 from dolfinx_tamed.model.inputs.settings import copy_of
+from dolfinx_tamed.model.inputs.stored import for_each
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.system import Field, naming
 from dolfinx_tamed.model.wiener import QWiener
@@ -63,7 +64,7 @@ class SystemProblem(Problem):
     def parse_initial(self, value: Any, key: str) -> Initial:
         """A field that `value` leaves out starts as it does in the problem."""
         self.refresh()
-        given = self.by_name(value, key)
+        given = self.by_name(for_each(value, self.equation.fields), key)
         parts = [
             member.parse_initial(given[name], f"{key}.{name}") if name in given else member.start
             for name, member in self._members.items()
@@ -98,7 +99,7 @@ class SystemProblem(Problem):
         system: Any = self.equation
         reading, members = system.refresh(), dict[str, Problem]()
         is_unset = isinstance(self.initial, int) and self.initial == 0
-        starts = {} if is_unset else self.by_name(self.initial, "initial")
+        starts = {} if is_unset else self.by_name(for_each(self.initial, system.fields), "initial")
         known = {**self.parameters_seen, **system.parameters}
         for (name, spec), equation in zip(system.fields.items(), system.equations, strict=True):
             member = vars(self).get("_members", {}).get(name) or object.__new__(Problem)
@@ -112,6 +113,7 @@ class SystemProblem(Problem):
                 starts.get(name, spec.initial),
                 list(members.values()),
             )
+            member._files = self._files
             with naming(name):
                 member.boundary = self._boundary_of(spec)
                 member._read()

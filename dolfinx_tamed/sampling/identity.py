@@ -10,6 +10,7 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.probing import in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.inputs.stored import Stored
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
@@ -55,7 +56,7 @@ def _of_field(
     for name in ("f", "g", "source"):
         tree = getattr(equation, f"{name}_tree")
         entries[f"equation.{name}"] = function(problem, getattr(equation, name), tree)
-    entries["equation.initial"] = function(problem, problem.initial, problem.start.tree)
+    entries["equation.initial"] = function(problem, problem.start.value, problem.start.tree)
     parts = problem.conditions.parts
     entries |= {f"boundary.{name}": _condition(problem, tree) for name, tree in parts.items()}
     entries |= {"boundary.periodic": list(problem.conditions.periodic), "boundary": list(parts)}
@@ -79,6 +80,8 @@ def _of_field(
 def function(problem: Problem, given: Any, tree: Tree) -> Any:
     """Text as it stands. A callable or a `fem.Function` is known by sums of some values."""
     nodes = problem.nodes
+    if isinstance(given, Stored):
+        return given.identity()
     if isinstance(given, fem.Function):
         return [_checksum(problem, problem.nodal_values(given, "equation.initial"))]
     if not s.uses_python(tree):

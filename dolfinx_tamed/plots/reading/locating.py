@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_tamed.plots.reading.source import Array
+from dolfinx_tamed.reading.source import Array
 
 # In barycentric coordinates. A sample on a facet must not fall between its two cells.
 _SLACK = 1e-6

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_tamed.io.subcells import lattice
 from dolfinx_tamed.plots.reading.locating import Samples
-from dolfinx_tamed.plots.reading.source import Array, Rows, Source
+from dolfinx_tamed.reading.source import Array, Rows, Source
 
 
 @dataclass(frozen=True)

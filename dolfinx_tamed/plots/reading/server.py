@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from dolfinx_tamed.plots.reading.sampled import Box, Sampled, degree_of
-from dolfinx_tamed.plots.reading.source import Array
+from dolfinx_tamed.reading.source import Array
 
 _READERS = {".vtkhdf": "vtkhdf", ".xdmf": "xdmf", ".bp": "vtx"}
 
@@ -44,7 +44,7 @@ class Mesh:
 class Reader:
     def open(self, path: Path, limits: Limits) -> dict[str, Sequence[float]]:
         """The times of each array, by its name."""
-        self._source = import_module(f"{__package__}.{_READERS[path.suffix]}").read(path)
+        self._source = import_module(f"dolfinx_tamed.reading.{_READERS[path.suffix]}").read(path)
         self._limits = limits
         self._sampled: Sampled | None = None
         self._kept: Array | slice = slice(None)

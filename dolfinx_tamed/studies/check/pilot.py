@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_tamed.errors import NumericalError
-from dolfinx_tamed.model.values import positive
+from dolfinx_tamed.model.values import as_list, positive
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.stepping.choice import make_stepper
@@ -89,8 +89,10 @@ def _as_stiff(step: Discretisation, finer: float, stepper: str) -> Discretisatio
         problem = copy(problem)
         problem.equation = replace(problem.equation, kappa=problem.equation.kappa * finer**2)
         if problem.noise and problem.noise.basis == "matern":
-            length = positive(problem.noise.length, "noise.length", problem.equation.parameters)
-            problem.noise, noise = replace(problem.noise, length=length * finer), None
+            given, known = as_list(problem.noise.length), problem.equation.parameters
+            lengths = [finer * positive(length, "noise.length", known) for length in given]
+            problem.noise = replace(problem.noise, length=lengths if given[1:] else lengths[0])
+            noise = None
     scheme = step.scheme if step.box else replace(step.scheme, stepper=stepper)
     return Discretisation(problem, scheme, [noise] if noise else None, taming=step.taming.kind)
 

@@ -123,7 +123,8 @@ def ergodic(
         raise InputError(f"ergodic.chains = {count}, for {len(initial)} starts. Use more chains.")
 
     def own() -> State:
-        texts = [function(problem, start.value, start.tree) for start in initial]
+        parts = [part for start in initial for part in start.parts or [start]]
+        texts = [function(problem, part.value, part.tree) for part in parts]
         return {"ergodic__starts": texts, "output__every": stride * clock.dt}
 
     def one_pass(which: Pass) -> tuple[Chains, BiasPlan | None]:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import h5py
 
-from dolfinx_tamed.plots.reading.source import DIMENSIONS, Rows, Source, rows_of
+from dolfinx_tamed.reading.source import DIMENSIONS, Rows, Source, rows_of
 
 
 def read(path: Path) -> Source:

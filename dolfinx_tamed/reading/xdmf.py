@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import h5py
 
-from dolfinx_tamed.plots.reading.source import Rows, Source, rows_of
+from dolfinx_tamed.reading.source import Rows, Source, rows_of
 
 _DIMENSIONS = {"polyline": 1, "edge": 1, "triangle": 2, "tetrahedron": 3}
 

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 import adios2
 import numpy as np
 
-from dolfinx_tamed.plots.reading.source import DIMENSIONS, Array, Rows, Source
+from dolfinx_tamed.reading.source import DIMENSIONS, Array, Rows, Source
 
 _NOT_FIELDS = {"TIME", "vtkOriginalPointIds", "vtkGhostType"}
 _PATIENCE_SECONDS = 30
