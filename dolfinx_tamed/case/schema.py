@@ -4,15 +4,16 @@ The schema settles structure, types and defaults. What the values mean is checke
 interface, so that each rule has one home.
 """
 
+import math
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
 
 from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.expressions.parser import parse, parse_parameters
-from dolfinx_tamed.model.values import as_list, whole
+from dolfinx_tamed.model.values import as_list, settle, whole
 from dolfinx_tamed.studies.ensemble import QUANTILES
 
 
@@ -54,6 +55,13 @@ def _number_if_it_is(value: Any, *rest: Any) -> Any:
 
 def _scale(value: Any, *rest: Any) -> float | str:
     return "auto" if _word(value) == "auto" else _number(value, *rest)
+
+
+def _inf_as_text(value: Any) -> Any:
+    """JSON has no infinity, and result.json records the case."""
+    if not isinstance(value, list):
+        return value
+    return [str(end) if end in (math.inf, -math.inf) else end for end in value]
 
 
 def _each_field(tables: Any, info: ValidationInfo) -> Any:
@@ -149,7 +157,7 @@ class Equation(Table):
     g: Expression = 1
     initial: Expression = 0
     kappa: Annotated[Expression, _reading(_number_if_it_is)] = 1.0
-    bounds: Expression = None
+    bounds: Annotated[Expression, BeforeValidator(_inf_as_text)] = None
     q: Number | None = None
     source: Expression = 0
     calculus: Word = "ito"
@@ -238,3 +246,12 @@ class Case(Table):
     ergodic: Ergodic = Field(default_factory=Ergodic.model_construct)
     convergence: Convergence = Field(default_factory=Convergence.model_construct)
     mlmc: Mlmc = Field(default_factory=Mlmc.model_construct)
+
+    @model_validator(mode="after")
+    def _lumped_with_bounds(self) -> Self:
+        """Here, so that result.json records the assembly that ran."""
+        tables = [self.equation] if self.equation else (self.fields or {}).values()
+        is_bounded = any(table.bounds not in (None, ["-inf", "inf"]) for table in tables)
+        if is_bounded and "assembly" not in self.scheme.model_fields_set:
+            settle(self, scheme=self.scheme.model_copy(update={"assembly": "lumped"}))
+        return self

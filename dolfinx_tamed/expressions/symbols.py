@@ -14,6 +14,7 @@ import numpy as np
 import sympy
 
 from dolfinx_tamed.expressions.differences import Derivative, Reordered
+from dolfinx_tamed.expressions.draw import draw
 
 type Tree = sympy.Expr
 
@@ -134,6 +135,9 @@ rsqrt: Any = define(
 damping: Any = define(
     "damping", lambda a: 1 / np.hypot(1, a), lambda a: (-a * damping(a) ** 3,), "tamed_damping"
 )
+# Only stages hold these two, so nothing asks for their slopes.
+quotient = define("quotient", np.divide, None, "tamed_quotient")
+inside = define("inside", draw, None, "tamed_inside")
 
 
 def _over_the_domain(_: Any) -> Any:

@@ -12,6 +12,7 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.parser import FUNCTIONS
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.expressions.tokens import is_name, normal_name
+from dolfinx_tamed.model.bounds import confine_callables
 from dolfinx_tamed.model.equation import ONE, Coefficient, Equation
 from dolfinx_tamed.model.inputs.settings import is_unedited, read_parameters
 from dolfinx_tamed.model.values import settle
@@ -98,6 +99,7 @@ class System:
                 equations.append(Member(**own, parameters=known, names=names, number=number))
         drivers = [names.index(_driver(given, name)) for name in names]
         for i, equation in enumerate(equations):
+            confine_callables(equation, {names[k.number]: k.bounds for k in equations})
             others = [j for j, driver in enumerate(drivers) if driver == drivers[i] and j != i]
             amplitudes = (s.seen_from(i, s.seen_by_all(j, equations[j].g_tree)) for j in others)
             settle(equation, partners=tuple(zip(map(s.field, others), amplitudes, strict=True)))

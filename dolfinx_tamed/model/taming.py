@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 from mpi4py import MPI
 
@@ -18,6 +18,8 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import degree_bound
 from dolfinx_tamed.expressions.probing import in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.bounds import Range
+from dolfinx_tamed.model.edges import Edges
 from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.growth import Growth
 
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from dolfinx_tamed.model.schemes import Scheme
 
 PAPER = ("both", "drift")
+NO_EDGES = Edges()
 
 
 def tamed_drift(f: Tree, q: float, tau: float, alpha: float) -> Tree:
@@ -100,6 +103,8 @@ class Taming:
         q: f grows like |u|^(q+1). Infinite if it outgrows every power.
         kind: "slope", "both", "drift" or "none".
         coupling: In a system, what stands in for f′ at a step τ.
+        edges: The bounds of all fields, inside which g's growth is judged. That of f serves
+            only the paper's formulas, which are for all real u.
     """
 
     equation: Equation
@@ -111,6 +116,8 @@ class Taming:
     q: float
     kind: str
     coupling: Callable[[float], Tree] | None = None
+    edges: Edges = NO_EDGES
+    range: ClassVar[Range] = Range()
 
     @classmethod
     def choose(
@@ -121,20 +128,22 @@ class Taming:
         fields: NDArray[np.float64],
         comm: MPI.Comm,
         kind: str,
+        edges: Edges = NO_EDGES,
     ) -> "Taming":
         """Settle q, and take "auto" for the paper's taming if f has a q.
 
         `fields` are the rows of `printing.FIELDS`.
         """
         f, g = equation.ito_drift(noisy), equation.g_tree if noisy else sympy.S.Zero
-        f_growth, g_growth = Growth(f, fields, comm), Growth(g, fields, comm)
+        f_growth, g_growth = Growth(f, fields, comm), Growth(edges.within(g), fields, comm)
+        g = edges.or_else(g)
         q = max(f_growth.degree - 1, 0) if equation.q is None else equation.q
         has_q = equation.q is not None or q == 0 or f_growth.is_power
         if (is_coupled := len(equation.unknowns) > 1) and kind in PAPER:
             raise InputError(
                 f'scheme.taming = "{kind}" is the paper\'s, for one field. Use "auto" or "slope".'
             )
-        if kind == "auto" and (is_coupled or f.has(s.t, *s.REDUCTIONS)):
+        if kind == "auto" and (is_coupled or edges.ranges or f.has(s.t, *s.REDUCTIONS)):
             is_linear = degree_bound(in_u_alone(f)) <= 1
             kind, q, has_q = ("drift", 0, True) if is_linear else ("slope", q, has_q)
         if kind == "auto":
@@ -147,7 +156,7 @@ class Taming:
                 "Or set equation.q, for |f| ~ |u|^(q+1)."
             )
         kind = "none" if kind in PAPER and q == 0 else kind
-        return cls(equation, scheme, f, g, f_growth, g_growth, q, kind)
+        return cls(equation, scheme, f, g, f_growth, g_growth, q, kind, edges=edges)
 
     @property
     def coefficients(self) -> sympy.Tuple:
@@ -178,14 +187,15 @@ class Taming:
         if self.kind != "slope":
             return sympy.S.One
         if self.coupling:
-            return s.damping(tau * self.coupling(tau))
-        return slope_factor(self.f, self.equation.source_tree, tau)
+            return self.edges.of_drift(s.damping(tau * self.coupling(tau)), 1)
+        return self.edges.of_drift(slope_factor(self.f, self.equation.source_tree, tau), 1)
 
     def f_tau(self, tau: float) -> Tree:
         """f + source, tamed. The paper's taming leaves the source alone."""
+        f = self.edges.of_drift(self.f)
         if self.kind in PAPER:
-            return tamed_drift(self.f, self.q, tau, self.alpha(tau)) + self.equation.source_tree
-        return (self.f + self.equation.source_tree) * self.factor(tau)
+            return tamed_drift(f, self.q, tau, self.alpha(tau)) + self.equation.source_tree
+        return (f + self.equation.source_tree) * self.factor(tau)
 
     def g_tau(self, tau: float) -> Tree:
         if self.kind == "both":

@@ -41,6 +41,44 @@ static inline double tamed_where(double c, double a, double b) {
   return c != c ? c : c != 0 ? a : b;
 }
 
+static inline double tamed_quotient(double a, double b) { return a / b; }
+static inline double tamed_clip(double x, double low, double high) {
+  return x < low ? low : x > high ? high : x;
+}
+
+/* These two are explained in expressions/draw.py, which has the same in NumPy. */
+static inline double tamed_cut_off(double mean, double spread, double tail) {
+  if (sqrt(3) * spread <= mean) return mean + sqrt(3) * spread * (1 - 2 * tail);
+  double top = 1.5 * (mean + spread * (spread / mean));
+  if (top <= 1) return top * tamed_maximum(1 - tail * top / (2 * mean), 0);
+  double between = 6 * (mean * (1 - mean) - spread * spread);
+  return between > 0 ? tamed_clip(0.5 + (mean - tail) / between, 0, 1) : tail < mean;
+}
+
+static inline double tamed_inside(double mean, double kick, double spread, double extra,
+                                  double low, double high) {
+  mean = tamed_clip(mean, low, high);
+  double side = mean - low <= high - mean ? 1 : -1, room = side > 0 ? mean - low : high - mean;
+  if (!(room > 0 && spread > 0)) return mean + 0 * kick;
+  if (room >= 6 * spread) return tamed_clip(mean + kick + extra, low, high);
+  double k = room / spread, z = side * kick / spread, span = high - low, reach, distance = 0;
+  int is_quadratic = 3 * k * k >= 2;
+  if (is_quadratic) {
+    double gaussian = tamed_maximum((k - 4) / 2, 0);
+    double bend = (1 - gaussian) / (2 * k + sqrt(4 * k * k - 2)), slope = sqrt(1 - 2 * bend * bend);
+    distance = room + spread * (slope * z + bend * (z * z - 1)) + gaussian * side * extra;
+    reach = room + spread * (5 * slope + 24 * bend);
+  } else {
+    reach = 14 * spread * (k + 1 / k) / 2;
+  }
+  if (reach > span || !is_quadratic) {
+    double tail = erfc(z * sqrt(0.5)) / 2, alive = 2 * k * k / (k * k + 1);
+    if (reach > span) distance = span * tamed_cut_off(room / span, spread / span, tail);
+    else if (tail < alive) distance = reach / 14 * log(alive / tamed_maximum(tail, 1e-300));
+  }
+  return tamed_clip((side > 0 ? low + distance : high - distance) + 0 * kick, low, high);
+}
+
 int tamed_pointwise(int64_t n, const double *numbers, const double *restrict fields, double t,
                     const double *const *inputs, double *out) {
   const double *in[INPUTS + 1];

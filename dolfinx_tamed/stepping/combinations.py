@@ -1,14 +1,27 @@
 """What a scheme cannot do with a problem, which is refused before the first step."""
 
+from dataclasses import replace
+
 import sympy
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.schemes.base import Default
+
+
+def suited(problem: Problem, scheme: Scheme) -> Scheme:
+    """With bounds, "lumped" is the default: its diffusion keeps them on most meshes."""
+    problem.refresh()
+    if isinstance(scheme.assembly, Default) and _bounded(problem):
+        return replace(scheme, assembly="lumped")
+    return scheme
 
 
 def refuse_what_cannot_run(problem: Problem, scheme: Scheme) -> None:
+    for key in _bounded(problem)[:1]:
+        _refuse_for_bounds(problem, scheme, key)
     equations = [field.equation for field in problem.fields.values()]
     has_means = any(sympy.Tuple(k.f_tree, k.g_tree).has(*s.REDUCTIONS) for k in equations)
     feature = "a system of several fields" if equations[1:] else "mean() or integral() in f or g"
@@ -34,6 +47,33 @@ def refuse_what_cannot_run(problem: Problem, scheme: Scheme) -> None:
             )
     if scheme.needs_variance and equations[1:]:
         _refuse_levy_areas(problem, scheme)
+
+
+def _bounded(problem: Problem) -> list[str]:
+    """The keys of the bounds that are given."""
+    return [
+        "equation.bounds" if field is problem else f"fields.{name}.bounds"
+        for name, field in problem.fields.items()
+        if field.equation.bounds
+    ]
+
+
+def _refuse_for_bounds(problem: Problem, scheme: Scheme, key: str) -> None:
+    if not scheme.keeps_bounds:
+        raise InputError(
+            f'scheme.method = "{scheme.method}" cannot keep {key}. Use "tamed-euler", '
+            '"tamed-milstein" or "tamed-strang".'
+        )
+    if scheme.assembly in ("spectral", "quadrature"):
+        raise InputError(
+            f'scheme.assembly = "{scheme.assembly}" cannot keep {key}, which are kept node by '
+            'node. Use "lumped".'
+        )
+    if problem.degree > 1:
+        raise InputError(
+            f"mesh.degree = {problem.degree} cannot keep {key}, since u would leave them between "
+            "the nodes. Use degree = 1."
+        )
 
 
 def _refuse_levy_areas(problem: Problem, scheme: Scheme) -> None:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError, NumericalError, shorten, warn
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.edges import Edges
 from dolfinx_tamed.model.equation import Unset
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
@@ -21,9 +22,11 @@ from dolfinx_tamed.model.schemes.stages import Solve
 from dolfinx_tamed.model.taming import PAPER, Taming, coupled
 from dolfinx_tamed.model.units import is_out_of_scale
 from dolfinx_tamed.noise.base import Noise
-from dolfinx_tamed.stepping.combinations import refuse_what_cannot_run
+from dolfinx_tamed.stepping.combinations import refuse_what_cannot_run, suited
 from dolfinx_tamed.stepping.drivers import Driver, drivers_of, named, noises_for
 from dolfinx_tamed.stepping.failure import explain
+from dolfinx_tamed.stepping.in_range import check_boundary_until
+from dolfinx_tamed.stepping.keeping import Keeper
 from dolfinx_tamed.stepping.lifting import lifted
 from dolfinx_tamed.stepping.linear_part import LinearPart
 
@@ -45,8 +48,8 @@ class Discretisation(LinearPart):
         states: The symbol of each field.
         drivers: The independent noises.
         noise: The first of them that the problem has, if any.
-        constants: Arrays that the formulas of a system read, by their symbols.
-        is_plain: Whether there is one field, and its f and g are functions of u and x alone.
+        constants: Arrays that the formulas of a system, or of bounds, read, by their symbols.
+        is_plain: Whether there is one field, without bounds, whose f and g use u and x alone.
         is_unstable: Whether the user has been warned that large values grow.
     """
 
@@ -62,6 +65,7 @@ class Discretisation(LinearPart):
         if not isinstance(problem, Problem) or not isinstance(scheme, Scheme):
             raise InputError("Give a Problem first, and then a scheme such as TamedEuler(dt=1e-3).")
         problem.prepare()
+        scheme = suited(problem, scheme)
         refuse_what_cannot_run(problem, scheme)
         super().__init__(problem, 0, scheme)
         self.problem, self.states = problem, s.states(len(problem.fields))
@@ -71,21 +75,26 @@ class Discretisation(LinearPart):
         of_fields = drivers_of(problem, self.noises, driven)
         self.drivers = list(dict.fromkeys(filter(None, of_fields)))
         self.constants: dict[sympy.Symbol, NDArray[np.float64]] = {}
-        self.tamings = []
+        self.tamings, edges = [], self._find_edges(of_fields)
         for k, (part, driver) in enumerate(zip(self.parts, of_fields, strict=True)):
             with named(problem, k):
                 self._take_variance(k, driver)
-                self.tamings.append(self._choose_taming(part, taming, bool(driver), t_end))
+                self.tamings.append(
+                    self._choose_taming(part, taming, bool(driver), t_end, edges[k])
+                )
         self.tamings = coupled(self.tamings) if self._others else self.tamings
         self.taming = self.tamings[0]
+        keepers = []
         for k, part in enumerate(self.parts):
             with named(problem, k):
                 part.complete(max(taming.q for taming in self.tamings), self.parts[:k])
+                check_boundary_until(part, t_end)
+                keepers.append(Keeper.of(part, self.tamings[k], of_fields[k], self.constants))
         trees = sympy.Tuple(self.taming.f, self.taming.g)
-        self.is_plain = not self._others and not trees.has(s.t, *s.REDUCTIONS)
-        if self._others or trees.has(*s.REDUCTIONS):
+        self.is_plain = not (self._others or any(keepers) or trees.has(s.t, *s.REDUCTIONS))
+        if self._others or any(keepers) or trees.has(*s.REDUCTIONS):
             increments = [math.sqrt(self.dt) * (k.symbol if k else sympy.S.Zero) for k in of_fields]
-            self.stages = lifted(scheme, self.tamings, self.parts, increments)
+            self.stages = lifted(scheme, self.tamings, self.parts, increments, keepers)
         else:
             self.stages = scheme.stages(self.taming, math.sqrt(self.dt) * s.dW)
         self.solves = [stage for stage in self.stages if isinstance(stage, Solve)]
@@ -119,11 +128,10 @@ class Discretisation(LinearPart):
         return Discretisation(self.problem, scheme, taming=self.taming.kind)
 
     def warn_if_g_is_idle(self) -> None:
-        idle = [
-            k
-            for k, taming in zip(self.problem.fields, self.tamings, strict=True)
-            if taming.g.is_zero
-        ]
+        drivers = zip(
+            self.problem.fields, drivers_of(self.problem, self.noises, False), strict=True
+        )
+        idle = [name for name, driver in drivers if driver is None]
         for name, field in self.problem.fields.items():
             equation, key = (
                 field.equation,
@@ -170,15 +178,24 @@ class Discretisation(LinearPart):
         else:
             self.nodal_fields = np.vstack([self.nodes.x, driver.noise.variance()])
 
+    def _find_edges(self, drivers: Sequence[Driver | None]) -> list[Edges]:
+        equations = [part.field.equation for part in self.parts]
+        if not any(bounds := [equation.bounds for equation in equations]):
+            return [Edges()] * len(equations)
+        pairs = zip(equations, drivers, strict=True)
+        drifts = [own.ito_drift(bool(driver)) + own.source_tree for own, driver in pairs]
+        tau, points = self.dt * self.scheme.reaction_share, self.nodes.x[:, self.nodes.sample(32)]
+        return Edges.find(drifts, bounds, tau, points, self.comm)
+
     def _choose_taming(
-        self, part: LinearPart, wanted: str | None, noisy: bool, t_end: float
+        self, part: LinearPart, wanted: str | None, noisy: bool, t_end: float, edges: Edges
     ) -> Taming:
         problem, scheme, fields = part.field, self.scheme, part.nodal_fields
         if self._others:  # where it only shows how f grows
             fields = np.vstack([fields, np.ones(part.nodes.count)])
         wanted = wanted or scheme.taming
         kind = "auto" if wanted == "paper" else wanted
-        taming = Taming.choose(problem.equation, scheme, noisy, fields, self.comm, kind)
+        taming = Taming.choose(problem.equation, scheme, noisy, fields, self.comm, kind, edges)
         is_open = wanted == "auto" and scheme.taming_scale == 1 and taming.kind in PAPER
         if is_open and is_out_of_scale(problem, taming, fields, t_end):
             return replace(taming, kind="slope")

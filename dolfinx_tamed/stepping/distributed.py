@@ -15,8 +15,9 @@ from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.tolerance import norms
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.drivers import Driver
+from dolfinx_tamed.stepping.drivers import Driver, named
 from dolfinx_tamed.stepping.formula import Array, Formula, inputs_of
+from dolfinx_tamed.stepping.in_range import check_boundary
 from dolfinx_tamed.stepping.integral import Integral
 from dolfinx_tamed.stepping.interface import Batch, Probe
 from dolfinx_tamed.stepping.linear_part import LinearPart
@@ -55,6 +56,11 @@ class DistributedStepper:
         self._arrays |= step.constants
         self._before, self._scratch = np.empty(len(step.states) * count), np.empty(count)
         self._increments = [_Increments(driver, count) for driver in step.drivers]
+        self._watched = [
+            (k, part)
+            for k, part in enumerate(step.parts)
+            if part.field.equation.bounds and not part.field.conditions.is_steady
+        ]
 
     def advance(
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
@@ -78,6 +84,9 @@ class DistributedStepper:
     def step(self, batch: Batch, w: Sequence[Array]) -> None:
         """One step with the increments √τ w. Overwrites w."""
         step, z = self.discretisation, batch.state[0]
+        for k, part in self._watched:  # whose boundary values may have been changed from outside
+            with named(step.problem, k):
+                check_boundary(part, np.array([(batch.step + 1) * step.dt]))
         self._before[:] = z
         arrays, guesses = self._arrays | step.by_symbol(z), iter(batch.guess[0])
         arrays |= zip((driver.symbol for driver in step.drivers), w, strict=True)

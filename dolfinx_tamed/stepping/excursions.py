@@ -9,6 +9,7 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, degree_bound, evaluate
 from dolfinx_tamed.expressions.probing import find_pole, sample
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.stepping.clipping import barriers_of
 from dolfinx_tamed.stepping.discretisation import Discretisation
 
 COLUMNS = 4
@@ -19,6 +20,8 @@ _MAX_KICK = 0.5  # τσ²g′², at which one step in thirteen turns a perturbat
 
 class Excursions:
     """Readings of the least u, the greatest u, the worst error of a step of f, and τg′².
+
+    For a state that has passed barriers of the noise, the last is minus a bit for each of them.
 
     Args:
         nodes: Those at which to look.
@@ -33,10 +36,21 @@ class Excursions:
         noise = step.noise
         is_local = len(step.states) == 1 and taming.g.has(s.u) and not taming.g.has(*s.REDUCTIONS)
         self._watches_g = is_local and noise is not None and noise.name != "white"
-        self._g_slope = s.slope(taming.g)
+        # A root is as steep as can be on its bound, where the draw does not rely on g′.
+        self._watches_g &= not (taming.equation.bounds and s.has_roots(taming.g))
+        self._g_slope, self._barriers = s.slope(taming.g), barriers_of(step)[:50]
 
     def read(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:
         """A row for each of these states of step n."""
+        rows = self._read_steps(states, n)
+        if self._barriers:
+            passed = np.array([k.is_passed(self._step, states) for k in self._barriers], float)
+            self._step.comm.Allreduce(MPI.IN_PLACE, passed, MPI.MAX)
+            bits = 2.0 ** np.arange(len(passed)) @ passed
+            rows[:, 3] = np.where(bits, -bits, rows[:, 3])
+        return rows
+
+    def _read_steps(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:
         step, rows = self._step, np.zeros((len(states), COLUMNS))
         if not (self._watches_f or self._watches_g):
             return rows
@@ -59,7 +73,10 @@ class Excursions:
 
     def verdict(self, readings: NDArray[np.float64], later: NDArray[np.float64]) -> str | None:
         """What went wrong, if anything did, from all rows in order and from the later ones."""
-        step = self._step
+        step, bits = self._step, np.maximum(-readings[:, 3], 0).astype(np.int64)
+        for k, barrier in enumerate(self._barriers):
+            if (passed := bits >> k & 1).any() and not passed[0]:
+                return barrier.warning(step)
         low, high, leap = readings[:, 0].min(), readings[:, 1].max(), readings[:, 2].max()
         if self._watches_f and (pole := self._pole(readings[0, :2], low, high)) is not None:
             return (

@@ -21,10 +21,13 @@ if TYPE_CHECKING:
 
 type Points = tuple[dict[str, Any], NDArray[np.float64]]  # the inputs there, and the fields
 
-_IN_RANGE = "Keep the state in range with a shorter step, or define the function beyond it."
+_IN_RANGE = (
+    "Keep the state in range with bounds, such as bounds = [0, 1], or with a shorter step. Or "
+    "define the function beyond it."
+)
 _ROOT = (
-    "Noise or diffusion can take u past the edge at any dt. Define the function beyond it, as in "
-    "sqrt(max(u, 0)), and check that the result does not depend on how."
+    "Noise or diffusion can take u past the edge at any dt. Give the range as bounds, such as "
+    "bounds = [0, 1] or [0, inf]. Clipping, as in sqrt(max(u, 0)), changes the mass."
 )
 
 

@@ -1,4 +1,4 @@
-"""A scheme's stages for several fields, or for an equation with means, from those for one.
+"""A scheme's stages for several fields, or for means or bounds, from those for one.
 
 The scheme writes its stages around stand-ins for f and g. Each stage then becomes one for every
 field, and the means and the common taming factor become stages of their own.
@@ -15,12 +15,15 @@ import sympy
 
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.bounds import Range, clipped
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.schemes.stages import AtNodes, Integrate, Solve, Stage
 from dolfinx_tamed.model.taming import Taming
+from dolfinx_tamed.stepping.keeping import Keeper
 from dolfinx_tamed.stepping.linear_part import LinearPart
 
 _coefficient = sympy.Function("coefficient")  # of its number in a table, the state and the time
+_inside, _noisy, _before, _during = map(sympy.Function, ("kept", "noisy", "before", "during"))
 
 
 def lifted(
@@ -28,15 +31,21 @@ def lifted(
     tamings: Sequence[Taming],
     parts: Sequence[LinearPart],
     increments: Sequence[Tree],
+    keepers: Sequence[Keeper | None],
 ) -> list[Stage]:
-    """With each field's taming, linear part and increment of the noise."""
-    return _Lifting(tamings, parts, increments).run(scheme)
+    """With each field's taming, linear part, increment of the noise, and keeper of its bounds."""
+    return _Lifting(tamings, parts, increments, keepers).run(scheme)
 
 
 class _Lifting:
     def __init__(
-        self, tamings: Sequence[Taming], parts: Sequence[LinearPart], increments: Sequence[Tree]
+        self,
+        tamings: Sequence[Taming],
+        parts: Sequence[LinearPart],
+        increments: Sequence[Tree],
+        keepers: Sequence[Keeper | None],
     ) -> None:
+        self._keepers = keepers
         self._tamings, self._parts, self._fields = tamings, parts, range(len(tamings))
         self._table: list[list[Tree]] = []
         self._stages: list[Stage] = []
@@ -48,11 +57,14 @@ class _Lifting:
 
     def run(self, scheme: Scheme) -> list[Stage]:
         *stages, last = scheme.stages(self._stand_in(), s.dW)
+        last_solve = [stage for stage in (*stages, last) if isinstance(stage, Solve)][-1:]
         for stage in stages:
             targets = [self._symbol() for _ in self._fields]
-            self._stages += self._for_each_field(stage, targets)
+            each = self._for_each_field(stage, targets)
+            each = list(map(self._repaired, each)) if stage in last_solve else each
+            self._stages += each
             self._arrays[stage.target] = targets
-        finals = self._for_each_field(last, states := self._arrays[s.u])
+        finals = list(map(self._repaired, self._for_each_field(last, states := self._arrays[s.u])))
         for k, state in enumerate(states):  # which later fields may need as it was
             if any(stage.formula.has(state) for stage in finals[k + 1 :]):
                 self._stages.append(AtNodes(old := self._symbol(), state))
@@ -61,6 +73,14 @@ class _Lifting:
                     for stage in finals[k + 1 :]
                 ]
         return [*self._stages, *finals]
+
+    def _repaired(self, stage: Any) -> Any:
+        """A stage whose target is inside the bounds, even if the solve's result is not."""
+        if not isinstance(stage, Solve) or (keeper := self._keepers[stage.field]) is None:
+            return stage
+        self._stages.append(replace(stage, target=(solved := self._symbol())))
+        formula = keeper.repaired(solved, lambda tree: self._store(s.integral(tree)))
+        return AtNodes(stage.target, formula, field=stage.field)
 
     def _stand_in(self) -> Any:
         """What a scheme may ask of a `Taming`."""
@@ -73,7 +93,17 @@ class _Lifting:
             return _coefficient(len(self._table) - 1, s.u, s.t)
 
         is_mild = all(taming.g_growth.at_most_linear for taming in self._tamings)
+        hooks: Any = Range()
+        if any(self._keepers):
+            flags = iter([keeper.reflects if keeper else 0 for keeper in self._keepers])
+            reflects = entry(lambda _: next(flags))
+            hooks = SimpleNamespace(
+                inside=_inside,
+                noisy=lambda mean, g, dW, extra=0: _noisy(mean, g, dW, extra, reflects),
+                split=lambda *given: (_before(*given, 0, reflects), _during(*given, 0, reflects)),
+            )
         return SimpleNamespace(
+            range=hooks,
             f=entry(lambda taming: taming.f),
             g=entry(lambda taming: taming.g),
             f_tau=lambda tau: entry(lambda taming: taming.f_tau(tau)),
@@ -81,7 +111,7 @@ class _Lifting:
             factor=lambda tau: entry(lambda taming: taming.factor(tau)),
             g_growth=SimpleNamespace(at_most_linear=is_mild),
             equation=SimpleNamespace(
-                g_slope=entry(lambda k: 0 if k.g.is_zero else k.equation.g_slope),
+                g_slope=entry(lambda k: 0 if k.g.is_zero else k.edges.or_else(k.equation.g_slope)),
                 source_tree=entry(lambda taming: taming.equation.source_tree),
             ),
         )
@@ -108,6 +138,8 @@ class _Lifting:
             return self._arrays[tree][k]
         if tree == s.variance and len(self._fields) > 1:
             return s.variance_of(k)
+        if tree.func in (_inside, _noisy, _before, _during):
+            return self._kept(tree.func, [self._lift(a, k, at_nodes) for a in tree.args], k)
         if tree.func != _coefficient:
             return (
                 tree.func(*(self._lift(a, k, at_nodes) for a in tree.args)) if tree.args else tree
@@ -117,8 +149,25 @@ class _Lifting:
         for j, symbol in enumerate(self._arrays[s.u]):
             if own.has(symbol):
                 value = self._lift(state, j, at_nodes)
-                meanings[symbol] = self._store(value) if at_nodes else value
+                value = self._store(value) if at_nodes else value
+                meanings[symbol] = clipped(value, self._tamings[j].equation.bounds)
         return self._without_shared(own.xreplace(meanings), at_nodes)
+
+    def _kept(self, hook: Any, arguments: list[Tree], k: int) -> Tree:
+        """What a method of `Range` comes to for one field."""
+        if hook is _inside:
+            return clipped(arguments[0], self._tamings[k].equation.bounds)
+        (mean, g, dW, extra, reflects), keeper = arguments, self._keepers[k]
+        if keeper is None:
+            return {_noisy: mean + g * dW + extra, _before: mean, _during: g * dW}[hook]
+        # Apart from the draw's branches, these two stay in vector registers.
+        mean, g = (tree if tree.is_Number else self._store(tree) for tree in (mean, g))
+        drawn = keeper.draw(mean, g, dW, extra, reflects)
+        if hook is _noisy:
+            return drawn
+        # Noise during the diffusion would take back more than a node near a bound still has.
+        change, share = self._store(drawn) - mean, keeper.gaussian_share(mean, g, reflects)
+        return mean + (1 - share) * change if hook is _before else share * change
 
     def _without_shared(self, tree: Tree, at_nodes: bool) -> Tree:
         """With arrays in place of what needs all nodes, and of what all fields need."""

@@ -40,9 +40,9 @@ class Shares:
             self.nodes = nodes if keeps_fixed else np.intersect1d(nodes, self._free)
         self._tau = tau = step.dt * step.scheme.reaction_share
         self._around, source = Surroundings(step, number), taming.equation.source_tree
-        full, slope = (
-            taming.f + source,
-            taming.coupling(tau) if taming.coupling else s.slope(taming.f),
+        full = taming.edges.of_drift(taming.f) + source
+        slope = taming.edges.of_drift(
+            taming.coupling(tau) if taming.coupling else s.slope(taming.f)
         )
         size = s.absolute(taming.f) + s.absolute(source) if taming.kind in PAPER else full
         trees = (full, taming.f_tau(tau), slope, size, taming.g, step.scheme.tamed_g(taming))
@@ -77,6 +77,10 @@ class Shares:
         known = {tree: evaluate(tree, **values) for tree in dict.fromkeys(self._trees)}
         full, tamed, slope, size, g, tamed_g = (known[tree] for tree in self._trees)
         u, size, move = values["u"], abs(size), self._tau * tamed
+        if bounds := self._taming.equation.bounds:  # a node that f presses against one is at rest
+            is_held = ((u <= bounds[0]) & (full <= 0)) | ((u >= bounds[1]) & (full >= 0))
+            full, tamed, slope, size = (np.where(is_held, 0, k) for k in (full, tamed, slope, size))
+            move = np.clip(u + move, *bounds) - u
         chord = tangent = np.nan_to_num(self._tau * abs(slope), posinf=0)
         if not self._taming.coupling:  # the chord sees a steep stretch of f that a step leaps over
             chord = abs((attempt(self._trees[0], **values | {"u": u + move}) - full) / tamed)

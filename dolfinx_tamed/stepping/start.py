@@ -13,6 +13,7 @@ from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.drivers import named
+from dolfinx_tamed.stepping.in_range import inside
 from dolfinx_tamed.stepping.linear_part import LinearPart, not_finite
 from dolfinx_tamed.stepping.projection import Projection
 
@@ -98,5 +99,5 @@ class _FieldStart:
             if (bad := np.flatnonzero(~np.isfinite(values))).size:
                 raise not_finite(f"{initial.key} = {shorten(initial.value)}", x[:, bad[0]], problem)
             state[nodes.free :] = step.boundary_values(0)
-        state[: nodes.free] = values
+        state[: nodes.free] = inside(step, values, f"{initial.key} = {shorten(initial.value)}")
         return state

@@ -23,6 +23,7 @@ from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.sampling.passes import PLAIN, Pass
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.stepping.choice import make_stepper
+from dolfinx_tamed.stepping.combinations import suited
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.interface import PathStepper, Probe
 from dolfinx_tamed.stepping.start import Start
@@ -35,7 +36,7 @@ class Study:
     In the block, an exception on any rank stops them all.
 
     Attributes:
-        scheme: The user's, with a dt that divides `t_end`.
+        scheme: The user's, with a dt that divides `t_end`, and the assembly that suits the problem.
         step: In the block, the discretisation at that dt. Its taming serves every level and pass.
     """
 
@@ -53,7 +54,7 @@ class Study:
         self._began: float | None = time.perf_counter()
         if not isinstance(problem, Problem) or not isinstance(scheme, Scheme):
             raise InputError("Give a Problem first, and then a scheme such as TamedEuler(dt=1e-3).")
-        self.clock, self.scheme = Clock.fit(scheme, t_end)
+        self.clock, self.scheme = Clock.fit(suited(problem, scheme), t_end)
         self.problem, self.seed = problem, Brownian(seed).seed
         self._name, self._comm, self._store, self._progress = name, comm, checkpoints, progress
 

@@ -20,7 +20,9 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.changes import Changes
 from dolfinx_tamed.stepping.choice import DrivenStepper, driven_stepper
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.drivers import named
 from dolfinx_tamed.stepping.formula import Array
+from dolfinx_tamed.stepping.in_range import inside
 from dolfinx_tamed.stepping.interface import Batch
 from dolfinx_tamed.stepping.reaction import ReactionMeter, next_reading
 from dolfinx_tamed.stepping.start import Start
@@ -111,6 +113,14 @@ class Stepper:
         given = dW if isinstance(dW, Mapping) else dict.fromkeys(wanted[:1], dW)
         if set(given) != set(wanted):
             raise InputError(f"dW: give an increment for each of {', '.join(wanted)}, by name.")
+        for driver in self._step.drivers:
+            if driver.noise is None and any(
+                k.equation.bounds and k.g.has(s.u) for k in self._step.tamings
+            ):
+                raise InputError(
+                    "dW: bounds need the variance of the increments. Give the Problem the QWiener "
+                    "that they come from."
+                )
         for value in given.values():
             if not isinstance(value, fem.Function):
                 raise InputError(
@@ -121,13 +131,13 @@ class Stepper:
     def _take_u(self, step: Discretisation, state: Array) -> None:
         """Its values at the free nodes."""
         functions = self.u if isinstance(self.u, Mapping) else {"u": self.u}
-        for name, part, z in zip(
-            step.problem.fields, step.parts, step.problem.split(state), strict=True
-        ):
+        for k, (name, part) in enumerate(zip(step.problem.fields, step.parts, strict=True)):
             free = np.s_[: part.nodes.free]
-            z[free if part.order is None else part.order[free]] = part.nodes.from_function(
-                functions[name]
-            )[free]
+            values = part.nodes.from_function(functions[name])[free]
+            if part.field.equation.bounds:
+                with named(step.problem, k):
+                    values = inside(part, values, "stepper.u")
+            step.problem.split(state)[k, free if part.order is None else part.order[free]] = values
 
     def _read(self) -> None:
         number = self._batch.step

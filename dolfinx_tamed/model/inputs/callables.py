@@ -32,11 +32,13 @@ class Wrapped:
         names: The quantities that the callable asks for, in the order in which they are offered.
         couples: Whether its value at a point was seen to depend on other points.
         is_random: Whether it was seen to give two answers for the same arguments.
+        ranges: By name, the bounds outside which it is never called.
     """
 
     def __init__(self, function: Callable[..., Any], key: str, offered: Sequence[str]) -> None:
         self.function, self.key = function, key
         self.couples = self.is_random = self._tried = self._passed = self._needs_float = False
+        self.ranges: Mapping[str, tuple[float, float]] = {}
         self.binding = bind(function, key, offered)
         if (offered[0] == "u" and self._calls_u_x()) or self._indexes_x_or_y():
             self.binding = bind(function, key, offered, by_name=False)
@@ -74,7 +76,10 @@ class Wrapped:
         trials = zip(sizes, (0.0, 0.37, 1e-3, 41.0), strict=True)
         self.try_on(
             *(
-                {k: x if k == "x" else np.full(_POINTS, t) if k == "t" else u for k in self.names}
+                {
+                    k: x if k == "x" else np.full(_POINTS, t) if k == "t" else self._spread(k, u)
+                    for k in self.names
+                }
                 for u, t in trials
             )
         )
@@ -97,6 +102,13 @@ class Wrapped:
                     self.is_random = True
                 elif not all(_agree(whole, a, p) for a, p in zip(pieces, parts, strict=True)):
                     self.couples = True
+
+    def _spread(self, name: str, u: Array) -> Array:
+        """Made-up values, moved to distinct places inside the bounds."""
+        low, high = self.ranges.get(name, (-math.inf, math.inf))
+        if math.isfinite(high - low):
+            return low + (high - low) * (u % 1)
+        return low + abs(u) if math.isfinite(low) else high - abs(u) if math.isfinite(high) else u
 
     def _attempt(self, values: Values, points: Any) -> Array | None:
         with suppress(Exception):
@@ -134,6 +146,7 @@ class Wrapped:
     def _call(self, values: Values, float_time: bool = False) -> Array:
         size = next(iter(values.values())).shape[-1]
         copies: dict[str, Any] = {k: v.astype(float) for k, v in values.items()}  # it may write
+        copies |= {k: copies[k].clip(*ends) for k, ends in self.ranges.items() if k in copies}
         try:
             result = self.binding(copies | {"t": float(values["t"][0])} if float_time else copies)
         except (TypeError, ValueError, AttributeError) as error:

@@ -20,6 +20,13 @@ TAMINGS = ["auto", "slope", "both", "drift", "none"]
 ASSEMBLIES = ["nodal", "lumped", "quadrature", "spectral"]
 
 
+class Default(str):
+    """A word that can be told from the same one given by a user."""
+
+
+NODAL = Default("nodal")
+
+
 @dataclass(frozen=True)
 class Scheme:
     """What the methods share. See `TamedEuler` for the arguments.
@@ -29,6 +36,7 @@ class Scheme:
     Attributes:
         is_in_the_paper: Whether the paper's theorems are about it.
         is_implicit: Whether a solve of it is not linear.
+        keeps_bounds: Whether its stages add the noise through `taming.range`.
         needs_variance: Whether its stages use Σ q_m e_m² where g depends on u.
         order: Its order in dt without noise, and its weak order with a smooth additive noise.
         reaction_share: The share of τ in each step of the reaction.
@@ -38,13 +46,14 @@ class Scheme:
     dt: float
     taming: str = "auto"
     taming_scale: float | str = 1.0
-    assembly: str = "nodal"
+    assembly: str = NODAL
     petsc_options: Mapping[str, Any] | None = None
     stepper: str = "auto"
 
     method: ClassVar[str]
     is_in_the_paper: ClassVar[bool] = False
     is_implicit: ClassVar[bool] = False
+    keeps_bounds: ClassVar[bool] = False
     needs_variance: ClassVar[bool] = False
     order: ClassVar[float] = 1.0
     reaction_share: ClassVar[float] = 1.0
@@ -58,12 +67,13 @@ class Scheme:
                 f"scheme.petsc_options = {shorten(self.petsc_options)}: give names with values, "
                 'such as {"ksp_rtol": 1e-10}.'
             )
+        assembly = choice(self.assembly, "scheme.assembly", ASSEMBLIES)
         settle(
             self,
             dt=positive(self.dt, "scheme.dt"),
             taming=choice(self.taming, "scheme.taming", TAMINGS),
             taming_scale="auto" if automatic else positive(scale, "scheme.taming_scale"),
-            assembly=choice(self.assembly, "scheme.assembly", ASSEMBLIES),
+            assembly=NODAL if isinstance(self.assembly, Default) else assembly,
             petsc_options={str(k).lstrip("-"): v for k, v in (self.petsc_options or {}).items()},
             stepper=choice(self.stepper, "scheme.stepper", ["auto", "batched", "distributed"]),
         )

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import sympy
+
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.schemes.base import FarOut, Scheme
@@ -21,13 +23,15 @@ class TamedEuler(Scheme):
             impossible or the problem's units defeat it, and then "slope".
         taming_scale: α in the paper's taming factors. 1 is the paper's; "auto" is max(1, τL²),
             which lifts the limit on the step.
-        assembly: "nodal", "lumped", "quadrature", or on a uniform box "spectral".
+        assembly: "nodal", "lumped", "quadrature", or on a uniform box "spectral". With
+            bounds the default is "lumped".
         petsc_options: Options for the distributed stepper's solver, with no prefix.
         stepper: "batched", "distributed", or "auto" for the faster.
     """
 
     method: ClassVar[str] = "tamed-euler"
     is_in_the_paper: ClassVar[bool] = True
+    keeps_bounds: ClassVar[bool] = True
 
     def stages(self, taming: Taming, dW: Tree) -> list[Stage]:
         return [Solve(s.u, euler_step(taming, self.dt, dW))]
@@ -40,9 +44,9 @@ class TamedEuler(Scheme):
         return euler_gain(taming, self.dt, s2)
 
 
-def euler_step(taming: Taming, tau: float, dW: Tree) -> Tree:
-    """r = Z + τ f_τ(Z) + g_τ(Z) ΔW."""
-    return s.u + tau * taming.f_tau(tau) + taming.g_tau(tau) * dW
+def euler_step(taming: Taming, tau: float, dW: Tree, extra: Tree = sympy.S.Zero) -> Tree:
+    """r = Z + τ f_τ(Z) + g_τ(Z) ΔW, plus `extra`."""
+    return taming.range.noisy(s.u + tau * taming.f_tau(tau), taming.g_tau(tau), dW, extra)
 
 
 def euler_gain(taming: Taming, tau: float, s2: float) -> Tree:

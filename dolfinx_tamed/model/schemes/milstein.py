@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import sympy
+
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
@@ -18,20 +20,22 @@ class TamedMilstein(Scheme):
     """`TamedEuler` plus ½ g g′ (ΔW² − τ Σ q_m e_m²): order 1 for g of linear growth."""
 
     method: ClassVar[str] = "tamed-milstein"
+    keeps_bounds: ClassVar[bool] = True
     needs_variance: ClassVar[bool] = True
     multiplicative_order: ClassVar[float] = 1.0
 
     def stages(self, taming: Taming, dW: Tree) -> list[Stage]:
-        tau, r = self.dt, euler_step(taming, self.dt, dW)
+        tau, term = self.dt, sympy.S.Zero
         if taming.g != 0:
-            r += taming.equation.g_slope * (dW**2 - tau * s.variance) / 2 * taming.factor(tau)
-        return [Solve(s.u, r)]
+            term = taming.equation.g_slope * (dW**2 - tau * s.variance) / 2 * taming.factor(tau)
+        return [Solve(s.u, euler_step(taming, tau, dW, term))]
 
     def settle_taming(self, kind: str, g_growth: Growth) -> str:
         if kind == "both" or not g_growth.at_most_linear:
             raise InputError(
                 'scheme.method = "tamed-milstein" needs g of linear growth, left untamed. '
-                'Use "tamed-euler" for a superlinear g or for taming = "both".'
+                'Use "tamed-euler" for a superlinear g or for taming = "both". If u stays in a '
+                "range, give equation.bounds."
             )
         return kind
 

@@ -27,6 +27,7 @@ class TamedStrang(Scheme):
     """
 
     method: ClassVar[str] = "tamed-strang"
+    keeps_bounds: ClassVar[bool] = True
     order: ClassVar[float] = 2.0
     reaction_share: ClassVar[float] = 0.5
 
@@ -55,12 +56,13 @@ class TamedStrang(Scheme):
             boundary = s.or_else(react(s.u, time, 0.5), s.u)
             return Solve(target, formula, GAMMA, time, boundary)
 
-        w = self.tamed_g(taming).xreplace({s.u: _Y, s.t: s.t + tau / 2}) * dW
+        g = self.tamed_g(taming).xreplace({s.u: _Y, s.t: s.t + tau / 2})
+        Y, w = taming.range.split(_Y, g, dW)
         return [
-            AtNodes(_Y, react(s.u, 0, 0.5)),
-            solve(_Y1, _Y + GAMMA * w, GAMMA),
-            solve(_Y2, _Y + (1 - GAMMA) / GAMMA * (_Y1 - _Y) + GAMMA * w, 1),
-            AtNodes(s.u, react(_Y2, 0.5, 1)),
+            AtNodes(_Y, taming.range.inside(react(s.u, 0, 0.5))),
+            solve(_Y1, Y + GAMMA * w, GAMMA),
+            solve(_Y2, Y + (1 - GAMMA) / GAMMA * (_Y1 - Y) + GAMMA * w, 1),
+            AtNodes(s.u, taming.range.inside(react(_Y2, 0.5, 1))),
         ]
 
     def settle_taming(self, kind: str, g_growth: Growth) -> str:
