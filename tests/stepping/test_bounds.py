@@ -2,6 +2,8 @@
 
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import sympy
@@ -195,9 +197,12 @@ def on_one_rank(comm):
     return from_arrays(grid.geometry.x[:, :2], grid.geometry.dofmaps[0], comm)
 
 
-@pytest.mark.mpi
 @pytest.mark.parametrize(
-    ("kind", "make"), [(Euler, on_one_rank), (Strang, lambda comm: distorted(5, 4, comm=comm))]
+    ("kind", "make"),
+    [
+        pytest.param(Euler, lambda comm: distorted(5, 4, comm=comm), marks=pytest.mark.mpi),
+        (Strang, on_one_rank),
+    ],
 )
 def test_a_system_has_one_path_in_both_steppers_and_after_a_resume(kind, make, comm, folder):
     def run(ranks, stepper, t_end=0.02, **options):
@@ -206,9 +211,9 @@ def test_a_system_has_one_path_in_both_steppers_and_after_a_resume(kind, make, c
         scheme = kind(0.0025, assembly="nodal", stepper=stepper)
         return tamed.solve(problem, scheme, t_end, seed=7, **options).u
 
-    whole = run(SELF, "batched")
-    run(comm, "distributed", 0.01, checkpoints=tamed.Checkpoints(folder))
-    split = run(comm, "distributed", checkpoints=tamed.Checkpoints(folder, resume=True))
+    whole, own = run(SELF, "batched"), folder / str(comm.bcast(MPI.COMM_WORLD.rank))
+    run(comm, "distributed", 0.01, checkpoints=tamed.Checkpoints(own))
+    split = run(comm, "distributed", checkpoints=tamed.Checkpoints(own, resume=True))
     for name in FIELDS:
         np.testing.assert_allclose(by_position(split[name]), by_position(whole[name]), atol=1e-7)
     a, b = by_position(split["a"]), by_position(split["b"])
