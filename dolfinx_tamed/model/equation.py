@@ -8,7 +8,7 @@ from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.parser import MAX_POWER, OVER_THE_DOMAIN
 from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.model.bounds import read_bounds
+from dolfinx_tamed.model.bounds import confine_callables, read_bounds
 from dolfinx_tamed.model.inputs.settings import (
     is_unedited,
     read_parameters,
@@ -86,7 +86,9 @@ class Equation:
             g_tree=tree("g", self.unknowns),
             source_tree=tree("source", {}),
         )
-        held = map(source_of, [self.f, self.g, self.kappa, self.q, *known.values()])
+        confine_callables(self, {k: self.bounds for k, v in self.unknowns.items() if v == s.u})
+        given = [self.f, self.g, self.kappa, self.q, *(self.bounds or ()), *known.values()]
+        held = map(source_of, given)
         settle(self, _constants=[constant for value in held for constant in constants_in(value)])
         settle(self, _read=(dict(known), self._read_constants()))
 

@@ -53,6 +53,9 @@ def _of_field(
     entries |= {"mesh.degree": problem.degree} if problem.degree > 1 else {}
     entries |= {f"parameters.{name}": value for name, value in equation.parameters.items()}
     entries |= {f"equation.{k}": getattr(equation, k) for k in ("kappa", "q", "calculus")}
+    entries |= (
+        {"equation.bounds": list(map(repr, map(float, ends)))} if (ends := equation.bounds) else {}
+    )
     for name in ("f", "g", "source"):
         tree = getattr(equation, f"{name}_tree")
         entries[f"equation.{name}"] = function(problem, getattr(equation, name), tree)

@@ -143,6 +143,7 @@ class Curve:
         return landmarks(self.tree)
 
     @cached_property
+    @np.errstate(all="ignore")  # a callable is infinite past a bound where it has a logarithm
     def _unit(self) -> float:
         """A size of u that means something here: the least at which it changes sign or departs
         from its value at 0, or else 1."""
