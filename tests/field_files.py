@@ -11,31 +11,33 @@ import pytest
 from dolfinx import fem
 
 from dolfinx_tamed.io.fields import FieldFile
-from support import SELF, box, frames_of, run
+from support import SELF, box, run
 
 VTX = pytest.mark.skipif(not (find_spec("adios2")), reason="no ADIOS2")
 SUFFIXES = [".vtkhdf", ".xdmf", pytest.param(".bp", marks=VTX)]
+NAMES = ("φ", "η1")
 MESHIO = """
 import json, sys, meshio
-found = []
-for path in sys.argv[1:]:
+found, names = [], sys.argv[1].split()
+for path in sys.argv[2:]:
     with meshio.xdmf.TimeSeriesReader(path) as reader:
         x = reader.read_points_cells()[0].tolist()
         steps = [reader.read_data(k) for k in range(reader.num_steps)]
-        found.append([x, [s[0] for s in steps], [s[1]["u"].ravel().tolist() for s in steps]])
+        frames = [[s[1][name].ravel().tolist() for name in names] for s in steps]
+        found.append([x, [s[0] for s in steps], frames])
 print(json.dumps(found))
 """
 ADIOS2 = """
 import json, sys, adios2
-found = []
-for path in sys.argv[1:]:
+found, names = [], sys.argv[1].split()
+for path in sys.argv[2:]:
     times, frames = [], []
     with adios2.Stream(path, "r") as stream:
         for _ in stream.steps():
             if not times:
                 x = stream.read("geometry").tolist()
             times.append(stream.read("step").item())
-            frames.append(stream.read("u").ravel().tolist())
+            frames.append([stream.read(name).ravel().tolist() for name in names])
     found.append([x, times, frames])
 print(json.dumps(found))
 """
@@ -59,42 +61,57 @@ def exact(x, t):
     return (1 + t) * x[0] - 3 * x[1] + t
 
 
-def series(path, comm=SELF, degree=1, cells=3):
-    """A file, and a function that adds the exact frames at some times to it."""
-    u = fem.Function(fem.functionspace(box(cells, cells, comm=comm), ("Lagrange", degree)))
-    u.name = "u"
-    file = FieldFile(path, u)
+def series(path, comm=SELF, degree=1, cells=3, names=None):
+    """A file, and a function that adds the exact frames at some times to it.
+
+    With names, each field is 10 ahead in time of the one before.
+    """
+    V = fem.functionspace(box(cells, cells, comm=comm), ("Lagrange", degree))
+    fields = {name: fem.Function(V, name=name) for name in names or "u"}
+    file = FieldFile(path, fields if names else fields["u"])
 
     def add(*times):
         for t in times:
-            u.interpolate(lambda x, t=t: exact(x, t))
+            for k, u in enumerate(fields.values()):
+                u.interpolate(lambda x, t=t + 10 * k: exact(x, t))
             file.write(t)
 
     return file, add
 
 
-def read(*paths):
-    """The points, times and frames of each file, by readers that are not ours."""
+def read(*paths, names=None):
+    """The points, times and frames [time, name, point] of each file, by others' readers."""
     # h5py and adios2 bring their own copies of libraries that DOLFINx has loaded.
     if code := {".xdmf": MESHIO, ".bp": ADIOS2}.get(paths[0].suffix):
-        done = run([sys.executable, "-c", code, *paths])
+        done = run([sys.executable, "-c", code, " ".join(names or "u"), *paths])
         assert done.returncode == 0, done.stderr
         return json.loads(done.stdout)
-    return [read_vtk(path) for path in paths]
+    return [read_vtk(path, names or "u") for path in paths]
 
 
-def read_vtk(path):
-    import pyvista
+def read_vtk(path, names):
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkIOHDF import vtkHDFReader
 
-    x = pyvista.read(path).points
-    return x[np.lexsort(x.T)], *frames_of(path)
+    reader, times, frames = vtkHDFReader(), [], []
+    reader.SetFileName(str(path))
+    reader.UpdateInformation()
+    for k in range(reader.GetNumberOfSteps()):
+        reader.SetStep(k)
+        reader.Update()
+        grid = reader.GetOutputDataObject(0)
+        times.append(reader.GetTimeValue())
+        frames.append([vtk_to_numpy(grid.GetPointData().GetArray(n)).copy() for n in names])
+    return vtk_to_numpy(grid.GetPoints().GetData()).copy(), times, frames
 
 
-def exact_times(*paths):
+def exact_times(*paths, names=None):
     """The times in each file, whose frames must all be right."""
-    found = read(*paths)
+    found = read(*paths, names=names)
     for x, times, frames in found:
-        np.testing.assert_allclose(frames, [exact(np.transpose(x), t) for t in times], atol=1e-11)
+        ahead = 10 * np.arange(len(names or "u"))
+        expected = [[exact(np.transpose(x), t + lead) for lead in ahead] for t in times]
+        np.testing.assert_allclose(frames, expected, atol=1e-11)
     return [list(times) for _, times, _ in found]
 
 

@@ -6,13 +6,13 @@ from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
 
-from dolfinx import fem
+import numpy as np
 
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.io.folder import CHECKPOINTS, writing
 from dolfinx_tamed.io.journal import replay
 from dolfinx_tamed.io.layouts import VtkHdf, Xdmf
-from dolfinx_tamed.io.point_values import PointValues
+from dolfinx_tamed.io.point_values import Fields, PointValues, named
 from dolfinx_tamed.io.series import Series
 from dolfinx_tamed.io.vtx import Vtx
 from dolfinx_tamed.model.problem import Problem
@@ -27,10 +27,10 @@ LEAST = {"variance": 0.0}
 
 
 class FieldFile(Series):
-    """The values of one function at a series of times, in the format that the suffix names."""
+    """A function, or several by name, at a series of times, in the format that the suffix names."""
 
     def __init__(
-        self, path: Path, u: fem.Function, least: float | None = None, nodes: Nodes | None = None
+        self, path: Path, u: Fields, least: float | None = None, nodes: Nodes | None = None
     ) -> None:
         # XDMF has no cubic triangles or tetrahedra that a viewer could read.
         values = PointValues(u, 2 if path.suffix == ".xdmf" else None, least, nodes)
@@ -39,6 +39,8 @@ class FieldFile(Series):
 
 class FieldWriter(Observer):
     """An observer that writes the state to a file. A resumed run goes on in the same file.
+
+    The array is named u. A system has one for each field, under its name.
 
     Args:
         path: Ends in .vtkhdf, .xdmf or .bp (VTX). With the last two, the final state also goes
@@ -60,7 +62,8 @@ class FieldWriter(Observer):
         self._journal = Path(journal or f"{self.path}.frames")
 
     def start(self, problem: Problem) -> None:
-        self._nodes, self._u = problem.nodes, fem.Function(problem.V, name="u")
+        self._nodes = problem.nodes
+        self._u = problem.to_functions(np.zeros(len(problem.fields) * problem.nodes.count))
         self._file = FieldFile(self.path, self._u, nodes=self._nodes)
         self._last: float | None = None
 
@@ -95,10 +98,11 @@ class FieldWriter(Observer):
                 "them. Was output.fields_every changed?"
             )
 
-    def handle(self, t: float, u: fem.Function) -> None:
+    def handle(self, t: float, u: Fields) -> None:
         if not self._file.is_open:
             self._file.create(resumable=False)
-        self._u.x.array[:] = u.x.array
+        for name, own in named(self._u).items():
+            own.x.array[:] = named(u)[name].x.array
         self._last = None  # if the write fails, there is no room for last.vtkhdf either
         self._file.write(t)
         self._last = t

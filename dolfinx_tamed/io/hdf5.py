@@ -53,14 +53,18 @@ class Group:
     links: Dataset | None = None
 
 
-def head(root: Group, end: int, own: bytes) -> bytes:
-    """The start of a file of `end` bytes: the superblock, `own`, and all headers."""
-    body = bytearray(_padded(own))
+def head(root: Group, end: int, own: bytes, apart: int | None = None) -> list[tuple[int, bytes]]:
+    """The start of a file of `end` bytes, by address: the superblock, `own`, and all headers.
+
+    Args:
+        apart: Where the headers go, if not after `own`. They then come first, in their own write.
+    """
+    body, first = bytearray(), apart or SUPERBLOCK + len(_padded(own))
 
     def place(item: Group | Dataset) -> int:
         header = item.header() if isinstance(item, Dataset) else group_header(item)
         body.extend(header)
-        return SUPERBLOCK + len(body) - len(header)
+        return first + len(body) - len(header)
 
     def group_header(group: Group) -> bytes:
         messages = [
@@ -76,13 +80,14 @@ def head(root: Group, end: int, own: bytes) -> bytes:
 
     address = place(root)
     start = b"\x89HDF\r\n\x1a\n" + struct.pack("<5xBBxHH4x", 8, 8, 4, 16)
-    return start + struct.pack("<6Q24x", 0, _NOWHERE, end, _NOWHERE, 0, address) + body
+    start += struct.pack("<6Q24x", 0, _NOWHERE, end, _NOWHERE, 0, address) + _padded(own)
+    return [(apart, bytes(body)), (0, start)] if apart else [(0, start + body)]
 
 
 def link(name: str, address: int, size: int = 0) -> bytes:
     """The message that names the header at an address, padded to `size` bytes."""
-    text = name.encode()
-    body = bytes([1, 0, len(text)]) + text + struct.pack("<Q", address)
+    text, flags = name.encode(), [0] if name.isascii() else [0x10, 1]  # which say UTF-8
+    body = bytes([1, *flags, len(text)]) + text + struct.pack("<Q", address)
     return _message(_LINK, body.ljust(size - 8, b"\0"))
 
 

@@ -16,6 +16,7 @@ from dolfinx_tamed.space.exchange import Array
 
 HEAD = 4096  # one page, which a kill cannot leave half written
 _LINK, _HEADER = 48, len(Dataset(0, (1, 1)).header())
+_PER_ARRAY = 640  # two headers, and two links with a name of 160 bytes
 _XDMF_CELLS = [
     ("PolyLine", "Edge_3"),
     ("Triangle", "Triangle_6"),
@@ -32,8 +33,13 @@ class Frame(NamedTuple):
 class Layout:
     """The mesh follows the head, and the frames follow the mesh. Collective to make.
 
+    A frame is its arrays one after another. The headers of a system's arrays may not fit in the
+    head, so they have two rooms between it and the mesh, and the head points to each in turn.
+
     Attributes:
         file: The one that holds the numbers. A viewer opens `path`.
+        names: Those of the arrays.
+        is_system: Whether they are other than u alone.
         mesh: Its datasets by name.
         end: Where those end.
         rows: How many frames the first table has room for.
@@ -51,7 +57,9 @@ class Layout:
         self.points, self.cells = values.blocks.total, values.comm.allreduce(count)
         self._index = "<i4" if self.cells * self._width < 2**31 else "<i8"
         self.mesh: dict[str, Dataset] = {}
-        self.end = HEAD
+        self.names, self.is_system = values.names, values.names != ("u",)
+        self._room = self.is_system * (HEAD + _PER_ARRAY * len(self.names))
+        self.end = HEAD + 2 * self._room
         for name, (shape, dtype) in self._shapes().items():
             self.mesh[name] = Dataset(self.end, shape, dtype)
             self.end += -(-self.mesh[name].size // 8) * 8
@@ -69,13 +77,23 @@ class Layout:
         return []
 
     def head(
-        self, frames: Sequence[Frame], addresses: Sequence[int], end: int, own: bytes
-    ) -> bytes:
-        """The start of a file of `end` bytes, with our `own` record in it.
+        self, frames: Sequence[Frame], addresses: Sequence[int], end: int, own: bytes, room: int
+    ) -> list[tuple[int, bytes]]:
+        """The writes, in order, that start a file of `end` bytes with our `own` record in it.
 
         The addresses are those of the times, and of this format's columns.
         """
-        return hdf5.head(self._tree(frames, addresses), end, own)
+        apart = HEAD + room * self._room if self.is_system else None
+        writes = hdf5.head(self._tree(frames, addresses), end, own, apart)
+        assert all(len(data) <= (self._room if at else HEAD) for at, data in writes)
+        return writes
+
+    def arrays_at(self, address: int, rows: int | None = None) -> dict[str, Dataset]:
+        """Those of the frame at an address, or longer ones that start with it."""
+        return {
+            name: Dataset(address + 8 * k * self.points, (rows or self.points, 1))
+            for k, name in enumerate(self.names)
+        }
 
     def _tree(self, frames: Sequence[Frame], addresses: Sequence[int]) -> Group:
         raise NotImplementedError
@@ -99,7 +117,10 @@ class Layout:
 
 
 class VtkHdf(Layout):
-    """An UnstructuredGrid of one part, whose Steps point into one long array."""
+    """An UnstructuredGrid of one part, whose Steps point into a long dataset for each array.
+
+    A system's datasets overlap, each a little later than the last, so they have the same offsets.
+    """
 
     rows, widths = 512, (8, 8, 8)
 
@@ -113,12 +134,12 @@ class VtkHdf(Layout):
         steps: dict[str, Group | Dataset] = {
             "Values": Dataset(times, count),
             "NumberOfParts": ones,
-            "PointDataOffsets": Group({"u": offsets}),
+            "PointDataOffsets": Group(dict.fromkeys(self.names, offsets)),
         }
         steps |= {f"{name}Offsets": zeros for name in ("Part", "Point", "Cell", "ConnectivityId")}
-        u = Dataset(self.start, ((frames[-1].address - self.start) // 8 + self.points, 1))
+        rows = (frames[-1].address - self.start) // 8 + self.points
         members = {
-            "PointData": Group({"u": u}),
+            "PointData": Group(self.arrays_at(self.start, rows)),
             "Steps": Group(steps, {"NSteps": np.array(count, "<i4")}),
         }
         kind = {"Type": np.array(b"UnstructuredGrid"), "Version": np.array([2, 2], "<i4")}
@@ -155,24 +176,31 @@ class VtkHdf(Layout):
 class Xdmf(Layout):
     """As DOLFINx writes it, with a dataset for each frame. The table holds their headers."""
 
-    rows, widths = 64, (_LINK, _HEADER)
+    rows = 64
 
     def __init__(self, path: Path, values: PointValues) -> None:
         self._axes = max(values.gdim, 2)
         super().__init__(path, values)
         self.file = path.with_suffix(".h5")
+        self.widths = (_LINK, _HEADER) * len(self.names)
 
     def columns(self, frames: Sequence[Frame], addresses: Sequence[int]) -> list[Array | bytes]:
-        links = (
-            hdf5.link(_name(frame), addresses[1] + k * _HEADER, _LINK)
-            for k, frame in enumerate(frames)
-        )
-        headers = (Dataset(frame.address, (self.points, 1)).header() for frame in frames)
-        return [b"".join(links), b"".join(headers)]
+        columns: list[Array | bytes] = []
+        arrays = [self.arrays_at(frame.address) for frame in frames]
+        for name, first in zip(self.names, addresses[1::2], strict=True):
+            links = (
+                hdf5.link(_name(frame), first + k * _HEADER, _LINK)
+                for k, frame in enumerate(frames)
+            )
+            columns += b"".join(links), b"".join(each[name].header() for each in arrays)
+        return columns
 
     def _tree(self, frames: Sequence[Frame], addresses: Sequence[int]) -> Group:
-        u = Group({}, links=Dataset(addresses[1], (len(frames), _LINK), "<u1"))
-        return Group({"Mesh": Group({"mesh": Group(self.mesh)}), "Function": Group({"u": u})})
+        functions = {
+            name: Group({}, links=Dataset(address, (len(frames), _LINK), "<u1"))
+            for name, address in zip(self.names, addresses[1::2], strict=True)
+        }
+        return Group({"Mesh": Group({"mesh": Group(self.mesh)}), "Function": Group(functions)})
 
     def announce(self, frames: Sequence[Frame]) -> None:
         def item(name: str, rows: int, columns: int, dtype: str = "<f8") -> str:
@@ -182,16 +210,22 @@ class Xdmf(Layout):
                 f'Precision="{dtype[2]}" Format="HDF">{escape(self.file.name)}:/{name}</DataItem>'
             )
 
+        def attributes(frame: Frame) -> str:
+            return "".join(
+                f"""
+        <Attribute Name="{name}" AttributeType="Scalar" Center="Node">
+          {item(f"Function/{name}/{_name(frame)}", self.points, 1)}
+        </Attribute>"""
+                for name in self.names
+            )
+
         dim, width = self._values.topology.dim, self._width
         grids = "".join(
             f"""
       <Grid Name="u" GridType="Uniform">
         <xi:include xpointer="xpointer(/Xdmf/Domain/Grid[@GridType='Uniform'][1]/\
 *[self::Topology or self::Geometry])" />
-        <Time Value="{frame.t!r}" />
-        <Attribute Name="u" AttributeType="Scalar" Center="Node">
-          {item(f"Function/u/{_name(frame)}", self.points, 1)}
-        </Attribute>
+        <Time Value="{frame.t!r}" />{attributes(frame)}
       </Grid>"""
             for frame in frames
         )

@@ -15,6 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.io import shared_file
 from dolfinx_tamed.io.folder import writing
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.checksums import checksum
@@ -107,7 +108,9 @@ def is_whole(comm: MPI.Comm, path: Path, written: State) -> bool:
 
 def _stretches(array: Spread, first: int) -> Iterator[tuple[int, Array]]:
     total, per_path = array.shape[-1], math.prod(array.shape[1:])
-    for start, piece in array.pieces.items() if array.nodes else ():
+    for start, piece in array.pieces.items():
+        if not piece.size:  # this rank has no node, or a step has no solve to keep a guess for
+            continue
         length = piece.size if len(array.nodes) == total else len(array.nodes)
         for k, row in enumerate(np.ascontiguousarray(piece, DTYPE).reshape(-1, length)):
             at = first + start * per_path + k * total + array.nodes.start
@@ -119,11 +122,7 @@ def _write(path: Path, stretches: Stretches, alone: bool) -> None:
         # MPI-IO takes what precedes a colon for a driver's name, and aborts on NFS without locks.
         if not alone and ":" not in str(path) and _has_locks(stream):
             return _write_by_mpi(path, stretches)
-        for at, values in stretches:
-            stream.seek(8 * at)
-            stream.write(values.data)
-        stream.flush()
-        os.fsync(stream.fileno())
+    shared_file.write(path, ((8 * at, values) for at, values in stretches), shared=not alone)
 
 
 def _write_by_mpi(path: Path, stretches: Stretches) -> None:

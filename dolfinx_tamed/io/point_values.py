@@ -1,5 +1,6 @@
-"""A Lagrange function at the points where a file format expects its values."""
+"""Lagrange functions at the points where a file format expects their values."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import basix
@@ -14,12 +15,19 @@ from dolfinx_tamed.space.geometry import with_ghosts
 from dolfinx_tamed.space.nodes import Nodes
 from dolfinx_tamed.space.sorting import rank_by
 
+type Fields = fem.Function | Mapping[str, fem.Function]
+
+
+def named(u: Fields) -> Mapping[str, fem.Function]:
+    """The functions by the names of their arrays."""
+    return u if isinstance(u, Mapping) else {"u": u}
+
 
 class PointValues:
     """Viewers want a value at each point of a cell's geometry, and those points evenly spaced.
 
     Args:
-        u: The function.
+        u: The function, or several of one space by name.
         max_degree: The highest that the format has. A function above it is shown on straight
             pieces of its cells, whose vertices are its nodes.
         least: A bound that the field cannot pass, though a polynomial through its nodes may.
@@ -32,13 +40,14 @@ class PointValues:
 
     def __init__(
         self,
-        u: fem.Function,
+        u: Fields,
         max_degree: int | None = None,
         least: float | None = None,
         nodes: Nodes | None = None,
     ) -> None:
-        V = space = u.function_space
-        self._u, self._least, self.gdim = u, least, V.mesh.geometry.dim
+        self.names, self._functions = tuple(named(u)), list(named(u).values())
+        V = space = self._functions[0].function_space
+        self._least, self.gdim = least, V.mesh.geometry.dim
         self.comm, self.topology = V.mesh.comm, V.mesh.topology
         self.vtk_type = dolfinx.cpp.io.get_vtk_cell_type(self.topology.cell_type, self.topology.dim)
         own = V.element.basix_element.degree
@@ -77,18 +86,22 @@ class PointValues:
         return np.asarray(self.labels.astype(dtype)[self._cells.take(self._pieces.ravel(), 1)])
 
     def block(self) -> Array:
-        """This rank's part of a frame, from `u`."""
-        values = self._u.x.array
-        if self._is_resampled:
-            values = self._resample(values).clip(self._least, np.inf)
-        return self.blocks.collect(values[: self._owned])
+        """This rank's part of a frame, from `u`, with a row for each function."""
+        block = np.empty((len(self.names), len(self.blocks.own)))
+        for row, u in zip(block, self._functions, strict=True):
+            values = u.x.array
+            if self._is_resampled:
+                values = self._resample(values).clip(self._least, np.inf)
+            row[:] = self.blocks.collect(values[: self._owned])
+        return block
 
     def assign(self, block: Array) -> None:
         """Set `u` from each rank's part of a frame."""
-        values = with_ghosts(self._space.dofmap.index_map, self.blocks.fetch(block))
-        if self._is_resampled:
-            values = _resampling(self._space, self._u.function_space)(values)
-        self._u.x.array[:] = values
+        V = self._functions[0].function_space
+        resample = _resampling(self._space, V) if self._is_resampled else None
+        for row, u in zip(block, self._functions, strict=True):
+            values = with_ghosts(self._space.dofmap.index_map, self.blocks.fetch(row))
+            u.x.array[:] = resample(values) if resample else values
 
 
 def _evenly(V: fem.FunctionSpace, degree: int) -> fem.FunctionSpace:

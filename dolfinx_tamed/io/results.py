@@ -16,6 +16,7 @@ import numpy as np
 from dolfinx_tamed import __version__
 from dolfinx_tamed.io.fields import LEAST, FieldFile
 from dolfinx_tamed.io.folder import RESULT, replacing, writing
+from dolfinx_tamed.io.point_values import named
 from dolfinx_tamed.io.tables import write_csv
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.sampling.results import Result
@@ -51,7 +52,8 @@ def write_result(
     with together(comm):
         for name, field in result.fields().items() if suffix else ():
             # Every group of ranks has the field, and the first one writes it.
-            if field.function_space.mesh.comm.allreduce(comm.rank, MPI.MIN) == 0:
+            first, *_ = named(field).values()
+            if first.function_space.mesh.comm.allreduce(comm.rank, MPI.MIN) == 0:
                 file = FieldFile(folder / f"{name}{suffix}", field, LEAST.get(name))
                 file.write(summary["t"])
                 file.close()

@@ -17,15 +17,15 @@ import numpy as np
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.io import hdf5
 from dolfinx_tamed.io.folder import draft_of, remove, set_aside, writing
-from dolfinx_tamed.io.layouts import HEAD, Frame, Layout, table_size
+from dolfinx_tamed.io.layouts import Frame, Layout, table_size
 from dolfinx_tamed.io.point_values import PointValues
 from dolfinx_tamed.io.shared_file import Piece, checksum, read, write
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.space.exchange import Array
 
 FORMAT = 2
-_MARK = b"tamedfrm"
 _RECORD = struct.Struct("<8s9Q")
+_OF_A_SYSTEM = struct.Struct("<2Q")  # the CRC-32 of its names, and the room of its headers
 _COLUMNS = ("<f8", "<u8", "<u8")  # of a Frame
 
 
@@ -40,7 +40,9 @@ class Series:
 
     def __init__(self, layout: Layout, values: PointValues) -> None:
         self._layout, self._values, self._comm = layout, values, values.comm
-        self._file, self._size = layout.file, 8 * layout.points
+        self._file, self._size = layout.file, 8 * layout.points * len(layout.names)
+        self._mark = b"tamedsys" if layout.is_system else b"tamedfrm"
+        self._names_sum, self._room = zlib.crc32(" ".join(layout.names).encode()), 0
         self._skipped = 8 * values.blocks.own.start
         self._frames: list[Frame] = []
         self._table, self._mesh_sum = _Table(layout.end, layout.rows), 0
@@ -67,7 +69,7 @@ class Series:
         with self._writing():
             stored = on_root(self._comm, self._read_head)
         if stored:
-            self._table, self._mesh_sum, frames = stored
+            self._table, self._mesh_sum, self._room, frames = stored
         if not stored or not self._has_our_mesh():
             path = self._layout.path
             set_aside(self._comm, path if path == self._file.parent else self._file)
@@ -89,7 +91,7 @@ class Series:
         return [frame.t for frame in kept], damaged
 
     def load(self, number: int) -> None:
-        """Set the function to a frame."""
+        """Set the functions to a frame."""
         self._values.assign(self._read(self._frames[number]))
 
     def delete(self) -> None:
@@ -97,7 +99,7 @@ class Series:
         self._on_root(lambda: remove(self._layout.file))
 
     def write(self, t: float) -> None:
-        """Add the function's values as a frame."""
+        """Add the functions' values as a frame."""
         if not self.is_open:
             self.create()
         block, table, count = self._values.block(), self._table, len(self._frames)
@@ -107,8 +109,7 @@ class Series:
             address += table_size(self._layout, table.rows)
         frames = [*self._frames, Frame(float(t), address, self._checksum(t, block))]
         try:
-            with self._writing():
-                write(self._file, [(address + self._skipped, block)])
+            self._write(address, block)
         except InputError:
             with suppress(InputError):  # what was written of it is in the way of a checkpoint
                 self._trim()
@@ -126,6 +127,7 @@ class Series:
 
     def _commit(self, frames: list[Frame], table: _Table, changed: slice = slice(0, None)) -> None:
         """Write some rows of a table, and then the head."""
+        room = 1 - self._room
 
         def task() -> None:
             layout, rows = self._layout, frames[changed]
@@ -135,17 +137,17 @@ class Series:
             columns = [*own, *layout.columns(rows, places[3:])]
             write(self._file, zip(places, columns, strict=True), shared=False)
             sizes = layout.points, layout.cells, self._mesh_sum
-            record = _RECORD.pack(_MARK, FORMAT, *sizes, *table, len(frames), self._resumable)
+            record = _RECORD.pack(self._mark, FORMAT, *sizes, *table, len(frames), self._resumable)
+            record += _OF_A_SYSTEM.pack(self._names_sum, room) * layout.is_system
             record += struct.pack("<I", zlib.crc32(record))
             end = self._end(frames, table)
             if self._file.stat().st_size < end:
                 os.truncate(self._file, end)
-            head = layout.head(frames, [starts[0], *starts[3:]], end, record)
-            assert len(head) <= HEAD
-            write(self._file, [(0, head)], shared=False)
+            for piece in layout.head(frames, [starts[0], *starts[3:]], end, record, room):
+                write(self._file, [piece], shared=False)
 
         self._on_root(task)
-        self._frames, self._table = frames, table
+        self._frames, self._table, self._room = frames, table, room
 
     def _close_gaps(self) -> None:
         """Move frames down into the room of those that were dropped, one at a time."""
@@ -155,9 +157,7 @@ class Series:
             if free + self._size > table.address:
                 free = max(free, table.address + table_size(layout, table.rows))
             if free + self._size <= frame.address:
-                block = self._read(frame)
-                with self._writing():
-                    write(self._file, [(free + self._skipped, block)])
+                self._write(free, self._read(frame))
                 frames = self._frames.copy()
                 frames[k] = frame._replace(address=free)
                 self._commit(frames, table, slice(k, k + 1))  # either address holds the frame
@@ -165,22 +165,25 @@ class Series:
             free = self._frames[k].address + self._size
         self._trim()
 
-    def _read_head(self) -> tuple[_Table, int, list[Frame]] | None:
+    def _read_head(self) -> tuple[_Table, int, int, list[Frame]] | None:
         if not self._file.is_file():
             return None
-        data = read(self._file, hdf5.SUPERBLOCK, _RECORD.size + 4, "u1").tobytes()
+        more = _OF_A_SYSTEM.size * self._layout.is_system
+        data = read(self._file, hdf5.SUPERBLOCK, _RECORD.size + more + 4, "u1").tobytes()
         mark, version, points, cells, mesh_sum, *place, count, resumable = _RECORD.unpack_from(data)
-        if mark == _MARK and data[-4:] == struct.pack("<I", zlib.crc32(data[:-4])):
+        names, room = _OF_A_SYSTEM.unpack_from(data, _RECORD.size) if more else (self._names_sum, 0)
+        if mark == self._mark and data[-4:] == struct.pack("<I", zlib.crc32(data[:-4])):
             if version > FORMAT:
                 raise InputError(
                     f"{self._file} has format {version}, and this release reads format {FORMAT}. "
                     "Upgrade dolfinx-tamed."
                 )
-            if resumable and (points, cells) == (self._layout.points, self._layout.cells):
+            ours = self._layout.points, self._layout.cells, self._names_sum
+            if resumable and (points, cells, names) == ours:
                 table = _Table(*place)
                 starts = zip(self._columns(table)[1], _COLUMNS, strict=False)
                 columns = (read(self._file, at, count, kind).tolist() for at, kind in starts)
-                return table, mesh_sum, list(map(Frame, *columns))
+                return table, mesh_sum, room, list(map(Frame, *columns))
         return None
 
     def _has_our_mesh(self) -> bool:
@@ -216,12 +219,22 @@ class Series:
     def _trim(self) -> None:
         self._on_root(lambda: os.truncate(self._file, self._end(self._frames, self._table)))
 
+    def _places(self, address: int) -> range:
+        """A place in a frame's first array, and the same place in each of the others."""
+        return range(address, address + self._size, 8 * self._layout.points)
+
     def _read(self, frame: Frame) -> Array:
+        count, places = len(self._values.blocks.own), self._places(frame.address + self._skipped)
         with self._writing():
-            return read(self._file, frame.address + self._skipped, len(self._values.blocks.own))
+            return np.array([read(self._file, at, count) for at in places])
+
+    def _write(self, address: int, block: Array) -> None:
+        pieces = zip(self._places(address + self._skipped), block, strict=True)
+        with self._writing():
+            write(self._file, pieces, shared=self._comm.size > 1)
 
     def _checksum(self, t: float, block: Array) -> int:
-        return checksum(self._comm, [(self._skipped, block)], t)
+        return checksum(self._comm, zip(self._places(self._skipped), block, strict=True), t)
 
     def _on_root(self, task: Callable[[], object]) -> None:
         with self._writing():

@@ -12,12 +12,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_tamed.sampling import checksums
 from dolfinx_tamed.space.exchange import Array
 
 type Piece = tuple[int, Array]  # an address, and what lies there
 
-_ODD = 0x9E3779B97F4A7C15
-_CHUNK = 2**15  # words, which stay in the cache
+_MIX = (32, checksums.GAMMA), (32, 1)  # which stored files fix
 
 
 def write(path: Path, pieces: Iterable[tuple[int, Array | bytes]], shared: bool = True) -> None:
@@ -48,17 +48,8 @@ def read(path: Path, address: int, count: int, dtype: str = "<f8") -> Array:
 
 def checksum(comm: MPI.Comm, pieces: Iterable[Piece], t: float = 0.0) -> int:
     """A sum of hashes of each number with its place, so that any ranks can share it. Collective."""
-    total = 0
-    for address, data in pieces:
-        words = data.ravel().view(f"<u{data.itemsize}")
-        first = address // data.itemsize + 1
-        for k in range(0, len(words), _CHUNK):
-            part = words[k : k + _CHUNK]
-            mixed = np.arange(first + k, first + k + len(part), dtype=np.uint64)
-            mixed *= _ODD
-            mixed += part
-            mixed ^= mixed >> 32
-            mixed *= _ODD
-            mixed ^= mixed >> 32
-            total += int(mixed.sum())
+    total = sum(
+        checksums.checksum(data.ravel().view(f"<u{data.itemsize}"), int(at) // data.itemsize, _MIX)
+        for at, data in pieces
+    )
     return int(comm.allreduce(total) + int(np.float64(t).view(np.uint64))) % 2**64

@@ -1,14 +1,14 @@
 """A VTX folder with the variables that DOLFINx writes from one rank, with the mesh reused."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.io import bp4, hdf5
 from dolfinx_tamed.io.folder import replacing
-from dolfinx_tamed.io.hdf5 import Dataset
 from dolfinx_tamed.io.layouts import Frame, Layout
 from dolfinx_tamed.io.point_values import PointValues
 from dolfinx_tamed.space.exchange import Array
@@ -28,12 +28,22 @@ _SCHEMA = """<?xml version="1.0"?>
         <DataArray Name="TIME">step</DataArray>
         <DataArray Name="vtkOriginalPointIds" />
         <DataArray Name="vtkGhostType" />
-        <DataArray Name="u" />
-      </PointData>
+{arrays}      </PointData>
     </Piece>
   </UnstructuredGrid>
 </VTKFile>
 """
+_TAKEN = {"step", "TIME", "geometry", "connectivity", "types", "vtkOriginalPointIds"}
+_TAKEN |= {"vtkGhostType", "NumberOfNodes", "NumberOfCells", "NumberOfEntities"}
+
+
+def require_free(names: Iterable[str]) -> None:
+    """Fields and the parts of the mesh are all variables of one file."""
+    for name in sorted(_TAKEN.intersection(names)):
+        raise InputError(
+            f"fields.{name}: a VTX file (.bp) has its own variable of that name. Rename the "
+            "field, or write vtkhdf or xdmf."
+        )
 
 
 class Vtx(Layout):
@@ -42,14 +52,15 @@ class Vtx(Layout):
     rows, widths = 64, ()
 
     def __init__(self, path: Path, values: PointValues) -> None:
+        require_free(values.names)
         super().__init__(path, values)
         self.file = path / "data.0"
         self._steps = functools.cache(self._step)
 
     def head(
-        self, frames: Sequence[Frame], addresses: Sequence[int], end: int, own: bytes
-    ) -> bytes:
-        return bp4.header("Data").ljust(hdf5.SUPERBLOCK, b"\0") + own
+        self, frames: Sequence[Frame], addresses: Sequence[int], end: int, own: bytes, room: int
+    ) -> list[tuple[int, bytes]]:
+        return [(0, bp4.header("Data").ljust(hdf5.SUPERBLOCK, b"\0") + own)]
 
     def announce(self, frames: Sequence[Frame]) -> None:
         """A step's place in md.0 follows from its number, so the old index fits the new file."""
@@ -65,7 +76,7 @@ class Vtx(Layout):
     def _step(self, number: int, frame: Frame) -> bp4.Step:
         variables: dict[str, bp4.Variable] = {
             "step": np.float64(frame.t),
-            "u": Dataset(frame.address, (self.points, 1)),
+            **self.arrays_at(frame.address),
         }
         variables |= {name: self.mesh[name] for name in ("vtkOriginalPointIds", "vtkGhostType")}
         if number > 1:
@@ -74,7 +85,8 @@ class Vtx(Layout):
         variables["types"] = np.uint32(self._values.vtk_type)
         variables["NumberOfNodes"] = np.array([self.points], "<u4")
         variables["NumberOfEntities"] = np.array([min(self.cells, 2**32 - 1)], "<u4")
-        return bp4.step(number, variables, {"vtk.xml": _SCHEMA})
+        arrays = "".join(f'        <DataArray Name="{name}" />\n' for name in self.names)
+        return bp4.step(number, variables, {"vtk.xml": _SCHEMA.format(arrays=arrays)})
 
     def _shapes(self) -> dict[str, tuple[tuple[int, ...], str]]:
         return {

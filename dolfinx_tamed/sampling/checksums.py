@@ -10,10 +10,17 @@ from numpy.typing import NDArray
 from dolfinx_tamed.space.nodes import Nodes
 
 _PIECE = 2**15  # numbers at a time, which stay in the cache
+GAMMA = 0x9E3779B97F4A7C15
+
+type Mix = tuple[tuple[int, int], ...]  # rounds of z = (z xor (z >> shift)) × factor
+
+_SPLITMIX: Mix = (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)
 
 
-def checksum(words: NDArray[np.unsignedinteger], places: NDArray[np.int64] | int) -> int:
-    """Σ mix(word + (place + 1) γ) modulo 2⁶⁴, with SplitMix64's mix and γ.
+def checksum(
+    words: NDArray[np.unsignedinteger], places: NDArray[np.int64] | int, mix: Mix = _SPLITMIX
+) -> int:
+    """Σ mix(word + (place + 1) γ) modulo 2⁶⁴, with SplitMix64's γ, and by default its mix.
 
     The sums of any parts add up to that of the whole. The mix is one to one, so a change in one
     word always shows, and a word in another place gives another term.
@@ -24,12 +31,17 @@ def checksum(words: NDArray[np.unsignedinteger], places: NDArray[np.int64] | int
     total = 0
     for k in range(0, len(words), _PIECE):
         some = words[k : k + _PIECE]
-        at = places + k + np.arange(len(some)) if isinstance(places, int) else places[k:][:_PIECE]
-        z = (at + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15) + some
-        for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
-            z ^= z >> np.uint64(shift)
-            z *= np.uint64(factor)
-        total += int((z ^ (z >> np.uint64(31))).sum())
+        if isinstance(places, int):
+            z = np.arange(places + k + 1, places + k + 1 + len(some), dtype=np.uint64)
+        else:
+            z = (places[k : k + _PIECE] + 1).astype(np.uint64)
+        z *= GAMMA
+        z += some
+        for shift, factor in mix:
+            z ^= z >> shift
+            if factor != 1:
+                z *= factor
+        total += int(z.sum())
     return total % 2**64
 
 

@@ -6,7 +6,7 @@ are gathered when its result is made.
 
 import hashlib
 import weakref
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -42,20 +42,39 @@ class Packed:
 
 
 def is_field(value: Any) -> bool:
-    return isinstance(value, fem.Function)
+    """A function, or a system's by name."""
+    parts = value.values() if isinstance(value, dict) and value else [value]
+    return all(isinstance(part, fem.Function) for part in parts)
 
 
-def gather_if_split(u: Any) -> None:
+def gather_if_split(value: Any) -> None:
     """Keep the whole of a split field with it, unless it is large. Collective the first time."""
-    if is_field(u) and not hasattr(u, "_whole") and (domain := u.function_space.mesh).comm.size > 1:
-        small = domain.topology.index_map(domain.topology.dim).size_global <= _most_cells(u)
-        u._whole = _join(u, domain.comm.allgather(_piece(u))) if small else None
+    if not is_field(value):
+        return
+    meshes: dict[int, Packed] = {}
+    for u in value.values() if isinstance(value, dict) else [value]:
+        if not hasattr(u, "_whole") and (domain := u.function_space.mesh).comm.size > 1:
+            cells = domain.topology.index_map(domain.topology.dim).size_global
+            u._whole = _whole(u, meshes) if cells <= _most_cells(u) else None
 
 
-def pack(u: fem.Function) -> Packed | str:
-    """The field, or why it has to be left out."""
+def pack(value: Any) -> Packed | str | dict[str, Packed | str]:
+    """Each field, or why it has to be left out."""
+    meshes: dict[int, Packed] = {}
+    if isinstance(value, dict):
+        return {name: _pack(u, meshes) for name, u in value.items()}
+    return _pack(value, meshes)
+
+
+def unpack(packed: Packed | str | dict[str, Packed | str], name: str) -> Any:
+    if isinstance(packed, dict):
+        return {field: _unpack(part, name, field) for field, part in packed.items()}
+    return _unpack(packed, name, "u")
+
+
+def _pack(u: fem.Function, meshes: dict[int, Packed]) -> Packed | str:
     if u.function_space.mesh.comm.size == 1:
-        return _join(u, [_piece(u)])
+        return _whole(u, meshes)
     if (whole := getattr(u, "_whole", None)) is None:
         return f"it had over {_most_cells(u)} cells"
     places, dofs = _places(u)
@@ -64,7 +83,20 @@ def pack(u: fem.Function) -> Packed | str:
     return whole
 
 
-def unpack(packed: Packed | str, name: str) -> fem.Function:
+def _whole(u: fem.Function, meshes: dict[int, Packed]) -> Packed:
+    """Fields of one space share the arrays of its mesh, which a pickle then holds once."""
+    comm, key = u.function_space.mesh.comm, id(u.function_space)
+    gather = comm.allgather if comm.size > 1 else lambda own: [own]
+    places, dofs = _places(u)
+    places, held = map(np.concatenate, zip(*gather((places, u.x.array[dofs])), strict=True))
+    values = np.zeros((places.max() + 1, *held.shape[1:]))
+    values[places] = held
+    if key not in meshes:
+        meshes[key] = _join(u, gather(_piece(u)), values)
+    return replace(meshes[key], values=values)
+
+
+def _unpack(packed: Packed | str, name: str, field: str) -> fem.Function:
     if isinstance(packed, str):
         raise InputError(
             f"{name} was left out when this result was pickled: its mesh was split over ranks, and "
@@ -79,7 +111,7 @@ def unpack(packed: Packed | str, name: str) -> fem.Function:
         space = _SPACES[key] = fem.functionspace(
             GroupedMesh(domain, packed.groups), ("Lagrange", packed.degree)
         )
-    u = fem.Function(space, name="u")
+    u = fem.Function(space, name=field)
     places, dofs = _places(u)
     u.x.array[dofs] = packed.values[places]
     return u
@@ -109,23 +141,14 @@ def _piece(u: fem.Function) -> tuple[Any, ...]:
     shape, owned = domain.geometry, domain.topology.index_map(domain.topology.dim).size_local
     numbers = np.array(shape.input_global_indices)
     cells = np.array(domain.topology.original_cell_index[:owned]), numbers[shape.dofmaps[0][:owned]]
-    places, dofs = _places(u)
-    return (
-        *cells,
-        numbers,
-        shape.x[:, : shape.dim],
-        places,
-        u.x.array[dofs],
-        getattr(domain, "groups", {}),
-    )
+    return *cells, numbers, shape.x[:, : shape.dim], getattr(domain, "groups", {})
 
 
-def _join(u: fem.Function, pieces: list[tuple[Any, ...]]) -> Packed:
+def _join(u: fem.Function, pieces: list[tuple[Any, ...]], values: NDArray[np.float64]) -> Packed:
     *arrays, parts = zip(*pieces, strict=True)
-    order, cells, numbers, x, places, held = map(np.concatenate, arrays)
+    order, cells, numbers, x = map(np.concatenate, arrays)
     points = np.zeros((numbers.max() + 1, x.shape[1]))
-    values = np.zeros((places.max() + 1, *held.shape[1:]))
-    points[numbers], values[places] = x, held
+    points[numbers] = x
     domain = u.function_space.mesh
     cmap = domain.geometry.cmaps[0]
     element = domain.topology.cell_name(), cmap.degree, int(cmap.variant)

@@ -1,8 +1,7 @@
 """Code that looks at a path while it runs."""
 
 from collections.abc import Callable, Sequence
-
-from dolfinx import fem
+from typing import Any
 
 from dolfinx_tamed.model.inputs.arguments import bind
 from dolfinx_tamed.model.problem import Problem
@@ -22,7 +21,7 @@ class Observer:
 
     def __init__(
         self,
-        handle: Callable[[float, fem.Function], object] | None = None,
+        handle: Callable[[float, Any], object] | None = None,
         every: float | None = None,
     ) -> None:
         self._handle = None if handle is None else bind(handle, "An observer", ["t", "u"], least=2)
@@ -35,8 +34,11 @@ class Observer:
     def resume(self, times: Sequence[float]) -> None:
         """Called after `start` in a run with checkpoints, with the times that are already past."""
 
-    def handle(self, t: float, u: fem.Function) -> None:
-        """Look at the state. `u` is reused, so copy what you keep."""
+    def handle(self, t: float, u: Any) -> None:
+        """Look at the state: a `fem.Function`, or for a system a dict of them by name.
+
+        `u` is reused, so copy what you keep.
+        """
         if function := getattr(self, "_handle", None):
             function({"t": t, "u": u})
 

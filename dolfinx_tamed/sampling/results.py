@@ -9,7 +9,6 @@ from dolfinx_tamed.stepping.reaction import Reaction
 from dolfinx_tamed.tables import Table
 
 if TYPE_CHECKING:
-    from dolfinx import fem
     from matplotlib.figure import Figure
 
 
@@ -59,8 +58,8 @@ class Result:
         """The tables that are saved as CSV, by name."""
         return {}
 
-    def fields(self) -> dict[str, "fem.Function"]:
-        """The fields that are saved beside them, by name."""
+    def fields(self) -> dict[str, Any]:
+        """The fields that are saved beside them, by the file's name. A system's are mappings."""
         return {}
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure":

@@ -183,7 +183,7 @@ def test_a_kill_at_any_stage_of_a_save_loses_nothing(tmp_path):
         solve(problem, steps, out)
 
     def note(frame, event, function):
-        writes = ("open", "write", "flush", "seek", "replace", "unlink")
+        writes = ("open", "write", "pwrite", "flush", "seek", "replace", "unlink")
         if event == "c_return" and function.__name__ in writes and files_of(out) not in stages:
             stages.append(files_of(out))
 

@@ -17,7 +17,7 @@ from dolfinx import fem
 import dolfinx_tamed as tamed
 from dolfinx_tamed.io.fields import FieldFile
 from dolfinx_tamed.io.layouts import Layout
-from field_files import CONTENTS, SUFFIXES, VTX, exact, exact_times, read, series, size
+from field_files import CONTENTS, NAMES, SUFFIXES, VTX, exact, exact_times, read, series, size
 from support import ROOT, SELF, box, frames_of, run
 
 WORLD = MPI.COMM_WORLD
@@ -71,16 +71,18 @@ class Killed(BaseException):
     pass
 
 
+@pytest.mark.parametrize("names", [None, NAMES])
 @pytest.mark.parametrize("suffix", SUFFIXES)
-def test_a_kill_at_any_write_loses_no_finished_frame(tmp_path, suffix, monkeypatch):
+def test_a_kill_at_any_write_loses_no_finished_frame(tmp_path, suffix, names, monkeypatch):
     """A resume drops a frame and moves two, and then the table of frames outgrows its room."""
     for layout in Layout.__subclasses__():
         monkeypatch.setattr(layout, "rows", 4)
-    series(tmp_path / "start" / f"u{suffix}")[1](0, 0.5, 1, 2)
+    series(tmp_path / "start" / f"u{suffix}", names=names)[1](0, 0.5, 1, 2)
     pwrite, replace, paths, finished = os.pwrite, os.replace, [], []
     for moment in itertools.count():
         out = shutil.copytree(tmp_path / "start", tmp_path / str(moment))
-        (file, add), left, done = series(out / f"u{suffix}"), itertools.count(moment, -1), [0, 1, 2]
+        file, add = series(out / f"u{suffix}", names=names)
+        left, done = itertools.count(moment, -1), [0, 1, 2]
 
         def dying(handle, data, address, left=left):
             if next(left):
@@ -103,11 +105,11 @@ def test_a_kill_at_any_write_loses_no_finished_frame(tmp_path, suffix, monkeypat
                 done.append(t)
         paths.append(shutil.copytree(out, tmp_path / f"seen{moment}") / f"u{suffix}")
         finished.append(done)
-        assert series(out / f"u{suffix}")[0].reopen(done.__contains__) == (done, [])
+        assert series(out / f"u{suffix}", names=names)[0].reopen(done.__contains__) == (done, [])
         if 4 in done:
             break
     assert moment > 25
-    for times, done in zip(exact_times(*paths), finished, strict=True):
+    for times, done in zip(exact_times(*paths, names=names), finished, strict=True):
         assert sorted({*times} - {0.5}) == done
 
 
