@@ -35,6 +35,10 @@ class ColourScale:
             return cls(0.0, reach, signed=True)
         return cls(middle, half)
 
+    @property
+    def map(self) -> str:
+        return "RdBu_r" if self.signed else "viridis"
+
     def unit(self, values: Any) -> Any:
         """The values, mapped to between -1 and 1."""
         return (values - self.middle) / self.half

@@ -1,6 +1,7 @@
 """A Matplotlib figure for each study, drawn from its summary and its tables."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,10 +11,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from dolfinx_tamed.plots.digits import digits
+from dolfinx_tamed.plots.kinds import kinds, palette, span
 from dolfinx_tamed.tables import Table
 
 type Summary = Mapping[str, Any]
 type Tables = Mapping[str, Table]
+
+_MAX_PANELS = 12  # beyond which one observable of fields of one kind shares a panel
 
 
 def draw(command: str, summary: Summary, tables: Tables) -> Figure:
@@ -23,7 +27,7 @@ def draw(command: str, summary: Summary, tables: Tables) -> Figure:
 def _grid(
     count: int, columns: int = 3, size: tuple[float, float] = (3.8, 2.7)
 ) -> tuple[Figure, list[Axes]]:
-    columns = min(columns, count)
+    columns = min(columns * math.ceil(math.sqrt(count / columns / 8)), count)
     rows = math.ceil(count / columns)
     figure = Figure(
         (max(size[0] * columns, 5.5), max(size[1] * rows, 3.6)), 130, layout="constrained"
@@ -43,35 +47,72 @@ def _numbers(values: Any) -> Any:
     return np.array(values, dtype=float)
 
 
+def _panels(names: list[str]) -> dict[str, dict[str, str]]:
+    """By each panel's label, its observables by the names of their lines."""
+    calls = [re.fullmatch(r"(\w+)\((\w+)\)", name) for name in names]
+    fields = dict.fromkeys(call[2] for call in calls if call and len(names) > _MAX_PANELS)
+    kind_of = {field: kind for kind in kinds(fields) for field in kind}
+    panels: dict[str, dict[str, str]] = {}
+    for name, call in zip(names, calls, strict=True):
+        if call and call[2] in kind_of:
+            panels.setdefault(f"{call[1]}({span(kind_of[call[2]])})", {})[call[2]] = name
+        else:
+            panels[name] = {name: name}
+    return panels
+
+
 def _run(summary: Summary, tables: Tables) -> Figure:
-    (_, times), *series = tables["series"].items()
-    figure, panels = _grid(len(series))
-    for axes, (name, values) in zip(panels, series, strict=True):
-        axes.plot(times, values)
+    (_, times), *columns = tables["series"].items()
+    series, has_legend = dict(columns), set()
+    panels = _panels(list(series))
+    figure, all_axes = _grid(len(panels))
+    for axes, (label, lines) in zip(all_axes, panels.items(), strict=True):
+        values = _numbers([series[name] for name in lines.values()])
+        axes.set_prop_cycle(color=palette(len(lines)))
+        drawn = axes.plot(times, values.T, linewidth=1.5 if len(lines) == 1 else 1)
         axes.locator_params("x", nbins=4)
-        if np.all(_numbers(values) > 0) and max(values) > 1e3 * np.median(values):
+        if np.all(values > 0) and values.max() > 1e3 * np.median(values):
             axes.set_yscale("log")
-        _label(axes, "t", name)
+        _label(axes, "t", label)
+        if len(lines) > 1 and tuple(lines) not in has_legend:
+            has_legend.add(tuple(lines))
+            place: Any = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
+            tight: Any = {"fontsize": 7, "handlelength": 1, "columnspacing": 0.8}
+            columns_of_names = max(32 // (2 + max(map(len, lines))), 1)
+            axes.legend(drawn, list(lines), ncols=columns_of_names, **place, **tight)
     return figure
 
 
 def _ensemble(summary: Summary, tables: Tables) -> Figure:
     figure, levels = _run(summary, tables), sorted(summary["quantiles"])
-    (_, times), *series = tables["series"].items()
-    spread = _numbers(list(tables["spread"].values())[1:]).reshape(len(series), -1, len(times))
-    for axes, (_, mean), (stderr, *quantiles) in zip(figure.axes, series, spread, strict=True):
-        by_level = dict(zip(summary["quantiles"], quantiles, strict=True))
-        for k, (low, high) in enumerate(
-            zip(levels[: len(levels) // 2], levels[::-1], strict=False)
-        ):
-            style: Any = {"color": "C0", "alpha": 0.12 * min(k + 1, 4), "linewidth": 0}
-            label = f"{100 * low:g}–{100 * high:g}% of paths"
-            axes.fill_between(times, by_level[low], by_level[high], label=label, **style)
-        band = _numbers(mean) - 1.96 * stderr, _numbers(mean) + 1.96 * stderr
-        axes.fill_between(times, *band, color="C1", linewidth=0, label="95% interval of the mean")
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, fontsize=8
+    (_, times), *columns = tables["series"].items()
+    series = dict(columns)
+    table = _numbers(list(tables["spread"].values())[1:]).reshape(len(series), -1, len(times))
+    spread = dict(zip(series, table, strict=True))
+    for axes, lines in zip(figure.axes, _panels(list(series)).values(), strict=True):
+        for name, colour in zip(lines.values(), palette(len(lines)), strict=True):
+            mean, (stderr, *quantiles) = _numbers(series[name]), spread[name]
+            band = mean - 1.96 * stderr, mean + 1.96 * stderr
+            if len(lines) > 1:  # the paths of many fields would hide each other
+                axes.fill_between(times, *band, color=colour, alpha=0.25, linewidth=0)
+                continue
+            by_level = dict(zip(summary["quantiles"], quantiles, strict=True))
+            for k, low in enumerate(levels[: len(levels) // 2]):
+                style: Any = {"color": "C0", "alpha": 0.12 * min(k + 1, 4), "linewidth": 0}
+                label = f"{100 * low:g}–{100 * levels[-1 - k]:g}% of paths"
+                axes.fill_between(
+                    times, by_level[low], by_level[levels[-1 - k]], label=label, **style
+                )
+            axes.fill_between(
+                times, *band, color="C1", linewidth=0, label="95% interval of the mean"
+            )
+    handles, labels = max(
+        (a.get_legend_handles_labels() for a in figure.axes), key=lambda p: len(p[0])
     )
+    if handles:
+        figure.legend(handles, labels, loc="outside upper center", ncols=3, fontsize=8)
+    else:
+        figure.suptitle("Means, with their 95% intervals", fontsize=9)
     return figure
 
 

@@ -16,12 +16,13 @@ from dolfinx_tamed.plots.field_file import OpenFile, Unreadable
 from dolfinx_tamed.plots.fields import animate, draw_field
 from dolfinx_tamed.plots.figures import draw
 from dolfinx_tamed.plots.frames import Frames
+from dolfinx_tamed.plots.systems import draw_system
 
-# A field's file, the name of its picture, and the label of its values.
+# A field's file, the name of its picture, and the label of an array's values.
 _FIELDS = [
-    ("u", "field", "u"),
-    ("mean", "mean", "mean of u"),
-    ("variance", "variance", "variance of u"),
+    ("u", "field", "{}"),
+    ("mean", "mean", "mean of {}"),
+    ("variance", "variance", "variance of {}"),
 ]
 
 
@@ -51,10 +52,14 @@ def _plot_field(sources: list[Path], picture: Path, label: str) -> list[Path]:
     """From the first of the files that can be read."""
     try:
         with OpenFile(sources[0]) as file:
-            frames = Frames(file)
+            first, *others = list(file.arrays) or ["u"]
+            frames = Frames(file, first)
+            fields = {first: frames} | {name: frames.of(name) for name in others}
             with writing(picture.parent):
-                still = draw_field(frames, picture.with_suffix(".png"), label)
-                return [still, *animate(frames, picture.with_suffix(".gif"), label)]
+                if others:
+                    return draw_system(fields, picture, label)
+                still = draw_field(frames, picture.with_suffix(".png"), label.format(first))
+                return [still, *animate(frames, picture.with_suffix(".gif"), label.format(first))]
     except Unreadable as error:
         if len(sources) == 1:
             raise

@@ -1,7 +1,8 @@
 """The frames of one array of a field file, as grids that VTK can draw."""
 
+import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pyvista
@@ -10,6 +11,7 @@ from dolfinx_tamed.errors import suggest, warn
 from dolfinx_tamed.io.fields import LEAST
 from dolfinx_tamed.plots.field_file import OpenFile, Unreadable
 from dolfinx_tamed.plots.reading.sampled import Box
+from dolfinx_tamed.reading.source import is_curved
 from dolfinx_tamed.plots.subdivision import Subdivision
 
 _MAX_FRAMES = 40
@@ -23,12 +25,18 @@ class Frame:
     Attributes:
         grid: Of straight cells, or else an image of samples that are NaN outside the mesh.
         cut: With samples in 3D, the finer image of the middle slice.
+        note: What a caption says if it is coarser than the mesh.
     """
 
     t: float
     dim: int
     grid: Any
     cut: Any = None
+    note: str = ""
+
+    @property
+    def is_curved(self) -> bool:
+        return is_curved(self.dim, np.ptp(np.reshape(self.grid.bounds, (3, 2)), axis=1))
 
 
 class Frames:
@@ -39,14 +47,8 @@ class Frames:
     """
 
     def __init__(self, file: OpenFile, name: str = "u") -> None:
-        if not file.arrays.get(name):
-            others = [other for other, times in file.arrays.items() if times]
-            remedy = suggest(name, others) if others else "Try again once the run has written one."
-            raise Unreadable(f"{file.path} holds no frame of {name}. {remedy}")
-        self._file, self._name, self._times = file, name, file.arrays[name]
-        self._least = LEAST.get(file.path.stem)
-        self.ranges = self._readable()
-        self.last = max(self.ranges)
+        self._file, self._least, self._is_polynomial = file, LEAST.get(file.path.stem), False
+        self._choose(name)
         self._mesh = mesh = file.ask("mesh")
         if not isinstance(mesh, Box):
             straight, curved = _CELLS[mesh.dim]
@@ -55,16 +57,26 @@ class Frames:
             kinds = np.full(len(cells), pyvista.CellType[kind], np.uint8)
             self._grid = pyvista.UnstructuredGrid(cells.ravel(), kinds, mesh.points)
             self._subdivide = Subdivision(self._grid)
-            if kind != straight:  # a polynomial may pass its values at the points
-                self.ranges = {k: _range(self[k].grid["u"]) for k in self.ranges}
+            self._is_polynomial = kind != straight
+        self._widen()
+
+    def of(self, name: str) -> Self:
+        """Those of another array, on the same mesh."""
+        other = copy.copy(self)
+        other._choose(name)
+        other._widen()
+        return other
 
     def __getitem__(self, number: int) -> Frame:
         t, values = self._times[number], self._file.ask("values", self._name, number)
         if isinstance(self._mesh, Box):
-            return Frame(t, len(self._mesh.axes), *(_image(self._mesh, u) for u in values))
+            image, *cut = (_image(self._mesh, u) for u in values)
+            note = f"Sampled at {' x '.join(map(str, image.dimensions))} points"
+            return Frame(t, len(self._mesh.axes), image, *(cut and [*cut, note]))
         grid = self._grid.copy(deep=False)
         grid["u"] = values[0]
-        return Frame(t, self._mesh.dim, self._subdivide(grid, self._least))
+        note = f"Sampled at {grid.n_points:,} of its points" * self._mesh.is_coarsened
+        return Frame(t, self._mesh.dim, self._subdivide(grid, self._least), note=note)
 
     def held_value(self) -> float | None:
         """A value that as many points of the last frame have as a boundary would."""
@@ -74,6 +86,21 @@ class Frames:
             values, counts = np.unique(self[self.last].grid["u"], return_counts=True)
             usual, count, size = values[counts.argmax()], counts.max(), counts.sum()
         return float(usual) if count > 2 * size ** (2 / 3) else None
+
+    def _choose(self, name: str) -> None:
+        file = self._file
+        if not file.arrays.get(name):
+            others = [other for other, times in file.arrays.items() if times]
+            remedy = suggest(name, others) if others else "Try again once the run has written one."
+            raise Unreadable(f"{file.path} holds no frame of {name}. {remedy}")
+        self._name, self._times = name, file.arrays[name]
+        self.ranges = self._readable()
+        self.last = max(self.ranges)
+
+    def _widen(self) -> None:
+        """A polynomial may pass its values at the points."""
+        if self._is_polynomial:
+            self.ranges = {k: _range(self[k].grid["u"]) for k in self.ranges}
 
     def _readable(self) -> dict[int, list[float]]:
         chosen = np.unique(np.linspace(0, len(self._times) - 1, _MAX_FRAMES).round().astype(int))

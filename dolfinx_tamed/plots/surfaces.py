@@ -63,6 +63,11 @@ def hull(grid: Any) -> Any:
     return image.contour([_INSIDE], "inside")
 
 
+def middle_slice(grid: Any) -> Any:
+    """Of cells about the origin. It just misses the points that lie in the middle."""
+    return grid.slice(normal="z", origin=(0, 0, 1e-7 * grid.bounds[5]))
+
+
 def flat_part(grid: Any) -> Any:
     """Of a flat image, the squares whose corners are all in the mesh."""
     if not isinstance(grid, pyvista.ImageData):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 type Array = NDArray[Any]
@@ -26,6 +27,14 @@ class Rows:
             if len(rows := self.read(start, stop)) != stop - start:
                 raise ValueError("an array is cut short")
             yield start, rows
+
+    def take(self, numbers: Array, size: int) -> Array:
+        """The values with these rising numbers, or NaN for one that is negative."""
+        values = np.full(len(numbers), np.nan)
+        for start, chunk in self.chunks(size):
+            part = slice(*np.searchsorted(numbers, [start, start + len(chunk)]))
+            values[part] = chunk[numbers[part] - start]
+        return values
 
     def whole(self) -> Array:
         return next(self.chunks(self.count))[1]
@@ -60,6 +69,12 @@ class Source:
             if cells.min() < 0 or cells.max() >= self.points.count:
                 raise ValueError("a cell names a point that is not there")
             yield cells
+
+
+def is_curved(dim: int, extent: Array) -> bool:
+    """Whether a mesh with these sides is a surface that no view along an axis does justice."""
+    least, middle, _ = np.sort(extent)
+    return dim == 2 and bool(least > 0.01 * middle)
 
 
 def rows_of(dataset: Any, first: int = 0, count: int | None = None) -> Rows:

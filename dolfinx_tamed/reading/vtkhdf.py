@@ -15,16 +15,18 @@ def read(path: Path) -> Source:
         raise ValueError("its cells are not all of one kind")
     # There may be room for more frames than were written, and the last may be incomplete.
     times = steps["Values"][: steps.attrs["NSteps"].item()].tolist()
+    # All at once, since a run may move their headers. They lie in the order of a system's fields.
+    arrays = dict(sorted(root["PointData"].items(), key=lambda item: item[1].id.get_offset() or 0))
     starts = {
         name: [
             int(k) for k in steps["PointDataOffsets"][name][: len(times)] if k + points <= len(u)
         ]
-        for name, u in root["PointData"].items()
+        for name, u in arrays.items()
     }
     return Source(
         DIMENSIONS[int(root["Types"][0])],
         rows_of(root["Points"], 0, points),
         Rows(cells, lambda a, b: connectivity[a * width : b * width].reshape(-1, width)),
         {name: times[: len(found)] for name, found in starts.items()},
-        lambda name, k: rows_of(root["PointData"][name], starts[name][k], points),
+        lambda name, k: rows_of(arrays[name], starts[name][k], points),
     )

@@ -23,11 +23,11 @@ class Sampled:
     """It reads the mesh once. The grids are the whole box, and in 3D also its middle slice."""
 
     def __init__(self, source: Source, chunk: int, samples: int) -> None:
-        self._chunk, self.box = chunk, _box(source, chunk)
+        self._chunk, self.box = chunk, box_of(source, chunk)
         extent = (self.box.high - self.box.low)[self.box.axes]
-        shapes = [_shape(extent, samples if source.dim == 3 else samples // 2)]
+        shapes = [shape_of(extent, samples if source.dim == 3 else samples // 2)]
         if source.dim == 3:
-            shapes.append((*_shape(extent[:2], samples // 3), 1))
+            shapes.append((*shape_of(extent[:2], samples // 3), 1))
         self._grids = [Samples(shape, chunk) for shape in shapes]
         self._locate(source)
         needed = np.zeros(0, int)
@@ -40,10 +40,7 @@ class Sampled:
 
     def __call__(self, frame: Rows) -> list[Array]:
         """The values on each grid, with NaN outside the mesh."""
-        values = np.full(len(self._needed), np.nan)
-        for start, chunk in frame.chunks(self._chunk):
-            part = slice(*np.searchsorted(self._needed, [start, start + len(chunk)]))
-            values[part] = chunk[self._needed[part] - start]
+        values = frame.take(self._needed, self._chunk)
         results = []
         for grid in self._grids:
             nearest = values[grid.nodes[0]]
@@ -53,7 +50,7 @@ class Sampled:
         return results
 
     def _locate(self, source: Source) -> None:
-        box, pieces = self.box, _pieces(source.dim, source.cells.read(0, 1).shape[1])
+        box, pieces = self.box, pieces_of(source.dim, source.cells.read(0, 1).shape[1])
         # A cell's points may be anywhere in the file, which may be compressed or in blocks. A flat
         # copy can be mapped, and the system then holds as much of it as there is room for.
         with tempfile.TemporaryFile(prefix="dolfinx-tamed-") as copy:
@@ -78,7 +75,7 @@ def degree_of(dim: int, width: int) -> int:
     raise ValueError(f"no simplex in {dim}D has {width} points")
 
 
-def _pieces(dim: int, width: int) -> Array:
+def pieces_of(dim: int, width: int) -> Array:
     """Straight simplices that fill a cell, and whose corners are its points."""
     if (degree := degree_of(dim, width)) == 1:
         return np.arange(width)[None]
@@ -95,7 +92,7 @@ def _pieces(dim: int, width: int) -> Array:
     return table.argmax(axis=1)[pieces]
 
 
-def _box(source: Source, chunk: int) -> Box:
+def box_of(source: Source, chunk: int) -> Box:
     low, high = np.full(3, np.inf), np.full(3, -np.inf)
     for _, x in source.points.chunks(chunk):
         x = np.pad(x, [(0, 0), (0, 3 - x.shape[1])])
@@ -106,7 +103,7 @@ def _box(source: Source, chunk: int) -> Box:
     return Box(low, high, axes)
 
 
-def _shape(extent: Array, samples: int) -> tuple[int, ...]:
+def shape_of(extent: Array, samples: int) -> tuple[int, ...]:
     """Evenly spaced, but closer across a thin mesh, which may be drawn stretched."""
     sides = np.maximum(extent / extent.max(), 0.2)
     return tuple(max(round(n), 2) for n in sides * (samples / sides.prod()) ** (1 / len(sides)))

@@ -5,7 +5,7 @@ import os
 import pickle
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
@@ -13,8 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_tamed.plots.reading.sampled import Box, Sampled, degree_of
-from dolfinx_tamed.reading.source import Array
+from dolfinx_tamed.plots.reading.coarsened import coarsened
+from dolfinx_tamed.plots.reading.sampled import Box, Sampled, box_of, degree_of
+from dolfinx_tamed.reading.source import Array, Rows, is_curved
 
 _READERS = {".vtkhdf": "vtkhdf", ".xdmf": "xdmf", ".bp": "vtx"}
 
@@ -26,7 +27,8 @@ class Limits:
     Attributes:
         whole: The most straight pieces of a mesh that is drawn as it is.
         chunk: The rows read at a time.
-        samples: The size of the grid that stands for a larger mesh.
+        samples: The size of the grid that stands for a larger mesh. A curved surface keeps a
+            quarter as many points.
     """
 
     whole: int = 600_000
@@ -39,6 +41,7 @@ class Mesh:
     dim: int
     points: Array
     cells: Array
+    is_coarsened: bool = False
 
 
 class Reader:
@@ -46,30 +49,38 @@ class Reader:
         """The times of each array, by its name."""
         self._source = import_module(f"dolfinx_tamed.reading.{_READERS[path.suffix]}").read(path)
         self._limits = limits
-        self._sampled: Sampled | None = None
-        self._kept: Array | slice = slice(None)
+        self._take: Callable[[Rows], list[Array]] | None = None
         return dict(self._source.times)
 
     def mesh(self) -> Mesh | Box:
-        """A small mesh itself, or the box in which a large one is sampled."""
+        """A small mesh itself. For a large one, a coarser surface or the box of its samples."""
         source, limits = self._source, self._limits
         degree = degree_of(source.dim, source.cells.read(0, 1).shape[1])
         if max(source.cells.count * degree**source.dim, source.points.count / 2) > limits.whole:
-            self._sampled = Sampled(source, limits.chunk, limits.samples)
-            return self._sampled.box
+            box = box_of(source, limits.chunk)
+            if not is_curved(source.dim, box.high - box.low):
+                self._take = Sampled(source, limits.chunk, limits.samples)
+                return box
+            numbers, x, cells = coarsened(source, box, limits.chunk, limits.samples // 4)
+            self._take = lambda frame: [frame.take(numbers, limits.chunk)]
+            return Mesh(source.dim, x, cells, is_coarsened=True)
+        kept: Array | slice = slice(None)
         x, cells = source.points.whole(), np.vstack(list(source.cell_chunks(limits.chunk)))
         if not (np.isfinite(x).all() and np.ptp(x, axis=0).any()):
             raise ValueError("its points are not those of a mesh")
         if source.ids:  # or each rank's part would get an outline
-            _, self._kept, merged = np.unique(source.ids.whole().ravel(), True, True)
-            x, cells = x[self._kept], merged[cells]
+            _, kept, merged = np.unique(source.ids.whole().ravel(), True, True)
+            x, cells = x[kept], merged[cells]
             cells = cells[np.unique(np.sort(cells), axis=0, return_index=True)[1]]
+        self._take = lambda frame: [frame.whole()[kept]]
         return Mesh(source.dim, np.pad(x, [(0, 0), (0, 3 - x.shape[1])]), cells)
 
     def values(self, name: str, number: int) -> list[Array]:
         """On what `mesh` gave."""
-        frame = self._source.frame(name, number)
-        return self._sampled(frame) if self._sampled else [frame.whole()[self._kept]]
+        if self._take is None:  # this reader follows one that stopped
+            self.mesh()
+        assert self._take
+        return self._take(self._source.frame(name, number))
 
     def range(self, name: str, number: int) -> list[float]:
         """The least and greatest of all the frame's finite values, if it has any."""
