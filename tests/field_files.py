@@ -1,6 +1,9 @@
 """Small field series with exact values, and readers of them that are not ours."""
 
+import atexit
+import functools
 import json
+import subprocess
 import sys
 from importlib.util import find_spec
 
@@ -11,26 +14,23 @@ import pytest
 from dolfinx import fem
 
 from dolfinx_tamed.io.fields import FieldFile
-from support import SELF, box, run
+from support import ENV, SELF, box
 
 VTX = pytest.mark.skipif(not (find_spec("adios2")), reason="no ADIOS2")
 SUFFIXES = [".vtkhdf", ".xdmf", pytest.param(".bp", marks=VTX)]
 NAMES = ("φ", "η1")
 MESHIO = """
-import json, sys, meshio
-found, names = [], sys.argv[1].split()
-for path in sys.argv[2:]:
+import meshio
+def read(path, names):
     with meshio.xdmf.TimeSeriesReader(path) as reader:
         x = reader.read_points_cells()[0].tolist()
         steps = [reader.read_data(k) for k in range(reader.num_steps)]
-        frames = [[s[1][name].ravel().tolist() for name in names] for s in steps]
-        found.append([x, [s[0] for s in steps], frames])
-print(json.dumps(found))
+    frames = [[s[1][name].ravel().tolist() for name in names] for s in steps]
+    return x, [s[0] for s in steps], frames
 """
 ADIOS2 = """
-import json, sys, adios2
-found, names = [], sys.argv[1].split()
-for path in sys.argv[2:]:
+import adios2
+def read(path, names):
     times, frames = [], []
     with adios2.Stream(path, "r") as stream:
         for _ in stream.steps():
@@ -38,8 +38,12 @@ for path in sys.argv[2:]:
                 x = stream.read("geometry").tolist()
             times.append(stream.read("step").item())
             frames.append([stream.read(name).ravel().tolist() for name in names])
-    found.append([x, times, frames])
-print(json.dumps(found))
+    return x, times, frames
+"""
+SERVE = """
+import json, sys
+for line in sys.stdin:
+    print(json.dumps(read(*json.loads(line))), flush=True)
 """
 CONTENTS = """
 import json, sys, adios2, numpy as np
@@ -61,12 +65,19 @@ def exact(x, t):
     return (1 + t) * x[0] - 3 * x[1] + t
 
 
+def space(comm, degree, cells):
+    return fem.functionspace(box(cells, cells, comm=comm), ("Lagrange", degree))
+
+
+serial_space = functools.cache(functools.partial(space, SELF))
+
+
 def series(path, comm=SELF, degree=1, cells=3, names=None):
     """A file, and a function that adds the exact frames at some times to it.
 
     With names, each field is 10 ahead in time of the one before.
     """
-    V = fem.functionspace(box(cells, cells, comm=comm), ("Lagrange", degree))
+    V = serial_space(degree, cells) if comm is SELF else space(comm, degree, cells)
     fields = {name: fem.Function(V, name=name) for name in names or "u"}
     file = FieldFile(path, fields if names else fields["u"])
 
@@ -83,10 +94,25 @@ def read(*paths, names=None):
     """The points, times and frames [time, name, point] of each file, by others' readers."""
     # h5py and adios2 bring their own copies of libraries that DOLFINx has loaded.
     if code := {".xdmf": MESHIO, ".bp": ADIOS2}.get(paths[0].suffix):
-        done = run([sys.executable, "-c", code, " ".join(names or "u"), *paths])
-        assert done.returncode == 0, done.stderr
-        return json.loads(done.stdout)
+        return [ask(code, str(path), list(names or "u")) for path in paths]
     return [read_vtk(path, names or "u") for path in paths]
+
+
+@functools.cache
+def reader(code):
+    """One process serves all tests, since its imports take far longer than reading."""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    child = subprocess.Popen([sys.executable, "-c", code + SERVE], env=ENV, **pipes)
+    atexit.register(child.communicate)
+    return child
+
+
+def ask(code, *request):
+    print(json.dumps(request), file=reader(code).stdin, flush=True)
+    if not (answer := reader(code).stdout.readline()):
+        reader.cache_clear()
+        pytest.fail(f"the reader stopped at {request}")
+    return json.loads(answer)
 
 
 def read_vtk(path, names):

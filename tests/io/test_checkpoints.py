@@ -24,14 +24,16 @@ WORLD = MPI.COMM_WORLD
 pytestmark = pytest.mark.filterwarnings("ignore:The chains have not", "ignore:The average of")
 
 
-def problem_on(comm, cells=(5, 4)):
-    equation, noise = tamed.Equation("u - u**3", "1 + u/2"), tamed.QWiener([2, 2], "10 / lam")
+def problem_on(comm, cells=(5, 4), f="-u"):
+    equation, noise = tamed.Equation(f, "1 + u/2"), tamed.QWiener([2, 2], "10 / lam")
     return tamed.Problem(box(*cells, comm=comm), equation, noise, "rand()")
 
 
 def solve(problem, steps, folder=None):
     store = folder and tamed.Checkpoints(folder, resume=(folder / "checkpoint").exists())
-    return tamed.solve(problem, tamed.TamedEuler(0.01), 0.01 * steps, checkpoints=store)
+    # Files are the subject, and most of a short run is spent on the taming and the energy.
+    scheme = tamed.TamedEuler(0.01, taming="none", assembly="lumped")
+    return tamed.solve(problem, scheme, 0.01 * steps, observables={"a": "l2"}, checkpoints=store)
 
 
 def files_of(folder):
@@ -53,7 +55,7 @@ def test_a_study_goes_from_one_layout_of_ranks_to_another(name, folder, monkeypa
 
     def study(group, **options):
         paths = {"solve": [], "ensemble": [5], "ergodic": [3]}[name]
-        scheme, problem = tamed.TamedStrang(0.01), problem_on(group)
+        scheme, problem = tamed.TamedStrang(0.01), problem_on(group, f="u - u**3")
         t_end = {"solve": 0.08, "ensemble": 0.05, "ergodic": 0.16}[name]
         return getattr(tamed, name)(problem, scheme, t_end, *paths, **options)
 
@@ -176,7 +178,7 @@ def test_a_newer_format_is_refused(tmp_path):
         solve(problem_on(SELF), 1, tmp_path)
 
 
-def test_a_kill_at_any_stage_of_a_save_loses_nothing(tmp_path):
+def test_a_kill_at_any_stage_of_a_save_loses_nothing(tmp_path, monkeypatch):
     """A kill leaves the files as they are, so they are noted after each call that may write."""
     problem, out, stages = problem_on(SELF), tmp_path / "out", []
     for steps in (1, 2):
@@ -187,11 +189,16 @@ def test_a_kill_at_any_stage_of_a_save_loses_nothing(tmp_path):
         if event == "c_return" and function.__name__ in writes and files_of(out) not in stages:
             stages.append(files_of(out))
 
-    sys.setprofile(note)
-    try:
+    def watched(*arguments, save=tamed.Checkpoints.save):
+        sys.setprofile(note)
+        try:
+            save(*arguments)
+        finally:
+            sys.setprofile(None)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(tamed.Checkpoints, "save", watched)
         last = solve(problem, 3, out)
-    finally:
-        sys.setprofile(None)
     assert any("run.npz" not in files for files in stages)
     assert max(map(len, stages)) == 6  # both checkpoints, new data and a draft
     for k, files in enumerate(stages):

@@ -75,6 +75,7 @@ class Killed(BaseException):
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_a_kill_at_any_write_loses_no_finished_frame(tmp_path, suffix, names, monkeypatch):
     """A resume drops a frame and moves two, and then the table of frames outgrows its room."""
+    monkeypatch.setattr(os, "fsync", lambda _: None)  # only a loss of power needs it
     for layout in Layout.__subclasses__():
         monkeypatch.setattr(layout, "rows", 4)
     series(tmp_path / "start" / f"u{suffix}", names=names)[1](0, 0.5, 1, 2)

@@ -5,12 +5,14 @@ from PIL import Image
 
 import dolfinx_tamed as tamed
 from dolfinx_tamed.io.fields import FieldFile
+from dolfinx_tamed.plots import subdivision
 from dolfinx_tamed.plots.field_file import OpenFile
-from dolfinx_tamed.plots.fields import draw_field
+from dolfinx_tamed.plots.fields import draw_frame
 from dolfinx_tamed.plots.frames import Frames
 from dolfinx_tamed.plots.reading.sampled import Sampled
 from dolfinx_tamed.plots.reading.server import Limits
 from dolfinx_tamed.reading.source import Source, rows_of
+from dolfinx_tamed.plots.scene import Style
 from support import box
 
 
@@ -28,22 +30,36 @@ def write(path, domain, degree=1, values=plane, times=(0, 0.5, 1)):
     return path
 
 
+@pytest.fixture(scope="module")
+def opened(tmp_path_factory):
+    """Opens files in one reader, whose start takes longer than most tests."""
+    with OpenFile(write(tmp_path_factory.mktemp("first") / "u.vtkhdf", box(1))) as file:
+
+        def opened(path, limits=None):
+            file.path, file.arrays = path, file.ask("open", path, limits or Limits())
+            return file
+
+        yield opened
+
+
 @pytest.mark.parametrize(
     ("suffix", "dim", "degree"),
     [("vtkhdf", 3, 3), ("vtkhdf", 1, 3), ("xdmf", 3, 2), ("xdmf", 2, 3), ("bp", 2, 2)],
 )
-def test_every_frame_is_read_whole_or_sampled(tmp_path, suffix, dim, degree):
+def test_every_frame_is_read_whole_or_sampled(tmp_path, opened, monkeypatch, suffix, dim, degree):
+    monkeypatch.setitem(subdivision._PIECES, dim, (*subdivision._PIECES[dim][:2], 6))
     if suffix == "bp":
         pytest.importorskip("adios2")
     path = write(tmp_path / f"u.{suffix}", box(*[2] * dim), degree)
     for limits in (Limits(), Limits(whole=0, chunk=7, samples=300)):
-        with OpenFile(path, limits) as file:
-            assert file.arrays == {"u": [0, 0.5, 1]}
-            frames = Frames(file)
-            for k, t in enumerate((0, 0.5, 1)):
-                for grid in (g for g in (frames[k].grid, frames[k].cut) if g is not None):
-                    np.testing.assert_allclose(grid["u"], 300 + t * plane(grid.points.T), 0, 1e-5)
-            assert frames.ranges[2] == pytest.approx([300 - 2 * (dim > 1), 301 + 3 * (dim > 2)])
+        file = opened(path, limits)
+        assert file.arrays == {"u": [0, 0.5, 1]}
+        frames = Frames(file)
+        for k, t in enumerate((0, 0.5, 1)):
+            frame = frames[k]
+            for grid in (g for g in (frame.grid, frame.cut) if g is not None):
+                np.testing.assert_allclose(grid["u"], 300 + t * plane(grid.points.T), 0, 1e-5)
+        assert frames.ranges[2] == pytest.approx([300 - 2 * (dim > 1), 301 + 3 * (dim > 2)])
 
 
 def test_a_graded_mesh_with_a_notch_is_sampled_without_holes_in_chunks_of_any_size():
@@ -66,28 +82,27 @@ def test_a_graded_mesh_with_a_notch_is_sampled_without_holes_in_chunks_of_any_si
 
 
 @pytest.mark.parametrize("dim", [2, 3])
-def test_a_sampled_picture_looks_like_the_whole_one(tmp_path, dim):
+def test_a_sampled_picture_looks_like_the_whole_one(tmp_path, opened, dim):
     def waves(x):
         return np.cos(4 * x[:dim] - 0.3).prod(axis=0)
 
     path, pictures = write(tmp_path / "u.vtkhdf", box(*[10] * dim), 1, waves, [1]), []
     for limits in (Limits(), Limits(whole=0, samples=50_000)):
-        with OpenFile(path, limits) as file:
-            draw_field(Frames(file), tmp_path / "u.png", "u")
-        with Image.open(tmp_path / "u.png") as image:
-            pictures.append(np.array(image, float))
+        frames = Frames(opened(path, limits))
+        style = Style.of("u", [frames.ranges[0]], frames.held_value(), 0.5)
+        pictures.append(np.array(draw_frame(frames[0], style), float))
     assert np.mean(abs(pictures[0] - pictures[1]) > 40) < 0.02
 
 
-def test_the_range_is_that_of_all_points_and_arrays_go_by_name(tmp_path):
+def test_the_range_is_that_of_all_points_and_arrays_go_by_name(tmp_path, opened):
     def spike(x):
         return 7.0 * (abs(x[0] - 0.37) < 1e-3)
 
-    with OpenFile(write(tmp_path / "u.vtkhdf", box(100), 1, spike), Limits(0, 9, 8)) as file:
-        frames = Frames(file, "u")
-        assert (frames[2].grid["u"].max(), frames.ranges[2]) == (300, [300, 307])
-        with pytest.raises(tamed.InputError, match=r"no frame of v\. Choose from u"):
-            Frames(file, "v")
+    file = opened(write(tmp_path / "u.vtkhdf", box(100), 1, spike), Limits(0, 9, 8))
+    frames = Frames(file, "u")
+    assert (frames[2].grid["u"].max(), frames.ranges[2]) == (300, [300, 307])
+    with pytest.raises(tamed.InputError, match=r"no frame of v\. Choose from u"):
+        Frames(file, "v")
 
 
 def test_a_frame_that_is_missing_is_left_out(tmp_path):
@@ -128,7 +143,7 @@ def test_frames_before_one_that_ends_the_reader_are_kept(tmp_path, monkeypatch):
         assert frames[frames.last].grid["u"].max() == 300.5
 
 
-def test_named_hyperslabs_are_frames(tmp_path):
+def test_named_hyperslabs_are_frames(tmp_path, opened):
     path = write(tmp_path / "u.xdmf", box(4), times=[0])
     write(tmp_path / "long.xdmf", box(9), times=[1])
     slab = """<Attribute Name="v" Center="Node"><DataItem ItemType="HyperSlab" Dimensions="5 1">
@@ -136,6 +151,7 @@ def test_named_hyperslabs_are_frames(tmp_path):
         <DataItem Dimensions="10 1" Format="HDF">long.h5:/Function/u/1</DataItem>
     </DataItem></Attribute>"""
     path.write_text(path.read_text().replace("</Attribute>", f"</Attribute>{slab}"))
-    with OpenFile(path) as file, OpenFile(tmp_path / "long.xdmf") as long:
-        assert file.arrays == {"u": [0], "v": [0]}
-        np.testing.assert_equal(Frames(file, "v")[0].grid["u"], Frames(long)[0].grid["u"][3:8])
+    long = Frames(opened(tmp_path / "long.xdmf"))[0].grid["u"]
+    file = opened(path)
+    assert file.arrays == {"u": [0], "v": [0]}
+    np.testing.assert_equal(Frames(file, "v")[0].grid["u"], long[3:8])
