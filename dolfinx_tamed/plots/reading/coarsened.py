@@ -5,7 +5,7 @@ its corners are in three boxes.
 """
 
 import tempfile
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -20,7 +20,8 @@ def coarsened(source: Source, box: Box, chunk: int, most: int) -> tuple[Array, A
         while (found := _cluster(source, box, int(boxes), chunk, most, file)) is None:
             boxes *= 0.6
         keys, numbers, x = found
-        pieces, triangles = pieces_of(2, source.cells.read(0, 1).shape[1]), [np.zeros(0, int)]
+        pieces = pieces_of(2, source.cells.read(0, 1).shape[1])
+        triangles: list[Any] = [np.zeros(0, int)]  # each as one number
         order, shape = np.argsort(numbers), (len(keys),) * 3
         place = np.argsort(order)
         for cells in source.cell_chunks(max(chunk // len(pieces), 1)):
