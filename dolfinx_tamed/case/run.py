@@ -21,6 +21,7 @@ from dolfinx_tamed.io.checkpoints import Checkpoints
 from dolfinx_tamed.io.fields import SUFFIXES, FieldWriter
 from dolfinx_tamed.io.folder import CHECKPOINTS, clear, require_usable
 from dolfinx_tamed.io.results import write_result
+from dolfinx_tamed.io.vtx import require_free
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import choice, positive, whole
@@ -165,6 +166,8 @@ def _check_settings(command: str, case: Case) -> str | None:
         )
     for name, value in case.output.model_dump(exclude={"format"}, exclude_none=True).items():
         positive(value, f"output.{name}")
+    if case.output.format == "vtx":
+        require_free(case.fields or ())
     return SUFFIXES.get(choice(case.output.format, "output.format", [*SUFFIXES, "none"]))
 
 

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.space.grouped import GroupedMesh
+from dolfinx_tamed.space.regions import Regions, cell_numbers
 
 MAX_GATHERED_CELLS = 300_000  # every rank keeps a copy, of up to 20 MB in P1
 
@@ -39,6 +40,7 @@ class Packed:
     points: NDArray[np.float64]
     values: NDArray[np.float64]
     degree: int = 1
+    regions: Regions | None = None
 
 
 def is_field(value: Any) -> bool:
@@ -102,15 +104,16 @@ def _unpack(packed: Packed | str, name: str, field: str) -> fem.Function:
             f"{name} was left out when this result was pickled: its mesh was split over ranks, and "
             f"{packed}. Write fields with save or a FieldWriter."
         )
-    key = hashlib.sha256(packed.points.tobytes() + packed.cells.tobytes()).hexdigest()
-    if (space := _SPACES.get(key := f"{key} {list(packed.groups)} {packed.degree}")) is None:
+    regions = packed.regions or Regions()
+    arrays = packed.points, packed.cells, regions.labels, *regions.members.values()
+    key = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+    if (space := _SPACES.get(key := f"{key} {[*packed.groups, *regions]} {packed.degree}")) is None:
         cell, degree, variant = packed.element
         shape, kind = packed.points.shape[1:], basix.LagrangeVariant(variant)
         element = basix.ufl.element("Lagrange", cell, degree, lagrange_variant=kind, shape=shape)
         domain = mesh.create_mesh(MPI.COMM_SELF, packed.cells, element, packed.points)
-        space = _SPACES[key] = fem.functionspace(
-            GroupedMesh(domain, packed.groups), ("Lagrange", packed.degree)
-        )
+        domain = GroupedMesh(domain, packed.groups, regions.taken(cell_numbers(domain)))
+        space = _SPACES[key] = fem.functionspace(domain, ("Lagrange", packed.degree))
     u = fem.Function(space, name=field)
     places, dofs = _places(u)
     u.x.array[dofs] = packed.values[places]
@@ -141,16 +144,19 @@ def _piece(u: fem.Function) -> tuple[Any, ...]:
     shape, owned = domain.geometry, domain.topology.index_map(domain.topology.dim).size_local
     numbers = np.array(shape.input_global_indices)
     cells = np.array(domain.topology.original_cell_index[:owned]), numbers[shape.dofmaps[0][:owned]]
-    return *cells, numbers, shape.x[:, : shape.dim], getattr(domain, "groups", {})
+    labels = getattr(domain, "regions", Regions()).labels
+    return *cells, numbers, shape.x[:, : shape.dim], labels, getattr(domain, "groups", {})
 
 
 def _join(u: fem.Function, pieces: list[tuple[Any, ...]], values: NDArray[np.float64]) -> Packed:
     *arrays, parts = zip(*pieces, strict=True)
-    order, cells, numbers, x = map(np.concatenate, arrays)
+    order, cells, numbers, x, labels = map(np.concatenate, arrays)
     points = np.zeros((numbers.max() + 1, x.shape[1]))
     points[numbers] = x
     domain = u.function_space.mesh
     cmap = domain.geometry.cmaps[0]
     element = domain.topology.cell_name(), cmap.degree, int(cmap.variant)
     groups = {k: np.unique(np.vstack([part[k] for part in parts]), axis=0) for k in parts[0]}
-    return Packed(element, groups, cells[np.argsort(order)], points, values, _degree(u))
+    order, members = np.argsort(order), getattr(domain, "regions", Regions()).members
+    regions = Regions(labels, members).taken(order)
+    return Packed(element, groups, cells[order], points, values, _degree(u), regions)

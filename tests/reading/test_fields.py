@@ -177,3 +177,14 @@ def test_the_starts_of_chains(tmp_path):
     np.save(tmp_path / "b", [2, 2.1])
     with pytest.raises(tamed.InputError, match=r"ergodic\.starts"):
         tamed.run_case("ergodic", case, tmp_path / "out", settings, resume=True)
+
+
+def test_a_system_goes_on_from_its_earlier_run(tmp_path):
+    fields = {"v": tamed.Field("-w", 0, initial="x"), "w": tamed.Field("v", 0, initial="cos(x)")}
+    problem, scheme = tamed.Problem(box(4), tamed.System(fields)), tamed.TamedEuler(0.01)
+    whole = tamed.solve(problem, scheme, 0.04)
+    writer = tamed.FieldWriter(tmp_path / "u.vtkhdf")
+    tamed.save(tamed.solve(problem, scheme, 0.02, observers=[writer]), tmp_path)
+    problem.initial = {"file": tmp_path}
+    for name, u in tamed.solve(problem, scheme, 0.02).u.items():
+        np.testing.assert_allclose(u.x.array, whole.u[name].x.array, atol=1e-15)
