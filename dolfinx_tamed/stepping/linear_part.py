@@ -39,6 +39,8 @@ class LinearPart:
         quadrature: The rule at whose points a `Solve` takes its formula, or None for the nodes.
         box: The grid of the spectral assembly, or None for the others.
         is_grounded: Whether some Dirichlet value is always 0, and so the baseline too.
+        kappa_range: The least and the greatest eigenvalue of κ over the mesh.
+        is_simple: Whether κ is one number, and the boundary has no flux and no transfer.
     """
 
     def __init__(self, problem: Problem, number: int, scheme: Scheme) -> None:
@@ -46,6 +48,7 @@ class LinearPart:
         self.scheme, self.dt, self.state = scheme, scheme.dt, s.states(len(problem.fields))[number]
         self.nodes, self.matrices, self.comm = field.nodes, field.matrices, field.comm
         self.order = None if self.nodes is problem.nodes else problem.nodes.of_dof[self.nodes.dof]
+        self.kappa_range, self.is_simple = (float(field.equation.kappa),) * 2, True
         self.box = box_of(field) if scheme.spectral else None
         self.nodal_fields = self.nodes.x
         self.quadrature: Quadrature | None = None
