@@ -1,7 +1,7 @@
 """Parse an expression into a SymPy tree through a whitelist. Nothing is ever evaluated as code.
 
 Parameters are replaced by their values and constants are folded in floating point, so no name
-that a user chose reaches the tree.
+that a user chose reaches the tree. A region's does, but such a tree never becomes C.
 """
 
 import functools
@@ -181,6 +181,14 @@ FUNCTIONS: dict[str, Call] = {
 }
 
 OVER_THE_DOMAIN = {"mean": _fixed(1, s.mean), "integral": _fixed(1, s.integral)}
+IN_REGIONS = {"region": _fixed(1, lambda inside: inside)}
+_REGION = "region:"  # no other symbol has a colon
+
+
+def regions_in(tree: Tree) -> dict[sympy.Symbol, str]:
+    """The symbols that are 1 in a region and 0 outside it, with the regions' names."""
+    symbols = sorted((k for k in tree.free_symbols if k.name.startswith(_REGION)), key=str)
+    return {symbol: symbol.name.removeprefix(_REGION) for symbol in symbols}
 
 
 class _Parser:
@@ -289,7 +297,7 @@ class _Parser:
         if token.text in self.calls and self.take("("):
             return self.call(token.text)
         if token.text == "x" and self.take("["):
-            index = [token.text for token in self.tokens[self.position : self.position + 2]]
+            index = [k.text for k in self.tokens[self.position :][:2] if k.kind != "text"]
             if index not in (["0", "]"], ["1", "]"], ["2", "]"]):
                 raise Unreadable("the coordinates are x[0], x[1] and x[2], or x, y and z.")
             self.position += 2
@@ -297,13 +305,23 @@ class _Parser:
         return self.name(token.text)
 
     def call(self, name: str) -> Tree:
-        arguments = [] if self.next.text == ")" else [self.either()]
+        first = self.region if name in IN_REGIONS else self.either
+        arguments = [] if self.next == ("operator", ")") else [first()]
         while self.take(","):
             arguments.append(self.either())
         try:
             return self.calls[name](self.closed(arguments))
         except Unreadable as reason:
             raise Unreadable(f"in {name}(): {reason}{self.decimal_comma()}") from None
+
+    def region(self) -> Tree:
+        kind, name = self.next
+        if kind != "text" and not (kind == "number" and name.isdigit()):
+            raise Unreadable(
+                'give a name in quotes or a number, as in region("core") or region(3).'
+            )
+        self.position += 1
+        return sympy.Symbol(_REGION + (name if kind == "text" else name.lstrip("0") or "0"))
 
     def closed[T](self, inside: T) -> T:
         if not self.take(")"):
@@ -339,6 +357,8 @@ class _Parser:
         before, token = self.tokens[self.position - 1], self.next
         if token.kind == "end":
             return Unreadable("it ends too early. Look for a missing ) or a last operator.")
+        if token.kind == "text":
+            return Unreadable('only region("name") takes quotes. Remove them.')
         if token.text == ",":
             return Unreadable(f"a comma stands outside a function.{self.decimal_comma()}")
         if token.kind != "operator" or token.text == "(":

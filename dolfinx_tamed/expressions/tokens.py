@@ -10,7 +10,7 @@ class Unreadable(Exception):
 
 
 class Token(NamedTuple):
-    kind: str  # "number", "name", "operator" or "end"
+    kind: str  # "number", "name", "operator", "text" or "end"
     text: str
 
 
@@ -19,6 +19,7 @@ _PASTED |= {"^": "**", "≤": "<=", "≥": ">=", "\u200b": "", "\ufeff": ""}
 _SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _DIGITS = r"[0-9]+(?:_[0-9]+)*"
 _NAME = r"[^\W\d]\w*"
+_QUOTED = re.compile(r"""("[^"]*"|'[^']*'|[“„][^“”]*[“”]|‘[^’]*’)""")
 _TOKEN = re.compile(
     rf"\s*(?:(?P<number>(?:{_DIGITS}(?:\.(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?)"
     rf"|(?:(?:np|numpy|math|ufl|sympy|sp)\.)?(?P<name>{_NAME})"
@@ -36,7 +37,14 @@ def is_name(text: str) -> bool:
 
 
 def tokenise(text: str) -> list[Token]:
-    """The tokens of an expression, closed by one of kind "end"."""
+    """The tokens of an expression, closed by one of kind "end". Quoted text stays as it is."""
+    tokens = []
+    for k, piece in enumerate(_QUOTED.split(text)):
+        tokens += [Token("text", piece[1:-1])] if k % 2 else _unquoted(piece)
+    return [*tokens, Token("end", "")]
+
+
+def _unquoted(text: str) -> list[Token]:
     text = re.sub("[⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", lambda m: f"**{m[0].translate(_SUPERSCRIPTS)} ", text)
     text = text.translate(str.maketrans(_PASTED)).strip()
     tokens, position = [], 0
@@ -51,4 +59,4 @@ def tokenise(text: str) -> list[Token]:
         kind = str(match.lastgroup)
         tokens.append(Token(kind, normal_name(match[kind])))
         position = match.end()
-    return [*tokens, Token("end", "")]
+    return tokens

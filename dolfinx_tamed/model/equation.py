@@ -1,4 +1,4 @@
-"""The equation dX = (κ ΔX + f(X) + source) dt + g(X) dW."""
+"""The equation dX = (∇·κ∇X + f(X) + source) dt + g(X) dW."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
@@ -10,12 +10,15 @@ from dolfinx_tamed.expressions.parser import MAX_POWER, OVER_THE_DOMAIN
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.bounds import confine_callables, read_bounds
 from dolfinx_tamed.model.inputs.settings import (
+    contents,
+    held_by,
     is_unedited,
     read_parameters,
     read_positive,
     source_of,
 )
 from dolfinx_tamed.model.inputs.ufl_data import constants_in, is_ufl
+from dolfinx_tamed.model.kappa import Material, read_kappa
 from dolfinx_tamed.model.values import choice, function_tree, settle
 
 type Coefficient = str | float | Callable[..., Any]
@@ -40,7 +43,9 @@ class Equation:
             `integral()` over the domain. Or a callable `f(u)`, `f(u, x)` or `f(u, x, t)`.
         g: The noise's amplitude (not its variance), given like `f`.
         parameters: Named numbers for every expression of the problem.
-        kappa: The diffusion coefficient.
+        kappa: The diffusion coefficient: a number, an expression in x, y, z and `region("name")`,
+            a callable of x, or an object of DOLFINx or UFL. Or a symmetric matrix of those, as
+            rows. It is taken at the midpoint of each cell.
         q: f grows like |u|^(q+1). By default it is found from f.
         source: Added to f, untamed: an expression in x, y, z, t, or a callable `source(x, t)`.
         calculus: "ito" or "stratonovich".
@@ -50,7 +55,7 @@ class Equation:
     f: Coefficient
     g: Coefficient = ONE
     parameters: Mapping[str, float] = field(default_factory=dict)
-    kappa: float = 1.0
+    kappa: Any = 1.0
     q: float | None = None
     source: Coefficient = 0
     calculus: str = "ito"
@@ -59,6 +64,7 @@ class Equation:
     f_tree: Tree = field(init=False, repr=False, compare=False)
     g_tree: Tree = field(init=False, repr=False, compare=False)
     source_tree: Tree = field(init=False, repr=False, compare=False)
+    material: Material | None = field(init=False, repr=False, compare=False)
     _constants: list[Any] = field(init=False, repr=False, compare=False)
     _read: tuple[dict[str, float], list[bytes]] = field(init=False, repr=False, compare=False)
 
@@ -75,10 +81,12 @@ class Equation:
             arguments, calls = {**unknowns, "x": s.x, "t": s.t}, OVER_THE_DOMAIN if unknowns else {}
             return function_tree(given, f"equation.{name}", arguments, known, not unknowns, calls)
 
+        kappa, material = read_kappa(self.kappa, known, self.unknowns)
         settle(
             self,
             parameters=known,
-            kappa=read_positive(self.kappa, "equation.kappa", known, or_zero=True),
+            kappa=kappa,
+            material=material,
             q=q,
             bounds=read_bounds(self.bounds, known),
             calculus=choice(self.calculus, "equation.calculus", ["ito", "stratonovich"]),
@@ -88,12 +96,13 @@ class Equation:
         )
         confine_callables(self, {k: self.bounds for k, v in self.unknowns.items() if v == s.u})
         given = [self.f, self.g, self.kappa, self.q, *(self.bounds or ()), *known.values()]
-        held = map(source_of, given)
-        settle(self, _constants=[constant for value in held for constant in constants_in(value)])
+        constants = [constant for value in given for constant in constants_in(source_of(value))]
+        in_matrix = held_by(value for value, _ in material.entries.values()) if material else []
+        settle(self, _constants=constants + in_matrix)
         settle(self, _read=(dict(known), self._read_constants()))
 
     def refresh(self) -> object:
-        """Follow edits to `parameters`, and the `fem.Constant`s that the trees hold as numbers.
+        """Follow edits to `parameters`, the Constants that the trees hold, and κ's Functions.
 
         Returns an object that stays the same for as long as the trees do.
         """
@@ -106,7 +115,7 @@ class Equation:
         return self._read
 
     def _read_constants(self) -> list[bytes]:
-        return [constant.value.tobytes() for constant in self._constants]
+        return contents(self._constants)
 
     def __getstate__(self) -> dict[str, Any]:
         """The trees cannot be pickled, so they are made again."""
@@ -139,7 +148,7 @@ def allen_cahn(
     g: Coefficient = ONE,
     *,
     parameters: Mapping[str, float] | None = None,
-    kappa: float = 1.0,
+    kappa: Any = 1.0,
     source: Coefficient = 0,
     calculus: str = "ito",
 ) -> Equation:

@@ -56,12 +56,15 @@ def _of_field(
     entries |= (
         {"equation.bounds": list(map(repr, map(float, ends)))} if (ends := equation.bounds) else {}
     )
+    entries |= {"equation.kappa": _plain(equation.kappa)} if equation.material else {}
     for name in ("f", "g", "source"):
         tree = getattr(equation, f"{name}_tree")
         entries[f"equation.{name}"] = function(problem, getattr(equation, name), tree)
     entries["equation.initial"] = function(problem, problem.start.value, problem.start.tree)
     parts = problem.conditions.parts
     entries |= {f"boundary.{name}": _condition(problem, tree) for name, tree in parts.items()}
+    for key, (_, tree) in problem.conditions.flux_data.items():
+        entries[key] = _condition(problem, tree)
     entries |= {"boundary.periodic": list(problem.conditions.periodic), "boundary": list(parts)}
     entries["mesh's Dirichlet nodes"] = Digest.of(
         nodes, lambda: np.r_[np.full(nodes.free, -1), nodes.part]

@@ -22,6 +22,7 @@ from dolfinx_tamed.model.values import as_list, callables_in
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.sampling.checksums import Digest
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.linear_part import LinearPart
 
 DETAIL = "detail: "
 TAMING = f"{DETAIL}taming"
@@ -76,6 +77,7 @@ def of_problem(
     keys += [key for key in problem.data if key.startswith(starts + exact)]
     for key in keys:
         entries |= _of_datum(problem, key, *problem.data[key], step.dt)
+    entries |= _of_diffusion(next(part for part in step.parts if part.field is problem))
     if noise is not None:
         for name in ("spectrum", "covariance", "basis"):
             given = as_list(getattr(problem.noise, name))
@@ -110,6 +112,20 @@ def _of_mesh(problem: Problem) -> dict[str, Any]:
     points = Digest.of(problem.nodes, lambda: 1 + ((problem.nodes.x.T - corner) / lengths).T)
     box = [{"extent": [low, high, 0.0, 1.0]} for low, high in geometry.box.T.tolist()]
     return {"mesh's box": box, "mesh's points": points}
+
+
+def _of_diffusion(part: LinearPart) -> dict[str, Any]:
+    """Where the regions and the groups lie, which the text of κ or of a flux does not tell."""
+    problem, entries = part.field, {}
+    if part.diffusion and problem.equation.material:
+        diagonal = part.diffusion.stiffness.diagonal() / part.matrices.stiffness.diagonal()
+        # On a scale that shows a change among poor conductors too.
+        shares = abs(diagonal / (part.kappa_range[1] or 1)) ** 0.125
+        entries["equation.kappa's cells"] = _summary(problem, np.where(shares > 0.02, shares, 0))
+    for face in part.fluxes.faces if part.fluxes else ():
+        areas = problem.nodes.sum_ghosts(face.rule.interpolation.T @ face.rule.weights)
+        entries[f"{face.key}'s facets"] = _summary(problem, areas)
+    return entries
 
 
 def _of_datum(problem: Problem, key: str, given: Any, tree: Tree, dt: float) -> dict[str, Any]:

@@ -24,6 +24,7 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.energy import local_drift, potential
 from dolfinx_tamed.sampling.identity_details import of_observable
 from dolfinx_tamed.space.points import point_weights
+from dolfinx_tamed.stepping.diffusion import is_simple
 from dolfinx_tamed.stepping.interface import Probe
 
 type Wanted = Mapping[str, str | Callable[[fem.Function], float]] | Sequence[str] | None
@@ -159,7 +160,10 @@ class Observables:
                     "Write the energy with h1 and integral()."
                 )
             bulk = self._probe("sum", potential(drift))
-            meanings[_ENERGY] = field.equation.kappa * self._probe("stiffness") / 2 + bulk
+            if is_simple(field):
+                meanings[_ENERGY] = field.equation.kappa * self._probe("stiffness") / 2 + bulk
+            else:
+                meanings[_ENERGY] = self._probe("energy") + bulk
         return tree.xreplace(meanings)
 
     def _probe(

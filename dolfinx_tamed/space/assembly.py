@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
@@ -41,6 +41,18 @@ def by_forms(nodes: Nodes) -> Rows:
         matrix.scatter_reverse()
         values.append(matrix.data[: starts[-1]].copy())
     return Rows(matrix.index_map(1), starts, matrix.indices[: starts[-1]].copy(), *values)
+
+
+def weighted_stiffness(nodes: Nodes, kappa: NDArray[np.float64]) -> la.MatrixCSR:
+    """∫ κ∇u·∇v dx, from a number or a matrix for each owned cell."""
+    u, v = ufl.TrialFunction(nodes.space), ufl.TestFunction(nodes.space)
+    cellwise = fem.functionspace(nodes.geometry.mesh, ("DG", 0, kappa.shape[1:]))
+    k = fem.Function(cellwise)
+    k.x.array.reshape(-1, *kappa.shape[1:])[cellwise.dofmap.list[: len(kappa), 0]] = kappa
+    form = compile_form(ufl.dot(k * ufl.grad(u), ufl.grad(v)) * ufl.dx, nodes.comm)
+    matrix = fem.assemble_matrix(form)
+    matrix.scatter_reverse()
+    return matrix
 
 
 def by_kernel(nodes: Nodes) -> Rows:

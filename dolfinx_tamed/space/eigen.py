@@ -19,14 +19,17 @@ _LOWEST: WeakKeyDictionary[Matrices, dict[bool, float]] = WeakKeyDictionary()
 type Pairs = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 
-def lowest_eigenpairs(matrices: Matrices, count: int, lumped: bool = False) -> Pairs:
+def lowest_eigenpairs(
+    matrices: Matrices, count: int, lumped: bool = False, K: sp.csr_array | None = None
+) -> Pairs:
     """Rising eigenvalues of K e = λ M e, and rows of M-orthonormal nodal values.
 
-    There are at least `count`: a repeated eigenvalue comes with all its copies.
+    There are at least `count`: a repeated eigenvalue comes with all its copies. Another matrix
+    of like size may stand for K.
     """
     nodes = matrices.nodes
     shift = 1 / nodes.geometry.lengths.max() ** 2  # K is singular with no Dirichlet node
-    A = matrices.to_petsc(matrices.combine(shift, 1, lumped), free=True)
+    A = matrices.to_petsc(matrices.combine(shift, 1, lumped, K), free=True)
     M = matrices.to_petsc(matrices.mass(lumped), free=True)
     size = nodes.total_free
     if size <= 400 or (size <= 8000 and count > size / 5) or count > size - 20:
@@ -36,7 +39,7 @@ def lowest_eigenpairs(matrices: Matrices, count: int, lumped: bool = False) -> P
     A.destroy()
     M.destroy()
     values -= shift
-    values[values < 1e-6 * shift] = 0
+    values[values < (1e-6 * shift if K is None else 0)] = 0
     return values, np.pad(vectors, [(0, 0), (0, nodes.count - nodes.free)])
 
 

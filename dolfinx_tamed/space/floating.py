@@ -1,7 +1,8 @@
 """Pieces of the mesh with no Dirichlet node, under so long a step that M is lost in M + τκK.
 
 Only M fixes the mean of such a piece. So one node of it is pinned, which makes the matrix safe to
-solve with, and the mean then follows from the balance of mass, in which K has no part.
+solve with, and the mean then follows from the balance of mass, in which K has no part. What
+leaks through a Robin boundary counts as mass there.
 """
 
 from mpi4py import MPI
@@ -14,15 +15,23 @@ from dolfinx_tamed.space.matrices import Matrices
 
 
 class FloatingPieces:
-    """With y = A′⁻¹ b and p = A′⁻¹ M 1 for the pinned matrix A′, A⁻¹ b = y + m (1 − p).
+    """With y = A′⁻¹ b and p = A′⁻¹ A 1 for the pinned matrix A′, A⁻¹ b = y + m (1 − p).
 
     Attributes:
         members: For each piece, a row with 1 at each of this rank's nodes in it.
         pins: The same, with 1 at the piece's pinned node alone.
         pinned: A′, which is A with the diagonal doubled at the pins.
+        weights: A 1, free of the rounding of K.
     """
 
-    def __init__(self, matrices: Matrices, matrix: sp.csr_array, piece: NDArray[np.int64]) -> None:
+    def __init__(
+        self,
+        matrices: Matrices,
+        matrix: sp.csr_array,
+        piece: NDArray[np.int64],
+        weights: NDArray[np.float64],
+    ) -> None:
+        """`piece` is the global number of the pin of each node's piece, or −1."""
         nodes, self._comm = matrices.nodes, matrices.comm
         names = np.unique(np.concatenate(self._comm.allgather(np.unique(piece[piece >= 0]))))
         inside = np.flatnonzero(piece >= 0)
@@ -30,21 +39,34 @@ class FloatingPieces:
         is_pin = 1.0 * (piece[inside] == nodes.starts[self._comm.rank] + inside)
         self.members = sp.csr_array((np.ones(len(inside)), (rows, inside)), shape)
         self.pins = sp.csr_array((is_pin, (rows, inside)), shape)
-        self.weights = matrices.integrals[: len(piece)]
+        self.weights = weights[: len(piece)]
         pin = inside[is_pin > 0]
         self.pinned = matrix + sp.csr_array((matrix.diagonal()[pin], (pin, pin)), matrix.shape)
 
     @classmethod
     def find(
-        cls, matrices: Matrices, matrix: sp.csr_array, free: bool, stiffness: float = 1e5
+        cls,
+        matrices: Matrices,
+        matrix: sp.csr_array,
+        free: bool,
+        stiffness: float = 1e5,
+        row_sums: NDArray[np.float64] | None = None,
     ) -> "FloatingPieces | None":
-        """The pieces, if there are any and the matrix's trace is `stiffness` times M's or more."""
+        """The pieces, if there are any and the matrix's trace is `stiffness` times M's or more.
+
+        Args:
+            row_sums: A 1, for a matrix that is not M plus a multiple of K.
+        """
         nodes, comm = matrices.nodes, matrices.comm
         if comm.allreduce(matrix.diagonal().sum()) < stiffness * matrices.measure:
             return None
         size = nodes.free if free else nodes.count
         piece = _lowest_connected(matrices, size)[:size]
-        return cls(matrices, matrix, piece) if comm.allreduce(int(np.sum(piece >= 0))) else None
+        if row_sums is not None:
+            piece = _at_stiffest(matrices, piece, matrix.diagonal(), stiffness * row_sums)
+        if not comm.allreduce(int(np.sum(piece >= 0))):
+            return None
+        return cls(matrices, matrix, piece, matrices.integrals if row_sums is None else row_sums)
 
     def totals(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """The sum over each piece."""
@@ -54,6 +76,27 @@ class FloatingPieces:
         """1 − p on each piece, as columns of mass 1. Their m is the mass that y lacks."""
         masses = self.totals(self.weights * (1 - p))
         return sp.csr_array((self.members * (1 - p)).T / masses)
+
+
+def _at_stiffest(
+    matrices: Matrices,
+    piece: NDArray[np.int64],
+    diagonal: NDArray[np.float64],
+    hold: NDArray[np.float64],
+) -> NDArray[np.int64]:
+    """Each piece pinned where it conducts best, or −1 if its trace is less than its `hold`."""
+    comm, inside = matrices.comm, np.flatnonzero(piece >= 0)
+    names = np.unique(np.concatenate(comm.allgather(np.unique(piece[inside]))))
+    which, largest = np.searchsorted(names, piece[inside]), np.zeros(len(names))
+    np.maximum.at(largest, which, diagonal[inside])
+    comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    best, pins = diagonal[inside] == largest[which], np.full(len(names), -1)
+    np.maximum.at(pins, which[best], matrices.nodes.starts[comm.rank] + inside[best])
+    comm.Allreduce(MPI.IN_PLACE, pins, MPI.MAX)
+    pins[comm.allreduce(np.bincount(which, (diagonal - hold)[inside], len(names))) < 0] = -1
+    pinned = piece.copy()
+    pinned[inside] = pins[which]
+    return pinned
 
 
 def _lowest_connected(matrices: Matrices, size: int) -> NDArray[np.int64]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.space import assembly
+from dolfinx_tamed.space.exchange import Route
 from dolfinx_tamed.space.nodes import Nodes
 
 _LARGE = 20_000  # nodes, below which DOLFINx's assembly takes no time worth saving
@@ -35,8 +36,8 @@ class Matrices:
         rows = assembly.by_kernel(nodes) if use_kernel else assembly.by_forms(nodes)
         self.column_map, self._pattern = rows.column_map, (rows.columns, rows.starts)
         self._halo, self._ghosts = la.vector(self.column_map), np.array(self.column_map.ghosts)
-        self.consistent_mass = self._on_pattern(rows.mass)
-        self.stiffness = self._on_pattern(rows.stiffness)
+        self.consistent_mass = self.on_pattern(rows.mass)
+        self.stiffness = self.on_pattern(rows.stiffness)
         self.weights = self.integrals = self.consistent_mass.sum(axis=1)
         self.measure = self.comm.allreduce(float(self.integrals.sum()))
         if self.comm.allreduce(int(not np.isfinite(self.stiffness.data.sum()))):
@@ -56,15 +57,37 @@ class Matrices:
     def mass(self, lumped: bool) -> sp.csr_array:
         return self._lumped_mass if lumped else self.consistent_mass
 
-    def combine(self, mass: float, stiffness: float, lumped: bool = False) -> sp.csr_array:
-        """mass · M + stiffness · K."""
+    def weighted_stiffness(self, kappa: NDArray[np.float64]) -> sp.csr_array:
+        """∫ κ∇u·∇v dx, from a number or a matrix for each owned cell."""
+        return self.on_pattern(self.rows_of(assembly.weighted_stiffness(self.nodes, kappa)).data)
+
+    def summed(self, share: sp.sparray) -> sp.csr_array:
+        """From each rank's few entries on its nodes and their ghosts, their sum on the pattern."""
+        nodes, entries = self.nodes, sp.coo_array(share)
+        places = np.array([nodes.index_map.local_to_global(k.astype("i4")) for k in entries.coords])
+        route = Route(self.comm, nodes.owner(places[0]))
+        rows, columns = map(
+            self.column_map.global_to_local, np.array(route.send(places), order="C")
+        )
+        (indices, starts), data = self._pattern, np.zeros(self.stiffness.nnz)
+        found = starts[rows]
+        while (early := indices[found] < columns).any():
+            found += early
+        np.add.at(data, found, route.send(entries.data))
+        return self.on_pattern(data)
+
+    def combine(
+        self, mass: float, stiffness: float, lumped: bool = False, K: sp.csr_array | None = None
+    ) -> sp.csr_array:
+        """mass · M + stiffness · K. Another matrix on the pattern may stand for K."""
+        K = self.stiffness if K is None else K
         if not lumped:
-            data = stiffness * self.stiffness.data
+            data = stiffness * K.data
             data += self.consistent_mass.data if mass == 1 else mass * self.consistent_mass.data
-            return self._on_pattern(data)
+            return self.on_pattern(data)
         # Right angles make entries of K that are zero but for rounding. Without them, a grid's
         # stencil has 7 points in place of 15.
-        matrix = (stiffness * self.stiffness).copy()
+        matrix = (stiffness * K).copy()
         scale = np.repeat(matrix.diagonal(), np.diff(matrix.indptr))
         matrix.data[abs(matrix.data) < 1e-14 * scale] = 0
         return matrix + mass * self._lumped_mass
@@ -106,7 +129,8 @@ class Matrices:
         steps = np.arange(self.nodes.count + 1, dtype=np.int32)
         return sp.csr_array((self.weights, steps[:-1], steps), shape=self.stiffness.shape)
 
-    def _on_pattern(self, data: NDArray[np.float64]) -> sp.csr_array:
+    def on_pattern(self, data: NDArray[np.float64]) -> sp.csr_array:
+        """The matrix with these entries where M and K have theirs."""
         shape = (self.nodes.count, self.nodes.count + len(self._ghosts))
         matrix = sp.csr_array((data, *self._pattern), shape=shape)
         matrix.has_sorted_indices = True

@@ -34,6 +34,7 @@ class LinearSolver:
         free: Whether to solve on the free nodes, or on all.
         options: PETSc options, which override the choice that is made here.
         rtol: The tolerance on the true residual, relative to ‖b‖.
+        row_sums: Those of a `matrix` that has a κ or a Robin term in the place of K.
 
     Attributes:
         iterations: Those of the last solve.
@@ -48,6 +49,7 @@ class LinearSolver:
         free: bool,
         options: Mapping[str, Any] | None = None,
         rtol: float = 1e-8,
+        row_sums: NDArray[np.float64] | None = None,
     ) -> None:
         given, self.comm, self.iterations = dict(options or {}), matrices.comm, 0
         defaults = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_atol": 0, "ksp_max_it": 10_000}
@@ -57,7 +59,7 @@ class LinearSolver:
             defaults["ksp_type"] = "preonly"
         if given.get("ksp_type", defaults["ksp_type"]) == "cg":
             defaults["ksp_norm_type"] = "unpreconditioned"
-        self._floating = FloatingPieces.find(matrices, matrix, free)
+        self._floating = FloatingPieces.find(matrices, matrix, free, row_sums=row_sums)
         self._scale = unit_scale(matrices, matrix)
         matrix = self._scale * (self._floating.pinned if self._floating else matrix)
         # Jacobi needs only products and the diagonal. Other preconditioners need the entries.

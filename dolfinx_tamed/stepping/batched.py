@@ -1,12 +1,14 @@
 """Many paths on one rank, side by side in SIMD lanes, through one Cholesky factor."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.linalg import spsolve
 
+from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.schemes.stages import Integrate, Solve, Stage
 from dolfinx_tamed.native.cholesky import add_solve
@@ -21,6 +23,8 @@ from dolfinx_tamed.stepping.linear_part import LinearPart
 
 _TABLE_SIZE = 2**16  # boundary values that are worked out ahead of the loop
 
+type Rows = Callable[[int, int], NDArray[np.float64]]  # from a first step and a count of steps
+
 
 class BatchedStepper:
     """Steps in C. A lane's arithmetic never depends on the other lanes."""
@@ -33,7 +37,7 @@ class BatchedStepper:
         nodes = step.nodes
         self._program = program = Program()
         self._formulas: list[Formula] = []
-        self._tables: dict[Stage, NDArray[np.float64]] = {}  # of boundary values that change
+        self._tables: list[tuple[NDArray[np.float64], Rows]] = []  # of boundary data that change
         z, w = program.allocate(len(step.states) * nodes.count), program.allocate(nodes.count)
         self._add_step(z, w)
         stepping = program.take()
@@ -75,12 +79,9 @@ class BatchedStepper:
         steps = np.append(np.asarray(marks, np.int64), -1)
         records, done = np.empty((len(steps), self._c.measures, LANES)), 0
         while True:
-            stop = min([last, *(batch.step + len(table) for table in self._tables.values())])
-            for stage, table in self._tables.items():
-                count = stop - batch.step
-                table[:count] = self.discretisation.parts[stage.field].boundary_of(
-                    stage, batch.step, count
-                )
+            stop = min([last, *(batch.step + len(table) for table, _ in self._tables)])
+            for table, rows in self._tables:
+                table[: stop - batch.step] = rows(batch.step, stop - batch.step)
             arrays = map(pointer, (steps[done:], records[done:], failed))
             if kernels().tamed_run(
                 self._c, brownian.c, pointer(samples), batch.step, stop, *arrays
@@ -160,10 +161,21 @@ class BatchedStepper:
             fixed = program.allocate(len(fixed))
             program.add("SUBTRACT", n=len(fixed), source=target[free:], other=level, target=fixed)
         load = load[:free]
-        if stage in self._tables or stage.shift is not None or step.boundary_of(stage, 0, 1).any():
+        moves = len(fixed) and not step.is_steady(stage)
+        if moves or stage.shift is not None or step.boundary_of(stage, 0, 1).any():
             load = sp.csr_array(sp.hstack([load, -system[:free, free:]]))
             r = np.concatenate([r, fixed])
-        self._add_sweeps(step, system, load, r, target[:free])
+        if fluxes := step.fluxes:
+            spread = sp.eye_array(len(target), format="csc")[:, fluxes.touched]
+            inflow = self._add_rows(partial(step.inflow, stage), spread.shape[1], fluxes.is_steady)
+            if level is not None:
+                spread, inflow = sp.hstack([spread, -fluxes.leak[:, None]]), np.r_[inflow, level]
+            spread = stage.theta * step.dt * sp.csr_array(spread)[:free]
+            load, r = sp.csr_array(sp.hstack([load, spread])), np.r_[r, inflow]
+        pieces = FloatingPieces.find(
+            step.matrices, system, True, row_sums=step.row_sums(stage.theta)
+        )
+        self._add_sweeps(pieces, system, load, r, target[:free])
         if level is not None:
             program.add("ADD", n=free, source=target, other=level, target=target)
 
@@ -185,16 +197,20 @@ class BatchedStepper:
     def _add_boundary(self, step: LinearPart, stage: Stage, target: Slots) -> None:
         if not step.sets_boundary(stage) or not (n := len(target) - step.nodes.free):
             return
-        if step.is_steady(stage):
-            table, stride = step.boundary_of(stage, 0, 1).copy(), 0
-        else:
-            table = self._tables[stage] = np.zeros((max(_TABLE_SIZE // n, 1), n))
-            stride = n
         is_scattered = np.any(np.diff(target[-n:]) != 1)
-        loaded = self._program.allocate(n) if is_scattered else target[-n:]
-        self._program.add("LOAD", n=n, fields=table, stride=stride, target=loaded)
+        rows, room = partial(step.boundary_of, stage), None if is_scattered else target[-n:]
+        loaded = self._add_rows(rows, n, step.is_steady(stage), room)
         if is_scattered:
             self._copy(loaded, target[-n:])
+
+    def _add_rows(self, rows: Rows, n: int, is_steady: bool, room: Slots | None = None) -> Slots:
+        """Load each step's n values, which are the same for all paths."""
+        room = self._program.allocate(n) if room is None else room
+        if n:
+            table = rows(0, 1).copy() if is_steady else np.zeros((max(_TABLE_SIZE // n, 1), n))
+            self._tables += [] if is_steady else [(table, rows)]
+            self._program.add("LOAD", n=n, fields=table, stride=0 if is_steady else n, target=room)
+        return room
 
     def _add_baseline(self, step: LinearPart, z: Slots) -> Slots | None:
         if step.is_grounded:
@@ -204,10 +220,14 @@ class BatchedStepper:
         return level
 
     def _add_sweeps(
-        self, step: LinearPart, system: sp.csr_array, load: sp.csr_array, r: Slots, z: Slots
+        self,
+        pieces: FloatingPieces | None,
+        system: sp.csr_array,
+        load: sp.csr_array,
+        r: Slots,
+        z: Slots,
     ) -> None:
         program, free = self._program, len(z)
-        pieces = FloatingPieces.find(step.matrices, system, free=True)
         matrix = (pieces.pinned if pieces else system)[:free, :free]
         add_solve(program, matrix, load, r, z)
         if pieces:
@@ -225,18 +245,42 @@ class BatchedStepper:
         z = arrays[part.state]
         if probe.row is not None:
             program.product(probe.row, z, result)
+        elif probe.kind == "energy":
+            self._add_energy(part, z, w, result)
+        elif probe.kind == "mass":
+            self._add_square(step.mass, z, w, result)
         elif probe.tree is None:
-            matrix = step.mass if probe.kind == "mass" else step.matrices.stiffness
-            if probe.kind == "stiffness" and (level := self._add_baseline(part, z)) is not None:
-                state, z = z, program.allocate(len(z))
-                program.add("SUBTRACT", n=len(z), source=state, other=level, target=z)
-            program.product(2 * sp.tril(matrix, -1) + sp.diags_array(matrix.diagonal()), z, w)
-            program.add("DOT", n=len(z), source=z, other=w, target=result)
+            self._add_square(step.matrices.stiffness, self._less_baseline(part, z), w, result)
         else:
             if probe.tree not in arrays:
                 self._add_formula(probe.tree, step.nodes.x, arrays, w)
             source, weights = arrays.get(probe.tree, w), step.matrices.integrals
             program.add(probe.kind.upper(), n=len(z), source=source, fields=weights, target=result)
+
+    def _less_baseline(self, part: LinearPart, z: Slots) -> Slots:
+        if (level := self._add_baseline(part, z)) is None:
+            return z
+        rest = self._program.allocate(len(z))
+        self._program.add("SUBTRACT", n=len(z), source=z, other=level, target=rest)
+        return rest
+
+    def _add_square(self, matrix: sp.csr_array, z: Slots, w: Slots, result: Slots) -> None:
+        self._program.product(2 * sp.tril(matrix, -1) + sp.diags_array(matrix.diagonal()), z, w)
+        self._program.add("DOT", n=len(z), source=z, other=w, target=result)
+
+    def _add_energy(self, part: LinearPart, z: Slots, w: Slots, result: Slots) -> None:
+        assert part.diffusion
+        program, terms = self._program, [self._program.allocate(1)]
+        self._add_square(part.diffusion.stiffness / 2, self._less_baseline(part, z), w, terms[0])
+        if part.fluxes:
+            terms.append(program.allocate(1))
+            self._add_square(part.fluxes.robin / 2, z, w, terms[1])
+            for face in (face for face in part.fluxes.faces if len(face.rule.weights)):
+                u, term = program.product(face.rule.interpolation, z), program.allocate(1)
+                self._add_formula(face.flux * s.u, face.rule.x, {s.u: u}, u)
+                program.add("SUM", n=len(u), source=u, fields=-face.rule.weights, target=term)
+                terms.append(term)
+        program.product(sp.csr_array(np.ones((1, len(terms)))), np.concatenate(terms), result)
 
     def _add_formula(
         self, tree: Tree, fields: NDArray[np.float64], arrays: dict[Tree, Slots], out: Slots

@@ -26,5 +26,6 @@ class Changes:
         if self.any():
             raise InputError(
                 "An observer changed the problem, or a fem.Constant in it. During solve, only "
-                "sources, boundary values and fem.Functions may change. Use a Stepper for the rest."
+                "sources, boundary values, fluxes and the fem.Functions of f and g may change. Use "
+                "a Stepper for the rest."
             )

@@ -137,7 +137,7 @@ class DistributedStepper:
         if isinstance(formula, Integral):
             r = partial(formula, number * step.dt, arrays)
         with np.errstate(all="ignore"):
-            self._solvers[stage].solve(r, target, guess, number * step.dt)
+            self._solvers[stage].solve(stage, r, target, guess, number)
         if part.order is not None:
             whole[part.order] = target
 

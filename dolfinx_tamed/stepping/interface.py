@@ -19,10 +19,11 @@ class Probe:
 
     "mass" and "stiffness" are ZᵀMZ and ZᵀKZ. "sum" integrates a tree over the nodes, and "min"
     and "max" take its extremes. "point" is the product of a row with Z. In a system, Z
-    is one `field`, while a tree may use them all.
+    is one `field`, while a tree may use them all. "energy" is ½ ZᵀAZ − ∮ flux u ds, for a field
+    that has a `Diffusion`.
     """
 
-    kind: Literal["mass", "stiffness", "sum", "min", "max", "point"]
+    kind: Literal["mass", "stiffness", "sum", "min", "max", "point", "energy"]
     tree: Tree | None = None
     row: sp.csr_array | None = None
     field: int = 0

@@ -1,7 +1,7 @@
 """What a step needs of one field besides its formulas: matrices, loads and boundary values."""
 
-import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import cached_property
 
 from mpi4py import MPI
@@ -10,18 +10,20 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.schemes.stages import AtNodes, Solve, Stage
+from dolfinx_tamed.model.system import naming
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.eigen import lowest_eigenvalue
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.space.options import environment_options
 from dolfinx_tamed.space.quadrature import Quadrature
+from dolfinx_tamed.stepping.diffusion import Diffusion, is_simple, refuse_spectral
+from dolfinx_tamed.stepping.places import not_finite, place
 from dolfinx_tamed.stepping.spectral.box import box_of
 
 
@@ -41,6 +43,8 @@ class LinearPart:
         is_grounded: Whether some Dirichlet value is always 0, and so the baseline too.
         kappa_range: The least and the greatest eigenvalue of κ over the mesh.
         is_simple: Whether κ is one number, and the boundary has no flux and no transfer.
+        diffusion: What stands for κK unless it `is_simple`.
+        fluxes: The terms of the flux and Robin boundaries, if there are any.
     """
 
     def __init__(self, problem: Problem, number: int, scheme: Scheme) -> None:
@@ -48,7 +52,15 @@ class LinearPart:
         self.scheme, self.dt, self.state = scheme, scheme.dt, s.states(len(problem.fields))[number]
         self.nodes, self.matrices, self.comm = field.nodes, field.matrices, field.comm
         self.order = None if self.nodes is problem.nodes else problem.nodes.of_dof[self.nodes.dof]
-        self.kappa_range, self.is_simple = (float(field.equation.kappa),) * 2, True
+        self.is_simple = is_simple(field)
+        with nullcontext() if field is problem else naming(list(problem.fields)[number]):
+            if scheme.spectral:
+                refuse_spectral(field)
+            self.diffusion = None if self.is_simple else Diffusion(field, scheme.lumped)
+        self.fluxes, self.kappa_range = None, (field.equation.kappa, field.equation.kappa)
+        if self.diffusion:
+            self.fluxes, self.kappa_range = self.diffusion.fluxes, self.diffusion.kappa_range
+            self.diffusion.warn_of_rounding(self.dt)
         self.box = box_of(field) if scheme.spectral else None
         self.nodal_fields = self.nodes.x
         self.quadrature: Quadrature | None = None
@@ -75,12 +87,21 @@ class LinearPart:
     @property
     def is_pointwise(self) -> bool:
         """Whether it is a system's field that does not diffuse, and so needs no solve."""
-        return self.state != s.u and self.quadrature is None and self.field.equation.kappa == 0
+        return self.state != s.u and self.quadrature is None and self.kappa_range[1] == 0
 
     def system(self, theta: float = 1.0) -> sp.csr_array:
-        """M + θτκK."""
+        """M + θτκK, or M + θτA."""
+        if self.diffusion:
+            A = self.diffusion.matrix
+            return self.matrices.combine(1, theta * self.dt, self.scheme.lumped, A)
         kappa = self.field.equation.kappa
         return self.matrices.combine(1, theta * self.dt * kappa, self.scheme.lumped)
+
+    def row_sums(self, theta: float) -> NDArray[np.float64] | None:
+        """Those of `system`, free of the rounding of K. None if it `is_simple`."""
+        if self.fluxes:
+            return self.matrices.integrals + theta * self.dt * self.fluxes.leak
+        return None if self.is_simple else self.matrices.integrals
 
     @cached_property
     def mass_operator(self) -> Operator:
@@ -119,6 +140,11 @@ class LinearPart:
             self._steady[stage] = values[0]
         return values
 
+    def inflow(self, stage: Solve, first: int, count: int) -> NDArray[np.float64]:
+        """`Fluxes.shares` at a stage's times, in so many steps from step `first` on."""
+        assert self.fluxes
+        return self.fluxes.shares((np.arange(first, first + count) + stage.time) * self.dt)
+
     def is_steady(self, stage: Stage) -> bool:
         """Whether the Dirichlet values of a stage's target are the same in every step."""
         if stage not in self._is_steady:
@@ -138,13 +164,15 @@ class LinearPart:
     @property
     def lowest_rate(self) -> float:
         """κλ₁, of K and the scheme's own M. It may cost an eigenvalue problem."""
+        if self.diffusion:
+            return self.diffusion.lowest_rate
         if self.box:
             return self.field.equation.kappa * self.box.lowest_eigenvalue
         kappa = self.field.equation.kappa
         return kappa and kappa * lowest_eigenvalue(self.matrices, self.scheme.lumped)
 
     def place(self, point: NDArray[np.float64]) -> str:
-        return _place(point, self.field)
+        return place(point, self.field)
 
     def _check_data(self) -> None:
         with together(self.comm):
@@ -155,16 +183,3 @@ class LinearPart:
             source = evaluate(self.field.equation.source_tree, t=0, **at_points(self.nodes.x))
             if self.quadrature is None and (bad := np.flatnonzero(~np.isfinite(source))).size:
                 raise not_finite("equation.source", self.nodes.x[:, bad[0]], self.field)
-
-
-def not_finite(label: str, point: NDArray[np.float64], problem: Problem) -> InputError:
-    return InputError(
-        f"{label}: it is not finite at {_place(point, problem)}. Change it so that it is."
-    )
-
-
-def _place(point: NDArray[np.float64], problem: Problem) -> str:
-    """A point, with digits enough for a mesh that is far from the origin."""
-    geometry = problem.geometry
-    digits = 6 + max(round(math.log10(abs(geometry.box).max() / geometry.lengths.max())), 0)
-    return f"({', '.join(f'{v:.{digits}g}' for v in point[: problem.mesh.geometry.dim])})"

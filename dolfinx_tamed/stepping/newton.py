@@ -31,7 +31,9 @@ from dolfinx_tamed.stepping.linear_part import LinearPart
 class NewtonSolver:
     """Newton's method from the last state. Its unknown is Z less an offset."""
 
-    def __init__(self, step: LinearPart, system: sp.csr_array, implicit: Tree) -> None:
+    def __init__(
+        self, step: LinearPart, system: sp.csr_array, implicit: Tree, row_sums: Array | None = None
+    ) -> None:
         self._step, comm, matrices = step, step.comm, step.matrices
         self._drift, self._slope = implicit, finite_slope(implicit, sympy.S.Zero, 1)
         terms = [*sympy.Add.make_args(implicit), s.or_else(self._slope, 0) * s.u]
@@ -44,7 +46,7 @@ class NewtonSolver:
             with together(comm):
                 trees = self._drift, self._slope
                 self._at_nodes = {tree: Formula(tree, step.nodal_fields) for tree in trees}
-        self._floating = FloatingPieces.find(matrices, system, True, stiffness=1e8)
+        self._floating = FloatingPieces.find(matrices, system, True, 1e8, row_sums)
         self._scale, self._weights = (
             unit_scale(matrices, system),
             matrices.weights[: step.nodes.free],

@@ -23,10 +23,16 @@ class Probes:
                 None if p.tree in (None, *step.states) else Formula(p.tree, step.nodes.x)
                 for p in probes
             ]
+        keys = [
+            (f is not None, p.kind == "energy") for f, p in zip(self._formulas, probes, strict=True)
+        ]
+        self._order = sorted(range(self.count), key=keys.__getitem__)
         self._values = np.empty(step.nodes.count)
         self._operators = {"mass": step.mass_operator}
         if any(probe.kind == "stiffness" for probe in probes):
             self._operators["stiffness"] = Operator(step.matrices, step.matrices.stiffness)
+        if step.diffusion and any(probe.kind == "energy" for probe in probes):
+            self._operators["energy"] = Operator(step.matrices, step.diffusion.stiffness)
 
     def __call__(self, t: float, z: NDArray[np.float64]) -> NDArray[np.float64]:
         if not self._probes:
@@ -34,7 +40,7 @@ class Probes:
         with together(self._step.comm), np.errstate(all="ignore"):
             local = np.empty(self.count)
             # Products exchange ghosts, so they come before anything that a user's code can break.
-            for k in sorted(range(self.count), key=lambda k: self._formulas[k] is not None):
+            for k in self._order:
                 local[k] = self._local(self._probes[k], self._formulas[k], t, z)
         ranks = np.array(self._step.comm.allgather(local)).T
         combine = {"min": np.min, "max": np.max}
@@ -51,12 +57,21 @@ class Probes:
         if probe.row is not None:
             return float((probe.row @ z)[0])
         if probe.tree is None:
-            if probe.kind == "stiffness" and not step.parts[probe.field].is_grounded:
-                z = z - baseline(self._step.comm, z)
-            return float(z @ self._operators[probe.kind](z, self._values))
+            is_level = probe.kind != "mass" and not step.parts[probe.field].is_grounded
+            y = z - baseline(step.comm, z) if is_level else z
+            square = float(y @ self._operators[probe.kind](y, self._values))
+            return square / 2 + self._on_boundary(t, z) if probe.kind == "energy" else square
         if formula is not None:
             values = self._values
             formula(t, arrays, values)
         if probe.kind == "sum":
             return float(matrices.integrals @ values)
         return values.min(initial=np.inf) if probe.kind == "min" else values.max(initial=-np.inf)
+
+    def _on_boundary(self, t: float, z: NDArray[np.float64]) -> float:
+        """This rank's share of ∮ (½ transfer u² − flux u) ds."""
+        step = self._step
+        if step.fluxes is None:
+            return 0.0
+        square = float(z @ (step.fluxes.robin @ step.matrices.extend(z)))
+        return square / 2 - step.fluxes.work(t, step.nodes.with_ghosts(z))

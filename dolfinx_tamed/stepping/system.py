@@ -21,10 +21,13 @@ class StageSolver:
         theta, implicit = stages[0].theta, stages[0].implicit
         self._step, nodes, matrix = step, step.nodes, step.system(theta)
         self.solver: LinearSolver | NewtonSolver
+        self._span, sums = theta * step.dt, step.row_sums(theta)
         if implicit is None:
-            self.solver = LinearSolver(step.matrices, matrix, True, step.petsc_options)
+            self.solver = LinearSolver(
+                step.matrices, matrix, True, step.petsc_options, row_sums=sums
+            )
         else:
-            self.solver = NewtonSolver(step, matrix, implicit)
+            self.solver = NewtonSolver(step, matrix, implicit, sums)
         self._new, self._move = np.empty((2, nodes.free))
         # The columns of the Dirichlet nodes, unless their values are all zero.
         self._coupling = None
@@ -37,8 +40,10 @@ class StageSolver:
             self._coupling = matrix[: nodes.free].multiply(is_fixed).tocsr()
             self._coupling.eliminate_zeros()
 
-    def solve(self, r: Array | Callable[[float], Array], z: Array, guess: Array, t: float) -> None:
-        """Overwrite the free part of z, which holds the state at the time t. Overwrites r.
+    def solve(
+        self, stage: Solve, r: Array | Callable[[float], Array], z: Array, guess: Array, number: int
+    ) -> None:
+        """Overwrite the free part of z, which holds the state after `number` steps. Overwrites r.
 
         Where r has no nodal values, it is a function that gives the load of r less a constant.
         """
@@ -47,10 +52,13 @@ class StageSolver:
         if level and not callable(r):
             r -= level
         b = r(level) if callable(r) else step.load(r)
+        if fluxes := step.fluxes:
+            inflow = fluxes.load((number + stage.time) * step.dt) - level * fluxes.leak
+            b += self._span * inflow[:free]
         if self._coupling is not None:
             b -= self._coupling @ step.matrices.extend(z - level)
         if isinstance(self.solver, NewtonSolver):
-            self.solver.solve(b, z, level, t)
+            self.solver.solve(b, z, level, number * step.dt)
             return
         old = z[:free] - level if level else z[:free]
         # Diffusion changes r by nearly the same amount at each step. Where r has no nodal values,

@@ -1,13 +1,18 @@
 """Settings that remember how they were given, so that they can be read again."""
 
-from collections.abc import Mapping
+import zlib
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+from ufl.classes import Expr
 
 from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions.parser import parse, parse_parameters
 from dolfinx_tamed.expressions.printing import evaluate
-from dolfinx_tamed.model.inputs.ufl_data import is_ufl, ufl_tree
+from dolfinx_tamed.model.inputs.ufl_data import constants_in, is_ufl, ufl_tree
 from dolfinx_tamed.model.values import positive
 
 
@@ -29,16 +34,39 @@ class Reading(float):
 
 
 def copy_of(table: Mapping[Any, Any]) -> dict[Any, Any]:
-    """With copies of its lists too."""
-    return {key: list(value) if isinstance(value, list) else value for key, value in table.items()}
+    """With copies of its lists and tables too."""
+    return {
+        key: list(v) if isinstance(v, list) else dict(v) if isinstance(v, Mapping) else v
+        for key, v in table.items()
+    }
 
 
 def is_unedited(table: Mapping[Any, Any], copy: Mapping[Any, Any]) -> bool:
     """By identity, since == on expressions of UFL means something else."""
     return list(table) == list(copy) and all(
-        a is b or (isinstance(a, list) and a == b)
+        a is b
+        or (isinstance(a, list) and a == b)
+        or (isinstance(a, Mapping) and isinstance(b, Mapping) and is_unedited(a, b))
         for a, b in zip(table.values(), copy.values(), strict=True)
     )
+
+
+def held_by(values: Iterable[Any]) -> list[Any]:
+    """The `fem.Constant`s and `fem.Function`s in some values."""
+    expressions = [value for value in values if isinstance(value, Expr)]
+    return [
+        k for value in expressions for k in (*constants_in(value), *extract_coefficients(value))
+    ]
+
+
+def contents(held: Iterable[Any]) -> list[bytes]:
+    """Something that changes with the values that this rank owns of each."""
+    return [
+        k.value.tobytes()
+        if isinstance(k, fem.Constant)
+        else zlib.crc32(k.x.array[: k.x.index_map.size_local * k.x.block_size]).to_bytes(4)
+        for k in held
+    ]
 
 
 def source_of(value: Any) -> Any:

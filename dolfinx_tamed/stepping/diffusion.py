@@ -1,0 +1,84 @@
+"""The matrix A of −∇·κ∇, for a κ that is more than one number or a boundary with a flux."""
+
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_tamed.errors import InputError, warn
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.space.eigen import lowest_eigenpairs
+from dolfinx_tamed.stepping.fluxes import Fluxes
+from dolfinx_tamed.stepping.material import cell_kappa
+
+_CONTRAST = 1e11  # beyond which rounding leaves under five digits
+
+
+def is_simple(problem: Problem) -> bool:
+    """Whether κ is one number, and the boundary has no flux and no transfer."""
+    return problem.equation.material is None and not problem.conditions.fluxes
+
+
+def refuse_spectral(problem: Problem) -> None:
+    """Sines and cosines are the modes of a simple problem alone."""
+    if not is_simple(problem):
+        feature = "an equation.kappa that is more than one number"
+        if problem.equation.material is None:
+            feature = f"the flux or transfer of boundary.{next(iter(problem.conditions.fluxes))}"
+        raise InputError(f'scheme.assembly = "spectral" cannot run {feature}. Use "lumped".')
+
+
+class Diffusion:
+    """Its matrices are on the pattern of `Matrices`.
+
+    Attributes:
+        kappa_range: The least and the greatest eigenvalue of κ over the mesh.
+        stiffness: ∫ κ∇u·∇v dx.
+        fluxes: The boundary's terms, if it has any.
+        matrix: A, which is `stiffness` plus the Robin term.
+    """
+
+    def __init__(self, problem: Problem, lumped: bool) -> None:
+        self._matrices, self._lumped, equation = problem.matrices, lumped, problem.equation
+        insulating = np.zeros(len(problem.geometry.cells), bool)
+        if equation.material is None:
+            self.kappa_range = (float(equation.kappa), float(equation.kappa))
+            self.stiffness = problem.matrices.combine(0, equation.kappa)
+        else:
+            kappa = cell_kappa(problem)
+            self.kappa_range, insulating = kappa.range, kappa.is_zero
+            self.stiffness = problem.matrices.weighted_stiffness(kappa.values)
+        self.fluxes, self.matrix = None, self.stiffness
+        if names := list(problem.conditions.fluxes):
+            if not self.kappa_range[1]:
+                raise InputError(
+                    f"boundary.{names[0]} has a flux or a transfer, but equation.kappa is 0 and "
+                    'cannot carry it. Give this field boundary = "neumann", or a positive kappa.'
+                )
+            self.fluxes = Fluxes(problem, lumped, insulating)
+            self.matrix = problem.matrices.on_pattern(self.stiffness.data + self.fluxes.robin.data)
+
+    def warn_of_rounding(self, dt: float) -> None:
+        """A's rounding acts as a reaction. It tells if M and the poor conductor are both less."""
+        (low, high), matrices = self.kappa_range, self._matrices
+        if high > _CONTRAST * low:
+            ratios = dt * self.stiffness.diagonal() / matrices.weights
+            if (most := matrices.comm.allreduce(ratios.max(initial=0), MPI.MAX)) > _CONTRAST:
+                warn(
+                    f"kappa ranges from {low:g} to {high:g}, and dt · kappa / h² reaches "
+                    f"{most:.1g}. Rounding may shift the mean of a well conducting region by a "
+                    f"share of {min(most * 1e-16, 1):.0g} in a step. Lower dt, or the contrast."
+                )
+
+    @cached_property
+    def lowest_rate(self) -> float:
+        """The least λ of A e = λ M e. It is taken as 0 if κ is singular somewhere."""
+        (low, high), matrices = self.kappa_range, self._matrices
+        leaks = self.fluxes and matrices.comm.allreduce(bool(self.fluxes.leak.any()), MPI.LOR)
+        if not low or not (leaks or matrices.nodes.total_free < matrices.nodes.total):
+            return 0.0
+        unit = max(low, 1e-8 * high)
+        stiffness: sp.csr_array = matrices.on_pattern(self.matrix.data / unit)
+        return unit * float(lowest_eigenpairs(matrices, 1, self._lumped, stiffness)[0][0])

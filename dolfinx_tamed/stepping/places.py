@@ -1,0 +1,22 @@
+"""Points of the mesh, as messages name them."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.model.problem import Problem
+
+
+def not_finite(label: str, point: NDArray[np.float64], problem: Problem) -> InputError:
+    return InputError(
+        f"{label}: it is not finite at {place(point, problem)}. Change it so that it is."
+    )
+
+
+def place(point: NDArray[np.float64], problem: Problem) -> str:
+    """A point, with digits enough for a mesh that is far from the origin."""
+    geometry = problem.geometry
+    digits = 6 + max(round(math.log10(abs(geometry.box).max() / geometry.lengths.max())), 0)
+    return f"({', '.join(f'{v:.{digits}g}' for v in point[: problem.mesh.geometry.dim])})"
