@@ -22,6 +22,7 @@ class SurfaceRule:
         x: Rows of x, y and z.
         weights: One for each point.
         cells: The owned cell of each point.
+        normals: A row for each point, which points outward.
         interpolation: From the nodes, with their ghosts, to the points.
     """
 
@@ -39,6 +40,7 @@ class SurfaceRule:
         corners = np.take_along_axis(corners, order, axis=1)
         x, sizes = np.empty((len(cells), len(weights), 3)), np.empty((len(cells), len(weights)))
         basis = np.empty((*sizes.shape, dofs.cells.shape[1]))
+        gradients = np.empty((*sizes.shape, dim + 1, 3))  # of the barycentric coordinates
         kinds, kind = np.unique(corners, axis=0, return_inverse=True)
         for k, side in enumerate(kinds):
             alike, ends = np.flatnonzero(kind.ravel() == k), np.eye(dim + 1)[side, 1:]
@@ -49,14 +51,26 @@ class SurfaceRule:
             slopes = np.einsum("ed,dqn->qen", ends[1:] - ends[0], table[1:])
             tangents = slopes @ (points - first)[:, None]
             sizes[alike] = np.sqrt(np.linalg.det(tangents @ tangents.swapaxes(2, 3)))
+            jacobians = table[1:].swapaxes(0, 1) @ (points - first)[:, None]
+            duals = np.linalg.solve(jacobians @ jacobians.swapaxes(2, 3), jacobians)
+            gradients[alike] = np.concatenate([-duals.sum(axis=2, keepdims=True), duals], axis=2)
             basis[alike] = _cleaned(dofs.basis(shares @ ends))
         self.x, self.weights = x.reshape(-1, 3).T.copy(), (sizes * weights).ravel()
         self.cells = cells.repeat(len(weights))
+        inward = gradients[np.arange(len(cells)), :, opposite].reshape(-1, 3)
+        self.normals = -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+        self._gradients = gradients.reshape(-1, dim + 1, 3)
+        self._margin = min(shares.min() / 2, 0.05)
         columns = nodes.of_dof[dofs.cells[self.cells]]
         rows = np.arange(len(columns)).repeat(columns.shape[1])
         size = len(columns), nodes.count + nodes.index_map.num_ghosts
         self.interpolation = sp.csr_array((basis.ravel(), (rows, columns.ravel())), size)
         self.interpolation.eliminate_zeros()
+
+    def reach(self, directions: Array) -> Array:
+        """Small multiples of these outward rows, by which each point may go back into its cell."""
+        rates = abs(self._gradients @ directions[:, :, None]).max(axis=(1, 2))
+        return np.divide(self._margin, rates, 0 * rates, where=rates > 0)
 
     def mass(self, values: Array) -> sp.coo_array:
         """This rank's share of ∮ values u v ds, on the nodes with their ghosts."""

@@ -17,6 +17,7 @@ from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.space.floating import FloatingPieces
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.flux_shift import FluxShift, needs_shift
 from dolfinx_tamed.stepping.formula import Formula, inputs_of
 from dolfinx_tamed.stepping.interface import Batch, Probe
 from dolfinx_tamed.stepping.linear_part import LinearPart
@@ -165,13 +166,11 @@ class BatchedStepper:
         if moves or stage.shift is not None or step.boundary_of(stage, 0, 1).any():
             load = sp.csr_array(sp.hstack([load, -system[:free, free:]]))
             r = np.concatenate([r, fixed])
-        if fluxes := step.fluxes:
-            spread = sp.eye_array(len(target), format="csc")[:, fluxes.touched]
-            inflow = self._add_rows(partial(step.inflow, stage), spread.shape[1], fluxes.is_steady)
-            if level is not None:
-                spread, inflow = sp.hstack([spread, -fluxes.leak[:, None]]), np.r_[inflow, level]
-            spread = stage.theta * step.dt * sp.csr_array(spread)[:free]
-            load, r = sp.csr_array(sp.hstack([load, spread])), np.r_[r, inflow]
+        if step.fluxes:
+            z = np.r_[arrays[step.state][:free], target[free:]]
+            inflow, spread = self._add_inflow(step, stage, z, level)
+            load = sp.csr_array(sp.hstack([load, stage.theta * step.dt * spread[:free]]))
+            r = np.r_[r, inflow]
         pieces = FloatingPieces.find(
             step.matrices, system, True, row_sums=step.row_sums(stage.theta)
         )
@@ -193,6 +192,31 @@ class BatchedStepper:
             r = arrays[used[-1]] if used else program.allocate(step.quadrature.size)
         self._add_formula(stage.formula, step.fields(stage.formula), arrays, r)
         return r, load
+
+    def _add_inflow(
+        self, step: LinearPart, stage: Solve, z: Slots, level: Slots | None
+    ) -> tuple[Slots, sp.csr_array]:
+        """Some values, and the matrix that makes the boundary's load of them."""
+        program, fluxes = self._program, step.fluxes
+        assert fluxes
+        rows = self._add_rows(partial(step.inflow, stage), len(fluxes.touched), fluxes.is_steady)
+        terms = [(rows, sp.eye_array(len(z), format="csc")[:, fluxes.touched])]
+        if level is not None:
+            terms.append((level, sp.csr_array(-fluxes.leak[:, None])))
+        if len(rows) and needs_shift(step, stage):
+            shift = FluxShift(step, stage)
+            for face in (face for face in shift.faces if len(face.transfer)):
+                self._add_formula(
+                    face.flux, face.rule.x, {}, flux := program.allocate(len(face.transfer))
+                )
+                z = np.r_[z, flux]
+            u = program.product(shift.states, z)
+            self._add_formula(shift.move, shift.fields, {s.u: u}, u)
+            change = program.product(shift.combine, u)
+            self._add_formula(s.or_else(s.u, 0), np.empty((0, len(change))), {s.u: change}, change)
+            terms.append((change, shift.load))
+        values, matrices = zip(*terms, strict=True)
+        return np.concatenate(values), sp.csr_array(sp.hstack(matrices))
 
     def _add_boundary(self, step: LinearPart, stage: Stage, target: Slots) -> None:
         if not step.sets_boundary(stage) or not (n := len(target) - step.nodes.free):

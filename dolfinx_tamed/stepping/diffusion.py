@@ -4,7 +4,6 @@ from functools import cached_property
 
 from mpi4py import MPI
 
-import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_tamed.errors import InputError, warn
@@ -42,13 +41,11 @@ class Diffusion:
 
     def __init__(self, problem: Problem, lumped: bool) -> None:
         self._matrices, self._lumped, equation = problem.matrices, lumped, problem.equation
-        insulating = np.zeros(len(problem.geometry.cells), bool)
+        kappa = cell_kappa(problem)
+        self.kappa_range = kappa.range
         if equation.material is None:
-            self.kappa_range = (float(equation.kappa), float(equation.kappa))
             self.stiffness = problem.matrices.combine(0, equation.kappa)
         else:
-            kappa = cell_kappa(problem)
-            self.kappa_range, insulating = kappa.range, kappa.is_zero
             self.stiffness = problem.matrices.weighted_stiffness(kappa.values)
         self.fluxes, self.matrix = None, self.stiffness
         if names := list(problem.conditions.fluxes):
@@ -57,7 +54,7 @@ class Diffusion:
                     f"boundary.{names[0]} has a flux or a transfer, but equation.kappa is 0 and "
                     'cannot carry it. Give this field boundary = "neumann", or a positive kappa.'
                 )
-            self.fluxes = Fluxes(problem, lumped, insulating)
+            self.fluxes = Fluxes(problem, lumped, kappa)
             self.matrix = problem.matrices.on_pattern(self.stiffness.data + self.fluxes.robin.data)
 
     def warn_of_rounding(self, dt: float) -> None:

@@ -1,6 +1,7 @@
 """The terms that κ ∂u/∂n = flux − transfer · u adds to the weak form."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,6 +14,7 @@ from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.surface_rule import SurfaceRule
+from dolfinx_tamed.stepping.material import CellKappa
 from dolfinx_tamed.stepping.places import not_finite, place
 
 type Array = NDArray[np.float64]
@@ -23,21 +25,23 @@ class Face:
     """This rank's share of a part of the boundary, with values at the points of its `rule`.
 
     Attributes:
-        is_shut: Where κ and the transfer are both 0, so that a flux has nowhere to go.
+        conormals: κn, in a row for each point.
     """
 
     key: str
     rule: SurfaceRule
     flux: Tree
     transfer: Array
-    is_shut: NDArray[np.bool_]
+    conormals: Array
+
+    @cached_property
+    def is_shut(self) -> NDArray[np.bool_]:
+        """Where κn and the transfer are both 0, so that a flux has nowhere to go."""
+        return ~self.conormals.any(axis=1) & (self.transfer == 0)
 
 
 class Fluxes:
     """Both data are taken at the same points, so that flux = transfer · c holds u = c exactly.
-
-    Args:
-        insulating: For each owned cell, whether its κ is 0.
 
     Attributes:
         robin: R = ∮ transfer u v ds on the pattern of `Matrices`. If lumped, its row sums alone.
@@ -46,7 +50,7 @@ class Fluxes:
         touched: The nodes, with their ghosts, that have a share in this rank's faces.
     """
 
-    def __init__(self, problem: Problem, lumped: bool, insulating: NDArray[np.bool_]) -> None:
+    def __init__(self, problem: Problem, lumped: bool, kappa: CellKappa) -> None:
         self._problem, conditions, nodes = problem, problem.conditions, problem.nodes
         owners, names = conditions.facet_owners(problem.geometry), list(conditions.parts)
         self.faces: list[Face] = []
@@ -54,8 +58,8 @@ class Fluxes:
             for name, (flux, transfer) in conditions.fluxes.items():
                 key, rule = f"boundary.{name}", SurfaceRule(nodes, owners == names.index(name))
                 values = self._checked_transfer(f"{key}.transfer", transfer, rule.x)
-                is_shut = insulating[rule.cells] & (values == 0)
-                self.faces.append(Face(key, rule, flux, values, is_shut))
+                conormals = kappa.times(rule.cells, rule.normals)
+                self.faces.append(Face(key, rule, flux, values, conormals))
         shares = [face.rule.mass(face.transfer) for face in self.faces]
         share = sp.coo_array(sum(shares[1:], shares[0]))
         self.robin = problem.matrices.summed(sp.diags_array(share.sum(axis=1)) if lumped else share)

@@ -30,13 +30,19 @@ class CellKappa:
     values: Array
     range: tuple[float, float]
 
-    @property
-    def is_zero(self) -> NDArray[np.bool_]:
-        return ~np.any(self.values, axis=tuple(range(1, self.values.ndim)))
+    def times(self, cells: NDArray[np.int64], vectors: Array) -> Array:
+        """κ v, for a row of three in each of these cells."""
+        if self.values.ndim == 1:
+            return self.values[cells, None] * vectors
+        full = np.pad(self.values[cells], [(0, 0), *[(0, 3 - self.values.shape[1])] * 2])
+        return (full @ vectors[:, :, None])[:, :, 0]
 
 
 def cell_kappa(problem: Problem) -> CellKappa:
-    """For a problem whose equation has a `material`. Collective."""
+    """Collective."""
+    if problem.equation.material is None:
+        kappa = float(problem.equation.kappa)
+        return CellKappa(np.broadcast_to(kappa, len(problem.geometry.cells)), (kappa, kappa))
     material, x = problem.equation.material, _midpoints(problem)
     with together(problem.comm):
         columns = []

@@ -9,6 +9,7 @@ from dolfinx_tamed.model.schemes.stages import Solve
 from dolfinx_tamed.space.solver import LinearSolver
 from dolfinx_tamed.space.tolerance import norms
 from dolfinx_tamed.stepping.baseline import baseline
+from dolfinx_tamed.stepping.flux_shift import FluxShift, needs_shift
 from dolfinx_tamed.stepping.formula import Array
 from dolfinx_tamed.stepping.linear_part import LinearPart
 from dolfinx_tamed.stepping.newton import NewtonSolver
@@ -28,6 +29,7 @@ class StageSolver:
             )
         else:
             self.solver = NewtonSolver(step, matrix, implicit, sums)
+        self._shifts = {k: FluxShift(step, k) for k in stages if needs_shift(step, k)}
         self._new, self._move = np.empty((2, nodes.free))
         # The columns of the Dirichlet nodes, unless their values are all zero.
         self._coupling = None
@@ -54,6 +56,8 @@ class StageSolver:
         b = r(level) if callable(r) else step.load(r)
         if fluxes := step.fluxes:
             inflow = fluxes.load((number + stage.time) * step.dt) - level * fluxes.leak
+            if stage in self._shifts:
+                inflow += self._shifts[stage](number * step.dt, z)
             b += self._span * inflow[:free]
         if self._coupling is not None:
             b -= self._coupling @ step.matrices.extend(z - level)

@@ -86,6 +86,20 @@ def test_the_order_in_time(kind, order):
     assert math.log2(ratio) == pytest.approx(order, abs=0.15)
 
 
+@pytest.mark.parametrize("stepper", STEPPERS)
+def test_strang_keeps_order_two_with_a_reaction_and_a_source(stepper):
+    """With the plain flux in its stages, the order would be 3/2."""
+    exact = "cos(x + 1) * exp(-3*t)"
+    right = {"flux": "(3*cos(2) - sin(2)) * exp(-3*t)", "transfer": 3}
+    boundary = {"xmin": {"flux": "sin(1) * exp(-3*t)"}, "xmax": right}
+    equation = Equation("-u - u**3", source=f"({exact})**3 - {exact}")
+    problem = tamed.Problem(box(32), equation, None, "cos(x + 1)", boundary=boundary, degree=3)
+    seen = {"error": f"max(abs(u - {exact}))"}
+    schemes = (Strang(dt, stepper=stepper) for dt in (1 / 64, 1 / 128))
+    errors = [tamed.solve(problem, k, 0.5, observables=seen).observables["error"] for k in schemes]
+    assert math.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)
+
+
 @pytest.mark.parametrize("scheme", [*(Euler(1e12, stepper=k) for k in STEPPERS), Backward(1e12)])
 @pytest.mark.parametrize("transfer", [0, 1e-12, 1e9])
 def test_a_long_step_keeps_the_balance_of_heat(scheme, transfer):
