@@ -2,6 +2,8 @@
 
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -176,7 +178,7 @@ def test_one_path_in_both_steppers_on_any_ranks_and_after_a_resume(name, comm, f
         scheme = kind(0.005, assembly=assembly, stepper=stepper)
         return tamed.solve(make(ranks), scheme, t_end, seed=7, **options)
 
-    whole = run(SELF, "batched")
+    whole, folder = run(SELF, "batched"), folder / str(comm.bcast(MPI.COMM_WORLD.rank))
     run(comm, "distributed", 0.01, checkpoints=tamed.Checkpoints(folder))
     split = run(comm, "distributed", checkpoints=tamed.Checkpoints(folder, resume=True))
     a, b = (k.u["w"] if name == "system" else k.u for k in (whole, split))
