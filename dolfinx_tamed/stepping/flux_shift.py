@@ -1,8 +1,9 @@
 """The flux condition of a stage whose state a splitting has moved, from u to u + c(u, x).
 
 That state has κ ∂/∂n + transfer equal to flux + κ ∂c/∂n + transfer · c. With the flux alone,
-Strang's order falls to 3/2. The conormal derivative is a difference to a point just inside, whose u
-comes from the boundary condition: the state's own gradient would feed its noise back in.
+Strang's order falls to 3/2. The conormal derivative is a difference to a point just inside. The two
+values of u meet the boundary condition, since the state's own gradient would feed its noise back
+in. The outer one tends to flux / transfer as the transfer grows, as a Dirichlet value would.
 """
 
 import numpy as np
@@ -51,9 +52,9 @@ class FluxShift:
         others = [np.tile(E @ part.nodes.with_ghosts(row), 2) for row in part.nodal_fields[3:]]
         self.fields = np.vstack([np.hstack([x, x - reach * conormals.T]), *others])
         diagonal, inverse = sp.diags_array, np.divide(1, reach, 0 * reach, where=reach > 0)
-        self.states = sp.block_array(
-            [[E, None], [diagonal(1 + reach * h) @ E, diagonal(-reach)]], format="csr"
-        )
+        share = 1 / (1 + reach * h)
+        outer = [diagonal(share) @ E, diagonal(share * reach)]
+        self.states = sp.block_array([outer, [E, None]], format="csr")
         self.combine = sp.hstack([diagonal(h + inverse), diagonal(-inverse)], format="csr")
         weights = np.concatenate([face.rule.weights for face in self.faces])
         self.load = sp.csr_array(E.T @ diagonal(weights))
