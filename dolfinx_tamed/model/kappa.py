@@ -39,7 +39,7 @@ def read_kappa(
     """What `Equation.kappa` keeps, which is a float if it can be, and otherwise the material."""
     if isinstance(given, np.ndarray | sympy.MatrixBase):
         given = given.tolist()
-    if isinstance(given, list | tuple) or getattr(given, "ufl_shape", ()):
+    if isinstance(given, list | tuple) or getattr(given, "ufl_shape", None):
         rows = _rows(given)
         values = {f"{KEY}[{i}][{j}]": v for i, row in enumerate(rows) for j, v in enumerate(row)}
         entries = {key: (v, _tree(v, key, known, unknowns)) for key, v in values.items()}

@@ -6,12 +6,10 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
-from scipy.sparse.linalg import spsolve
 
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.schemes.stages import Integrate, Solve, Stage
-from dolfinx_tamed.native.cholesky import add_solve
 from dolfinx_tamed.native.compiler import LANES, aligned_zeros, ffi, kernels, pointer
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.streams import Brownian, Normals
@@ -21,6 +19,7 @@ from dolfinx_tamed.stepping.flux_shift import FluxShift, needs_shift
 from dolfinx_tamed.stepping.formula import Formula, inputs_of
 from dolfinx_tamed.stepping.interface import Batch, Probe
 from dolfinx_tamed.stepping.linear_part import LinearPart
+from dolfinx_tamed.stepping.sweeps import add_sweeps
 
 _TABLE_SIZE = 2**16  # boundary values that are worked out ahead of the loop
 
@@ -174,7 +173,7 @@ class BatchedStepper:
         pieces = FloatingPieces.find(
             step.matrices, system, True, row_sums=step.row_sums(stage.theta)
         )
-        self._add_sweeps(pieces, system, load, r, target[:free])
+        add_sweeps(program, pieces, system, load, r, target[:free])
         if level is not None:
             program.add("ADD", n=free, source=target, other=level, target=target)
 
@@ -242,25 +241,6 @@ class BatchedStepper:
         level = self._program.allocate(1)
         self._program.add("BASELINE", n=len(z), source=z, target=level)
         return level
-
-    def _add_sweeps(
-        self,
-        pieces: FloatingPieces | None,
-        system: sp.csr_array,
-        load: sp.csr_array,
-        r: Slots,
-        z: Slots,
-    ) -> None:
-        program, free = self._program, len(z)
-        matrix = (pieces.pinned if pieces else system)[:free, :free]
-        add_solve(program, matrix, load, r, z)
-        if pieces:
-            balance = sp.hstack([pieces.members @ load, -pieces.members * pieces.weights])
-            lacking = program.product(balance, np.concatenate([r, z]))
-            shapes = pieces.shapes(spsolve(matrix.tocsc(), pieces.weights))
-            program.product(
-                sp.hstack([sp.eye_array(free), shapes]), np.concatenate([z, lacking]), z
-            )
 
     def _add_probe(self, probe: Probe, z: Slots, w: Slots, result: Slots) -> None:
         step, program = self.discretisation, self._program
