@@ -15,6 +15,7 @@ from dolfinx_tamed.model.inputs.arguments import bind
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.system_problem import SystemProblem
 from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.noise.build import noise_of
 from dolfinx_tamed.noise.streams import Brownian, Normals
@@ -119,35 +120,23 @@ class Level:
 
 
 class Exact:
-    """An exact solution in place of the reference level.
-
-    It is given like a source, or as a callable `(x, t, beta)`, where `beta[m - 1]` is the Brownian
-    motion of mode m at time t.
-    """
+    """An exact solution in place of the reference level. For a system, a table of them by field."""
 
     def __init__(self, solution: Any, problem: Problem, brownian: Brownian, dt: float) -> None:
-        self.problem, self._solution, self._brownian, self._dt = problem, solution, brownian, dt
-        key, given, self._normals, self._beta = "convergence.exact", solution, None, np.zeros(0)
-        if callable(solution) and not is_ufl(solution):
-            call, noise = bind(solution, key, ["x", "t", "beta"]), noise_of(problem)
-            if "beta" in call.gets.values() and noise is not None and noise.spectrum is not None:
-                self._beta = np.cos(np.arange(int(noise.indices.max(initial=0)) + 1.0))
-                self._normals = Normals(np.arange(len(self._beta)))
-            elif any(
-                call.gets.get(p.name) == "beta" and p.default is p.empty for p in call.parameters
-            ):
-                raise InputError("exact(x, t, beta) needs a noise with modes. Use exact(x, t).")
-            else:
-                call = bind(solution, key, ["x", "t"])
-            beta = self._beta
-
-            def given(x: Any, t: Any) -> Any:
-                return call({"x": x, "t": float(np.ravel(t)[0]), "beta": beta.copy()})
-
-        self._tree = function_tree(given, key, [s.x, s.t], problem.equation.parameters, live=True)
-        problem.admit(solution, self._tree, key)
-        if problem is not problem.root:  # where a checkpoint looks for it
-            problem.root.admit(solution, self._tree, key)
+        self.problem, self._dt, key = problem, dt, "convergence.exact"
+        fields, drivers = list(problem.fields.values()), getattr(problem.equation, "drivers", [0])
+        self._fields = [
+            _ExactField(
+                given,
+                key if field is problem else f"{key}.{name}",
+                field,
+                fields[driver],
+                brownian.of_field(driver),
+            )
+            for (name, given), field, driver in zip(
+                exact_by_field(problem, solution).items(), fields, drivers, strict=True
+            )
+        ]
 
     def watch(self, wanted: Wanted, like: Discretisation) -> None:
         """Prepare to take observables, as a level with that scheme would."""
@@ -164,28 +153,83 @@ class Exact:
         probes = np.transpose([self._probes(t, state) for state in self._values])
         return _first_value(self._observables, probes[..., None], t, self._values)
 
-    def begin(self, samples: range) -> dict[int, NDArray[np.float64]]:
+    def begin(self, samples: range) -> list[dict[int, NDArray[np.float64]]]:
         self._step = 0
-        return {sample: np.zeros(len(self._beta)) for sample in samples}
+        return [{sample: np.zeros(len(k.beta)) for sample in samples} for k in self._fields]
 
-    def states(self, motions: dict[int, NDArray[np.float64]], step: int) -> NDArray[np.float64]:
+    def states(self, motions: Sequence[Any], step: int) -> NDArray[np.float64]:
         """The solution at a later time of the coarsest level."""
-        x, t = self.problem.nodes.x, step * self._dt
-        self._values = values = np.empty((len(motions), x.shape[1]))
         passed, self._step = range(self._step, step), step
         with together(self.problem.comm):
-            if self._normals:
-                for row, (sample, beta) in zip(values, motions.items(), strict=True):
-                    for n in passed:
-                        beta += math.sqrt(self._dt) * self._normals.draw(self._brownian, sample, n)
-                    self._beta[:] = beta
-                    row[:] = evaluate(self._tree, t=t, **at_points(x))
+            pairs = zip(self._fields, motions, strict=True)
+            each = [
+                field.values(own, passed, self._dt, self.problem.nodes.x) for field, own in pairs
+            ]
+        self._values = np.hstack(each)
+        return self._values
+
+
+def exact_by_field(problem: Problem, solution: Any) -> dict[str, Any]:
+    """In the order of the fields."""
+    names = list(problem.fields)
+    if not isinstance(problem, SystemProblem):
+        return {names[0]: solution}
+    given = problem.by_name(solution, "convergence.exact")
+    for name in (name for name in names if name not in given):
+        raise InputError(
+            f"convergence.exact.{name} is missing. Give the solution for every field, or remove "
+            "convergence.exact to compare with a finer level."
+        )
+    return {name: given[name] for name in names}
+
+
+class _ExactField:
+    """Given like a source, or as a callable `(x, t, beta)`.
+
+    `beta[m - 1]` is the Brownian motion of mode m at time t, in the noise of the field `driver`.
+    """
+
+    def __init__(
+        self, solution: Any, key: str, problem: Problem, driver: Problem, brownian: Brownian
+    ) -> None:
+        self._label, self._brownian = f"{key} = {shorten(solution)}", brownian
+        given, self._normals, self.beta = solution, None, np.zeros(0)
+        if callable(solution) and not is_ufl(solution):
+            call, noise = bind(solution, key, ["x", "t", "beta"]), noise_of(driver)
+            if "beta" in call.gets.values() and noise is not None and noise.spectrum is not None:
+                self.beta = np.cos(np.arange(int(noise.indices.max(initial=0)) + 1.0))
+                self._normals = Normals(np.arange(len(self.beta)))
+            elif any(
+                call.gets.get(p.name) == "beta" and p.default is p.empty for p in call.parameters
+            ):
+                raise InputError("exact(x, t, beta) needs a noise with modes. Use exact(x, t).")
             else:
-                values[:] = evaluate(self._tree, t=t, **at_points(x))
-            if not np.isfinite(values).all():
-                raise InputError(
-                    f"convergence.exact = {shorten(self._solution)}: it is not finite at t = {t:g}."
-                )
+                call = bind(solution, key, ["x", "t"])
+            beta = self.beta
+
+            def given(x: Any, t: Any) -> Any:
+                return call({"x": x, "t": float(np.ravel(t)[0]), "beta": beta.copy()})
+
+        self._tree = function_tree(given, key, [s.x, s.t], problem.equation.parameters, live=True)
+        problem.admit(solution, self._tree, key)
+        if problem is not problem.root:  # where a checkpoint looks for it
+            problem.root.admit(solution, self._tree, key)
+
+    def values(
+        self, motions: dict[int, NDArray[np.float64]], passed: range, dt: float, x: Any
+    ) -> NDArray[np.float64]:
+        """A row for each sample, whose Brownian motions are advanced by these steps."""
+        values, t = np.empty((len(motions), x.shape[1])), passed.stop * dt
+        if self._normals:
+            for row, (sample, beta) in zip(values, motions.items(), strict=True):
+                for n in passed:
+                    beta += math.sqrt(dt) * self._normals.draw(self._brownian, sample, n)
+                self.beta[:] = beta
+                row[:] = evaluate(self._tree, t=t, **at_points(x))
+        else:
+            values[:] = evaluate(self._tree, t=t, **at_points(x))
+        if not np.isfinite(values).all():
+            raise InputError(f"{self._label}: it is not finite at t = {t:g}.")
         return values
 
 
@@ -202,7 +246,7 @@ def _first_value(
 def squared_distances(
     level: Level, states: NDArray[np.float64], reference: Problem, truth: NDArray[np.float64]
 ) -> NDArray[np.float64]:
-    """‖Z − truth‖² in L² on the reference mesh, for each row. A system's fields add up."""
+    """‖Z − truth‖² in L² on the reference mesh, for each row and each field."""
     if level.stepper.discretisation.box:
         states = interpolate(level.problem, states, reference)
     else:
@@ -215,4 +259,4 @@ def squared_distances(
         else np.array([matrices.extend(g).copy() for g in gaps]).T
     )
     squares = np.einsum("pi,ip->p", gaps, matrices.consistent_mass @ columns)
-    return np.maximum(reference.comm.allreduce(squares.reshape(-1, count).sum(axis=1)), 0)
+    return np.maximum(reference.comm.allreduce(squares.reshape(-1, count)), 0)

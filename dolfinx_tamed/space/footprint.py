@@ -19,6 +19,10 @@ BYTES = {
     "quadrature in batches, a point": 350,
     "implicit, a nonzero": 40,
     "further solve, a node": 30,
+    "further field, a node": 40,
+    "further diffusion, a nonzero": 30,
+    "further numbering, a node": 100,  # for a field with other Dirichlet nodes
+    "further numbering, a nonzero": 35,
     "white noise, a cell's node": 60,
     "matern noise, a nonzero": 20,
     "stored mode, a node": 8,

@@ -1,7 +1,7 @@
 """The assumptions of arXiv:2502.19117, each tested on a problem."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from dolfinx_tamed.theory.convexity import Convexity, convexity
 from dolfinx_tamed.theory.initial_regularity import initial_regularity
 from dolfinx_tamed.theory.rates import noise_regularity, reaches_boundary
 from dolfinx_tamed.theory.smoothness import Array, Curve, Roughness
+from dolfinx_tamed.theory.terms import FieldTerms, is_surface, terms_of
 
 _SLACK = 0.02  # in a sampled `Roughness.power`
 _MAX_MODES_FOR_RANK = 1500
@@ -42,7 +43,10 @@ class Finding:
 
 @dataclass(frozen=True)
 class Assumptions:
-    """Each test is collective. s² is the greatest Σ q_m e_m(x)²."""
+    """Each test is collective. s² is the greatest Σ q_m e_m(x)².
+
+    All but `regularities` and `convexity` need a step that `is_plain`.
+    """
 
     step: Discretisation
 
@@ -57,7 +61,7 @@ class Assumptions:
     @property
     def q(self) -> float:
         """The paper's q, which the slope taming has no use for."""
-        given = self.step.problem.equation.q
+        given = self.step.field.equation.q
         return max(self.step.taming.f_growth.degree - 1, 0) if given is None else given
 
     def restoring(self, s2: float) -> tuple[float, float]:
@@ -168,12 +172,18 @@ class Assumptions:
         reason = "g is never zero, and there is a mode for each node."
         return Finding(topic, True, proved and independent, reason)
 
-    def regularity(self) -> Finding:
-        noise, topic = self.step.noise, "Regular noise (Σ lam q_m finite)"
+    def regularities(self) -> list[Finding]:
+        """That of each field's noise."""
+        fields = terms_of(self.step)
+        found = [(field.name, self.regularity(field)) for field in fields]
+        return [replace(k, topic=f"{k.topic} in {name}") if fields[1:] else k for name, k in found]
+
+    def regularity(self, field: FieldTerms) -> Finding:
+        noise, topic = field.noise, "Regular noise (Σ lam q_m finite)"
         beta = noise_regularity(noise)
         if noise is None:
             return Finding(topic, True, True, "There is no noise.")
-        if reaches_boundary(self.step):
+        if reaches_boundary(self.step, field):
             reason = "g(0) times the noise does not vanish on the Dirichlet boundary, so β < 0.5."
             return Finding(topic, False, True, reason)
         if beta is None:
@@ -198,6 +208,8 @@ class Assumptions:
 
     def convexity(self) -> Finding:
         topic, angle = "Elliptic regularity", math.degrees(self.domain.angle)
+        if is_surface(self.step):
+            return Finding(topic, None, False, "The mesh is curved, so convexity does not apply.")
         if self.domain.holds:
             fills_box = self.step.problem.geometry.fills_box
             return Finding(topic, True, fills_box, "The domain is convex.")

@@ -15,6 +15,7 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.stability import Stability
+from dolfinx_tamed.theory.terms import terms_of
 
 type Array = NDArray[np.float64]
 
@@ -38,10 +39,10 @@ def lyapunov(step: Discretisation, stability: Stability, points: Array) -> Lyapu
     """
     from scipy.optimize import minimize_scalar  # slow to import
 
-    tau, problem = step.dt, step.problem
+    tau, problem = step.dt, step.field
     values = [tree for tree in problem.conditions.parts.values() if tree is not None]
     gain = step.scheme.square_gain(step.taming, stability.s2)  # φ − u²
-    if gain is None or problem.equation.source_tree.has(s.t):
+    if gain is None or problem.equation.source_tree.has(s.t) or terms_of(step)[0].has_flux:
         return None
     if stability.excess(tau) >= 0 or not all(tree.is_zero for tree in values):
         return None

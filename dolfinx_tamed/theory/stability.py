@@ -149,7 +149,7 @@ def warn_if_unstable(step: Discretisation) -> None:
     taming = step.taming
     if taming.kind in PAPER and stability.largest_step() > 0:
         # In small units, "large" may lie far beyond all that the problem knows.
-        size = usual_size(step.problem, taming, step.nodal_fields)
+        size = usual_size(step.field, taming, step.nodal_fields)
         if 0 < size < 0.9 and step.dt * taming.restoring[1] * size**taming.q < 0.02:
             return
     if message := replace(stability, damping=step.lowest_rate).warning(step.dt):

@@ -3,17 +3,16 @@
 Their κ is 1. Any other positive κ is that on a stretched domain, so it is covered too.
 """
 
-from dataclasses import dataclass
-
-from mpi4py import MPI
-
-import numpy as np
+from dataclasses import dataclass, replace
 
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.assumptions import Assumptions, Finding
+from dolfinx_tamed.theory.outside import departures, wider_features
 from dolfinx_tamed.theory.rates import predicted_orders
 
+_STABLE, _ERGODIC = "Lyapunov stability applies", "Unique ergodicity applies"
+_RATES = "The strong rates apply"
 _UNPROVED = ' The paper proves it for assembly = "quadrature", which this assembly approximates.'
 
 
@@ -46,6 +45,9 @@ class Verdicts:
 def judge(tests: Assumptions, s2: float) -> Verdicts:
     """Theorems 3.2 to 3.5 on the long run, and the rates. s² is the greatest Σ q_m e_m(x)²."""
     step, rates = tests.step, strong_rates(tests)
+    if not step.is_plain:
+        theorems = [replace(rates.finding, topic=topic) for topic in (_STABLE, _ERGODIC, _RATES)]
+        return Verdicts(rates.assumptions, theorems, None, None, None)
     coercive, nondegenerate = tests.coercivity(s2), tests.nondegeneracy(s2)
     embedded, one_sided, lipschitz, *others = rates.assumptions
     limit, obstacles = largest_step(tests, s2) if coercive.holds else None, departures(step)
@@ -64,9 +66,9 @@ def judge(tests: Assumptions, s2: float) -> Verdicts:
     return Verdicts(
         [*basic, one_sided, lipschitz, nondegenerate, *others],
         [
-            theorem("Lyapunov stability applies", basic, "E‖Z_n‖² is bounded for all time."),
+            theorem(_STABLE, basic, "E‖Z_n‖² is bounded for all time."),
             theorem(
-                "Unique ergodicity applies",
+                _ERGODIC,
                 [*basic, nondegenerate],
                 "Time averages from any start have one limit.",
             ),
@@ -84,6 +86,8 @@ def largest_step(tests: Assumptions, s2: float) -> float | None:
     That is Lemma 3.1. Far out its left side is u² (2L₄² − L₂/√τ) for a tamed g, and the paper
     halves the step at which this is 0. An untamed g ~ c₁|u| adds c₁²s² to 2L₄².
     """
+    if wider_features(tests.step):
+        return None
     taming, (L, push) = tests.step.taming, tests.restoring(s2)
     L4, c1 = taming.f_growth.amplitude(tests.q + 1), 0.0
     if taming.kind != "both" and taming.g_growth.at_most_linear:
@@ -95,8 +99,12 @@ def largest_step(tests: Assumptions, s2: float) -> float | None:
 
 def strong_rates(tests: Assumptions) -> Rates:
     """Theorem 4.1, and Theorem 5.1 for additive noise. Both are for the drift-tamed scheme."""
-    step, (gamma, initial) = tests.step, tests.initial
-    needs = [tests.embedding(), tests.one_sided_bound(), tests.lipschitz(), tests.regularity()]
+    step = tests.step
+    if not step.is_plain:  # the other assumptions are about functions of one real u
+        finding, why_not = _verdict(_RATES, [], departures(step), "", True)
+        return Rates(finding, [*tests.regularities(), tests.convexity()], None, why_not)
+    gamma, initial = tests.initial
+    needs = [tests.embedding(), tests.one_sided_bound(), tests.lipschitz(), *tests.regularities()]
     needs += [tests.derivative(1), initial, tests.convexity()]
     curvature, obstacles = tests.derivative(2), departures(step)
     if step.taming.kind == "both" and step.noise:
@@ -106,35 +114,9 @@ def strong_rates(tests: Assumptions) -> Rates:
     claim = f"The strong order is {in_dt:g} in dt and {in_h:g} in h."
     claim += _UNPROVED * (step.quadrature is None)
     exact = step.quadrature is not None and (curvature.proved or in_dt == 0.5)
-    finding, why_not = _verdict("The strong rates apply", needs, obstacles, claim, exact)
+    finding, why_not = _verdict(_RATES, needs, obstacles, claim, exact)
     listed = [*needs[:-2], curvature, *needs[-2:]]
     return Rates(finding, listed, (in_dt, in_h) if finding.holds else None, why_not)
-
-
-def departures(step: Discretisation) -> list[str]:
-    """How a problem or a scheme differs from those of all the paper's theorems."""
-    problem, taming, geometry = step.problem, step.taming, step.problem.geometry
-    equation, values = problem.equation, problem.conditions.parts.values()
-    zero = [k for k, tree in enumerate(values) if tree is not None and tree.is_zero]
-    all_zero = step.comm.allreduce(bool(np.isin(step.nodes.facet_part, zero).all()), MPI.LAND)
-    euler, papers = step.scheme.is_in_the_paper, taming.kind in ("both", "drift")
-    reasons = {
-        "the boundary values are not all zero Dirichlet data": not all_zero,
-        "the mesh is not a domain of its own dimension": len(geometry.axes) > geometry.dim,
-        "there is a source": not equation.source_tree.is_zero,
-        "f or g depends on x": any(t.free_symbols - {s.u} for t in (equation.f_tree, taming.g)),
-        "the noise is Stratonovich": equation.calculus != "ito" and taming.g.has(s.u),
-        "white noise is not of trace class": bool(step.noise and step.noise.name == "white"),
-        "there is no diffusion": equation.kappa == 0,
-        f"the method is {step.scheme.method}": not euler,
-        f"the elements are of degree {problem.degree}": problem.degree > 1,
-        'the assembly is "spectral"': step.scheme.assembly == "spectral",
-        "nothing is tamed": euler and taming.kind == "none",
-        f'the taming is "{taming.kind}"': not papers and taming.kind != "none",
-        "taming_scale is not 1": papers and taming.alpha(step.dt) != 1,
-        "dt is not below 1": step.dt >= 1,
-    }
-    return [reason for reason, applies in reasons.items() if applies]
 
 
 def _contracts(step: Discretisation) -> bool:

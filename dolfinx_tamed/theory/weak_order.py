@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 import sympy
+from numpy.typing import NDArray
 
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import polynomial
@@ -17,7 +18,8 @@ from dolfinx_tamed.sampling.passes import FINER, HALF, Pass
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.assumptions import Assumptions
-from dolfinx_tamed.theory.rates import reaches_boundary, weak_orders
+from dolfinx_tamed.theory.rates import reaches_boundary, upsets_a_flux, weak_orders
+from dolfinx_tamed.theory.terms import FieldTerms, has_bounds, terms_of
 
 _ROUNDING = 3e-13  # of a state, after many steps
 _KINKED = (s.sign, s.floor, s.absolute, s.less, s.mod, s.minimum, s.maximum, s.where, s.power)
@@ -41,23 +43,24 @@ class BiasPlan:
         return (HALF,) if len(self.orders) == 1 else (HALF, *FINER)
 
     @classmethod
-    def of(cls, plan: SamplingPlan, size: float) -> "BiasPlan":
-        """For states up to this size, of which each rank may give its own. Collective."""
-        size = plan.groups.comm.allreduce(size, MPI.MAX)
+    def of(cls, plan: SamplingPlan, extents: NDArray[np.float64]) -> "BiasPlan":
+        """For fields up to these sizes, of which each rank may give its own. Collective."""
+        sizes = np.max(plan.groups.comm.allgather(extents), axis=0)
         with together(plan.groups.comm):
-            orders = _orders(plan.stepper.discretisation, size, plan.block is not None)
-            rounding = _rounding(plan, size)
+            orders = _orders(plan.stepper.discretisation, sizes.max(), plan.block is not None)
+            rounding = _rounding(plan, sizes)
         return cls(orders, plan.groups.comm.bcast(rounding))
 
 
-def _rounding(plan: SamplingPlan, size: float) -> dict[str, float]:
+def _rounding(plan: SamplingPlan, sizes: NDArray[np.float64]) -> dict[str, float]:
     """How far a state's last digits move each observable, which may be all that it is, as h1 of a
     uniform state."""
     observables, labels = plan.observables, plan.stepper.discretisation.nodes.labels
     if observables.calls_python:  # a user's function may not expect such a state
         return dict.fromkeys(observables.names, 0.0)
-    ripples = (_ROUNDING * k / 7 * (1 + np.cos(k * labels)) for k in range(8))
-    values = [plan.measure(size / math.sqrt(2) * (1 + ripple)) for ripple in ripples]
+    phases, sizes = labels + np.arange(len(sizes))[:, None], sizes[:, None] / math.sqrt(2)
+    ripples = (_ROUNDING * k / 7 * (1 + np.cos(k * phases)) for k in range(8))
+    values = [plan.measure((sizes * (1 + ripple)).ravel()) for ripple in ripples]
     with np.errstate(all="ignore"):
         spread = np.nan_to_num(np.ptp(values, axis=0), posinf=0)
     return dict(zip(observables.names, spread.tolist(), strict=True))
@@ -65,19 +68,24 @@ def _rounding(plan: SamplingPlan, size: float) -> dict[str, float]:
 
 def has_order_two(step: Discretisation, forgets_start: bool = False) -> bool:
     """Whether the weak order is 2 at this dt, as far as the formulas and the noise can tell."""
-    problem, start = step.problem, step.problem.start
     if weak_orders(step, None)[0] < 2 or _has_stiff_noise(step, 2):
         return False
-    trees = [step.taming.f, problem.equation.source_tree, *problem.conditions.parts.values()]
-    trees += [] if forgets_start else [start.tree]
+    if has_bounds(step) or upsets_a_flux(step):
+        return False
+    trees = []
+    for part, taming in zip(step.parts, step.tamings, strict=True):
+        trees += [taming.f, taming.equation.source_tree, *part.field.conditions.parts.values()]
+        trees += [taming.g] if taming.g.has(s.t) else []
+        trees += [] if forgets_start else [part.field.start.tree]
     smooth = all(_is_smooth(tree) for tree in trees if tree is not None)
-    return smooth and (forgets_start or not start.draws)
+    return smooth and (forgets_start or not step.problem.start.draws)
 
 
 def _is_smooth(tree: Tree) -> bool:
     """A root of positions alone, such as a radius, may pass: its kink is at one point."""
     roots = (p.base for p in tree.atoms(sympy.Pow) if not p.exp.is_Integer)
-    return not (tree.has(*_KINKED) or s.uses_python(tree) or any(b.has(s.u, s.t) for b in roots))
+    has_root = any(base.has(s.t) or s.fields_in(base) for base in roots)
+    return not (tree.has(*_KINKED) or s.uses_python(tree) or has_root)
 
 
 def _orders(step: Discretisation, size: float, forgets_start: bool) -> tuple[float, ...]:
@@ -97,16 +105,24 @@ def _has_order_one(step: Discretisation, size: float) -> bool:
         # A tamed g is off by O(√τ). Past this load, halving τ no longer halves what f loses.
         if not load < 0.2 or (taming.kind == "both" and step.noise):
             return False
-    smooth = polynomial(taming.g) is not None or Assumptions(step).is_locally_lipschitz()
+    if step.is_plain:
+        smooth = polynomial(taming.g) is not None or Assumptions(step).is_locally_lipschitz()
+    else:  # no samples of one variable show that g is Lipschitz, and a draw is no normal step
+        amplitudes = [k.g for k in step.tamings if k.g.has(s.t) or s.fields_in(k.g)]
+        smooth = all(map(_is_smooth, amplitudes)) and not (has_bounds(step) and step.noise)
     return smooth and not _has_stiff_noise(step, 1)
 
 
 def _has_stiff_noise(step: Discretisation, order: float) -> bool:
-    """Whether modes that relax within a step hold much of the noise, as with white noise."""
-    noise, matrices, reach = step.noise, step.matrices, step.dt * step.problem.equation.kappa
+    """Whether modes that relax within a step hold much of a noise, as with white noise."""
+    return any(_is_stiff(step, field, order) for field in terms_of(step))
+
+
+def _is_stiff(step: Discretisation, field: FieldTerms, order: float) -> bool:
+    noise, matrices, reach = field.noise, field.part.matrices, step.dt * field.part.kappa_range[1]
     if noise is None:
         return False
-    if noise.eigenvalues is None or noise.spectrum is None or reaches_boundary(step):
+    if noise.eigenvalues is None or noise.spectrum is None or reaches_boundary(step, field):
         rates = abs(matrices.stiffness.copy()).sum(axis=1) / matrices.weights  # Gershgorin
         rates *= step.nodes.dofs.lumping_ratio / (step.nodes.geometry.dim + 2)  # 1 at degree 1
         return bool(reach * step.comm.allreduce(rates.max(initial=0), MPI.MAX) > 0.2)

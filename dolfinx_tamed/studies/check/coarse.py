@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_tamed.errors import TamedWarning, warn
+from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.theory.assumptions import Assumptions, Finding
+from dolfinx_tamed.theory.terms import FieldTerms
 from dolfinx_tamed.theory.theorems import largest_step
 
 _NEEDS_THE_MESH = "It depends on the noise that the case's own mesh keeps."
@@ -31,7 +33,7 @@ class CoarseAssumptions(Assumptions):
         # With all its modes, s² is near that of any finer mesh.
         steps = self._limit(s2 / 2), self._limit(2 * s2)
         verdicts = {None if limit is None else limit >= self.step.dt for limit in steps}
-        if self._has_all_modes and len(verdicts) == 1:
+        if _has_all_modes(self.step.noise) and len(verdicts) == 1:
             return replace(found, proved=False)
         return Finding(found.topic, None, False, _NEEDS_THE_MESH)
 
@@ -44,28 +46,27 @@ class CoarseAssumptions(Assumptions):
 
     def nondegeneracy(self, s2: float) -> Finding:
         found = super().nondegeneracy(s2)
-        if self._modes is None:
+        if (modes := _modes(self.step.noise)) is None:
             return found
-        if self._modes < self.nodes / 4:
-            reason = f"There are at most {self._modes} modes, and far more free nodes."
+        if modes < self.nodes / 4:
+            reason = f"There are at most {modes} modes, and far more free nodes."
             return Finding(found.topic, False, True, reason)
         return Finding(found.topic, None, False, _NEEDS_THE_MESH)
 
-    def regularity(self) -> Finding:
-        found, noise = super().regularity(), self.step.noise
-        if noise and noise.spectrum is not None and not self._has_all_modes:
+    def regularity(self, field: FieldTerms) -> Finding:
+        found, noise = super().regularity(field), field.noise
+        if noise and noise.spectrum is not None and not _has_all_modes(noise):
             return Finding(found.topic, None, False, _NEEDS_THE_MESH)
         return found
 
-    @property
-    def _has_all_modes(self) -> bool:
-        noise = self.step.noise
-        return bool(noise and noise.spectrum is not None and len(noise.spectrum) == self._modes)
 
-    @property
-    def _modes(self) -> int | None:
-        spec = self.step.problem.noise
-        return int(np.prod(spec.modes)) if spec and spec.modes else None
+def _has_all_modes(noise: Noise | None) -> bool:
+    return bool(noise and noise.spectrum is not None and len(noise.spectrum) == _modes(noise))
+
+
+def _modes(noise: Noise | None) -> int | None:
+    spec = noise.problem.noise if noise else None
+    return int(np.prod(spec.modes)) if spec and spec.modes else None
 
 
 @contextmanager

@@ -2,16 +2,20 @@
 
 import math
 import time
+from collections.abc import Mapping
 from contextlib import closing
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_tamed.errors import NumericalError
+from dolfinx_tamed.model.system import System
 from dolfinx_tamed.model.values import as_list, positive
+from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.stepping.choice import make_stepper
@@ -83,27 +87,43 @@ def run_pilot(
 
 
 def _as_stiff(step: Discretisation, finer: float, stepper: str) -> Discretisation:
-    """Raises κ and not τ, which would change the reaction. A Matérn length goes with h."""
-    problem, noise = step.problem, step.noise
+    """Raises κ and not τ, which would change the reaction. A Matérn length goes with h.
+
+    A κ that varies is taken at its greatest.
+    """
+    problem, noises = step.problem, step.noises
     if finer > 1:
-        problem = copy(problem)
-        problem.equation = replace(problem.equation, kappa=problem.equation.kappa * finer**2)
-        if problem.noise and problem.noise.basis == "matern":
-            given, known = as_list(problem.noise.length), problem.equation.parameters
-            lengths = [finer * positive(length, "noise.length", known) for length in given]
-            problem.noise = replace(problem.noise, length=lengths if given[1:] else lengths[0])
-            noise = None
+        kappas = [part.kappa_range[1] * finer**2 for part in step.parts]
+        problem, known = copy(problem), step.field.equation.parameters
+        if isinstance(system := problem.equation, System):
+            fields = {
+                name: replace(field, kappa=kappa, noise=_longer(field.noise, finer, known))
+                for (name, field), kappa in zip(system.fields.items(), kappas, strict=True)
+            }
+            problem.equation = replace(system, fields=fields)
+        else:
+            problem.equation = replace(problem.equation, kappa=kappas[0])
+        problem.noise = _longer(problem.noise, finer, known)
+        noises = [] if any(noise and noise.name == "matern" for noise in noises) else noises
     scheme = step.scheme if step.box else replace(step.scheme, stepper=stepper)
-    return Discretisation(problem, scheme, [noise] if noise else None, taming=step.taming.kind)
+    return Discretisation(problem, scheme, noises, taming=step.taming.kind)
+
+
+def _longer(noise: Any, factor: float, known: Mapping[str, float]) -> Any:
+    if not isinstance(noise, QWiener) or noise.basis != "matern":
+        return noise
+    lengths: Any = [factor * positive(k, "noise.length", known) for k in as_list(noise.length)]
+    return replace(noise, length=lengths if lengths[1:] else lengths[0])
 
 
 def _doubt(step: Discretisation) -> float:
     """Iterations grow with the reach of a step in cells, but not past the mesh's own width."""
-    problem, doubt = step.problem, 1.0
-    if not step.box and problem.geometry.dim > 1:
-        reach = math.sqrt(step.dt * problem.equation.kappa)
-        doubt = max(2 * math.pi * reach / float(problem.geometry.lengths.max()), 1.0)
-    if step.noise and problem.noise and step.noise.spectrum is not None:  # fine modes are left out
-        asked = float(np.prod(problem.noise.modes or 1))
-        doubt *= max(asked / max(len(step.noise.spectrum), 1), 1.0) ** 0.5
-    return doubt
+    geometry, doubt, lacking = step.problem.geometry, 1.0, 1.0
+    if not step.box and geometry.dim > 1:
+        reach = math.sqrt(step.dt * max(part.kappa_range[1] for part in step.parts))
+        doubt = max(2 * math.pi * reach / float(geometry.lengths.max()), 1.0)
+    for noise in step.noises:
+        if noise and noise.problem.noise and noise.spectrum is not None:  # fine modes are left out
+            asked = float(np.prod(noise.problem.noise.modes or 1))
+            lacking = max(asked / max(len(noise.spectrum), 1), lacking)
+    return doubt * lacking**0.5

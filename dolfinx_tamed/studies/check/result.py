@@ -1,7 +1,7 @@
 """The result of `check`, and how it prints."""
 
 import textwrap
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar
 
 from dolfinx_tamed.sampling.results import Result, Timing
@@ -22,6 +22,7 @@ class NoiseSummary:
         peak_variance: s², the greatest Σ q_m e_m(x)². A bound for white noise, and an estimate for
             Matérn noise.
         share: For a kernel, the share of its variance that the modes keep.
+        driver: In a system, the field whose Brownian motions these are.
     """
 
     basis: str | None = None
@@ -30,6 +31,17 @@ class NoiseSummary:
     trace: float | None = None
     peak_variance: float | None = None
     share: float | None = None
+    driver: str | None = None
+
+    def sentence(self, name: str) -> str:
+        """For this field of a system."""
+        if self.basis is None:
+            return f"{name} has no noise."
+        whose = "its own" if self.driver == name else f"{self.driver}'s"
+        figures = [f"{len(self.spectrum)} modes of trace {self.trace:.4g}"] if self.spectrum else []
+        figures += [f"s² = {self.peak_variance:.4g}"] if self.peak_variance is not None else []
+        figures += [f"{100 * self.share:.2f}% of the kernel's variance"] if self.share else []
+        return ", ".join([f'{name} has {whose} "{self.basis}" noise', *figures]) + "."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,6 +60,8 @@ class CheckResult(Result):
         estimate: The memory, disk space and time of a job.
         stand_in: The counts of the coarser mesh that took the place of the case's, if one did.
             The figures that depend on the mesh are then None.
+        outside: Each feature that the paper's equation lacks, and why that matters.
+        noise_by_field: For a system, whose `noise` is empty.
     """
 
     command: ClassVar[str] = "check"
@@ -70,6 +84,8 @@ class CheckResult(Result):
     reaction: Reaction
     estimate: JobEstimate | None = None
     stand_in: dict[str, int] | None = None
+    outside: list[str] = field(default_factory=list)
+    noise_by_field: dict[str, NoiseSummary] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if name != "timing"}
@@ -77,9 +93,13 @@ class CheckResult(Result):
     def __str__(self) -> str:
         where = f", on a coarser mesh of {self.stand_in['nodes']:,} nodes" if self.stand_in else ""
         sections: dict[str, list[Any]] = {
+            **({"This problem lies outside the paper": self.outside} if self.outside else {}),
             f"Assumptions of arXiv:2502.19117{where}": self.assumptions,
             f"Theorems{where}": self.theorems,
-            f"This scheme{where}": self._figures(),
+            f"This scheme{where}": [
+                *self._figures(),
+                *(noise.sentence(name) for name, noise in self.noise_by_field.items()),
+            ],
         }
         if self.estimate:
             sections[self.estimate.title] = self.estimate.lines()
@@ -91,6 +111,12 @@ class CheckResult(Result):
 
     def _figures(self) -> list[str]:
         theory = f"{self.dt_max_theory:.4g}" if self.dt_max_theory else "none"
+        if self.stand_in and self.outside:
+            return [
+                f'The taming is "{self.taming}".',
+                "The reaction at the start, and whether the mesh resolves the noise, need the "
+                "case's own mesh. Run check with --no-quick where that fits.",
+            ]
         if self.stand_in:
             return [
                 f'The taming is "{self.taming}".',
@@ -99,6 +125,7 @@ class CheckResult(Result):
                 "the noise need the case's own mesh. Run check with --no-quick where that fits.",
             ]
         start = f"{100 * self.reaction.removed:.3g}% of the reaction"
+        start += " of the worst field" * bool(self.noise_by_field)
         lines = [
             f'The taming is "{self.taming}". At the initial state it removes {start}, and dt |f′| '
             f"is at most {self.reaction.dt_slope_max:.3g}.",
@@ -110,6 +137,8 @@ class CheckResult(Result):
             sharp = f"{self.dt_max_stable:.4g}" if self.dt_max_stable else sharp
             lines.append(f"The sharp largest step: {sharp}.")
             lines.append(f"At dt = {self.dt:g}, ρ = {self.rho:.6g}: large values {trend}.")
+        elif self.outside:
+            lines.append("No step is known to be stable. Compare runs at dt and dt/2.")
         if self.lyapunov is None:
             lines.append("Bound on E‖Z_n‖² for all time: none is known.")
         else:

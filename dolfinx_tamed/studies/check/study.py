@@ -30,7 +30,9 @@ from dolfinx_tamed.studies.check.job import MAX_RANKS, Job, size_of
 from dolfinx_tamed.studies.check.result import CheckResult, NoiseSummary
 from dolfinx_tamed.theory.assumptions import Assumptions
 from dolfinx_tamed.theory.lyapunov import lyapunov
+from dolfinx_tamed.theory.outside import wider_features
 from dolfinx_tamed.theory.stability import Stability, warn_if_unstable
+from dolfinx_tamed.theory.terms import terms_of
 from dolfinx_tamed.theory.theorems import judge
 
 
@@ -83,24 +85,29 @@ def check_job(problem: Problem, scheme: Scheme, job: Job) -> CheckResult:
         warn_if_unstable(step)
         step.warn_if_g_is_idle()
         result = _on_a_stand_in(step, job.size.nodes) if job.size else _on_the_mesh(step)
-    cost = estimate_job(step, job, setup_s)
-    return replace(result, estimate=cost, timing=Timing(time.perf_counter() - began))
+    for noise in filter(None, step.noises):
+        noise.close()
+    outside = [f"Here {clause}. {why}" for clause, why in wider_features(step).items()]
+    result = replace(result, outside=outside, estimate=estimate_job(step, job, setup_s))
+    return replace(result, timing=Timing(time.perf_counter() - began))
 
 
 def _on_a_stand_in(step: Discretisation, nodes: int) -> CheckResult:
-    s2 = step.noise.peak_variance() if step.noise else 0.0
+    noises, s2 = _noises(step)
+    noises = {name: NoiseSummary(k.basis, driver=k.driver) for name, k in noises.items()}
     tests, size = CoarseAssumptions(step, nodes), size_of(step.problem)
     verdicts = judge(tests, s2)
+    limit = verdicts.largest_step
     return CheckResult(
         verdicts.assumptions,
         verdicts.theorems,
-        NoiseSummary(_noise(step, s2).basis),
+        _only(noises),
         verdicts.coercive,
         verdicts.nondegenerate,
         stable=None,
         dt=step.dt,
         rho=None,
-        dt_max_theory=None if tests.depends_on(s2) else verdicts.largest_step,
+        dt_max_theory=None if not limit or tests.depends_on(s2) else limit,
         dt_max_stable=None,
         mean_square_bound=None,
         bound_is_proved=False,
@@ -110,15 +117,15 @@ def _on_a_stand_in(step: Discretisation, nodes: int) -> CheckResult:
         taming=step.taming.kind,
         reaction=Reaction(),
         stand_in={"vertices": size.vertices, "nodes": size.nodes, "cells": size.cells},
+        noise_by_field=noises if len(noises) > 1 else {},
     )
 
 
 def _on_the_mesh(step: Discretisation) -> CheckResult:
     problem, scheme = step.problem, step.scheme
     reaction = _at_the_start(step)
-    s2 = step.noise.peak_variance() if step.noise else 0.0
+    noises, s2 = _noises(step)
     tests, estimate, sharp = Assumptions(step), None, 0.0
-    first_square = _first_square(step)
     verdicts, points = judge(tests, s2), tests.points
     if stability := Stability.of(step):
         stability = replace(stability, s2=s2, damping=step.lowest_rate)
@@ -133,7 +140,7 @@ def _on_the_mesh(step: Discretisation) -> CheckResult:
     return CheckResult(
         verdicts.assumptions,
         verdicts.theorems,
-        _noise(step, s2),
+        _only(noises),
         verdicts.coercive,
         verdicts.nondegenerate,
         bool(stability.excess(step.dt) < 0) if stability else None,
@@ -141,13 +148,14 @@ def _on_the_mesh(step: Discretisation) -> CheckResult:
         stability.rho(step.dt) if stability else None,
         verdicts.largest_step,
         sharp if 0 < sharp < math.inf else None,
-        max(estimate.limit, first_square) if estimate else None,
+        max(estimate.limit, _first_square(step)) if estimate else None,
         bool(estimate) and scheme.assembly != "nodal" and not sampled and not problem.start.draws,
         estimate,
         (steps.tolist(), [stability.rho(tau) if stability else math.nan for tau in steps.tolist()]),
         Timing(),
         step.taming.kind,
         reaction,
+        noise_by_field=noises if len(noises) > 1 else {},
     )
 
 
@@ -156,7 +164,8 @@ def _at_the_start(step: Discretisation) -> Reaction:
     meter, taming = ReactionMeter(step), step.taming
     readings = meter.read(Start(step)(Brownian(), 0)[None], 0)
     meter.warn_of_start(readings)
-    lasting = taming.kind in PAPER and is_out_of_scale(step.problem, taming, step.nodal_fields, 0)
+    lasting = step.is_plain and taming.kind in PAPER
+    lasting = lasting and is_out_of_scale(step.field, taming, step.nodal_fields, 0)
     return meter.judge({0: readings}, quiet=not lasting)
 
 
@@ -169,9 +178,21 @@ def _first_square(step: Discretisation) -> float:
     )
 
 
-def _noise(step: Discretisation, s2: float) -> NoiseSummary:
-    if (noise := step.noise) is None:
-        return NoiseSummary()
-    lam, q = (None if a is None else a.tolist() for a in (noise.eigenvalues, noise.spectrum))
-    noise.close()
-    return NoiseSummary(noise.name, lam, q, None if q is None else math.fsum(q), s2, noise.share)
+def _noises(step: Discretisation) -> tuple[dict[str, NoiseSummary], float]:
+    """That of each field, and the first one's s²."""
+    names, found = list(step.problem.fields), {}
+    for field in terms_of(step):
+        found[field.name] = NoiseSummary()
+        if field.driver and (noise := field.noise):
+            lam, q = (
+                None if a is None else a.tolist() for a in (noise.eigenvalues, noise.spectrum)
+            )
+            trace, driver = None if q is None else math.fsum(q), names[field.driver.number]
+            figures = noise.name, lam, q, trace, noise.peak_variance(), noise.share
+            found[field.name] = NoiseSummary(*figures, driver if names[1:] else None)
+    return found, found[names[0]].peak_variance or 0.0
+
+
+def _only(noises: dict[str, NoiseSummary]) -> NoiseSummary:
+    """No field's noise stands for a system's."""
+    return next(iter(noises.values())) if len(noises) == 1 else NoiseSummary()

@@ -40,14 +40,24 @@ class Comparison:
     def times(self) -> int:
         return self.steps if self.kind == "max" else 1
 
+    @property
+    def names(self) -> list[str]:
+        """The fields that have errors of their own. Their levels follow those of the whole."""
+        names = list(self.truth.problem.fields)
+        return names if names[1:] and self.kind != "weak" else []
+
+    @property
+    def rows(self) -> int:
+        return len(self.levels) * (1 + len(self.names))
+
     def take_samples(self, control: RunControl, samples: int) -> ErrorSums:
         groups, levels = control.groups, self.levels
         width = max(level.stepper.width for level in levels)
         what = f"Keeping the errors at {self.times} times"
-        needed = 8.0 * len(levels) * self.times * (3 * width * groups.size + ErrorSums.MIN_BINS)
+        needed = 8.0 * self.rows * self.times * (3 * width * groups.size + ErrorSums.MIN_BINS)
         require_memory(groups.comm, needed, what, "Raise scheme.dt, or lower run.t_end.")
         saved = control.saved
-        sums = ErrorSums(**saved) if saved else ErrorSums.empty(len(levels), self.times)
+        sums = ErrorSums(**saved) if saved else ErrorSums.empty(self.rows, self.times)
         if (done := sums.count) > samples:
             raise InputError(
                 f"convergence.samples = {samples}, but the checkpoint holds {done}. Resume with at "
@@ -70,9 +80,9 @@ class Comparison:
     def _errors(
         self, control: RunControl, some: range, mine: range, samples: int, sums: ErrorSums
     ) -> NDArray[np.float64]:
-        """powers[path, level, time] for this group's share of some samples."""
+        """powers[path, row, time] for this group's share of some samples."""
         comm, step = control.groups.comm, 0
-        powers = np.empty((len(mine), len(self.levels), self.times))
+        powers = np.empty((len(mine), self.rows, self.times))
         with together(comm):
             paths, true_paths = [level.begin(mine) for level in self.levels], self.truth.begin(mine)
         while step < self.steps:
@@ -98,10 +108,13 @@ class Comparison:
             self.floor = rounding * abs(true).max()
             return np.transpose([level.observe(batches) - true for level, batches in levels])
         if n == self.steps and target.size:
-            floor = rounding * abs(target).max() + 1e-7 * np.ptp(target, axis=1).max()
+            fields = truth.problem.split(target)
+            floor = rounding * abs(target).max() + 1e-7 * np.ptp(fields, axis=2).max()
             self.floor = floor * math.sqrt(truth.problem.matrices.measure)
         squares = [
             squared_distances(level, state, truth.problem, target)
             for level, state in zip(self.levels, states, strict=True)
         ]
-        return np.transpose(squares) ** (self.p / 2)
+        own = np.transpose(squares, (1, 2, 0))  # [path, field, level]
+        rows = np.hstack([own.sum(axis=1, keepdims=True), own]) if self.names else own
+        return rows.reshape(len(own), self.rows) ** (self.p / 2)

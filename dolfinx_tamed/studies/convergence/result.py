@@ -1,7 +1,7 @@
 """The result of a convergence study."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,6 +21,16 @@ class LevelError:
     stderr: float
 
 
+@dataclass(frozen=True)
+class FieldErrors:
+    """One field's strong error on each level, in its own units, and their order."""
+
+    errors: list[float]
+    stderr: list[float]
+    order: float
+    order_interval: tuple[float, float]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class ConvergenceResult(Result):
     """Errors and their order.
@@ -33,6 +43,7 @@ class ConvergenceResult(Result):
         prediction_terms: What that prediction rests on.
         error: The kind of error: "max", "final" or "weak".
         observable: The one whose mean a weak error is of.
+        by_field: The strong errors of each field of a system. The largest set those of `levels`.
     """
 
     command: ClassVar[str] = "convergence"
@@ -49,6 +60,7 @@ class ConvergenceResult(Result):
     reaction: Reaction
     error: str = "max"
     observable: str | None = None
+    by_field: dict[str, FieldErrors] = field(default_factory=dict)
 
     def summary(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if name != "timing"}
@@ -57,7 +69,10 @@ class ConvergenceResult(Result):
         table = by_column([asdict(level) for level in self.levels])
         with np.errstate(all="ignore"):
             slopes = np.diff(np.log(table["error"])) / np.diff(np.log(table[self.vary]))
-        return {"convergence": table | {"slope": [math.nan, *slopes.tolist()]}}
+        table["slope"] = [math.nan, *slopes.tolist()]
+        for name, own in self.by_field.items():
+            table |= {f"{name}:error": own.errors, f"{name}:stderr": own.stderr}
+        return {"convergence": table}
 
     def latex(self) -> str:
         """The table, for LaTeX with no extra package."""
@@ -68,7 +83,8 @@ class ConvergenceResult(Result):
 
         lines = [r"\begin{tabular}{ccccc}", r"\hline"]
         lines += [r"$\tau$ & $h$ & error & standard error & slope \\", r"\hline"]
-        for *values, slope in zip(*self.tables()["convergence"].values(), strict=True):
+        columns = list(self.tables()["convergence"].values())[:5]
+        for *values, slope in zip(*columns, strict=True):
             cells = [*map(number, values), f"{slope:.2f}" if math.isfinite(slope) else "--"]
             lines.append(" & ".join(cells) + r" \\")
         verdict = self._verdict().replace("%", r"\%")
@@ -76,9 +92,12 @@ class ConvergenceResult(Result):
         return "\n".join(lines) + "\n"
 
     def __str__(self) -> str:
-        return (
-            f"{as_text(self.tables()['convergence'])}\n{self._verdict()}, {self.prediction_terms}."
-        )
+        lines = [as_text(self.tables()["convergence"])]
+        lines.append(f"{self._verdict()}, {self.prediction_terms}.")
+        for name, own in self.by_field.items():
+            low, high = own.order_interval
+            lines.append(f"Of {name} alone: {own.order:.2f} ({low:.2f} to {high:.2f}).")
+        return "\n".join(lines)
 
     def _verdict(self) -> str:
         low, high = self.order_interval

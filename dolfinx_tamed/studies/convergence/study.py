@@ -15,21 +15,13 @@ from dolfinx_tamed.model.values import choice, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.parallel import on_root
 from dolfinx_tamed.sampling.control import Progress, Store
-from dolfinx_tamed.sampling.levels import Exact, Level, coupled, refine
+from dolfinx_tamed.sampling.levels import Exact, Level, coupled, exact_by_field, refine
 from dolfinx_tamed.sampling.observables import Observables, Wanted
-from dolfinx_tamed.statistics.orders import fit_order
-from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.statistics.orders import ErrorSums, fit_order
 from dolfinx_tamed.studies.convergence.errors import KINDS, Comparison
-from dolfinx_tamed.studies.convergence.result import ConvergenceResult, LevelError
+from dolfinx_tamed.studies.convergence.prediction import predict
+from dolfinx_tamed.studies.convergence.result import ConvergenceResult, FieldErrors, LevelError
 from dolfinx_tamed.studies.setup import Study
-from dolfinx_tamed.theory.assumptions import Assumptions
-from dolfinx_tamed.theory.rates import (
-    noise_regularity,
-    predicted_orders,
-    reaches_boundary,
-    weak_orders,
-)
-from dolfinx_tamed.theory.theorems import strong_rates
 
 MAX_HALVINGS = 24
 
@@ -60,8 +52,10 @@ def convergence(
         reference: Further halvings from the last level to the reference: 3 for dt and 2 for h.
         exact: A solution that stands in for the reference: an expression, `exact(x, t)`, or
             `exact(x, t, beta)` with `beta[m - 1]` the Brownian motion of mode m at time t.
+            For a system, a mapping of those by field.
         error: "max" is the strong error max_n (E‖Z_n − X(t_n)‖^p)^(1/p), and "final" is that at
             `t_end` alone. "weak" is the error in the mean of the first observable at `t_end`.
+            In a system's strong errors the fields' squared norms add up.
 
     The other arguments are those of `ensemble`.
     """
@@ -88,7 +82,9 @@ def convergence(
         problems, substeps = [refined[k] for k in halvings], [1] * (count + 1)
     brownian = Brownian(seed, merge=substeps[-1])
     own = {"vary": vary, "levels": count, "reference": extra, "p": p}
-    own["exact"] = "a function" if callable(exact) else exact
+    given = [None] if exact is None else exact_by_field(problem, exact).values()
+    texts = ["a function" if callable(value) else value for value in given]
+    own["exact"] = texts if texts[1:] else texts[0]
     own |= {} if kind == "max" else {"error": kind}
     keys = {"run__t_end": clock.t_end} | {f"convergence__{k}": value for k, value in own.items()}
     with study:
@@ -114,22 +110,20 @@ def convergence(
         steps = [level.stepper.discretisation for level in built]
         sizes = [(step.dt, step.problem.geometry.h) for step in steps]
         spacing = np.array(sizes)[:, 0 if vary == "dt" else 1]
-        errors, stderr, order, interval = on_root(
-            study.groups.comm, lambda: fit_order(sums, spacing, p)
-        )
-        if samples == 1 and problem.is_random:
-            stderr, interval = [math.nan] * count, (math.nan, math.nan)
+        is_known = samples > 1 or not problem.is_random
+        whole_fit, *fits = on_root(study.groups.comm, lambda: _fits(sums, spacing, p, is_known))
+        errors, stderr = whole_fit.errors, whole_fit.stderr
         rows = [
             LevelError(*size, abs(e), s) for size, e, s in zip(sizes, errors, stderr, strict=True)
         ]
-        predicted, terms = _theory(study.step, vary, kind)
+        predicted, terms = predict(study.step, vary, kind)
         name, outcome = recorded.names[0] if recorded else None, control.outcome()
         _warn_of_no_order(errors, stderr, comparison, predicted)
         return ConvergenceResult(
             vary,
             rows,
-            order,
-            interval,
+            whole_fit.order,
+            whole_fit.order_interval,
             predicted,
             terms,
             samples,
@@ -137,7 +131,18 @@ def convergence(
             *outcome,
             error=kind,
             observable=name,
+            by_field=dict(zip(comparison.names, fits, strict=True)),
         )
+
+
+def _fits(sums: ErrorSums, spacing: Any, p: float, has_stderr: bool) -> list[FieldErrors]:
+    """That of the whole, and then each field's."""
+    fits = []
+    for rows in np.split(sums.sums, sums.sums.shape[1] // len(spacing), axis=1):
+        fit = FieldErrors(*fit_order(ErrorSums(np.ascontiguousarray(rows), sums.count), spacing, p))
+        unknown: Any = {"stderr": [math.nan] * len(spacing), "order_interval": (math.nan, math.nan)}
+        fits.append(fit if has_stderr else replace(fit, **unknown))
+    return fits
 
 
 def _first(problem: Problem, wanted: Wanted) -> Observables:
@@ -169,36 +174,3 @@ def _warn_of_no_order(
             "The weak error changes its sign between levels, so the order means little. Start from "
             "a finer level."
         )
-
-
-def _theory(coarsest: Discretisation, vary: str, kind: str) -> tuple[float, str]:
-    """The predicted order, and on what terms: the paper's where `check` finds that it applies."""
-    tests = Assumptions(coarsest)
-    rates = strong_rates(tests)
-    if rates.orders is not None and kind != "weak":
-        basis = "" if rates.finding.proved else ", as far as that can be tested"
-        return rates.orders[vary == "h"], f"by the paper's theorem, which applies{basis}"
-    noise, regularity = coarsest.noise, noise_regularity(coarsest.noise)
-    if noise and noise.eigenvalues is not None:
-        # Modes that even the coarsest level resolves are smooth, whatever their spectrum.
-        kappa, spec = coarsest.problem.equation.kappa, coarsest.problem.noise
-        complete = spec is not None and len(noise.eigenvalues) == np.prod(spec.modes or 0)
-        stiff = coarsest.dt * kappa * noise.eigenvalues.max(initial=0) > 1
-        regularity = regularity if (stiff if vary == "dt" else not complete) else None
-    if reaches_boundary(coarsest):
-        regularity = 0.5 if regularity is None else min(regularity, 0.5)
-    orders = weak_orders if kind == "weak" else predicted_orders
-    order, terms = orders(coarsest, regularity)[vary == "h"], "for smooth initial data"
-    if math.isinf(order):
-        terms = "for a solution that stays smooth when reflected in the faces"
-    elif vary == "h" and coarsest.problem.degree > 1:
-        terms = "for a solution that is smooth up to the corners"
-    if regularity is not None and regularity < 1:
-        terms += f" and this rough noise (β ≈ {regularity:g})"
-    if vary == "h" and tests.domain.angle > math.pi:
-        order = min(order, round(2 * math.pi / tests.domain.angle, 2))
-        terms += " on this domain, which is not convex"
-    if kind == "weak":
-        return order, f"at least, {terms}; the paper has no weak rates"
-    doubt = "perhaps " if rates.finding.holds is None else ""
-    return order, f"{terms}; {doubt}outside the paper's theorems, since {rates.why_not}"

@@ -132,8 +132,8 @@ def ensemble(
             result = _result(plan, sums, levels, control.outcome(quiet=which != PLAIN))
             if not bias or which != PLAIN:
                 return result, None
-            size = max(_extent(result), abs(plan.starts[0](plan.brownian, 0)).max(initial=0))
-            return result, BiasPlan.of(plan, size)
+            first = abs(problem.split(plan.starts[0](plan.brownian, 0))).max(axis=1, initial=0)
+            return result, BiasPlan.of(plan, np.maximum(_extents(result), first))
 
     with study:
         result, bias_plan = one_pass(PLAIN)
@@ -187,15 +187,13 @@ def _result(
     )
 
 
-def _extent(result: EnsembleResult) -> float:
-    """How large the last states are on this rank's nodes, but for a few."""
+def _extents(result: EnsembleResult) -> NDArray[np.float64]:
+    """How large each field ends on this rank's nodes, but for a few."""
     mean, variance = (
-        np.concatenate(
-            [u.x.array for u in (field.values() if isinstance(field, dict) else [field])]
-        )
+        np.array([u.x.array for u in (field.values() if isinstance(field, dict) else [field])])
         for field in (result.mean_field, result.variance_field)
     )
-    return float((abs(mean) + 2 * np.sqrt(np.nan_to_num(variance))).max(initial=0))
+    return (abs(mean) + 2 * np.sqrt(np.nan_to_num(variance))).max(axis=1, initial=0)
 
 
 def _with_bias(

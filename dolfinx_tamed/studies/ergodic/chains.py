@@ -21,7 +21,7 @@ class Chains:
         last: [chain, row, observable] at `times`. Row 0 is the start.
         sums: The same for the sums over the blocks of time that end there.
         sizes: How many measurements each row sums. The last block may be short.
-        extent: The greatest |u| in the last states, on every rank.
+        extents: The greatest size of each field in the last states, on this rank.
     """
 
     names: list[str]
@@ -31,7 +31,7 @@ class Chains:
     sizes: NDArray[np.int64]
     count: int
     failed: list[int]
-    extent: float
+    extents: NDArray[np.float64]
     outcome: Outcome
 
     def without(self, failed: list[int]) -> "Chains":
@@ -89,7 +89,10 @@ def run_chains(plan: SamplingPlan, control: RunControl, count: int, quiet: bool)
             raise failure
         warn_of_failures(failed, count, "chains", failure)
     sizes = np.diff(plan.clock.marks(plan.row_stride) // plan.stride, prepend=-1)
-    ends = [abs(b.state[b.failed == 0]).max(initial=0) for w in sets for b in w.batches]
-    extent = max(plan.groups.comm.allgather(float(max(ends, default=0))))
+    problem = plan.stepper.discretisation.problem
+    ends = (problem.split(b.state[b.failed == 0]) for running in sets for b in running.batches)
+    extents = np.zeros(len(problem.fields))
+    for states in ends:
+        extents = np.maximum(extents, abs(states).max(axis=(0, 2), initial=0))
     names, outcome = plan.observables.names, control.outcome(quiet)
-    return Chains(names, plan.times, last, sums, sizes, count, failed, extent, outcome)
+    return Chains(names, plan.times, last, sums, sizes, count, failed, extents, outcome)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, shorten, warn
+from dolfinx_tamed.model.initial import Initial
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import as_list, positive, whole
@@ -107,7 +108,8 @@ def ergodic(
     Args:
         burn_in: The time to leave out at the start. By default it is found from the data.
         starts: Initial data, dealt out to the chains in turn. Far-apart starts let R-hat see
-            whether the chains mix. By default all start from the problem's own.
+            whether the chains mix. By default all start from the problem's own. For a system
+            each is a mapping by field, and a field that it leaves out has its own.
         every: The time between the states that are averaged. By default all are.
 
     The other arguments are those of `ensemble`.
@@ -123,8 +125,7 @@ def ergodic(
         raise InputError(f"ergodic.chains = {count}, for {len(initial)} starts. Use more chains.")
 
     def own() -> State:
-        parts = [part for start in initial for part in start.parts or [start]]
-        texts = [function(problem, part.value, part.tree) for part in parts]
+        texts = [_identity(problem, start) for start in initial]
         return {"ergodic__starts": texts, "output__every": stride * clock.dt}
 
     def one_pass(which: Pass) -> tuple[Chains, BiasPlan | None]:
@@ -133,7 +134,7 @@ def ergodic(
         )
         with sampling as (plan, control):
             run = run_chains(plan, control, count, quiet=which != PLAIN)
-            return run, BiasPlan.of(plan, run.extent) if bias and which == PLAIN else None
+            return run, BiasPlan.of(plan, run.extents) if bias and which == PLAIN else None
 
     with study:
         first, bias_plan = one_pass(PLAIN)
@@ -144,6 +145,12 @@ def ergodic(
     _warn_of_mixing(result)
     warn_of_bias(result.observables, changes)
     return result
+
+
+def _identity(problem: Problem, start: Initial) -> Any:
+    pairs = zip(problem.fields.values(), start.parts or [start], strict=True)
+    each = [function(field, part.value, part.tree) for field, part in pairs]
+    return each if start.parts else each[0]
 
 
 def _blocks_to_drop(burn_in: float | None, clock: Clock, block: int) -> int | None:

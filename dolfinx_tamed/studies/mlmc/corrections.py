@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.expressions.printing import evaluate
 from dolfinx_tamed.native.compiler import LANES
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.parallel import together
@@ -19,8 +19,9 @@ from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.running import RunningSamples, Work
 from dolfinx_tamed.statistics.moments import Moments
 from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.stepping.surroundings import Surroundings
 from dolfinx_tamed.studies.setup import Study
-from dolfinx_tamed.theory.rates import noise_regularity
+from dolfinx_tamed.theory.rates import least_regularity
 from dolfinx_tamed.theory.weak_order import has_order_two
 
 
@@ -36,7 +37,7 @@ class MlmcLevels:
     def __init__(self, study: Study, control: RunControl, wanted: Wanted) -> None:
         self._study, self._control, self._wanted = study, control, wanted
         self._problems, self.is_random = [study.problem], study.problem.is_random
-        regularity = noise_regularity(study.step.noise)
+        regularity = least_regularity(study.step)
         halves = has_order_two(study.step) and (regularity is None or regularity >= 1)
         self._ratio = 2 if halves else 4  # of two levels' steps
         self._plans: list[list[SamplingPlan]] = []  # a level's own, then that of its coarse partner
@@ -94,19 +95,17 @@ class MlmcLevels:
         step, costs = plan.stepper.discretisation, np.zeros(len(plan.observables.names))
         if step.taming.kind not in ("both", "drift"):
             return costs
+        around, taming = Surroundings(step, 0), step.taming  # the paper's are for one field
+        trees = [
+            around.plain(k) for k in (taming.f, taming.f_tau(dt) - taming.equation.source_tree)
+        ]
         counted, self._control.span = self._control.path_steps, 1
         running = self._run(plan, range(1))
         self._control.path_steps = counted
         with together(plan.groups.comm), np.errstate(all="ignore"):
             for z in (batch.state[0] for batch in running.batches):
-                trees, where = (
-                    (step.taming.f, step.taming.f_tau(dt) - step.problem.equation.source_tree),
-                    at_points(step.nodal_fields),
-                )
-                f, tamed = (
-                    np.nan_to_num(evaluate(tree, u=z, t=plan.clock.t_end, **where))
-                    for tree in trees
-                )
+                where = around.at(z[None], np.s_[:], plan.clock.t_end)
+                f, tamed = (np.nan_to_num(evaluate(tree, **where))[:, 0] for tree in trees)
                 whole, left = step.comm.allreduce(np.abs([f, tamed]) @ step.matrices.weights)
                 if left < whole / 2:
                     size = step.comm.allreduce(abs(z).max(initial=0), MPI.MAX)

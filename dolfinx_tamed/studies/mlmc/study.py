@@ -29,6 +29,7 @@ from dolfinx_tamed.studies.setup import Study
 from dolfinx_tamed.tables import Table, as_text, by_column
 from dolfinx_tamed.theory.convexity import convexity
 from dolfinx_tamed.theory.rates import noise_regularity
+from dolfinx_tamed.theory.terms import has_bounds, terms_of
 
 _BIAS_SHARE = 0.25  # of rmse², which leaves the rest for the variance
 _FIRST_SAMPLES = (128, 64, 32)  # on the first three levels; later ones start like the third
@@ -126,7 +127,7 @@ def mlmc(
     Args:
         rmse: The root mean square error, bias included, that every observable must reach.
         max_levels: The most levels to use.
-        observables: As in `solve`, but the default is `l2` alone.
+        observables: As in `solve`, but the default is `l2` alone, of a system's first field.
 
     The other arguments are those of `ensemble`.
     """
@@ -222,9 +223,15 @@ def _optimal_samples(levels: MlmcLevels, rmse: float) -> list[int]:
 
 def _falls_slowly(step: Discretisation) -> bool:
     """Whether the weak error has a part that falls by less than 4 a level, however small so far."""
-    regularity, domain = noise_regularity(step.noise), convexity(step.problem.geometry)
-    rough = regularity is not None and regularity < 0
-    return rough or domain.angle > 1.25 * math.pi or bool(step.taming.kind == "both" and step.noise)
+    fields, domain = terms_of(step), convexity(step.problem.geometry)
+    for field in fields:
+        regularity = noise_regularity(field.noise)
+        if regularity is not None and regularity < (0 if field.diffuses else 1):
+            return True
+    # A jump in κ may cross cells or have corners.
+    if domain.angle > 1.25 * math.pi or any(field.has_material for field in fields):
+        return True
+    return bool(step.noise) and (step.taming.kind == "both" or has_bounds(step))
 
 
 def _greatest_falls(levels: MlmcLevels, rmse: float) -> NDArray[np.float64]:

@@ -1,0 +1,78 @@
+"""Each field's own part of a discretisation, whose `taming` and `noise` are one field's alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+from numpy.typing import NDArray
+
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.model.taming import Taming
+from dolfinx_tamed.noise.base import Noise
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.drivers import Driver, drivers_of
+from dolfinx_tamed.stepping.linear_part import LinearPart
+
+
+@dataclass(frozen=True)
+class FieldTerms:
+    """One field's.
+
+    Attributes:
+        driver: Of the Brownian motions that it gets, which may be another field's.
+    """
+
+    name: str
+    part: LinearPart
+    taming: Taming
+    driver: Driver | None
+
+    @property
+    def noise(self) -> Noise | None:
+        return self.driver.noise if self.driver else None
+
+    @property
+    def diffuses(self) -> bool:
+        return self.part.kappa_range[1] > 0
+
+    @property
+    def has_material(self) -> bool:
+        """Whether κ varies or is a tensor."""
+        return not self.part.is_simple and self.part.field.equation.material is not None
+
+    @property
+    def has_flux(self) -> bool:
+        """Whether some face has a flux or a transfer."""
+        return not self.part.is_simple and bool(self.part.field.conditions.fluxes)
+
+    @property
+    def fixed(self) -> NDArray[np.int_]:
+        """The places of its Dirichlet nodes in a field of a state."""
+        own = np.arange(self.part.nodes.free, self.part.nodes.count)
+        return own if self.part.order is None else self.part.order[own]
+
+
+def terms_of(step: Discretisation) -> list[FieldTerms]:
+    drivers = drivers_of(step.problem, step.noises, driven=False)
+    rows = zip(step.problem.fields, step.parts, step.tamings, drivers, strict=True)
+    return [
+        FieldTerms(name, part, taming, None if drivers[1:] and taming.g.is_zero else driver)
+        for name, part, taming, driver in rows
+    ]
+
+
+def coefficients(step: Discretisation) -> sympy.Tuple:
+    """Every f and g, to ask what they depend on."""
+    return sympy.Tuple(*(tree for taming in step.tamings for tree in (taming.f, taming.g)))
+
+
+def is_multiplicative(step: Discretisation) -> bool:
+    return any(s.fields_in(taming.g) for taming in step.tamings)
+
+
+def has_bounds(step: Discretisation) -> bool:
+    return any(part.field.equation.bounds for part in step.parts)
+
+
+def is_surface(step: Discretisation) -> bool:
+    return len(step.problem.geometry.axes) > step.problem.geometry.dim
