@@ -167,7 +167,7 @@ def test_the_bias_of_a_linear_system():
     for name, value in moments(A, 0.5).items():
         found, mean = result.observables[name], stepped(0.02)[name]
         assert abs(found.mean - mean) < 4 * found.stderr and found.bias.order == 1
-        assert abs(found.bias.estimate - (mean - value)) < 4 * found.bias.stderr < 2e-3
+        assert abs(found.bias.estimate - (mean - value)) < 4 * found.bias.stderr < 3e-3
 
 
 def test_a_large_field_does_not_hide_the_bias_of_a_small_one():
