@@ -20,9 +20,9 @@ BYTES = {
     "implicit, a nonzero": 40,
     "further solve, a node": 30,
     "further field, a node": 40,
-    "further diffusion, a nonzero": 30,
+    "further diffusion, a nonzero": 23,
     "further numbering, a node": 100,  # for a field with other Dirichlet nodes
-    "further numbering, a nonzero": 35,
+    "further numbering, a nonzero": 29,
     "white noise, a cell's node": 60,
     "matern noise, a nonzero": 20,
     "stored mode, a node": 8,
