@@ -46,7 +46,7 @@ class FieldTerms:
         return not self.part.is_simple and bool(self.part.field.conditions.fluxes)
 
     @property
-    def fixed(self) -> NDArray[np.int_]:
+    def fixed(self) -> NDArray[np.integer]:
         """The places of its Dirichlet nodes in a field of a state."""
         own = np.arange(self.part.nodes.free, self.part.nodes.count)
         return own if self.part.order is None else self.part.order[own]
