@@ -11,7 +11,17 @@ import re
 from pathlib import Path
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
-SECTIONS = ["drop", "speed", "two_ranks", "fields", "accuracy", "size", "ranks", "scaling", "waiting"]
+SECTIONS = [
+    "drop",
+    "speed",
+    "two_ranks",
+    "fields",
+    "accuracy",
+    "size",
+    "ranks",
+    "scaling",
+    "waiting",
+]
 
 
 def main() -> None:

@@ -143,6 +143,7 @@ class Problem:
             stale = self.equation.refresh() is not self._reading or (
                 isinstance(self.boundary, dict) and not is_unedited(self.boundary, self._table)
             )
+            stale = stale or any(field.conditions.is_stale for field in self.fields.values())
         if self.comm.allreduce(stale, MPI.LOR):
             self._read()
         for key in self._stepped:
@@ -273,6 +274,7 @@ class Problem:
         for name, tree in conditions.parts.items():
             if tree is not None:
                 stepped[f"boundary.{name}"] = conditions.given[name], tree
+        stepped |= conditions.flux_data | (equation.material.entries if equation.material else {})
         for key, (value, tree) in ({start.key: (start.value, start.tree)} | stepped).items():
             self._register(value, tree, key)
         parts, old = conditions.facet_parts(self.geometry), vars(self).get("nodes", ())

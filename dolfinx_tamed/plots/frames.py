@@ -11,8 +11,8 @@ from dolfinx_tamed.errors import suggest, warn
 from dolfinx_tamed.io.fields import LEAST
 from dolfinx_tamed.plots.field_file import OpenFile, Unreadable
 from dolfinx_tamed.plots.reading.sampled import Box
-from dolfinx_tamed.reading.source import is_curved
 from dolfinx_tamed.plots.subdivision import Subdivision
+from dolfinx_tamed.reading.source import is_curved
 
 _MAX_FRAMES = 40
 _CELLS = {1: ("LINE", "CURVE"), 2: ("TRIANGLE", "TRIANGLE"), 3: ("TETRA", "TETRAHEDRON")}

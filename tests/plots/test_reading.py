@@ -11,8 +11,8 @@ from dolfinx_tamed.plots.fields import draw_frame
 from dolfinx_tamed.plots.frames import Frames
 from dolfinx_tamed.plots.reading.sampled import Sampled
 from dolfinx_tamed.plots.reading.server import Limits
-from dolfinx_tamed.reading.source import Source, rows_of
 from dolfinx_tamed.plots.scene import Style
+from dolfinx_tamed.reading.source import Source, rows_of
 from support import box
 
 
