@@ -9,6 +9,7 @@ nav:
   - gallery.md
   - method.md
   - noise.md
+  - equations.md
   - studies.md
   - case-file.md
   - meshes.md
