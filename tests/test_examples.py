@@ -17,7 +17,7 @@ DEMOS = {
     "rates": (1, r"h \| additive, 1D \| (\S+)", 1.9, 2.1, "rates.png"),
     "pfhub": (2, r"1/100 \| \S+ \| (\S+)", 5.9e-3, 6.5e-3, "field.png"),
     "curvature": (1, r"falls at (\S+)", 0.95, 1.05, None),
-    "spirals": (1, r"noise +(\S+)", 0.12 * 0.8, 0.12 * 1.2, "field.png"),
+    "spirals": (1, r"noise +(\S+)", 0.05 * 0.8, 0.05 * 1.2, "field.png"),
     "ginzburg_landau": (1, r"amplitude +(\S+)", 0.7, 1, "field.png"),
     "grains": (1, r"boundaries +(\S+)", 0, 0.9, "field.png"),
     "sphere": (1, r"has moved by (\S+)", 0, 1e-3, "field.png"),

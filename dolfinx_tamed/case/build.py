@@ -95,7 +95,7 @@ class MeshSource:
         self.dim, self.vertices = 3 - self._surface, size // _FILE_BYTES_PER_VERTEX
         self.vertices *= 2**self._refine  # at least: `read_mesh` looks again once it knows more
 
-    def group_size(self, wanted: int | None, paths: int) -> int:
+    def group_size(self, wanted: int | None, paths: int, fields: int = 1) -> int:
         """How many ranks share one copy of the mesh, in a study of so many paths."""
         ranks = self._comm.size
         if wanted is not None:
@@ -105,7 +105,7 @@ class MeshSource:
                 )
             return wanted
         # Whole paths on single ranks need no messages, so groups are as small as they can be.
-        copies = available(self._comm) / 2 / max(self._bytes, 1)
+        copies = available(self._comm) / 2 / max(self._bytes * (1 + fields) / 2, 1)
         if self._nodes > MAX_BATCHED_NODES[self.dim]:
             copies = min(copies, paths)
         return smallest_group(ranks, copies)

@@ -86,7 +86,7 @@ def run_case(
             size = 1  # its paths stay on one rank
         elif paths := study.paths:
             count = _value(case, paths) if isinstance(paths, str) else paths
-            size = source.group_size(case.run.ranks_per_path, count)
+            size = source.group_size(case.run.ranks_per_path, count, len(case.fields or [1]))
         mesh_began, cpu = time.perf_counter(), time.thread_time()
         with ExitStack() as stack:
             group = comm.Split(comm.rank // size)

@@ -116,7 +116,7 @@ class Excursions:
     def _against_f(self, start: NDArray[np.float64], low: float, high: float) -> float | None:
         """An extreme that the maximum principle forbids, where nothing but f drives u."""
         step, f = self._step, self._step.taming.f
-        problem = step.problem
+        problem = step.field
         is_free = step.taming.g.is_zero and f.free_symbols == {s.u} and step.fluxes is None
         if not (is_free and problem.equation.source_tree.is_zero and problem.conditions.is_steady):
             return None

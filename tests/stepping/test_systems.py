@@ -227,27 +227,17 @@ def test_the_common_factor_keeps_what_the_reactions_conserve():
     assert np.ptp(*series.values()) < 1e-13
 
 
-def test_each_field_may_have_its_own_units():
-    """v in millivolts above 300, w in units of 1e-9, time in hours, and length in nanometres."""
-
-    def run(v0, a, b, hour, length):
-        known = {"v0": v0, "a": a, "b": b, "h": hour, "L": length}
-        V, w = "((v - v0)/a)", "(w/b)"
-        fields = {
-            "v": Field(
-                f"a/h*({V} - {V}**3/3 - {w})",
-                f"a/sqrt(h)*0.2*{w}",
-                kappa="0.01*L*L/h",
-                initial="v0 + 3*a*cos(5*x/L)",
-            ),
-            "w": Field(f"b/h*0.3*({V} + 0.7 - 0.8*{w})", "0.1*b/sqrt(h)", kappa=0, initial="b"),
-        }
-        domain, noise = box(20, upper=length), W(4, "L/m")
-        problem = tamed.Problem(domain, tamed.System(fields, known), noise, boundary="neumann")
-        u = tamed.solve(problem, tamed.TamedEuler(0.05 * hour), 2 * hour).u
-        return (u["v"].x.array - v0) / a, u["w"].x.array / b
-
-    np.testing.assert_allclose(run(300, 1e-3, 1e-9, 3600, 1e-9), run(0, 1, 1, 1, 1), atol=1e-8)
+def test_a_system_of_one_field_is_an_equation():
+    f, options = "({0} - {0}**3) * 4", {"noise": W(3, 1)}
+    alone = tamed.Problem(box(8), tamed.Equation(f.format("u")), **options)
+    system = tamed.Problem(box(8), tamed.System({"c": Field(f.format("c"))}), **options)
+    for assembly in ("nodal", "spectral"):
+        scheme = tamed.TamedEuler(1e-3, assembly=assembly)
+        with tamed.Stepper(system, scheme) as stepper:
+            for _ in range(20):
+                stepper.step()
+        expected = tamed.solve(alone, scheme, 0.02).u.x.array
+        np.testing.assert_allclose(stepper.u["c"].x.array, expected, atol=1e-13)
 
 
 @pytest.mark.parametrize("kind", [tamed.TamedEuler, tamed.TamedStrang, tamed.BackwardEuler])

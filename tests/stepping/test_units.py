@@ -223,3 +223,43 @@ def test_rescaled_problems_have_one_answer(trial, comm):
     b, corner = a * pick(0, -10, 3e7), length * pick(0, -3, 1e6)
     found = rescaled(choice, comm, a, b, c, length, corner)
     np.testing.assert_allclose(found, rescaled(choice, comm), rtol=2e-6, atol=2e-6)
+
+
+def rescaled_system(choice, comm, a=(1, 1), b=(0, 0), c=1.0, length=1.0):
+    """The same for two fields, each with its own a and b, with a material, a flux and bounds."""
+    kind, stepper, cells, has_bounds = choice
+    known = {"a1": a[0], "a2": a[1], "b1": b[0], "b2": b[1], "c": c, "l": length}
+    v, w = "((v - b1)/a1)", "((w - b2)/a2)"
+    first = tamed.Field(
+        f"a1/c * 9*({v} - {v}**3 - {w} + mean({v}*{w}) + t/c)",
+        f"a1/sqrt(c) * (0.3 + 0.2*{w})",
+        kappa="l*l/c * (0.1 + (x > 0.4*l))",
+        initial="b1 + a1*cos(3*x/l)",
+        boundary={"default": "neumann", "xmax": {"flux": "(a1 + b1)*l/c", "transfer": "l/c"}},
+    )
+    second = tamed.Field(
+        f"a2/c * 3*({v}**2 * (1 - {w}) - {w})",
+        f"a2/sqrt(c) * {w}*(1 - {w})",
+        kappa="0.05*l*l/c",
+        initial="b2 + a2*(0.2 + 0.6*rand())",
+        bounds=["b2", "b2 + a2"] if has_bounds else None,
+    )
+    domain = box(*cells, comm=MPI.COMM_SELF if stepper == "batched" else comm, upper=length)
+    noise, system = (
+        tamed.QWiener(3, length ** len(cells)),
+        tamed.System({"v": first, "w": second}, known),
+    )
+    problem = tamed.Problem(domain, system, noise, boundary={"default": "neumann", "xmin": "b2"})
+    wanted = [f"mean({v}*{w})", f"max({v})", f"min({w} - {v})"]
+    path = tamed.solve(problem, kind(4e-3 * c, stepper=stepper), 0.04 * c, observables=wanted)
+    return np.array(list(path.series.values()))
+
+
+@pytest.mark.parametrize("trial", range(6))
+def test_rescaled_systems_have_one_answer(trial, comm):
+    random, kinds = np.random.default_rng(trial), [tamed.TamedEuler, tamed.TamedStrang]
+    stepper = ["batched", "distributed"][random.integers(2)]
+    choice = kinds[trial % 2], stepper, [(17,), (7, 6)][random.integers(2)], trial % 3 == 0
+    *a, c, length = 10 ** random.uniform([-12, -12, -9, -9], [12, 12, 9, 6])
+    found = rescaled_system(choice, comm, a, a * random.choice([0, -10, 3e7], 2), c, length)
+    np.testing.assert_allclose(found, rescaled_system(choice, comm), rtol=2e-6, atol=2e-6)

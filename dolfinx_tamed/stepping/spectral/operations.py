@@ -83,7 +83,7 @@ class Operations:
     def _add_solves(self, solves: Solves) -> None:
         step, box, terms = self._step, self._box, list[Term]()
         target, free = self.arrays[solves.last.target], box.free
-        z = step.dt * step.problem.equation.kappa * self._lam
+        z = step.dt * step.field.equation.kappa * self._lam
         for (tree, share), gain in solves.sources.items():
             if (source := self.arrays.get(tree)) is None:
                 self._add_formula(tree, step.nodal_fields, source := self._allocate())
@@ -103,7 +103,7 @@ class Operations:
                 continue
             gaps = step.boundary_of(stage, 0, 1)[0] - step.boundary_of(solves.last, 0, 1)[0, 0]
             if gaps.any():
-                rates = step.dt * step.problem.equation.kappa * box.eigenvalues[0]
+                rates = step.dt * step.field.equation.kappa * box.eigenvalues[0]
                 offset += box.backward(gain_at(gain, rates) * rates * box.forward(box.lift(gaps)))
         self._add_filter("FILTER", terms, level, target)
         if offset.any():
@@ -113,9 +113,7 @@ class Operations:
         """Σ λ c² over the waves of Z less its lift, and the lift's own sum over the edges."""
         step, box, program = self._step, self._box, self.program
         level = z[box.free :] if len(z) > box.free else z
-        if level is z or (
-            step.problem.conditions.is_steady and not np.ptp(step.boundary_values(0))
-        ):
+        if level is z or (step.field.conditions.is_steady and not np.ptp(step.boundary_values(0))):
             self._add_filter("SQUARES", [(z, 1.0, self._lam)], level, result)
             return
         # Z's sum over the edges is the lift's plus Σ μ c², and the stencil's waves are −μ c.

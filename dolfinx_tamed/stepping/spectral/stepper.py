@@ -37,7 +37,7 @@ class SpectralStepper:
         paths: int = 1,
         driven: bool = False,
     ) -> None:
-        self.discretisation, box = step, box_of(step.problem)
+        self.discretisation, box = step, box_of(step.field)
         is_small, self._order = step.nodes.count <= MAX_NODES_IN_LANES, box.order
         self.width = LANES if paths > 1 and is_small else 1
         self._is_sorted = bool(np.all(np.diff(box.order) > 0))
