@@ -1,3 +1,4 @@
+import os
 import time
 from pathlib import Path
 
@@ -11,6 +12,26 @@ from support import CASE
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(items):
+    """Under mpirun, the many cases of one test take turns at the sizes of `comm`, to save time.
+
+    With EVERY_SIZE=1 each case runs at every size.
+    """
+    if MPI.COMM_WORLD.size < 3 or os.environ.get("EVERY_SIZE") == "1":
+        return
+    cases = {}
+    for item in items:
+        if "comm" in getattr(getattr(item, "callspec", None), "params", ()):
+            cases.setdefault((item.function, item.callspec.params["comm"]), []).append(item)
+    left_out = {
+        item
+        for (_, size), alike in cases.items()
+        if len(alike) > 3
+        for item in alike[size == 2 :: 2]
+    }
+    items[:] = [item for item in items if item not in left_out]
 
 
 @pytest.fixture

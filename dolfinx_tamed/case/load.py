@@ -4,9 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
-from dolfinx_tamed.case.schema import Case, normal_key
+from dolfinx_tamed.case.schema import Case, checked, normal_key
 from dolfinx_tamed.case.text import parse_toml, read_toml
 from dolfinx_tamed.errors import InputError, shorten
 
@@ -24,18 +22,7 @@ def load_case(path: Path, overrides: Overrides = ()) -> Case:
 
 
 def validate(table: dict[str, Any]) -> Case:
-    try:
-        return Case.model_validate(table, context={"parameters": {}})
-    except ValidationError as errors:
-        error = errors.errors()[0]
-    if isinstance(cause := error.get("ctx", {}).get("error"), InputError):
-        raise cause
-    key = ".".join(map(str, error["loc"][:2]))
-    if error["type"] == "missing":
-        raise InputError(f"{key if '.' in key else f'The table [{key}]'} is missing. Add it.")
-    kinds = {"model_type": "a table", "dict_type": "a table", "string_type": "text in quotes"}
-    wanted = kinds.get(error["type"]) or error["msg"].removeprefix("Input should be ")
-    raise InputError(f"{key} = {shorten(error['input'])}: it must be {wanted}.")
+    return checked(Case, table, {"parameters": {}})
 
 
 def _split(assignment: str) -> tuple[str, Any]:

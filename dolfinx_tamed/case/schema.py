@@ -8,13 +8,37 @@ import math
 from collections.abc import Callable
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    model_validator,
+)
 
 from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.expressions.parser import parse, parse_parameters
 from dolfinx_tamed.model.values import as_list, settle, whole
 from dolfinx_tamed.studies.ensemble import QUANTILES
+
+
+def checked[T: BaseModel](model: type[T], table: Any, context: Any, *within: str) -> T:
+    """`within` are the keys that lead to the table."""
+    try:
+        return model.model_validate(table, context=context)
+    except ValidationError as errors:
+        error = errors.errors()[0]
+    if isinstance(cause := error.get("ctx", {}).get("error"), InputError):
+        raise cause
+    key = ".".join(map(str, [*within, *error["loc"]][:2]))
+    if error["type"] == "missing":
+        raise InputError(f"{key if '.' in key else f'The table [{key}]'} is missing. Add it.")
+    kinds = {"model_type": "a table", "dict_type": "a table", "string_type": "text in quotes"}
+    wanted = kinds.get(error["type"]) or error["msg"].removeprefix("Input should be ")
+    raise InputError(f"{key} = {shorten(error['input'])}: it must be {wanted}.")
 
 
 def _reading(read: Callable[[Any, str, dict[str, float]], Any]) -> BeforeValidator:
@@ -67,22 +91,25 @@ def _inf_as_text(value: Any) -> Any:
 def _each_field(tables: Any, info: ValidationInfo) -> Any:
     if not isinstance(tables, dict):
         return tables
-    checked = {}
+    fields = {}
     for name, table in tables.items():
         label = f"fields.{shorten(name)[1:-1]}"
         if not isinstance(table, dict):
             raise InputError(
                 f"{label} = {shorten(table)}: give each field a table, as in [fields.v]."
             )
-        if not any(normal_key(key) == "f" for key in table):
-            raise InputError(f"{label}.f is missing. Add it.")
-        checked[name] = Fields.model_validate(table, context={**info.context, "field": label})  # type: ignore[dict-item]
-    return checked
+        fields[name] = checked(Fields, table, {**info.context, "field": label}, label)  # type: ignore[dict-item]
+    return fields
 
 
 def _noise_or_name(value: Any, info: ValidationInfo) -> Any:
+    context: Any = info.context
     if isinstance(value, dict):
-        return Noise.model_validate(value, context=dict(info.context))  # type: ignore[arg-type]
+        return checked(Noise, value, dict(context), f"{context['field']}.noise")
+    if not isinstance(value, str):
+        raise InputError(
+            f"{context['field']}.noise = {shorten(value)}: give a table, or a field's name."
+        )
     return value
 
 

@@ -20,6 +20,7 @@ _PASTED = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u
 _QUOTES = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'"})
 # TOML allows only ASCII in a key without quotes.
 _BARE_KEY = re.compile(r"(?m)(^|[{,.])([ \t]*)(\w*[^\W\x00-\x7f]\w*)(?=[ \t]*=)")
+_BARE_FIELD = re.compile(r"(?mi)^([ \t]*(?:\[[ \t]*)?fields[ \t]*\.)([ \t]*)(\w*[^\W\x00-\x7f]\w*)")
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -38,7 +39,9 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def parse_toml(text: str) -> dict[str, Any]:
     """The table. Text that is not TOML gets a second try, with pasted characters mended."""
-    mended = _BARE_KEY.sub(r'\1\2"\3"', text.translate(_PASTED)) if not text.isascii() else text
+    mended = text.translate(_PASTED)
+    for bare in () if text.isascii() else (_BARE_FIELD, _BARE_KEY):
+        mended = bare.sub(r'\1\2"\3"', mended)
     for attempt in (text, mended, mended.translate(_QUOTES)):
         try:
             return tomllib.loads(attempt)

@@ -141,7 +141,9 @@ VALUES = st.recursive(
 )
 TABLE = tomllib.loads(CASE)
 PLACES = [
-    (table, key) for table, keys in validate(TABLE).model_dump().items() for key in [None, *keys]
+    (table, key)
+    for table, keys in validate(TABLE).model_dump().items()
+    for key in [None, *(keys or ())]
 ]
 
 
@@ -165,3 +167,40 @@ def test_any_damage_gives_a_table_or_an_input_error(place, length, text):
         assert isinstance(parse_toml(CASE[:place] + text + CASE[place + length :]), dict)
     except tamed.InputError as error:
         assert str(error).startswith("line ")
+
+
+SYSTEM = """
+mesh = {shape = "interval", cells = 2}
+boundary = {default = "neumann"}
+scheme = {dt = 0.5}
+run = {t_end = 1}
+[fields.φ]
+f = 2
+[fields.T]
+f = "φ"
+"""
+
+
+def test_a_field_may_have_a_greek_name_without_quotes(tmp_path):
+    (path := tmp_path / "case.toml").write_text(SYSTEM, encoding="utf-8")
+    found = tamed.run_case("run", path, overrides=["fields.T.initial=300"]).observables
+    assert (found["max(φ)"], found["min(T)"]) == pytest.approx((2, 300.5))
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        ("fields.T.calculus=3", "fields.T.calculus = 3: it must be text"),
+        ("fields.T.noise=3", "fields.T.noise = 3: give a table, or a field's name"),
+        (
+            "fields.T.noise.lenght=3",
+            "fields.T.noise.lenght is not a known key. Did you mean length",
+        ),
+        ("fields.w.g=0", "fields.w.f is missing"),
+        ("equation.f=0", "take the place of"),
+    ],
+)
+def test_a_fault_in_a_field_names_the_field(setting, message, tmp_path):
+    (path := tmp_path / "case.toml").write_text(SYSTEM, encoding="utf-8")
+    with pytest.raises(tamed.InputError, match=message):
+        tamed.run_case("run", path, overrides=[setting])

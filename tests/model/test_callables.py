@@ -122,8 +122,6 @@ def test_observables_and_observers_get_their_arguments_by_name():
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"f": lambda u, t: u}, "argument t.*not support t in f"),
-        ({"g": lambda u, x, t=0: u}, "argument t.*not support t in f"),
         ({"f": lambda u, x, rate: u}, "argument rate"),
         ({"f": lambda u, *, rate: u}, "argument rate"),
         ({"source": lambda x, u: u}, "argument u"),

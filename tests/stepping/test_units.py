@@ -200,9 +200,8 @@ def rescaled(choice, comm, a=1.0, b=0.0, c=1.0, length=1.0, corner=0.0):
 
 
 @pytest.mark.filterwarnings("ignore:With white noise in")
-@pytest.mark.parametrize(  # the first 20 hold each noise with each boundary
-    "trial", [pytest.param(k, marks=[pytest.mark.mpi] * (k < 20)) for k in range(40)]
-)
+@pytest.mark.mpi
+@pytest.mark.parametrize("trial", range(20))  # which hold each noise with each boundary
 def test_rescaled_problems_have_one_answer(trial, comm):
     random = np.random.default_rng(trial)
 

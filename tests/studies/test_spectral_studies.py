@@ -90,7 +90,7 @@ def test_white_noise_keeps_its_law_on_a_finer_grids_path(boundary):
     # The same lowest wave gets the same kicks on both grids.
     wave = "1" if boundary == "neumann" else "cos(pi*x/2)"
     kicks = []
-    for problem, used in ((coarse, coupled), (fine, None)):
+    for problem, used in ((coarse, [coupled]), (fine, None)):
         step = Discretisation(problem, scheme, used)
         probes = Observables(problem, f"integral(u * {wave})").probes
         batch = Batch.start(step, [0, 1], np.zeros((2, problem.nodes.count)))

@@ -67,6 +67,8 @@ def bind(
     for place, p in enumerate(parameters):
         if p in required and p.name not in gets:
             free = [q for q in (*offered[place:], *offered) if q not in gets.values()]
+            if "x" in offered[1:]:  # in f(u, x, rate), a forgotten parameter is not the time
+                free = [q for q in free if q != "t"]
             if not free or p.kind not in _POSITIONAL:
                 raise _refusal(key, p.name, "", offered)
             gets[p.name] = free[0]
