@@ -1,4 +1,4 @@
-"""A large run in the unit cube. `--cells 100` has a million nodes and takes about 2.5 GB."""
+"""A large run in the unit cube. `--cells 100` has a million nodes and takes about 2 GB."""
 
 import dolfinx_tamed as tamed
 from options import parse, say
