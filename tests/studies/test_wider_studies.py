@@ -3,6 +3,8 @@
 import json
 import math
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from scipy.integrate import quad_vec
@@ -231,7 +233,9 @@ w = {f = "-v - mean(w)", boundary = {default = "neumann"}, initial = "randn()"}
 @pytest.mark.mpi
 @pytest.mark.parametrize("exact", [{}, {"convergence.exact": {"v": "sin(pi*x)", "w": 0}}])
 def test_one_answer_on_any_ranks_and_after_a_resume(exact, comm, folder):
+    folder /= str(comm.bcast(MPI.COMM_WORLD.rank))  # one for each group of ranks
     if comm.rank == 0:
+        folder.mkdir()
         (folder / "case.toml").write_text(CASE)
     comm.barrier()
 
