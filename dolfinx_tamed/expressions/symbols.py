@@ -138,6 +138,13 @@ damping: Any = define(
 # Only stages hold these two, so nothing asks for their slopes.
 quotient = define("quotient", np.divide, None, "tamed_quotient")
 inside = define("inside", draw, None, "tamed_inside")
+# (1 + a)^(−1/4), the root of a system's taming factor.
+root_damping: Any = define(
+    "root_damping",
+    lambda a: (1 + a) ** -0.25,
+    lambda a: (-(root_damping(a) ** 5) / 4,),
+    "tamed_root_damping",
+)
 
 
 def _over_the_domain(_: Any) -> Any:

@@ -187,7 +187,7 @@ class Taming:
         if self.kind != "slope":
             return sympy.S.One
         if self.coupling:
-            return self.edges.of_drift(s.damping(tau * self.coupling(tau)), 1)
+            return self.edges.of_drift(self._common_root(tau) ** 2, 1)
         return self.edges.of_drift(slope_factor(self.f, self.equation.source_tree, tau), 1)
 
     def f_tau(self, tau: float) -> Tree:
@@ -200,7 +200,16 @@ class Taming:
     def g_tau(self, tau: float) -> Tree:
         if self.kind == "both":
             return tamed_diffusion(self.g, self.q, tau, self.alpha(tau))
-        return self.g * self.factor(tau) ** sympy.S.Half if s.fields_in(self.g) else self.g
+        if not s.fields_in(self.g) or self.kind != "slope":
+            return self.g
+        if self.coupling:
+            return self.g * self.edges.of_drift(self._common_root(tau), 1)
+        return self.g * self.factor(tau) ** sympy.S.Half
+
+    def _common_root(self, tau: float) -> Tree:
+        """1/√s. From it each field gets both of its factors with no root of its own."""
+        assert self.coupling
+        return s.root_damping(tau**2 * self.coupling(tau) ** 2)
 
     @property
     def overflow(self) -> float:

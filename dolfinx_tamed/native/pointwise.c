@@ -25,6 +25,8 @@ static inline double tamed_damping(double a) {
   return scale * tamed_rsqrt((scale == 1 ? 1 : 0) + (scale * a) * (scale * a));
 }
 
+static inline double tamed_root_damping(double a) { return sqrt(tamed_rsqrt(1 + a)); }
+
 /* With the sign of b, as in Python. */
 static inline double tamed_mod(double a, double b) {
   double rest = fmod(a, b);

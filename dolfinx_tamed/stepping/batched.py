@@ -118,7 +118,8 @@ class BatchedStepper:
         for stage in step.stages:
             part, target = step.parts[stage.field], arrays[stage.target]
             if isinstance(stage, Solve):
-                r = w if stage is step.stages[-1] else program.allocate(len(w))
+                r = arrays.get(step.spent_increment(stage), w if not step.drivers else None)
+                r = program.allocate(len(w)) if r is None else r
                 self._add_in_own_order(part, stage, arrays, r)
                 continue
             self._add_formula(stage.formula, step.nodal_fields, arrays, target)

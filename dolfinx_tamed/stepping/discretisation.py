@@ -118,6 +118,13 @@ class Discretisation(LinearPart):
             return 0.0
         return min([super().lowest_rate, *(part.lowest_rate for part in self._others)])
 
+    def spent_increment(self, stage: Solve) -> sympy.Symbol | None:
+        """One that no later stage needs, so that its array can take this stage's right side."""
+        later = self.stages[self.stages.index(stage) + 1 :]
+        own_first = sorted(self.drivers, key=lambda driver: driver.number != stage.field)
+        symbols = (driver.symbol for driver in own_first)
+        return next((k for k in symbols if not any(other.formula.has(k) for other in later)), None)
+
     def by_symbol(self, state: NDArray[Any]) -> dict[Tree, NDArray[Any]]:
         """Views of each field."""
         return dict(zip(self.states, self.problem.split(state), strict=True))

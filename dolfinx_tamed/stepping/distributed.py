@@ -55,6 +55,7 @@ class DistributedStepper:
         self._arrays = {k: np.empty(count) for k in targets if k not in step.states}
         self._arrays |= step.constants
         self._before, self._scratch = np.empty(len(step.states) * count), np.empty(count)
+        self._spent = {stage: step.spent_increment(stage) for stage in step.solves}
         self._increments = [_Increments(driver, count) for driver in step.drivers]
         self._watched = [
             (k, part)
@@ -98,7 +99,7 @@ class DistributedStepper:
                 if isinstance(stage, Integrate):
                     target[:] = step.comm.allreduce(step.matrices.integrals @ target)
                 continue
-            r = w[0] if w and stage is step.stages[-1] else self._scratch
+            r = arrays.get(self._spent[stage], self._scratch)
             try:
                 self._solve(stage, formula, number, arrays, r, next(guesses))
             except NumericalError as error:

@@ -178,7 +178,7 @@ class _Lifting:
             if not node.args:
                 return node
             node = node.func(*map(walk, node.args))
-            is_shared = node.func in s.REDUCTIONS or (is_common and node.func is s.damping)
+            is_shared = node.func in s.REDUCTIONS or (is_common and node.func is s.root_damping)
             return self._store(node) if is_shared else node
 
         return walk(tree)
