@@ -22,7 +22,8 @@ problem = tamed.Problem(
     tamed.QWiener([cells // 4 + 1] * 2, spectrum=1),
     boundary={"periodic": ["x", "y"]},
 )
-writer = tamed.FieldWriter(options.output / "u.vtkhdf", every=t_end / 20)
+frames = 2 if options.small else 20
+writer = tamed.FieldWriter(options.output / "u.vtkhdf", every=t_end / frames)
 seen = {"amplitude": "sqrt(mean(a**2 + b**2))", "least": "sqrt(min(a**2 + b**2))"}
 path = tamed.solve(problem, tamed.TamedStrang(dt=0.1), t_end, observables=seen, observers=[writer])
 

@@ -16,7 +16,8 @@ problem = tamed.Problem(
     tamed.QWiener(25, spectrum="0.1 * (lam > 0)"),
     initial="-0.25 + 0.5 * sin(9*x + 2*y) * sin(8*y + 3*z) * sin(10*z + x)",
 )
-writer = tamed.FieldWriter(options.output / "u.vtkhdf")
+every = (20 if options.small else 2) * epsilon**2
+writer = tamed.FieldWriter(options.output / "u.vtkhdf", every)
 seen = {"mass": "mean(u)", "energy": "energy"}
 scheme = tamed.TamedStrang(dt=epsilon**2 / 20)
 path = tamed.solve(problem, scheme, 40 * epsilon**2, observables=seen, observers=[writer])

@@ -26,7 +26,8 @@ problem = tamed.Problem(
     tamed.QWiener([20, 20], spectrum="150**2 / 400"),  # of variance 1
     boundary="neumann",
 )
-writer = tamed.FieldWriter(options.output / "u.vtkhdf", every=t_end / 20)
+frames = 2 if options.small else 20
+writer = tamed.FieldWriter(options.output / "u.vtkhdf", every=t_end / frames)
 seen = {"excited": "mean(v > 0)", "noise": "sqrt(mean(n**2))"}
 path = tamed.solve(problem, tamed.TamedStrang(dt=0.1), t_end, observables=seen, observers=[writer])
 

@@ -15,7 +15,7 @@ DEMOS = {
     "lyapunov": (2, r"after the start: (\S+)", 0.1, 1, "lyapunov.png"),
     "ergodicity": (1, r"square +(\S+)", 0.3443 - 0.01, 0.3443 + 0.01, "ergodic.png"),
     "rates": (1, r"h \| additive, 1D \| (\S+)", 1.9, 2.1, "rates.png"),
-    "pfhub": (2, r"1/100 \| \S+ \| (\S+)", 5.9e-3, 6.5e-3, "field.png"),
+    "pfhub": (1, r"1/100 \| \S+ \| (\S+)", 5.9e-3, 6.5e-3, "field.png"),
     "curvature": (1, r"falls at (\S+)", 0.95, 1.05, None),
     "spirals": (1, r"noise +(\S+)", 0.05 * 0.8, 0.05 * 1.2, "field.png"),
     "ginzburg_landau": (1, r"amplitude +(\S+)", 0.7, 1, "field.png"),
