@@ -8,12 +8,14 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.draw import FAR, NEAR
+from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.bounds import Bounds, clipped
 from dolfinx_tamed.model.taming import Taming
+from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.drivers import Driver
 from dolfinx_tamed.stepping.linear_part import LinearPart
 
@@ -46,6 +48,7 @@ class Keeper:
         """Adds the arrays that it needs to `constants`."""
         if (bounds := taming.equation.bounds) is None:
             return None
+        _warn_of_fluxes(part, bounds)
         nodes, deviation, is_free = part.nodes, None, sympy.S.One
         if nodes.total_free < nodes.total:
             is_free = sympy.Symbol(f"free_{part.state}")
@@ -112,6 +115,23 @@ class Keeper:
     @property
     def _ends(self) -> list[Tree]:
         return [sympy.Float(min(max(end, -_NO_END), _NO_END)) for end in self.bounds]
+
+
+def _warn_of_fluxes(part: LinearPart, bounds: Bounds) -> None:
+    """Of one that would, in the first step, push a node on a bound out of the range."""
+    for face in part.fluxes.faces if part.fluxes else ():
+        with together(part.comm):
+            flux = evaluate(face.flux, t=part.dt, **at_points(face.rule.x))
+        for end, outward in zip(bounds, (-1, 1), strict=True):
+            if not math.isfinite(end):
+                continue
+            pushes = outward * (flux - face.transfer * end) > 1e-12 * abs(flux)
+            if part.comm.allreduce(int(pushes.sum())):
+                warn(
+                    f"{face.key}.flux goes on where the field is at its bound {end:g}. If the "
+                    "field gets there, the excess is spread over the whole domain, and the result "
+                    f"is wrong. Use a transfer, with flux = transfer · {end:g}, or drop the bound."
+                )
 
 
 def _share(part: Tree, whole: Tree) -> Tree:

@@ -258,3 +258,15 @@ def test_a_stepper_follows_a_constant_and_refuses_what_is_outside():
         stepper.u.x.array[2] = -0.1
         with pytest.raises(tamed.InputError, match=r"stepper\.u: it is -0\.1 at"):
             stepper.step()
+
+
+def test_a_flux_that_pushes_past_a_bound_is_warned_of():
+    def run(condition):
+        equation, boundary = tamed.Equation(0, bounds=[0, 2]), {"default": condition}
+        problem = tamed.Problem(box(4), equation, None, 1, boundary=boundary)
+        tamed.solve(problem, tamed.TamedEuler(0.01), 0.01)
+
+    for flux, end in ((-1, 0), (1, 2)):
+        with pytest.warns(tamed.TamedWarning, match=f"at its bound {end}"):
+            run({"flux": flux})
+    run({"flux": 6, "transfer": 3})  # which settles on the bound
