@@ -1,7 +1,8 @@
-"""Tables of numbers, as columns by name."""
+"""Tables of numbers, as columns by name, and numbers as they are shown to people."""
 
 import math
 from collections.abc import Mapping, Sequence
+from decimal import Context, Decimal
 from typing import Any
 
 from numpy.typing import NDArray
@@ -19,6 +20,24 @@ def as_text(table: Table) -> str:
 
 def by_column(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
     return {name: [row[name] for row in rows] for name in rows[0]}
+
+
+def with_error(value: float, error: float) -> tuple[str, str]:
+    """The error to two significant digits, and the value to the same place. `float` reads both.
+
+    As in 0.1235 ± 0.0012, 2.20e+09 ± 0.13e+09 and 300.0000100 ± 2.0e-06.
+    """
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value + 0.0:.{12 if error == 0 else 6}g}", f"{error:.2g}"
+    exact, spread = Decimal(float(value)), Decimal(f"{error:.1e}")
+    place = max(spread.adjusted() - 1, exact.adjusted() - 15 if value else -400)  # a double's last
+    context = Context(prec=28)  # the user's own may be coarser
+    shown = context.plus(exact.quantize(Decimal(f"1e{place}"), context=context))  # 0, and not -0
+    lead = max(shown.copy_abs(), spread).adjusted()
+    power = 0 if -4 < lead < 5 else lead
+    suffix = f"e{power:+03d}" if power else ""
+    first, second = (f"{x.scaleb(-power, context):f}{suffix}" for x in (shown, spread))
+    return first, second if spread.adjusted() - power > -6 else f"{error:.1e}"
 
 
 def _cell(value: Any) -> str:

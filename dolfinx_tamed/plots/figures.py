@@ -1,17 +1,16 @@
 """A Matplotlib figure for each study, drawn from its summary and its tables."""
 
-import math
 import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from dolfinx_tamed.plots.digits import digits
 from dolfinx_tamed.plots.kinds import kinds, palette, span
+from dolfinx_tamed.plots.layout import grid, label, numbers
 from dolfinx_tamed.tables import Table
 
 type Summary = Mapping[str, Any]
@@ -22,29 +21,6 @@ _MAX_PANELS = 12  # beyond which one observable of fields of one kind shares a p
 
 def draw(command: str, summary: Summary, tables: Tables) -> Figure:
     return _FIGURES[command](summary, tables)
-
-
-def _grid(
-    count: int, columns: int = 3, size: tuple[float, float] = (3.8, 2.7)
-) -> tuple[Figure, list[Axes]]:
-    columns = min(columns * math.ceil(math.sqrt(count / columns / 8)), count)
-    rows = math.ceil(count / columns)
-    figure = Figure(
-        (max(size[0] * columns, 5.5), max(size[1] * rows, 3.6)), 130, layout="constrained"
-    )
-    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
-
-
-def _label(axes: Axes, x: str, y: str) -> None:
-    # An observable's name is text, even if it looks like TeX.
-    axes.set_xlabel(x[:60], parse_math=False)
-    axes.set_ylabel(y[:60], parse_math=False)
-    axes.grid(alpha=0.25)
-
-
-def _numbers(values: Any) -> Any:
-    """An array, with JSON's null as NaN."""
-    return np.array(values, dtype=float)
 
 
 def _panels(names: list[str]) -> dict[str, dict[str, str]]:
@@ -65,15 +41,15 @@ def _run(summary: Summary, tables: Tables) -> Figure:
     (_, times), *columns = tables["series"].items()
     series, has_legend = dict(columns), set()
     panels = _panels(list(series))
-    figure, all_axes = _grid(len(panels))
-    for axes, (label, lines) in zip(all_axes, panels.items(), strict=True):
-        values = _numbers([series[name] for name in lines.values()])
+    figure, all_axes = grid(len(panels))
+    for axes, (title, lines) in zip(all_axes, panels.items(), strict=True):
+        values = numbers([series[name] for name in lines.values()])
         axes.set_prop_cycle(color=palette(len(lines)))
         drawn = axes.plot(times, values.T, linewidth=1.5 if len(lines) == 1 else 1)
         axes.locator_params("x", nbins=4)
         if np.all(values > 0) and values.max() > 1e3 * np.median(values):
             axes.set_yscale("log")
-        _label(axes, "t", label)
+        label(axes, "t", title)
         if len(lines) > 1 and tuple(lines) not in has_legend:
             has_legend.add(tuple(lines))
             place: Any = {"loc": "lower left", "bbox_to_anchor": (0, 1), "frameon": False}
@@ -87,11 +63,11 @@ def _ensemble(summary: Summary, tables: Tables) -> Figure:
     figure, levels = _run(summary, tables), sorted(summary["quantiles"])
     (_, times), *columns = tables["series"].items()
     series = dict(columns)
-    table = _numbers(list(tables["spread"].values())[1:]).reshape(len(series), -1, len(times))
+    table = numbers(list(tables["spread"].values())[1:]).reshape(len(series), -1, len(times))
     spread = dict(zip(series, table, strict=True))
     for axes, lines in zip(figure.axes, _panels(list(series)).values(), strict=True):
         for name, colour in zip(lines.values(), palette(len(lines)), strict=True):
-            mean, (stderr, *quantiles) = _numbers(series[name]), spread[name]
+            mean, (stderr, *quantiles) = numbers(series[name]), spread[name]
             band = mean - 1.96 * stderr, mean + 1.96 * stderr
             if len(lines) > 1:  # the paths of many fields would hide each other
                 axes.fill_between(times, *band, color=colour, alpha=0.25, linewidth=0)
@@ -99,9 +75,9 @@ def _ensemble(summary: Summary, tables: Tables) -> Figure:
             by_level = dict(zip(summary["quantiles"], quantiles, strict=True))
             for k, low in enumerate(levels[: len(levels) // 2]):
                 style: Any = {"color": "C0", "alpha": 0.12 * min(k + 1, 4), "linewidth": 0}
-                label = f"{100 * low:g}–{100 * levels[-1 - k]:g}% of paths"
+                text = f"{100 * low:g}–{100 * levels[-1 - k]:g}% of paths"
                 axes.fill_between(
-                    times, by_level[low], by_level[levels[-1 - k]], label=label, **style
+                    times, by_level[low], by_level[levels[-1 - k]], label=text, **style
                 )
             axes.fill_between(
                 times, *band, color="C1", linewidth=0, label="95% interval of the mean"
@@ -118,15 +94,15 @@ def _ensemble(summary: Summary, tables: Tables) -> Figure:
 
 def _ergodic(summary: Summary, tables: Tables) -> Figure:
     estimates = summary["observables"]
-    figure, panels = _grid(2 * len(estimates), 2, (4.8, 2.3))
-    times, *traces = map(_numbers, tables["chains"].values())
+    figure, panels = grid(2 * len(estimates), 2, (4.8, 2.3))
+    times, *traces = map(numbers, tables["chains"].values())
     chains = np.array(traces).reshape(len(estimates), -1, len(times))
     for k, (name, estimate) in enumerate(estimates.items()):
         left, right = panels[2 * k : 2 * k + 2]
-        mean, stderr, rhat = _numbers([estimate[key] for key in ("mean", "stderr", "rhat")])
+        mean, stderr, rhat = numbers([estimate[key] for key in ("mean", "stderr", "rhat")])
         left.plot(times, chains[k, :6].T, linewidth=0.5)
         left.axvspan(0, summary["burn_in"], color="0.85", zorder=0)
-        _label(left, "t (burn-in shaded)", name)
+        label(left, "t (burn-in shaded)", name)
         histogram = summary["histograms"][name]
         low, high = histogram["edges"][0], histogram["edges"][-1]
         left.set_ylim(low - (high - low) / 4, high + (high - low) / 4)  # far starts would hide it
@@ -134,21 +110,21 @@ def _ergodic(summary: Summary, tables: Tables) -> Figure:
         right.axvline(mean, color="black", linewidth=1)
         shown = digits(mean, stderr / 10, 5) if stderr > 0 else 12
         right.set_title(f"mean {mean:.{shown}g} ± {stderr:.2g}, R-hat {rhat:.3f}", fontsize=9)
-        _label(right, name, "density")
+        label(right, name, "density")
     for axes in panels:
         axes.locator_params("x", nbins=4)  # labels such as 0.00025 would run together
     return figure
 
 
 def _convergence(summary: Summary, tables: Tables) -> Figure:
-    figure, (axes,) = _grid(1, size=(5.5, 4.2))
+    figure, (axes,) = grid(1, size=(5.5, 4.2))
     vary, theory = summary["vary"], summary["predicted_order"]
     x, error, stderr = (
-        _numbers([row[k] for row in summary["levels"]]) for k in (vary, "error", "stderr")
+        numbers([row[k] for row in summary["levels"]]) for k in (vary, "error", "stderr")
     )
-    order, low, high = _numbers([summary["order"], *summary["order_interval"]])
-    label = f"order {order:.2f} ({low:.2f} to {high:.2f})"
-    axes.errorbar(x, error, 1.96 * stderr, marker="o", capsize=3, label=label)
+    order, low, high = numbers([summary["order"], *summary["order_interval"]])
+    text = f"order {order:.2f} ({low:.2f} to {high:.2f})"
+    axes.errorbar(x, error, 1.96 * stderr, marker="o", capsize=3, label=text)
     if theory is not None and np.isfinite(theory):
         guide = 0.7 * error[-1] * (x / x[-1]) ** theory
         axes.plot(x, guide, "--", color="0.4", label=f"slope {theory:g}, from theory")
@@ -159,7 +135,7 @@ def _convergence(summary: Summary, tables: Tables) -> Figure:
         "final": "strong error at the end",
         "weak": f"weak error of {summary.get('observable')}",
     }
-    _label(
+    label(
         axes, vary, f"{kinds.get(summary.get('error', ''), 'strong error')}, with its 95% interval"
     )
     axes.legend()
@@ -167,40 +143,40 @@ def _convergence(summary: Summary, tables: Tables) -> Figure:
 
 
 def _mlmc(summary: Summary, tables: Tables) -> Figure:
-    figure, panels = _grid(3, size=(3.6, 3.2))
+    figure, panels = grid(3, size=(3.6, 3.2))
     levels = summary["levels"]
-    for axes, key, label in zip(panels, ("mean", "variance"), ("|mean|", "variance"), strict=False):
+    for axes, key, text in zip(panels, ("mean", "variance"), ("|mean|", "variance"), strict=False):
         for name in summary["observables"]:
             axes.plot([abs(level[key][name]) for level in levels], "o-")
-        _label(axes, "level", f"{label} of the correction")
+        label(axes, "level", f"{text} of the correction")
     panels[2].plot([level["samples"] for level in levels], "o-")
-    _label(panels[2], "level", "samples")
+    label(panels[2], "level", "samples")
     for text in (
         panels[0].legend(panels[0].lines, [f" {name}" for name in summary["observables"]]).texts
     ):
         text.set_parse_math(False)
     for axes in panels:
-        positive = any(np.any(_numbers(line.get_ydata()) > 0) for line in axes.lines)
+        positive = any(np.any(numbers(line.get_ydata()) > 0) for line in axes.lines)
         axes.set(yscale="log" if positive else "linear", xticks=range(len(levels)))
     return figure
 
 
 def _check(summary: Summary, tables: Tables) -> Figure:
-    spectrum = _numbers(summary["noise"]["spectrum"] or [])
-    figure, panels = _grid(1 + bool(spectrum.any()), size=(4.8, 3.6))
-    steps, rho = map(_numbers, summary["rho_by_dt"])
+    spectrum = numbers(summary["noise"]["spectrum"] or [])
+    figure, panels = grid(1 + bool(spectrum.any()), size=(4.8, 3.6))
+    steps, rho = map(numbers, summary["rho_by_dt"])
     panels[0].semilogx(steps, rho)
     panels[0].axhline(1, color="black", linewidth=0.8)
     marks = {"dt": "this dt", "dt_max_theory": "the paper's limit", "dt_max_stable": "sharp limit"}
-    for colour, (key, label) in enumerate(marks.items(), 1):
+    for colour, (key, text) in enumerate(marks.items(), 1):
         if summary[key]:
-            panels[0].axvline(summary[key], color=f"C{colour}", linestyle="--", label=label)
+            panels[0].axvline(summary[key], color=f"C{colour}", linestyle="--", label=text)
     panels[0].set_ylim(0, 2)
     panels[0].legend(fontsize=8)
-    _label(panels[0], "dt", "ρ: gain in mean square at large u")
+    label(panels[0], "dt", "ρ: gain in mean square at large u")
     if spectrum.any():
         panels[1].loglog(np.arange(1, len(spectrum) + 1), spectrum, ".")
-        _label(panels[1], "mode m", "q_m")
+        label(panels[1], "mode m", "q_m")
     return figure
 
 
