@@ -40,6 +40,16 @@ def with_error(value: float, error: float) -> tuple[str, str]:
     return first, second if spread.adjusted() - power > -6 else f"{error:.1e}"
 
 
+def rounded_together(table: Table, errors: Mapping[str, str]) -> Table:
+    """For display. `errors` names the column of errors of each column of values."""
+    shown = dict(table)
+    for name, error in errors.items():
+        pairs = [with_error(*pair) for pair in zip(table[name], table[error], strict=True)]
+        for k, column in enumerate((name, error)):
+            shown[column] = ["-" if pair[k] == "nan" else pair[k] for pair in pairs]
+    return shown
+
+
 def _cell(value: Any) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"

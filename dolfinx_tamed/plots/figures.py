@@ -8,10 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from dolfinx_tamed.plots.digits import digits
 from dolfinx_tamed.plots.kinds import kinds, palette, span
 from dolfinx_tamed.plots.layout import grid, label, numbers
-from dolfinx_tamed.tables import Table
+from dolfinx_tamed.tables import Table, with_error
 
 type Summary = Mapping[str, Any]
 type Tables = Mapping[str, Table]
@@ -108,8 +107,9 @@ def _ergodic(summary: Summary, tables: Tables) -> Figure:
         left.set_ylim(low - (high - low) / 4, high + (high - low) / 4)  # far starts would hide it
         right.stairs(histogram["density"], histogram["edges"], fill=True, alpha=0.6)
         right.axvline(mean, color="black", linewidth=1)
-        shown = digits(mean, stderr / 10, 5) if stderr > 0 else 12
-        right.set_title(f"mean {mean:.{shown}g} ± {stderr:.2g}, R-hat {rhat:.3f}", fontsize=9)
+        right.set_title(
+            f"mean {' ± '.join(with_error(mean, stderr))}, R-hat {rhat:.3f}", fontsize=9
+        )
         label(right, name, "density")
     for axes in panels:
         axes.locator_params("x", nbins=4)  # labels such as 0.00025 would run together

@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from dolfinx_tamed.errors import shorten, warn
-from dolfinx_tamed.tables import as_text, by_column
+from dolfinx_tamed.tables import as_text, by_column, rounded_together
 
 
 @dataclass(frozen=True)
@@ -55,16 +55,17 @@ class Estimate:
 
 
 def estimates_as_text(estimates: Mapping[str, Estimate]) -> str:
-    rows = []
+    rows, errors = [], {"mean": "stderr"}
     for name, estimate in estimates.items():
         row = {"observable": name} | estimate.summary()
-        if 0 < estimate.stderr < 1e-4 * abs(estimate.mean) < math.inf:  # a signal on a background
-            digits = min(2 + math.ceil(math.log10(abs(estimate.mean) / estimate.stderr)), 16)
-            row["mean"] = f"{estimate.mean:.{digits}g}"
+        for key, form in ("ess", ".0f"), ("rhat", ".3f"):
+            if math.isfinite(row.get(key, math.nan)):
+                row[key] = format(row[key], form)
         if bias := estimate.bias:
             row |= {"bias": bias.estimate, "its stderr": bias.stderr, "order": bias.order}
+            errors["bias"] = "its stderr"
         rows.append(row)
-    return as_text(by_column(rows))
+    return as_text(rounded_together(by_column(rows), errors))
 
 
 def warn_of_failures(failed: list[int], count: int, what: str, reason: Exception) -> None:

@@ -116,8 +116,8 @@ def test_rounding_is_not_drawn_as_a_signal():
 @pytest.mark.parametrize(
     ("mean", "stderr", "text"),
     [
-        (300.00001234, 1e-6, "300.0000123 ± 1e-06"),
-        (0.34431, 0.01, "0.34431 ± 0.01"),
+        (300.00001234, 1e-6, "300.0000123 ± 1.0e-06"),
+        (0.34431, 0.01, "0.344 ± 0.010"),
         (None, None, "nan"),
     ],
 )

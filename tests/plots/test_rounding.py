@@ -4,6 +4,8 @@ import math
 
 import pytest
 
+from dolfinx_tamed.statistics.estimates import Bias, Estimate, estimates_as_text
+from dolfinx_tamed.studies.convergence.result import ConvergenceResult, LevelError
 from dolfinx_tamed.tables import with_error
 
 
@@ -29,3 +31,17 @@ from dolfinx_tamed.tables import with_error
 )
 def test_the_error_has_two_digits_and_the_value_ends_with_it(value, error, expected):
     assert " ".join(with_error(value, error)) == expected
+
+
+def test_a_table_of_estimates_rounds_the_mean_and_the_bias():
+    estimate = Estimate(2.1986e9, 1.3e8, 1234.56, 1.00123, Bias(0, -0.012345, 0.00456))
+    row = estimates_as_text({"a": estimate}).splitlines()[1]
+    assert " ".join(row.split()) == "a 2.20e+09 0.13e+09 1235 1.001 -0.0123 0.0046 1"
+
+
+def test_a_convergence_table_is_rounded_for_people_only():
+    levels = [LevelError(0.1, 0.5, 0.0123456, 0.00234), LevelError(0.05, 0.5, 6.1728e-5, 1.2e-6)]
+    result = ConvergenceResult("dt", levels, 1, (0.9, 1.1), 1, "", 8, 2, None, "none", None)
+    assert str(result).splitlines()[1].split() == ["0.1", "0.5", "0.0123", "0.0023", "-"]
+    assert r"$6.17 \times 10^{-5}$ & $0.12 \times 10^{-5}$ & $7.64$ \\" in result.latex()
+    assert result.tables()["convergence"]["error"] == [0.0123456, 6.1728e-5]

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_tamed.sampling.results import Result, Timing
 from dolfinx_tamed.stepping.reaction import Reaction
-from dolfinx_tamed.tables import Table, as_text, by_column
+from dolfinx_tamed.tables import Table, as_text, by_column, rounded_together
 
 
 @dataclass(frozen=True)
@@ -77,27 +77,34 @@ class ConvergenceResult(Result):
     def latex(self) -> str:
         """The table, for LaTeX with no extra package."""
 
-        def number(value: float) -> str:
-            mantissa, _, exponent = f"{value:.2e}".partition("e")
-            return f"${mantissa} \\times 10^{{{int(exponent)}}}$" if exponent else "--"
+        def number(text: str) -> str:
+            if text in ("-", "nan", "inf"):
+                return "--"
+            mantissa, _, exponent = text.partition("e")
+            return f"${mantissa} \\times 10^{{{int(exponent)}}}$" if exponent else f"${text}$"
 
         lines = [r"\begin{tabular}{ccccc}", r"\hline"]
         lines += [r"$\tau$ & $h$ & error & standard error & slope \\", r"\hline"]
-        columns = list(self.tables()["convergence"].values())[:5]
-        for *values, slope in zip(*columns, strict=True):
-            cells = [*map(number, values), f"{slope:.2f}" if math.isfinite(slope) else "--"]
+        for dt, h, *texts in zip(*list(self._shown().values())[:5], strict=True):
+            cells = map(number, [f"{dt:.2e}", f"{h:.2e}", *texts])
             lines.append(" & ".join(cells) + r" \\")
         verdict = self._verdict().replace("%", r"\%")
         lines += [r"\hline", rf"\multicolumn{{5}}{{l}}{{{verdict}}} \\", r"\end{tabular}"]
         return "\n".join(lines) + "\n"
 
     def __str__(self) -> str:
-        lines = [as_text(self.tables()["convergence"])]
+        lines = [as_text(self._shown())]
         lines.append(f"{self._verdict()}, {self.prediction_terms}.")
         for name, own in self.by_field.items():
             low, high = own.order_interval
             lines.append(f"Of {name} alone: {own.order:.2f} ({low:.2f} to {high:.2f}).")
         return "\n".join(lines)
+
+    def _shown(self) -> Table:
+        table = self.tables()["convergence"]
+        errors = {f"{name}:error": f"{name}:stderr" for name in self.by_field}
+        slopes = [f"{slope:.2f}" if math.isfinite(slope) else "-" for slope in table["slope"]]
+        return {**rounded_together(table, {"error": "stderr"} | errors), "slope": slopes}
 
     def _verdict(self) -> str:
         low, high = self.order_interval

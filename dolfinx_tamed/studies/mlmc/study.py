@@ -26,7 +26,7 @@ from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.reaction import Reaction
 from dolfinx_tamed.studies.mlmc.corrections import MlmcLevels
 from dolfinx_tamed.studies.setup import Study
-from dolfinx_tamed.tables import Table, as_text, by_column
+from dolfinx_tamed.tables import Table, as_text, by_column, rounded_together
 from dolfinx_tamed.theory.convexity import convexity
 from dolfinx_tamed.theory.rates import noise_regularity
 from dolfinx_tamed.theory.terms import has_bounds, terms_of
@@ -98,8 +98,18 @@ class MlmcResult(Result):
         if math.inf in self.bias.values():
             bias = "The corrections do not yet shrink as they must, so the bias is unknown."
         saving = f"Plain sampling would cost {self.saving:.3g} times as much."
-        tables = as_text(self.tables()["levels"]), estimates_as_text(self.observables)
+        tables = as_text(self._shown_levels()), estimates_as_text(self.observables)
         return "\n\n".join([*tables, f"{bias} {saving}"])
+
+    def _shown_levels(self) -> Table:
+        table = self.tables()["levels"]
+        shown = {name: table[name] for name in ("dt", "h", "samples", "cost")}
+        for name in self.observables:
+            mean, stderr, variance = (f"{name}:{key}" for key in ("mean", "stderr", "variance"))
+            errors = [math.sqrt(level.variance[name] / level.samples) for level in self.levels]
+            shown |= rounded_together({mean: table[mean], stderr: errors}, {mean: stderr})
+            shown[variance] = [f"{value:.3g}" for value in table[variance]]
+        return shown
 
 
 def mlmc_default(problem: Problem) -> dict[str, str]:
