@@ -14,8 +14,8 @@ _SECONDS_BETWEEN_LINES = 30.0
 class ProgressBar:
     """Pass one to a study as `progress=`.
 
-    On a terminal it draws a bar with the time left. In a batch log it prints a plain line now
-    and then.
+    On a terminal and in Jupyter it draws a bar with the time left. In a batch log it prints a
+    plain line now and then.
 
     Args:
         terminal: Whether standard error is a terminal. By default this is detected.
@@ -25,7 +25,7 @@ class ProgressBar:
         self._terminal = _reaches_terminal() if terminal is None else terminal
         self._first: float | None = None  # the share at which this pass began
         self._share = self._began = self._next_line = 0.0
-        self._drawn = False
+        self._drawn = 0  # characters, which spaces must cover: Jupyter has no code to clear a line
 
     def __call__(self, done: float, total: float) -> None:
         from tqdm import tqdm
@@ -41,8 +41,8 @@ class ProgressBar:
         if self._terminal and (elapsed > 0.5 or self._drawn):
             layout = "{percentage:3.0f}% |{bar:40}| " + times
             bar = tqdm.format_meter(share, 1, elapsed, bar_format=layout)
-            write(sys.stderr, f"\r{bar}\x1b[K")
-            self._drawn = True
+            write(sys.stderr, f"\r{bar:{self._drawn}}")
+            self._drawn = len(bar)
         elif not self._terminal and now >= self._next_line:
             write(sys.stderr, f"{100 * share:.0f}% done: {times}\n")
             self._next_line = now + max(_SECONDS_BETWEEN_LINES, elapsed / 10)
@@ -52,13 +52,13 @@ class ProgressBar:
     def erase(self) -> None:
         """Clear the bar's line, so that other text can follow."""
         if self._drawn:
-            write(sys.stderr, "\r\x1b[K")
-        self._drawn = False
+            write(sys.stderr, f"\r{' ' * self._drawn}\r")
+        self._drawn = 0
 
 
 def _reaches_terminal() -> bool:
     """Under mpirun the ranks write to pipes, so ask whether the launcher has a terminal."""
-    if sys.stderr and sys.stderr.isatty():
+    if sys.stderr and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")):
         return True
     process = os.getppid()
     with suppress(OSError, ValueError):

@@ -1,11 +1,29 @@
 """What the Matplotlib figures share."""
 
+import io
 import math
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+
+class PaperFigure(Figure):
+    """It saves with the fonts that journals ask for, and shows in Jupyter without pyplot."""
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):  # TrueType
+            super().savefig(fname, **options)
+
+    def _repr_png_(self) -> bytes:
+        return as_png(self)
+
+
+def as_png(figure: Figure) -> bytes:
+    figure.savefig(stream := io.BytesIO(), format="png")
+    return stream.getvalue()
 
 
 def grid(
@@ -13,7 +31,7 @@ def grid(
 ) -> tuple[Figure, list[Axes]]:
     columns = min(columns * math.ceil(math.sqrt(count / columns / 8)), count)
     rows = math.ceil(count / columns)
-    figure = Figure(
+    figure = PaperFigure(
         (max(size[0] * columns, 5.5), max(size[1] * rows, 3.6)), 130, layout="constrained"
     )
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]

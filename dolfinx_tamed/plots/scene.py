@@ -42,7 +42,9 @@ def window(size: list[int], views: int = 1) -> Any:
     # VTK reports a missing display as a warning, before it falls back on EGL or OSMesa.
     vtkObject.GlobalWarningDisplayOff()
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
-    return pyvista.Plotter(off_screen=True, shape=(1, views), window_size=size, border=False)
+    return pyvista.Plotter(
+        off_screen=True, notebook=False, shape=(1, views), window_size=size, border=False
+    )
 
 
 def add_text(plotter: Any, text: str, size: int, position: str = "upper_left") -> None:

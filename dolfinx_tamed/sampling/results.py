@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
 
 
 class Result:
-    """The result of a study. It prints as a table.
+    """The result of a study. It prints as a table, and in Jupyter also shows its figure.
 
     Attributes:
         taming: The one that was used: "slope", "both", "drift" or "none".
@@ -70,6 +70,11 @@ class Result:
         if path is not None:
             figure.savefig(path)
         return figure
+
+    def _repr_html_(self) -> str:
+        from dolfinx_tamed.plots.notebook import as_html
+
+        return as_html(str(self), self.plot)
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
