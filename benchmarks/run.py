@@ -16,6 +16,7 @@ SECTIONS = [
     "speed",
     "two_ranks",
     "fields",
+    "own_loop",
     "accuracy",
     "size",
     "ranks",

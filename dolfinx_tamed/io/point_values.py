@@ -9,11 +9,11 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_tamed.io.subcells import Resampling, lattice
 from dolfinx_tamed.space.exchange import Array, Blocks
 from dolfinx_tamed.space.geometry import with_ghosts
 from dolfinx_tamed.space.nodes import Nodes
 from dolfinx_tamed.space.sorting import rank_by
+from dolfinx_tamed.space.subcells import Resampling, pieces_of
 
 type Fields = fem.Function | Mapping[str, fem.Function]
 
@@ -59,7 +59,9 @@ class PointValues:
         self._space, self._is_resampled = space, space is not V  # its nodes are the file's points
         self._owned = space.dofmap.index_map.size_local
         self._cells = space.dofmap.list[: self.topology.index_map(self.topology.dim).size_local]
-        self._pieces = _pieces(space) if self._in_pieces else _vtk_order(space)
+        self._pieces = (
+            pieces_of(space.element.basix_element) if self._in_pieces else _vtk_order(space)
+        )
         self.cell_shape = len(self._cells) * len(self._pieces), self._pieces.shape[1]
         if nodes and degree == 1 and not nodes.periodic:
             labels = with_ghosts(nodes.index_map, nodes.labels)[nodes.of_dof[: self._owned]]
@@ -121,14 +123,6 @@ def _resampling(source: fem.FunctionSpace, target: fem.FunctionSpace) -> Resampl
 def _vtk_order(V: fem.FunctionSpace) -> Array:
     width = V.element.basix_element.dim
     return np.argsort(dolfinx.cpp.io.perm_vtk(V.mesh.topology.cell_type, width))[None]
-
-
-def _pieces(V: fem.FunctionSpace) -> Array:
-    """Straight simplices that fill a cell, by their places among its nodes."""
-    element = V.element.basix_element
-    places, pieces = lattice(V.mesh.topology.dim, element.degree)
-    distances = abs(places[:, None, 1:] / element.degree - element.points).sum(axis=2)
-    return np.asarray(distances.argmin(axis=1)[pieces])
 
 
 def _labels(domain: dolfinx.mesh.Mesh, V: fem.FunctionSpace) -> Array:

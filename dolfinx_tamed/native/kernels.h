@@ -98,7 +98,17 @@ typedef struct {
   int64_t state, nodes;      /* the slots of the state */
   int64_t results, measures; /* the slots that `measure` fills */
   double dt, limit;
+  const tamed_operation *watch; /* fills the slot `watched` with the number that stops a path */
+  int64_t watch_length, watched;
 } tamed_program;
+
+enum { TAMED_RUNNING, TAMED_LOW, TAMED_HIGH, TAMED_TIME_UP, TAMED_FAILED };
+
+/* A path that runs until its watched number leaves a range, as in stepping/runs.py. */
+typedef struct {
+  int64_t sample, step, until, status;
+  double sign, low, high, value, peak;
+} tamed_path;
 
 void tamed_philox(uint32_t *counter, const uint32_t *key);
 void tamed_normals(const tamed_brownian *b, int64_t step, int64_t n, const uint32_t *pairs,
@@ -116,6 +126,8 @@ void tamed_halved_product(const tamed_halved_matrix *m, const double *b, const d
                           double *y);
 int tamed_run(const tamed_program *p, const tamed_brownian *b, const uint32_t *samples,
               int64_t first, int64_t last, const int64_t *marks, double *records, int64_t *failed);
+int64_t tamed_run_until(const tamed_program *p, const tamed_brownian *b, int64_t count,
+                        tamed_path *paths, double *states, int64_t budget);
 void tamed_draw_noise(const tamed_program *p, const tamed_brownian *b, const uint32_t *samples,
                       int64_t step, int ahead);
 int tamed_pointwise(int64_t n, const double *numbers, const double *fields, double t,

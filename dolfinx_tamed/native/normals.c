@@ -48,17 +48,19 @@ INLINE double tamed_logarithm(double x) {
   return e * 0.6931471805599453 + 2 * s * sum;
 }
 
-/* Adds weight times a pair of normals to first[i] and second[i]. */
-static void tamed_add_pairs(uint64_t seed, uint32_t stream, int64_t step, double weight, int64_t n,
-                            const uint32_t *restrict pairs, const uint32_t *restrict samples,
-                            double *restrict first, double *restrict second) {
+/* Adds weight times a pair of normals to first[i] and second[i], those of steps[i * stride]. */
+INLINE void tamed_add_pairs_at(uint64_t seed, uint32_t stream, const int64_t *restrict steps,
+                               int stride, double weight, int64_t n, const uint32_t *restrict pairs,
+                               const uint32_t *restrict samples, double *restrict first,
+                               double *restrict second) {
   static const double inverse_factorial[] = {
       1, 1, 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040, 1. / 40320, 1. / 362880,
       1. / 3628800, 1. / 39916800, 1. / 479001600, 1. / 6227020800, 1. / 87178291200,
       1. / 1307674368000, 1. / 20922789888000};
-  uint32_t low = (uint32_t)step, high = stream << 16 | (uint32_t)(step >> 32);
 #pragma omp simd simdlen(32)
   for (int64_t i = 0; i < n; i++) {
+    uint64_t low = steps[i * stride], high = stream << 16 | low >> 32;
+    low &= LOW;
     tamed_words w =
         tamed_philox_rounds((tamed_words){pairs[i], low, samples[i], high}, seed, seed >> 32);
     double radius = weight * sqrt(-2 * tamed_logarithm(tamed_uniform(w.a, w.b) + 0x1p-53));
@@ -76,6 +78,21 @@ static void tamed_add_pairs(uint64_t seed, uint32_t stream, int64_t step, double
     first[i] += radius * tamed_as_double(tamed_as_bits(c) ^ swap ^ ((turn + 1) & 2) << 62);
     second[i] += radius * tamed_as_double(tamed_as_bits(s) ^ swap ^ (turn & 2) << 62);
   }
+}
+
+static void tamed_add_pairs(uint64_t seed, uint32_t stream, int64_t step, double weight, int64_t n,
+                            const uint32_t *pairs, const uint32_t *samples, double *first,
+                            double *second) {
+  tamed_add_pairs_at(seed, stream, &step, 0, weight, n, pairs, samples, first, second);
+}
+
+/* Each pair at a step of its own, of a stream whose steps are the scheme's. */
+static void tamed_normals_at(const tamed_brownian *b, const int64_t *steps, int64_t n,
+                             const uint32_t *pairs, const uint32_t *samples, double *first,
+                             double *second) {
+  memset(first, 0, n * sizeof(double));
+  memset(second, 0, n * sizeof(double));
+  tamed_add_pairs_at(b->seed, b->stream, steps, 1, 1, n, pairs, samples, first, second);
 }
 
 void tamed_normals(const tamed_brownian *b, int64_t step, int64_t n, const uint32_t *pairs,

@@ -6,7 +6,7 @@
 
 /* Fills n slots with the first normal of each pair, and the next n with the second. */
 static void tamed_draw(const tamed_operation *op, const tamed_brownian *b, const uint32_t *samples,
-                       int64_t step, double *out) {
+                       int64_t step, const int64_t *steps, double *out) {
   const uint32_t *wanted = op->data;
   tamed_brownian own = *b;
   own.stream += op->stride;
@@ -15,7 +15,14 @@ static void tamed_draw(const tamed_operation *op, const tamed_brownian *b, const
     int count = op->n - i < PAIRS_AT_ONCE ? op->n - i : PAIRS_AT_ONCE;
     for (int k = 0; k < count; k++)
       EACH_LANE pairs[k * LANES + l] = wanted[i + k], paths[k * LANES + l] = samples[l];
-    tamed_normals(&own, step, count * LANES, pairs, paths, out + i * LANES, out + (op->n + i) * LANES);
+    double *first = out + i * LANES, *second = out + (op->n + i) * LANES;
+    if (!steps) {
+      tamed_normals(&own, step, count * LANES, pairs, paths, first, second);
+      continue;
+    }
+    int64_t each[PAIRS_AT_ONCE * LANES];
+    for (int k = 0; k < count; k++) EACH_LANE each[k * LANES + l] = steps[l];
+    tamed_normals_at(&own, each, count * LANES, pairs, paths, first, second);
   }
 }
 
@@ -52,12 +59,12 @@ static void tamed_shift(int64_t n, const double *x, double sign, const double *b
   for (int64_t i = 0; i < n; i++) EACH_LANE out[i * LANES + l] = x[i * LANES + l] + c[l];
 }
 
-/* `row` counts the steps since the start of this call of `tamed_run`. */
+/* `row` counts the steps since the loop was called. `steps`, unless NULL, are each lane's own. */
 static int tamed_apply(const tamed_operation *op, const tamed_program *p, const tamed_brownian *b,
-                       const uint32_t *samples, int64_t step, int64_t row) {
+                       const uint32_t *samples, int64_t step, const int64_t *steps, int64_t row) {
   double *source = p->work + op->source * LANES, *target = p->work + op->target * LANES;
   switch (op->kind) {
-  case TAMED_NORMALS: tamed_draw(op, b, samples, step, target); break;
+  case TAMED_NORMALS: tamed_draw(op, b, samples, step, steps, target); break;
   case TAMED_SWEEP: tamed_sweep(op->data, p->work); break;
   case TAMED_MIRRORED_SWEEP: tamed_mirrored_sweep(op->data, p->work); break;
   case TAMED_MAP: {
@@ -99,7 +106,7 @@ void tamed_draw_noise(const tamed_program *p, const tamed_brownian *b, const uin
   for (int k = 0; k < CHUNK; k++) same[k] = samples[0];
   for (const tamed_operation *op = p->step; op < p->step + p->step_length; op++) {
     if (!ahead || op->kind != TAMED_NORMALS) {
-      tamed_apply(op, p, b, samples, step, 0);
+      tamed_apply(op, p, b, samples, step, NULL, 0);
       continue;
     }
     for (int64_t i = 0; i < op->n; i += CHUNK)
@@ -121,14 +128,14 @@ int tamed_run(const tamed_program *p, const tamed_brownian *b, const uint32_t *s
   for (int64_t step = first;; step++) {
     if (*marks == step) {
       for (int k = 0; k < p->measure_length; k++)
-        if (tamed_apply(p->measure + k, p, b, samples, step, 0)) return 1;
+        if (tamed_apply(p->measure + k, p, b, samples, step, NULL, 0)) return 1;
       memcpy(records, p->work + p->results * LANES, p->measures * LANES * sizeof(double));
       records += p->measures * LANES;
       marks++;
     }
     if (step == last) return 0;
     for (int k = 0; k < p->step_length; k++)
-      if (tamed_apply(p->step + k, p, b, samples, step, step - first)) return 1;
+      if (tamed_apply(p->step + k, p, b, samples, step, NULL, step - first)) return 1;
     double squares[LANES];
     tamed_reduce(TAMED_DOT, p->nodes, state, state, squares);
     for (int l = 0; l < LANES; l++)

@@ -42,6 +42,10 @@ class Program:
         self._keep.append(members)
         self.operations.append({"kind": getattr(kernels(), f"TAMED_{kind}"), **members})
 
+    def keep(self, owner: object) -> None:
+        """Hold on to what owns the memory behind an operation."""
+        self._keep.append(owner)
+
     def take(self) -> Any:
         """The operations so far as a C array. The next ones start a new list."""
         array = ffi.new("tamed_operation[]", self.operations)

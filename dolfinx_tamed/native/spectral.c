@@ -83,10 +83,10 @@ static void tamed_draw_rows(tamed_spectral *s, const tamed_brownian *b, const ui
 }
 
 /* As `tamed_run`, but states[path, node] and records[mark, path, probe]. A path that has failed
-   takes no more steps, and its records are left alone. */
+   takes no more steps, and its records are left alone. A single path may be `watched`, and end early. */
 int tamed_spectral_run(tamed_spectral *s, const tamed_brownian *b, int64_t paths,
                        const uint32_t *samples, double *states, int64_t first, int64_t last,
-                       const int64_t *marks, double *records, int64_t *failed) {
+                       const int64_t *marks, double *records, int64_t *failed, tamed_path *watched) {
   const tamed_program *p = &s->program;
   const int64_t n = p->nodes, bytes = n * sizeof(double);
   double *z = p->work + p->state;
@@ -101,6 +101,12 @@ int tamed_spectral_run(tamed_spectral *s, const tamed_brownian *b, int64_t paths
         for (int k = 0; k < p->measure_length; k++)
           if (tamed_apply(p->measure + k, s, path, step, 0)) return 1;
         memcpy(records + path * p->measures, p->work + p->results, p->measures * sizeof(double));
+      }
+      if (watched) {
+        for (int k = 0; k < p->watch_length; k++)
+          if (tamed_apply(p->watch + k, s, path, step, 0)) return 1;
+        watched->step = step;
+        if (tamed_ends(watched, p->work[p->watched], 0)) return 0;
       }
       if (step == last) continue;
       if (s->draw)

@@ -12,5 +12,5 @@ ffi.cdef(source("spectral.h"))
 def spectral_kernels() -> Any:
     """The transforms, and the time loop around them."""
     head = [f"#include <{name}.h>" for name in ("math", "stdint", "string")]
-    files = ["kernels.h", "spectral.h", "transform.c", "spectral.c"]
+    files = ["kernels.h", "spectral.h", "ending.c", "transform.c", "spectral.c"]
     return load("\n".join([*head, f"#define LANES {LANES}", *map(source, files)]))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pyvista
 
-from dolfinx_tamed.io.subcells import Resampling, lattice
+from dolfinx_tamed.space.subcells import Resampling, lattice
 
 # By dimension: the straight cell, how many of them a picture can use, and the most along an edge.
 _PIECES = {

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.stepping.interface import Batch, PathStepper
 from dolfinx_tamed.stepping.reaction import WIDTH, Reaction, ReactionMeter, next_reading
+from dolfinx_tamed.stepping.runs import Runs
 
 PATHS = 16
 
@@ -26,7 +27,7 @@ class MeteredStepper:
     def __init__(self, stepper: PathStepper, end: int, first: int = 0, paths: int = PATHS) -> None:
         self.name, self.width, self.close = stepper.name, stepper.width, stepper.close
         self.discretisation = stepper.discretisation
-        self._stepper, self._end, self._metered = stepper, end, range(first, first + PATHS)
+        self.stepper, self._end, self._metered = stepper, end, range(first, first + PATHS)
         self._meter = ReactionMeter(stepper.discretisation, 1 if paths == 1 else PATHS)
         self._readings: dict[tuple[int, int], list[float]] = {}  # by step and sample
 
@@ -34,17 +35,25 @@ class MeteredStepper:
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
     ) -> NDArray[np.float64]:
         if batch.samples[0] not in self._metered:
-            return self._stepper.advance(batch, brownian, last, marks)
+            return self.stepper.advance(batch, brownian, last, marks)
         records = []
         while True:
-            self._read(batch)
+            self.read(batch)
             stop = min(next_reading(batch.step), last)
             count = bisect_right(marks, stop)
-            records.append(self._stepper.advance(batch, brownian, stop, marks[:count]))
+            records.append(self.stepper.advance(batch, brownian, stop, marks[:count]))
             if stop == last:
-                self._read(batch)
+                self.read(batch)
                 return np.concatenate(records, axis=-1)
             marks = marks[count:]
+
+    def read_runs(self, runs: Runs, which: NDArray[np.int64]) -> None:
+        """The same for some paths that may be at different steps."""
+        which = which[runs.paths["sample"][which] < self._metered.stop]
+        for step in np.unique(steps := runs.paths["step"][which]).tolist():
+            some = runs[which[steps == step]]
+            sound = np.zeros(len(some), np.int64)
+            self.read(Batch(some.paths["sample"], some.state, some.guess, sound, step))
 
     def snapshot(self, comm: MPI.Comm) -> NDArray[np.float64]:
         """The readings of all ranks, as rows that begin with the step and the sample."""
@@ -65,7 +74,8 @@ class MeteredStepper:
     def _is_due(self, step: int) -> bool:
         return step in (0, self._end) or next_reading(step - 1) == step
 
-    def _read(self, batch: Batch) -> None:
+    def read(self, batch: Batch) -> None:
+        """Take the reading of a batch's metered paths, if one is due at its step."""
         if not self._is_due(batch.step):
             return
         samples, failed = batch.samples.tolist(), batch.failed.tolist()

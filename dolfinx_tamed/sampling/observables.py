@@ -23,9 +23,10 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.energy import local_drift, potential
 from dolfinx_tamed.sampling.identity_details import of_observable
+from dolfinx_tamed.space.level_sets import KINDS
 from dolfinx_tamed.space.points import point_weights
 from dolfinx_tamed.stepping.diffusion import is_simple
-from dolfinx_tamed.stepping.interface import Probe
+from dolfinx_tamed.stepping.interface import Probe, probe_symbol
 
 type Wanted = Mapping[str, str | Callable[[fem.Function], float]] | Sequence[str] | None
 
@@ -42,6 +43,14 @@ def default_observables(problem: Problem) -> dict[str, str]:
     return {f"{kind}({name})": f"{kind}({name})" for name in problem.fields for kind in kinds}
 
 
+def by_names(problem: Problem, wanted: Wanted) -> dict[str, Any]:
+    """The observables that a study records."""
+    if not isinstance(wanted, Mapping):
+        texts = [wanted] if isinstance(wanted, str) else wanted or ()
+        wanted = {text: DEFAULT.get(text, text) for text in texts}
+    return dict(wanted or default_observables(problem))
+
+
 def _real(value: Any, key: str) -> float:
     with suppress(TypeError, ValueError):
         if isinstance(value, fem.Constant) or not (is_ufl(value) or np.iscomplexobj(value)):
@@ -52,36 +61,48 @@ def _real(value: Any, key: str) -> float:
 class Observables:
     """Each observable as a formula in probes, or as a user's callable.
 
+    Args:
+        key: Stands for `observables.NAME` in messages and checkpoints, if there is just one.
+        named: Observables whose names the formulas of the others may use.
+
     Attributes:
         probes: What the stepper must take of a state.
         calls_python: Whether some observable needs the state itself.
     """
 
-    def __init__(self, problem: Problem, wanted: Wanted = None) -> None:
-        if isinstance(wanted, str):
-            wanted = [wanted]
-        if not isinstance(wanted, Mapping):
-            wanted = {text: DEFAULT.get(text, text) for text in wanted or ()}
-        self.given: dict[str, Any] = dict(wanted or default_observables(problem))
+    def __init__(
+        self, problem: Problem, wanted: Wanted = None, key: str | None = None, named: Wanted = None
+    ) -> None:
+        self.given = by_names(problem, wanted)
+        self._key, self._named = key, by_names(problem, named) if named else {}
         self._fields = dict(zip(problem.fields, s.states(len(problem.fields)), strict=True))
         self._nodal = {*self._fields.values(), *s.POSITION}
         self.names, self._problem = list(self.given), problem
         self.probes: list[Probe] = []
         self._symbols: dict[Any, Tree] = {}
         self._calls: dict[str, Binding] = {}
-        self._trees = {k: self._parse(k, v) for k, v in self.given.items()}
-        self.calls_python = any(tree is None for tree in self._trees.values())
+        self.trees = {
+            k: self._parse(k, v, {} if self._named.get(k) is v else self._named)
+            for k, v in self.given.items()
+        }
+        self.calls_python = any(tree is None for tree in self.trees.values())
         self._u: Any = None
+
+    @property
+    def uses_time(self) -> bool:
+        trees = [*self.trees.values(), *(probe.tree for probe in self.probes)]
+        in_calls = any("t" in call.gets.values() for call in self._calls.values())
+        return in_calls or any(tree is not None and tree.has(s.t) for tree in trees)
 
     def identity(self) -> dict[str, Any]:
         texts = (
             "a function" if callable(v) else "".join(str(v).split()) for v in self.given.values()
         )
-        keys = (f"observables.{name}" for name in self.names)
+        keys = (self._key or f"observables.{name}" for name in self.names)
         entries = dict(zip(keys, texts, strict=True)) | {"order of the observables": self.names}
         for name in self._calls:
             entries |= of_observable(
-                self._problem, name, self.given[name], partial(self._call, name, 1.0)
+                self._problem, name, self.given[name], partial(self.call, name, 1.0)
             )
         return entries
 
@@ -92,13 +113,13 @@ class Observables:
 
         With callables there is at most one mark, and `states` are the paths at that mark.
         """
-        known = {f"probe{k}": values for k, values in enumerate(probes)}
+        known = {probe_symbol(k).name: values for k, values in enumerate(probes)}
         values = np.empty((len(states), len(times), len(self.names)))
-        for column, (name, tree) in enumerate(self._trees.items()):
+        for column, (name, tree) in enumerate(self.trees.items()):
             if tree is not None:
                 values[..., column] = evaluate(tree, t=times, **known)
             elif len(times):
-                values[:, 0, column] = [self._call(name, times[0], state) for state in states]
+                values[:, 0, column] = [self.call(name, times[0], state) for state in states]
         return values
 
     def warn_if_not_finite(self, values: NDArray[np.float64]) -> None:
@@ -107,24 +128,26 @@ class Observables:
         for name in np.array(self.names)[~finite]:
             warn(f"The observable {shorten(str(name))} is not always finite. Check its formula.")
 
-    def _call(self, name: str, t: float, state: NDArray[np.float64]) -> float:
+    def call(self, name: str, t: float, state: NDArray[np.float64]) -> float:
+        """An observable that is a callable, at one state."""
+        key = self._key or f"observables.{name}"
         comm, problem = self._problem.comm, self._problem
         if comm.allreduce(int(not np.isfinite(state).all())):
             return math.nan
         u = self._u = problem.to_functions(state, self._u)
         named = u if isinstance(u, dict) else {}
         with together(comm):
-            value = _real(self._calls[name]({"u": u, "t": float(t)} | named), f"observables.{name}")
+            value = _real(self._calls[name]({"u": u, "t": float(t)} | named), key)
         values = comm.allgather(value)
         if not np.allclose(values, values[0], rtol=1e-9, atol=1e-300, equal_nan=True):
             raise InputError(
-                f"observables.{name} differs between the ranks: {shorten(values)}. Reduce it over "
+                f"{key} differs between the ranks: {shorten(values)}. Reduce it over "
                 "u.function_space.mesh.comm before returning it."
             )
         return float(values[0])
 
-    def _parse(self, name: str, value: Any) -> Tree | None:
-        key = f"observables.{shorten(str(name))[1:-1]}"
+    def _parse(self, name: str, value: Any, named: Mapping[str, Any]) -> Tree | None:
+        key = self._key or f"observables.{shorten(str(name))[1:-1]}"
         if not isinstance(name, str) or name in ("", "t") or not name.isprintable():
             raise InputError(f"{key}: an observable's name is one line of text, and not t.")
         if is_ufl(value):
@@ -136,9 +159,12 @@ class Observables:
             return None
         calls: dict[str, Call] = {"at": self._at}
         calls |= {"l2": partial(self._norm, "mass"), "h1": partial(self._norm, "stiffness")}
-        calls |= {kind: self._reduction(kind, key) for kind in ("integral", "mean", "min", "max")}
+        calls |= {
+            kind: self._reduction(kind, key) for kind in ("integral", "mean", "min", "max", *KINDS)
+        }
         variables = self._fields | by_name([*s.POSITION, s.t, _L2, _H1, _ENERGY])
-        tree = parse(value, key, variables, self._problem.equation.parameters, calls)
+        others = {k: sympy.Dummy() for k in named if variables.get(k) not in {*self._nodal, s.t}}
+        tree = parse(value, key, variables | others, self._problem.equation.parameters, calls)
         if loose := [name for name, k in variables.items() if k in self._nodal and tree.has(k)]:
             raise InputError(
                 f"{key} = {shorten(value)}: {loose[0]} varies over the mesh. Put it "
@@ -164,6 +190,12 @@ class Observables:
                 meanings[_ENERGY] = field.equation.kappa * self._probe("stiffness") / 2 + bulk
             else:
                 meanings[_ENERGY] = self._probe("energy") + bulk
+        for other in (k for k, symbol in others.items() if tree.has(symbol)):
+            if callable(named[other]):
+                raise InputError(
+                    f"{key} = {shorten(value)}: {other} is a callable. Give a callable here too."
+                )
+            meanings[others[other]] = self._parse(other, named[other], {})
         return tree.xreplace(meanings)
 
     def _probe(
@@ -173,7 +205,7 @@ class Observables:
             row = None if point is None else point_weights(self._problem.nodes, point)
             if point is not None and row is None:
                 raise Unreadable(f"the point {point} is outside the mesh. Move it inside.")
-            self._symbols[key] = sympy.Symbol(f"probe{len(self.probes)}")
+            self._symbols[key] = probe_symbol(len(self.probes))
             self.probes.append(Probe(kind, tree, row, field))
         return self._symbols[key]
 
@@ -216,6 +248,8 @@ class Observables:
                     f"give one expression in {', '.join(self._fields)}, x, y, z and t."
                 )
             self._problem.check_axes(arguments[0], key)
+            if kind in KINDS:
+                return self._probe(kind, arguments[0])
             result = self._probe(
                 kind if kind in FUNCTIONS else "sum", self._unwrapped(kind, arguments[0])
             )

@@ -1,7 +1,8 @@
 """Many paths on one rank, side by side in SIMD lanes, through one Cholesky factor."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,44 +14,65 @@ from dolfinx_tamed.model.schemes.stages import Integrate, Solve, Stage
 from dolfinx_tamed.native.compiler import LANES, aligned_zeros, ffi, kernels, pointer
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.streams import Brownian, Normals
+from dolfinx_tamed.space import level_sets
 from dolfinx_tamed.space.floating import FloatingPieces
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.flux_shift import FluxShift, needs_shift
 from dolfinx_tamed.stepping.formula import Formula, inputs_of
-from dolfinx_tamed.stepping.interface import Batch, Probe
+from dolfinx_tamed.stepping.interface import Batch, Probe, Watched, probe_symbol
 from dolfinx_tamed.stepping.linear_part import LinearPart
+from dolfinx_tamed.stepping.runs import RUNNING, Runs
 from dolfinx_tamed.stepping.sweeps import add_sweeps
 
 _TABLE_SIZE = 2**16  # boundary values that are worked out ahead of the loop
+_STRETCH = 256  # steps between two packings of paths that must share their time
+_UNUSED = Brownian()
 
 type Rows = Callable[[int, int], NDArray[np.float64]]  # from a first step and a count of steps
 
 
 class BatchedStepper:
-    """Steps in C. A lane's arithmetic never depends on the other lanes."""
+    """Steps in C. A lane's arithmetic never depends on the other lanes.
+
+    Args:
+        driven: Whether the increments come through `step`, in place of `advance`.
+    """
 
     name = "batched"
     width = LANES
 
-    def __init__(self, discretisation: Discretisation, probes: Sequence[Probe] = ()) -> None:
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        probes: Sequence[Probe] = (),
+        watched: Watched | None = None,
+        driven: bool = False,
+    ) -> None:
         self.discretisation = step = discretisation
         nodes = step.nodes
         self._program = program = Program()
         self._formulas: list[Formula] = []
         self._tables: list[tuple[NDArray[np.float64], Rows]] = []  # of boundary data that change
         z, w = program.allocate(len(step.states) * nodes.count), program.allocate(nodes.count)
-        self._add_step(z, w)
+        self._increments: list[Slots] = []
+        self._given: Sequence[NDArray[np.float64]] = ()
+        self._add_step(z, w, driven)
         stepping = program.take()
-        results = program.allocate(len(probes) + 1)
-        for k, probe in enumerate(probes):
-            self._add_probe(probe, z, w, results[k : k + 1])
+        results = self._add_probes(probes, z, w)
         measuring = program.take()
+        watch: tuple[Any, ...] = ()
+        if watched and watched.tree is not None:
+            *inputs, number = self._add_probes(watched.probes, z, w)[:, None]
+            arrays = {probe_symbol(k): slot for k, slot in enumerate(inputs)}
+            self._add_formula(watched.tree, np.empty((0, 1)), arrays, number)
+            watch = (watching := program.take()), len(watching), number[0]
+            self._in_step = step.uses_time or watched.uses_time
         self._slots = work = aligned_zeros(program.size, LANES)
         self._state, self._work = work[z[0] : z[-1] + 1], pointer(work)
         lists = (stepping, measuring, len(stepping), len(measuring))
         slots = (z[0], len(z), results[0], len(probes))
         self._c = ffi.new(
-            "tamed_program *", (self._work, *lists, *slots, step.dt, step.taming.overflow)
+            "tamed_program *", (self._work, *lists, *slots, step.dt, step.taming.overflow, *watch)
         )
 
     def advance(
@@ -69,12 +91,41 @@ class BatchedStepper:
                 self.discretisation.note_failure(sample, arrays, step)
         return records
 
+    def once(self, batch: Batch, brownian: Brownian) -> None:
+        """`advance` for one path and one step, with less to do in Python."""
+        if not self._tables:
+            sample, failed, pointers = self._lone
+            sample[:], self._state[:] = batch.samples[0], batch.state.T
+            self._load_given()
+            steps = batch.step, batch.step + 1
+            status = kernels().tamed_run(self._c, brownian.c, pointers[0], *steps, *pointers[1:])
+            if not status and not failed[0]:
+                batch.state[0], batch.step = self._state[:, 0], batch.step + 1
+                return
+            failed[:] = 0
+        self.advance(batch, brownian, batch.step + 1)
+
+    def step(self, batch: Batch, w: Sequence[NDArray[np.float64]]) -> None:
+        """One step with the increments √τ w."""
+        self._given = w
+        self.once(batch, _UNUSED)
+
+    @cached_property
+    def _lone(self) -> tuple[NDArray[np.uint32], NDArray[np.int64], list[Any]]:
+        sample, failed = np.zeros(LANES, np.uint32), np.zeros(LANES, np.int64)
+        return sample, failed, [*map(pointer, (sample, np.array([-1]), np.zeros(1), failed))]
+
+    def _load_given(self) -> None:
+        for slots, values in zip(self._increments, self._given, strict=False):
+            self._slots[slots[0] : slots[-1] + 1] = values[:, None]
+
     def _run(
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int]
     ) -> NDArray[np.float64]:
         paths = len(batch.samples)
         lanes = np.minimum(np.arange(LANES), paths - 1)  # spare lanes repeat the last path
         self._state[:] = batch.state[lanes].T
+        self._load_given()
         samples, failed = batch.samples[lanes].astype(np.uint32), batch.failed[lanes]
         steps = np.append(np.asarray(marks, np.int64), -1)
         records, done = np.empty((len(steps), self._c.measures, LANES)), 0
@@ -93,18 +144,45 @@ class BatchedStepper:
         batch.state[:], batch.failed[:] = self._state[:, :paths].T, failed[:paths]
         return records[:-1, :, :paths].transpose(1, 2, 0)
 
+    def run_until(self, runs: Runs, brownian: Brownian, budget: int) -> int:
+        """See `Stopper.run`."""
+        spent = 0
+        while spent < budget and (running := runs.having(RUNNING)).size:
+            if not self._in_step:
+                spent += max(self._run_until(runs, brownian, 0, budget - spent), 1)
+                continue
+            # The lanes share t. So all paths go a stretch, in batches of those that are left.
+            first = int((steps := runs.paths["step"][running]).min())
+            batch = runs[chosen := running[steps == first][:LANES]]
+            spent += max(self._run_until(batch, brownian, first, _STRETCH - first % _STRETCH), 1)
+            runs[chosen] = batch
+        return spent
+
+    def _run_until(self, runs: Runs, brownian: Brownian, first: int, most: int) -> int:
+        most = min([most, *(len(table) for table, _ in self._tables)])
+        for table, rows in self._tables:
+            table[:most] = rows(first, most)
+        arrays = runs.c, pointer(runs.state)
+        if (taken := kernels().tamed_run_until(self._c, brownian.c, len(runs), *arrays, most)) < 0:
+            raise next(f.error for f in self._formulas if f.error is not None)
+        return int(taken)
+
     def close(self) -> None:
         for noise in filter(None, self.discretisation.noises):
             noise.close()
 
-    def _add_step(self, z: Slots, w: Slots) -> None:
+    def _add_step(self, z: Slots, w: Slots, driven: bool) -> None:
         step, program = self.discretisation, self._program
         arrays = step.by_symbol(z)
         for driver in step.drivers:
-            assert driver.noise
             own = arrays[driver.symbol] = (
                 w if driver is step.drivers[0] else program.allocate(len(w))
             )
+            self._increments.append(own)
+            if driver.noise is None and not driven:
+                program.add("LOAD", n=len(w), fields=np.zeros(len(w)), target=own)
+            if driver.noise is None or driven:
+                continue
             drawn = own if driver.order is None else program.allocate(len(w))
             normals = Normals(driver.noise.indices).add_to(program, driver.number)
             driver.noise.add_to(program, normals, drawn)
@@ -243,6 +321,13 @@ class BatchedStepper:
         self._program.add("BASELINE", n=len(z), source=z, target=level)
         return level
 
+    def _add_probes(self, probes: Sequence[Probe], z: Slots, w: Slots) -> Slots:
+        """Returns the slots of the results, and a spare one."""
+        results = self._program.allocate(len(probes) + 1)
+        for k, probe in enumerate(probes):
+            self._add_probe(probe, z, w, results[k : k + 1])
+        return results
+
     def _add_probe(self, probe: Probe, z: Slots, w: Slots, result: Slots) -> None:
         step, program = self.discretisation, self._program
         arrays = step.by_symbol(z)
@@ -260,6 +345,9 @@ class BatchedStepper:
             if probe.tree not in arrays:
                 self._add_formula(probe.tree, step.nodes.x, arrays, w)
             source, weights = arrays.get(probe.tree, w), step.matrices.integrals
+            if probe.kind in level_sets.KINDS:
+                level_sets.LevelSets(step.nodes, LANES).add_to(program, probe.kind, source, result)
+                return
             program.add(probe.kind.upper(), n=len(z), source=source, fields=weights, target=result)
 
     def _less_baseline(self, part: LinearPart, z: Slots) -> Slots:

@@ -1,6 +1,7 @@
 """Notice that a problem has changed under a discretisation."""
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.model.values import as_list
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.drivers import noises_for
 
@@ -11,6 +12,10 @@ class Changes:
     def __init__(self, step: Discretisation) -> None:
         self._step, self._revision = step, step.problem.revision
         self._options = dict(step.scheme.petsc_options or {})
+        self._wieners = [field.noise for field in step.problem.fields.values()]
+        given = (as_list(v) for noise in filter(None, self._wieners) for v in vars(noise).values())
+        # Then only a new QWiener or a new revision changes a noise, and no rank need ask another.
+        self._is_plain = step.comm.size == 1 and not any(callable(k) for v in given for k in v)
 
     def any(self) -> bool:
         """Collective."""
@@ -18,9 +23,16 @@ class Changes:
         problem.refresh()
         return (
             problem.revision != self._revision
-            or noises_for(problem, scheme) != self._step.noises
+            or self._has_new_noise()
             or scheme.petsc_options != self._options
         )
+
+    def _has_new_noise(self) -> bool:
+        step = self._step
+        pairs = zip(step.problem.fields.values(), self._wieners, strict=True)
+        if self._is_plain and all(field.noise is wiener for field, wiener in pairs):
+            return False
+        return noises_for(step.problem, step.scheme) != step.noises
 
     def refuse(self) -> None:
         if self.any():

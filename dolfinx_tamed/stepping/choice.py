@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.distributed import DistributedStepper
-from dolfinx_tamed.stepping.interface import PathStepper, Probe
+from dolfinx_tamed.stepping.interface import PathStepper, Probe, Watched
 from dolfinx_tamed.stepping.spectral.stepper import SpectralStepper
 
 # By dimension, the nodes up to which a Cholesky factor is small and beats iteration.
@@ -13,16 +13,21 @@ MAX_BATCHED_NODES = {1: 1_000_000, 2: 300_000, 3: 20_000}
 
 
 def make_stepper(
-    step: Discretisation, probes: Sequence[Probe] = (), paths: int = 1, split: bool = False
+    step: Discretisation,
+    probes: Sequence[Probe] = (),
+    paths: int = 1,
+    split: bool = False,
+    watched: Watched | None = None,
 ) -> PathStepper:
     """The stepper for a study of so many paths in all.
 
     The choice ignores how many ranks share the paths, so that the result does too. All groups
-    of ranks must choose alike, so `split` says whether the mesh is split in any of them.
+    of ranks must choose alike, so `split` says whether the mesh is split in any of them. With
+    `watched`, the stepper is for a `Stopper`.
     """
     if step.box:
         wanted_paths = {"auto": paths, "batched": 2, "distributed": 1}[step.scheme.stepper]
-        return SpectralStepper(step, probes, wanted_paths)
+        return SpectralStepper(step, probes, 1 if watched else wanted_paths, watched=watched)
     wanted, obstacle = step.scheme.stepper, _obstacle(step, split)
     if wanted == "batched" and obstacle:
         raise InputError(f'scheme.stepper = "batched" {obstacle}. Use stepper = "auto".')
@@ -32,16 +37,14 @@ def make_stepper(
     if wanted == "batched" or (wanted == "auto" and suits):
         from dolfinx_tamed.stepping.batched import BatchedStepper  # slow to import
 
-        return BatchedStepper(step, probes)
+        return BatchedStepper(step, probes, watched)
     return DistributedStepper(step, probes)
 
 
-type DrivenStepper = DistributedStepper | SpectralStepper
-
-
-def driven_stepper(step: Discretisation) -> DrivenStepper:
-    """For one path, whose increments the caller gives."""
-    return SpectralStepper(step, driven=True) if step.box else DistributedStepper(step)
+def batches_one_path(step: Discretisation) -> bool:
+    """For a loop of the user's own, in which only the distributed stepper follows their objects."""
+    is_free = step.scheme.stepper != "distributed" and not step.petsc_options
+    return is_free and not _obstacle(step, False) and _pays(step, 1) and not step.uses_python
 
 
 def _obstacle(step: Discretisation, split: bool) -> str | None:

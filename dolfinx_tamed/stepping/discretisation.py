@@ -118,6 +118,16 @@ class Discretisation(LinearPart):
             return 0.0
         return min([super().lowest_rate, *(part.lowest_rate for part in self._others)])
 
+    @property
+    def uses_time(self) -> bool:
+        """Whether a step depends on when it is taken."""
+        return any(tree.has(s.t) for tree in self._trees())
+
+    @property
+    def uses_python(self) -> bool:
+        """Whether a step calls the user's code, or reads a DOLFINx object."""
+        return any(map(s.uses_python, self._trees()))
+
     def spent_increment(self, stage: Solve) -> sympy.Symbol | None:
         """One that no later stage needs, so that its array can take this stage's right side."""
         later = self.stages[self.stages.index(stage) + 1 :]
@@ -169,6 +179,12 @@ class Discretisation(LinearPart):
         return NumericalError(
             f"{who} stopped being finite at step {step} (t = {step * self.dt:g}): {cause}"
         )
+
+    def _trees(self) -> list[Tree]:
+        trees: list[Tree | None] = [stage.formula for stage in self.stages]
+        for conditions in (part.field.conditions for part in self.parts):
+            trees += [*conditions.parts.values(), *(k for _, k in conditions.flux_data.values())]
+        return [tree for tree in trees if tree is not None]
 
     def _take_variance(self, number: int, driver: Driver | None) -> None:
         equation = self.parts[number].field.equation

@@ -1,11 +1,12 @@
 """The small interface that the studies use, and that both steppers offer."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
 import numpy as np
 import scipy.sparse as sp
+import sympy
 from numpy.typing import NDArray
 
 from dolfinx_tamed.expressions.symbols import Tree
@@ -18,15 +19,36 @@ class Probe:
     """One number to take from a state Z.
 
     "mass" and "stiffness" are ZᵀMZ and ZᵀKZ. "sum" integrates a tree over the nodes, and "min"
-    and "max" take its extremes. "point" is the product of a row with Z. In a system, Z
-    is one `field`, while a tree may use them all. "energy" is ½ ZᵀAZ − ∮ flux u ds, for a field
-    that has a `Diffusion`.
+    and "max" take its extremes. "count" and "interface" are the number of connected parts where
+    it is positive, and the measure of their edge. "point" is the product of a row with Z. In a
+    system, Z is one `field`, while a tree may use them all. "energy" is ½ ZᵀAZ − ∮ flux u ds, for
+    a field that has a `Diffusion`.
     """
 
-    kind: Literal["mass", "stiffness", "sum", "min", "max", "point", "energy"]
+    kind: Literal["mass", "stiffness", "sum", "min", "max", "point", "energy", "count", "interface"]
     tree: Tree | None = None
     row: sp.csr_array | None = None
     field: int = 0
+
+
+def probe_symbol(number: int) -> sympy.Symbol:
+    return sympy.Symbol(f"probe{number}")
+
+
+@dataclass(frozen=True, eq=False)
+class Watched:
+    """The number that is taken at every step, to stop a path.
+
+    Attributes:
+        tree: In t and the symbols of the `probes`. None if only Python can work it out.
+        call: What then gives it, from t and the state.
+        uses_time: Whether it depends on t.
+    """
+
+    probes: Sequence[Probe]
+    tree: Tree | None
+    call: Callable[[float, NDArray[np.float64]], float]
+    uses_time: bool
 
 
 @dataclass

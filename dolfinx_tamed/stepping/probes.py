@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.space.level_sets import KINDS, LevelSets
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.discretisation import Discretisation
@@ -23,9 +24,13 @@ class Probes:
                 None if p.tree in (None, *step.states) else Formula(p.tree, step.nodes.x)
                 for p in probes
             ]
+        # Those that exchange values come before anything that a user's code can break.
         keys = [
-            (f is not None, p.kind == "energy") for f, p in zip(self._formulas, probes, strict=True)
+            (f is not None and p.kind not in KINDS, p.kind == "energy")
+            for f, p in zip(self._formulas, probes, strict=True)
         ]
+        if any(probe.kind in KINDS for probe in probes):
+            self._level_sets = LevelSets(step.nodes)
         self._order = sorted(range(self.count), key=keys.__getitem__)
         self._values = np.empty(step.nodes.count)
         self._operators = {"mass": step.mass_operator}
@@ -39,7 +44,6 @@ class Probes:
             return np.empty(0)
         with together(self._step.comm), np.errstate(all="ignore"):
             local = np.empty(self.count)
-            # Products exchange ghosts, so they come before anything that a user's code can break.
             for k in self._order:
                 local[k] = self._local(self._probes[k], self._formulas[k], t, z)
         ranks = np.array(self._step.comm.allgather(local)).T
@@ -64,6 +68,8 @@ class Probes:
         if formula is not None:
             values = self._values
             formula(t, arrays, values)
+        if probe.kind in KINDS:
+            return self._level_sets.share(probe.kind, values)
         if probe.kind == "sum":
             return float(matrices.integrals @ values)
         return values.min(initial=np.inf) if probe.kind == "min" else values.max(initial=-np.inf)

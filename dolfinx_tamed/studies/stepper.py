@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import ArrayLike
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
@@ -18,15 +19,17 @@ from dolfinx_tamed.model.values import whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.changes import Changes
-from dolfinx_tamed.stepping.choice import DrivenStepper, driven_stepper
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.drivers import named
 from dolfinx_tamed.stepping.formula import Array
 from dolfinx_tamed.stepping.in_range import inside
 from dolfinx_tamed.stepping.interface import Batch
 from dolfinx_tamed.stepping.reaction import ReactionMeter, next_reading
+from dolfinx_tamed.stepping.single import SingleSteps
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.theory.stability import warn_if_unstable
+
+type Increment = fem.Function | ArrayLike
 
 
 class Stepper:
@@ -48,24 +51,26 @@ class Stepper:
         self._changes, self._initial = Changes(self._step), problem.initial
         warn_if_unstable(self._step)
         self._batch = Batch.start(self._step, [sample], [Start(self._step)(self._brownian, sample)])
-        self._stepper: DrivenStepper | None = driven_stepper(self._step)
+        self._stepper: SingleSteps | None = SingleSteps(self._step)
         self._meter, self._readings = ReactionMeter(self._step), dict[int, Any]()
         self._is_idle = self._step.noise is None
         self._taming: str | None = None
         self._read()
+        self._buffer = fem.Function(problem.V)
         self.u: Any = problem.to_functions(self._batch.state[0])
 
     @property
     def t(self) -> float:
         return self._batch.step * self._step.dt
 
-    def step(self, dW: fem.Function | Mapping[str, fem.Function] | None = None) -> None:
+    def step(self, dW: Increment | Mapping[str, Increment] | None = None) -> None:
         """Advance by dt.
 
         Args:
-            dW: The noise's increment over this step, on `problem.V`. By default it is drawn from
-                the problem's noise, as in `solve`. A system takes one for each field that has a
-                noise of its own, by name.
+            dW: The noise's increment over this step: a function on `problem.V`, or an array in the
+                order of `u.x.array`, with or without its ghosts. By default it is drawn from the
+                problem's noise, as in `solve`. A system takes one for each field that has a noise
+                of its own, by name.
 
         Raises:
             NumericalError: The state stopped being finite.
@@ -83,13 +88,13 @@ class Stepper:
         if dW is None and self._is_idle:
             step.warn_if_g_is_idle()
         self._is_idle = False
-        if dW is None:
-            w = self._stepper.increment(self._brownian, self._sample, batch.step)
-        else:
-            w = [values / math.sqrt(step.dt) for values in self._given(dW)]
+        w = None if dW is None else [values / math.sqrt(step.dt) for values in self._given(dW)]
         self._take_u(step, batch.state[0])
         batch.failed[0] = 0
-        self._stepper.step(batch, w)
+        if w is None:
+            self._stepper.drawn(batch, self._brownian)
+        else:
+            self._stepper.driven(batch, w)
         if batch.failed[0]:
             raise step.failure(batch.step, self._sample)
         step.problem.to_functions(batch.state[0], self.u)
@@ -121,12 +126,27 @@ class Stepper:
                     "dW: bounds need the variance of the increments. Give the Problem the QWiener "
                     "that they come from."
                 )
-        for value in given.values():
-            if not isinstance(value, fem.Function):
+        return [self._at_nodes(given[name]) for name in wanted]
+
+    def _at_nodes(self, dW: Any) -> Array:
+        problem = self._step.problem
+        if isinstance(dW, fem.Function):
+            return problem.nodal_values(dW, "dW")
+        array, owned = self._buffer.x.array, problem.nodes.dofs.owned
+        with together(problem.comm):
+            values = np.asarray(dW if isinstance(dW, np.ndarray | list | tuple) else None)
+            if values.dtype.kind not in "fiu":
                 raise InputError(
-                    f"dW is a {type(value).__name__}: give a fem.Function on problem.V."
+                    f"dW is a {type(dW).__name__}: give a fem.Function on problem.V, or an array "
+                    "of real numbers."
                 )
-        return [problem.nodal_values(given[name], "dW") for name in wanted]
+            if values.shape not in (array.shape, (owned,)):
+                raise InputError(
+                    f"dW has the shape {values.shape}: give one value for each of the {owned} "
+                    "entries of stepper.u.x.array that this rank owns."
+                )
+            array[:owned] = values[:owned]
+        return problem.nodes.from_function(self._buffer)
 
     def _take_u(self, step: Discretisation, state: Array) -> None:
         """Its values at the free nodes."""
@@ -160,7 +180,7 @@ class Stepper:
             self._taming = "slope"
         return self._taming is not None
 
-    def _rebuilt(self, old: DrivenStepper) -> DrivenStepper:
+    def _rebuilt(self, old: SingleSteps) -> SingleSteps:
         """Go on from the same state and time, with the problem as it is now."""
         problem, scheme, number = self._step.problem, self._step.scheme, self._batch.step
         step = Discretisation(problem, scheme, driven=True, taming=self._taming)
@@ -171,7 +191,7 @@ class Stepper:
             for part, z in zip(step.parts, problem.split(state), strict=True):
                 fixed = np.s_[part.nodes.free :]
                 z[fixed if part.order is None else part.order[fixed]] = part.boundary_values(number)
-        stepper = driven_stepper(step)
+        stepper = SingleSteps(step)
         old.close()
         self._batch = replace(Batch.start(step, [self._sample], [state]), step=number)
         self._step, self._changes, self._meter = step, Changes(step), self._meter.renewed(step)

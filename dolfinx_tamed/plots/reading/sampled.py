@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_tamed.io.subcells import lattice
 from dolfinx_tamed.plots.reading.locating import Samples
 from dolfinx_tamed.reading.source import Array, Rows, Source
+from dolfinx_tamed.space.subcells import lattice
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,9 @@ from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.schemes.stages import Stage
 from dolfinx_tamed.native.compiler import aligned_zeros, ffi, pointer
 from dolfinx_tamed.native.program import DUMP, Program, Slots
+from dolfinx_tamed.space import level_sets
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import Probe
+from dolfinx_tamed.stepping.interface import Probe, Watched, probe_symbol
 from dolfinx_tamed.stepping.spectral.box import Array, Box
 from dolfinx_tamed.stepping.spectral.dense import dense_pays, tables_of
 from dolfinx_tamed.stepping.spectral.formulas import formula_for
@@ -76,9 +77,21 @@ class Operations:
                 source = z if probe.tree in (None, s.u) else spare
                 if source is spare:
                     self._add_formula(probe.tree, self._step.nodes.x, spare)
+                if probe.kind in level_sets.KINDS:
+                    sets = level_sets.LevelSets(self._step.nodes, order=box.order)
+                    sets.add_to(self.program, probe.kind, source, result)
+                    continue
                 kind = "DOT" if probe.kind == "mass" else probe.kind.upper()
                 self.program.add(kind, n=len(z), source=source, fields=weights, target=result)
         return results
+
+    def add_watched(self, watched: Watched) -> Slots:
+        """Returns the slot of its number."""
+        assert watched.tree is not None
+        *inputs, number = self.add_probes(watched.probes)[:, None]
+        self._keep.append(formula := formula_for(watched.tree, np.empty((0, 1))))
+        formula.add_to(self.program, {probe_symbol(k): v for k, v in enumerate(inputs)}, number)
+        return number
 
     def _add_solves(self, solves: Solves) -> None:
         step, box, terms = self._step, self._box, list[Term]()

@@ -2,6 +2,8 @@
 
 import weakref
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +13,15 @@ from dolfinx_tamed.native.program import Program
 from dolfinx_tamed.native.spectral import spectral_kernels
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import Batch, Probe
+from dolfinx_tamed.stepping.interface import Batch, Probe, Watched
+from dolfinx_tamed.stepping.runs import RUNNING, Runs
 from dolfinx_tamed.stepping.spectral.box import Array, box_of
 from dolfinx_tamed.stepping.spectral.operations import Operations, view
 
 # Up to here the noise is made in the 16 lanes of a batch's program. On larger grids those leave the
 # cache, and a call of Python is nothing beside a step.
 MAX_NODES_IN_LANES = 20_000
+_UNUSED = Brownian()
 
 
 class SpectralStepper:
@@ -36,6 +40,7 @@ class SpectralStepper:
         probes: Sequence[Probe] = (),
         paths: int = 1,
         driven: bool = False,
+        watched: Watched | None = None,
     ) -> None:
         self.discretisation, box = step, box_of(step.field)
         is_small, self._order = step.nodes.count <= MAX_NODES_IN_LANES, box.order
@@ -49,11 +54,15 @@ class SpectralStepper:
             operations.add_task(lambda work, path, number: me._draw(path, number))
         operations.add_step()
         stepping, results = operations.program.take(), operations.add_probes(probes)
-        measuring, self._work = operations.program.take(), operations.workspace()
+        measuring, watch = operations.program.take(), tuple[Any, ...]()
+        if watched and watched.tree is not None:
+            number = operations.add_watched(watched)
+            watch = (watching := operations.program.take()), len(watching), number[0]
+        self._work = operations.workspace()
         lists = (pointer(self._work), stepping, measuring, len(stepping), len(measuring))
         slots = (z[0], len(z), results[0], len(probes), step.dt, step.taming.overflow)
         self._call = ffi.callback("int(int64_t, int64_t, int64_t)", lambda *a: me._call_back(*a))
-        self._members = {"program": (*lists, *slots), "increment": w[0], "call": self._call}
+        self._members = {"program": (*lists, *slots, *watch), "increment": w[0], "call": self._call}
         if step.noise and in_lanes and not driven:
             self._members |= self._noise_in_lanes()
         self._c = ffi.new("tamed_spectral *", self._members)
@@ -62,6 +71,25 @@ class SpectralStepper:
 
     def advance(
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
+    ) -> Array:
+        return self._advance(batch, brownian, last, marks, None)
+
+    def run_until(self, runs: Runs, brownian: Brownian, budget: int) -> int:
+        """See `Stopper.run`."""
+        spent = 0
+        for k in runs.having(RUNNING).tolist():
+            batch, path = runs.batch(k), runs.paths[k]
+            first = batch.step
+            last = max(min(first + budget - spent, int(path["until"])), first)
+            self._advance(batch, brownian, last, (), runs.c + k)
+            if batch.failed[0]:
+                runs.ends(k, int(batch.failed[0]), np.nan)
+            if (spent := spent + int(path["step"]) - first) >= budget:
+                break
+        return spent
+
+    def _advance(
+        self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int], watched: Any
     ) -> Array:
         paths, tables = len(batch.samples), self._operations.tables
         samples = np.zeros(LANES, np.uint32)
@@ -80,10 +108,12 @@ class SpectralStepper:
                 table[:count] = self.discretisation.boundary_of(stage, batch.step, count)
             given = paths, pointer(samples), pointer(states), batch.step, stop
             arrays = map(pointer, (steps[done:], records[done:], batch.failed))
-            if self._run(self._c, brownian.c, *given, *arrays):
+            if self._run(
+                self._c, brownian.c, *given, *arrays, ffi.NULL if watched is None else watched
+            ):
                 raise vars(self).pop("_error")
             batch.step = stop
-            if stop == last:
+            if stop == last or (watched is not None and watched.status):
                 break
             done = int(np.searchsorted(steps[:-1], stop, side="right"))
         if states is not batch.state:
@@ -105,7 +135,28 @@ class SpectralStepper:
     def step(self, batch: Batch, w: Sequence[Array]) -> None:
         """One step with the increment √τ w."""
         view(self._work, self._operations.arrays[s.dW])[:] = w[0][self._order]
-        self.advance(batch, Brownian(), batch.step + 1)
+        self.once(batch, _UNUSED)
+
+    def once(self, batch: Batch, brownian: Brownian) -> None:
+        """`advance` for one path and one step, with less to do in Python."""
+        if self._operations.tables:
+            self.advance(batch, brownian, batch.step + 1)
+            return
+        samples, states, failed, pointers = self._lone
+        if self._drawn_for != (key := (brownian, int(batch.samples[0]))):
+            self._drawn_for, self._c.first_drawn, samples[0] = key, -LANES, key[1]
+        batch.state.take(self._order, axis=1, out=states, mode="clip")
+        self._now, failed[0], steps = (samples, brownian, states), 0, (batch.step, batch.step + 1)
+        if self._run(self._c, brownian.c, 1, *pointers[:2], *steps, *pointers[2:], ffi.NULL):
+            raise vars(self).pop("_error")
+        batch.state[0][self._order], batch.failed[0], batch.step = states[0], failed[0], steps[1]
+
+    @cached_property
+    def _lone(self) -> tuple[Any, Array, Any, list[Any]]:
+        samples, failed = np.zeros(LANES, np.uint32), np.zeros(1, np.int64)
+        states = np.empty((1, len(self._order)))
+        arrays: list[Any] = [samples, states, np.array([-1]), np.zeros(1), failed]
+        return samples, states, failed, [*map(pointer, arrays)]
 
     def close(self) -> None:
         if self.discretisation.noise:

@@ -1,6 +1,7 @@
 """Cutting a simplex into straight pieces, and taking a polynomial's values at their corners."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +23,13 @@ def lattice(dim: int, n: int) -> tuple[Indices, Indices]:
         rows = np.array([[number.get(tuple(point), -1) for point in cell] for cell in corners])
         cells.append(rows[rows.min(axis=1) >= 0])
     return -np.diff(falling, prepend=n, append=0), np.vstack(cells)
+
+
+def pieces_of(element: Any) -> Indices:
+    """Straight simplices that fill a cell, by their places among its Lagrange element's nodes."""
+    places, pieces = lattice(element.points.shape[1], element.degree)
+    distances = abs(places[:, None, 1:] / element.degree - element.points).sum(axis=2)
+    return np.asarray(distances.argmin(axis=1)[pieces])
 
 
 class Resampling:

@@ -1,0 +1,60 @@
+"""Advance `Runs`: inside a stepper's compiled loop, or else one step at a time."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dolfinx_tamed.expressions.printing import evaluate
+from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.stepping.interface import PathStepper, Watched, probe_symbol
+from dolfinx_tamed.stepping.probes import Probes
+from dolfinx_tamed.stepping.runs import RUNNING, Runs
+
+
+class Stopper:
+    """For a stepper that was made with the same `watched`.
+
+    Attributes:
+        path_steps: How many steps its paths have taken, added up.
+    """
+
+    def __init__(self, stepper: PathStepper, watched: Watched) -> None:
+        self.stepper, self._watched, self.path_steps = stepper, watched, 0
+        self._compiled: Any = None if watched.tree is None else getattr(stepper, "run_until", None)
+        if watched.tree is not None and not self._compiled:
+            self._probes = Probes(stepper.discretisation, watched.probes)
+
+    def run(self, runs: Runs, brownian: Brownian, budget: int) -> int:
+        """Go on for about `budget` of the stepper's steps, or to the end. Returns how many."""
+        before = runs.paths["step"].sum()
+        with np.errstate(all="ignore"):
+            spent = (self._compiled or self._step_by_step)(runs, brownian, budget)
+        self.path_steps += int(runs.paths["step"].sum() - before)
+        return max(int(spent), 1)
+
+    def finish(self, runs: Runs, brownian: Brownian) -> None:
+        while not runs.is_over:
+            self.run(runs, brownian, 2**20)
+
+    def _step_by_step(self, runs: Runs, brownian: Brownian, budget: int) -> int:
+        spent, dt = 0, self.stepper.discretisation.dt
+        for k in runs.having(RUNNING).tolist():
+            batch = runs.batch(k)
+            while not runs.ends(
+                k,
+                batch.step,
+                math.nan if batch.failed[0] else self._value(batch.step * dt, batch.state[0]),
+            ):
+                if spent == budget:
+                    return spent
+                self.stepper.advance(batch, brownian, batch.step + 1)
+                spent += 1
+        return spent
+
+    def _value(self, t: float, state: NDArray[np.float64]) -> float:
+        if self._watched.tree is None:
+            return self._watched.call(t, state)
+        known = {probe_symbol(k).name: value for k, value in enumerate(self._probes(t, state))}
+        return float(evaluate(self._watched.tree, t=t, **known))
