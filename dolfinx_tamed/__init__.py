@@ -24,6 +24,7 @@ _HOMES = {
     "studies.ensemble": ["ensemble"],
     "studies.ergodic": ["ergodic"],
     "studies.mlmc": ["mlmc"],
+    "studies.passage": ["passage"],
     "sampling.observers": ["Observer"],
     "studies.solve": ["solve"],
     "case.run": ["run_case"],
@@ -61,6 +62,7 @@ __all__ = [
     "ensemble",
     "ergodic",
     "mlmc",
+    "passage",
     "plot",
     "read_mesh",
     "run_case",
@@ -87,6 +89,7 @@ if TYPE_CHECKING:
     from dolfinx_tamed.studies.ensemble import ensemble
     from dolfinx_tamed.studies.ergodic import ergodic
     from dolfinx_tamed.studies.mlmc import mlmc
+    from dolfinx_tamed.studies.passage import passage
     from dolfinx_tamed.studies.solve import solve
     from dolfinx_tamed.studies.stepper import Stepper
 

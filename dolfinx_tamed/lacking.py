@@ -9,16 +9,6 @@ from numbers import Complex, Real
 from typing import Any
 
 _VECTORS = ("vector-valued data", "Give one scalar. For several fields, write a system.")
-_PASSAGE = ("first-passage times", "In Python, test the state between the steps of a Stepper.")
-
-# By the key of a case file, or by a key and its word: the feature, and what to do without it.
-_KEYS = {
-    "passage": _PASSAGE,
-    "command=passage": _PASSAGE,
-    "derived": ("functions of the observables' means", "Work them out from samples.csv."),
-    "run.stop": ("stopping conditions", _PASSAGE[1]),
-    "output.correlation": ("correlation functions", "Work them out from the saved fields."),
-}
 
 # A pattern for the key, and one for the names that its expression uses but may not.
 _DATA = r"equation\.initial|ergodic\.starts.*"
@@ -44,8 +34,6 @@ _NAMES = [
         "Give one in x, y and z.",
     ),
     (".*", r"region\(", "region() outside kappa", "Use x, y and z, or in Python a DG0 Function."),
-    (r"observables\..*", r"count\(", "counts of connected parts", "In Python, use a callable."),
-    (r"observables\..*", r"interface\(", "measures of level sets", "In Python, use a callable."),
     (".*", r"[\d.]+j", "complex numbers", "Give real ones."),
 ]
 
@@ -61,12 +49,6 @@ def _sentence(feature: str, remedy: str) -> str:
 
 VECTORS = _sentence(*_VECTORS)
 COMPLEX = _sentence("complex numbers", "Give real ones.")
-
-
-def of_key(key: str, word: str | None = None) -> str | None:
-    """What to say of an unknown key, or of an unknown choice for a key."""
-    entry = _KEYS.get(key if word is None else f"{key}={word}")
-    return _sentence(*entry) if entry else None
 
 
 def of_name(key: str, name: str) -> str | None:

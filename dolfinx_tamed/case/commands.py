@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 _RUN = ("run.t_end", "run.seed")
-_RECORDING = (*_RUN, "observables", "output.every")
+_RECORDING = (*_RUN, "observables", "output.every", "output.correlation")
+_AVERAGING = (*_RECORDING, "derived")
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,12 @@ class Command:
 
 
 COMMANDS = {
-    "run": Command("solve", "follow one path", (*_RECORDING, "run.sample")),
+    "run": Command("solve", "follow one path", (*_RECORDING, "run.sample", "run.stop")),
     "ensemble": Command(
-        "ensemble", "statistics over many paths", _RECORDING, paths="ensemble.samples"
+        "ensemble", "statistics over many paths", _AVERAGING, paths="ensemble.samples"
     ),
     "ergodic": Command(
-        "ergodic", "long-time averages over several chains", _RECORDING, paths="ergodic.chains"
+        "ergodic", "long-time averages over several chains", _AVERAGING, paths="ergodic.chains"
     ),
     "convergence": Command(
         "convergence",
@@ -54,6 +55,13 @@ COMMANDS = {
         "means to a given accuracy, by multilevel Monte Carlo",
         (*_RUN, "observables"),
         ("run.t_end", "mlmc.rmse"),
+        16,
+    ),
+    "passage": Command(
+        "passage",
+        "the time to reach a target, however rarely that happens",
+        (*_RUN, "observables"),
+        ("passage.coordinate", "passage.target"),
         16,
     ),
     "check": Command("check", "what the paper proves, and what a job will cost", required=()),

@@ -50,7 +50,7 @@ def run_case(
     """Do what `dolfinx-tamed COMMAND PATH -o OUTPUT` does, and return the result.
 
     Args:
-        command: "run", "ensemble", "ergodic", "convergence", "mlmc" or "check".
+        command: "run", "ensemble", "ergodic", "convergence", "mlmc", "passage" or "check".
         output: The folder for the results. With None, nothing is written.
         overrides: Values by key, like `{"scheme.dt": 1e-3}`, or assignments as for `--set`.
         ranks: For "check", those of the job whose cost it estimates. By default, those of `comm`.
@@ -133,10 +133,15 @@ def _study(
     options |= {"checkpoints": store, "progress": progress}
     if command.paths or scheme.spectral:
         options["comm"] = comm
-    if not command.paths and store and suffix:
+    if store and suffix and not command.paths:
         journal = store.folder / CHECKPOINTS / "frames.bin"
-        writer = FieldWriter(store.folder / f"u{suffix}", case.output.fields_every, journal)
-        options["observers"] = [writer]
+        every = case.output.fields_every
+        options["observers"] = [FieldWriter(store.folder / f"u{suffix}", every, journal)]
+        if case.output.increments:
+            path = store.folder / f"dW{suffix}"
+            options["observers"].append(FieldWriter(path, every, increments=True))
+    elif store and suffix and options.get("method") == "splitting":
+        options["observers"] = [FieldWriter(store.folder / f"u{suffix}", case.output.fields_every)]
     return command.function(problem, scheme, **options)
 
 
@@ -149,7 +154,8 @@ def _check_settings(command: str, case: Case) -> str | None:
     for key in COMMANDS[command].required:
         if (value := _value(case, key)) is None:
             raise InputError(f"{key} is missing, and {command} needs it. Add it.")
-        positive(value, key)
+        if not key.startswith("passage."):
+            positive(value, key)
     if command == "mlmc" and case.mesh.shape in ("disk", "ball"):
         outline = "polygon" if case.mesh.degree == 1 else "curved boundary"
         warn(
@@ -164,8 +170,14 @@ def _check_settings(command: str, case: Case) -> str | None:
             f"part of {'the order' if in_h else 'rmse'}. Lower mesh.size or raise mesh.degree to "
             "narrow it."
         )
-    for name, value in case.output.model_dump(exclude={"format"}, exclude_none=True).items():
+    for name, value in case.output.model_dump(
+        exclude={"format", "correlation", "increments"}, exclude_none=True
+    ).items():
         positive(value, f"output.{name}")
+    if command == "run" and case.output.increments and case.output.format == "none":
+        raise InputError(
+            'output.increments needs a field file, but output.format = "none". Set it.'
+        )
     if case.output.format == "vtx":
         require_free(case.fields or ())
     return SUFFIXES.get(choice(case.output.format, "output.format", [*SUFFIXES, "none"]))

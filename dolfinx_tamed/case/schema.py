@@ -18,7 +18,6 @@ from pydantic import (
     model_validator,
 )
 
-from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.expressions.parser import parse, parse_parameters
 from dolfinx_tamed.model.values import as_list, settle, whole
@@ -144,8 +143,6 @@ class Table(BaseModel):
         for key, value in given.items():
             normal, label = normal_key(key), shorten(key if cls is Case else f"{name}.{key}")[1:-1]
             if normal not in cls.model_fields:
-                if lack := lacking.of_key(normal if cls is Case else f"{name}.{normal}"):
-                    raise InputError(f"{label}: {lack}")
                 homes = [
                     t for t in Table.__subclasses__() if t is not Case and normal in t.model_fields
                 ]
@@ -221,6 +218,7 @@ class Run(Table):
     seed: Integer = 0
     sample: Integer = 0
     ranks_per_path: Integer | None = None
+    stop: str | None = None
 
 
 class Output(Table):
@@ -228,6 +226,8 @@ class Output(Table):
     fields_every: Number | None = None
     checkpoint_every: Number | None = None
     format: Word = "vtkhdf"
+    correlation: bool = False
+    increments: bool = False
 
 
 class Ensemble(Table):
@@ -258,6 +258,15 @@ class Mlmc(Table):
     max_levels: Integer = 6
 
 
+class Passage(Table):
+    coordinate: str | None = None
+    target: Number | None = None
+    method: Word = "direct"
+    samples: Integer = 1000
+    rtol: Number = 0.1
+    replicas: Integer = 256
+
+
 class Case(Table):
     mesh: Mesh
     scheme: Scheme
@@ -267,12 +276,14 @@ class Case(Table):
     noise: Noise | None = None
     boundary: dict[str, Expression] = {"default": 0}
     observables: dict[str, Expression] = {}
+    derived: dict[str, Expression] = {}
     run: Run = Field(default_factory=Run.model_construct)
     output: Output = Field(default_factory=Output.model_construct)
     ensemble: Ensemble = Field(default_factory=Ensemble.model_construct)
     ergodic: Ergodic = Field(default_factory=Ergodic.model_construct)
     convergence: Convergence = Field(default_factory=Convergence.model_construct)
     mlmc: Mlmc = Field(default_factory=Mlmc.model_construct)
+    passage: Passage = Field(default_factory=Passage.model_construct)
 
     @model_validator(mode="after")
     def _lumped_with_bounds(self) -> Self:

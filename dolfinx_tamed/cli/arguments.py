@@ -1,20 +1,16 @@
 """The command line's arguments."""
 
 import argparse
-import re
 from pathlib import Path
 from typing import NoReturn
 
-from dolfinx_tamed import __version__, lacking
+from dolfinx_tamed import __version__
 from dolfinx_tamed.case.commands import COMMANDS
 from dolfinx_tamed.errors import InputError
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        unknown = re.match(r"argument COMMAND: invalid choice: '(\w+)'", message)
-        if unknown and (lack := lacking.of_key("command", unknown[1])):
-            raise InputError(f"{unknown[1]}: {lack}")
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 

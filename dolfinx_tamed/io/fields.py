@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from dolfinx import fem
 
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.io.folder import CHECKPOINTS, writing
@@ -19,6 +20,7 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.sampling.observers import Observer
 from dolfinx_tamed.space.nodes import Nodes
+from dolfinx_tamed.stepping.drivers import owners
 
 SUFFIXES = {"vtkhdf": ".vtkhdf", "xdmf": ".xdmf", "vtx": ".bp"}
 _LAYOUTS = {".vtkhdf": VtkHdf, ".xdmf": Xdmf, ".bp": Vtx}
@@ -48,6 +50,8 @@ class FieldWriter(Observer):
         every: The time between frames. By default there are up to 50.
         journal: Where a run with checkpoints of format 1 kept a copy of its frames, by default
             beside `path`. Resuming moves them to `path`.
+        increments: Write the noise's increment since the frame before, in place of the state. The
+            array is named dW, or in a system dW_ and the name of the field that owns the noise.
     """
 
     def __init__(
@@ -55,8 +59,9 @@ class FieldWriter(Observer):
         path: str | PathLike[str],
         every: float | None = None,
         journal: str | PathLike[str] | None = None,
+        increments: bool = False,
     ) -> None:
-        self.path, self.every = Path(path), every
+        self.path, self.every, self.increments = Path(path), every, increments
         if self.path.suffix not in SUFFIXES.values():
             raise InputError(f"{self.path}: end its name in {' or '.join(SUFFIXES.values())}.")
         self._journal = Path(journal or f"{self.path}.frames")
@@ -64,6 +69,11 @@ class FieldWriter(Observer):
     def start(self, problem: Problem) -> None:
         self._nodes = problem.nodes
         self._u = problem.to_functions(np.zeros(len(problem.fields) * problem.nodes.count))
+        if self.increments:
+            names = (
+                ["dW"] if list(problem.fields) == ["u"] else [f"dW_{k}" for k in owners(problem)]
+            )
+            self._u = {name: fem.Function(problem.V, name=name) for name in names}
         self._file = FieldFile(self.path, self._u, nodes=self._nodes)
         self._last: float | None = None
 
@@ -101,20 +111,23 @@ class FieldWriter(Observer):
     def handle(self, t: float, u: Fields) -> None:
         if not self._file.is_open:
             self._file.create(resumable=False)
-        for name, own in named(self._u).items():
-            own.x.array[:] = named(u)[name].x.array
+        for own, given in zip(named(self._u).values(), self._in_order(u), strict=True):
+            own.x.array[:] = given.x.array
         self._last = None  # if the write fails, there is no room for last.vtkhdf either
         self._file.write(t)
         self._last = t
 
     def finish(self) -> None:
         self._file.close()
-        if self.path.suffix != ".vtkhdf" and self._last is not None:
+        if self.path.suffix != ".vtkhdf" and self._last is not None and not self.increments:
             last = FieldFile(self.path.with_name("last.vtkhdf"), self._u, nodes=self._nodes)
             try:
                 last.write(self._last)
             finally:
                 last.close()
+
+    def _in_order(self, u: Fields) -> list[fem.Function]:
+        return [named(u)[name] for name in named(u if self.increments else self._u)]
 
     def _reopen(self, wanted: Callable[[float], bool]) -> tuple[list[float], list[float]]:
         kept, damaged = self._file.reopen(wanted)

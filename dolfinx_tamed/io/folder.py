@@ -21,7 +21,10 @@ CHECKPOINTS = "checkpoint"
 _LOCK = ".dolfinx-tamed.lock"  # not a result: a killed job leaves it behind
 
 _TABLES = ["series", "spread", "samples", "chains", "convergence", "levels"]
-_FIELDS = [f"{n}.{s}" for n in ("u", "mean", "variance") for s in ("vtkhdf", "xdmf", "h5", "bp")]
+_TABLES += ["survival", "repeats", "reach", "transitions", "correlation", "structure"]
+_FIELDS = [
+    f"{n}.{s}" for n in ("u", "dW", "mean", "variance") for s in ("vtkhdf", "xdmf", "h5", "bp")
+]
 _PICTURES = [f"{name}.png" for name in ("series", "field", "mean", "variance", "convergence")]
 _PICTURES += ["ergodic.png", "mlmc.png", "check.png", "field.gif"]
 # Only these are ever deleted, so a user's own files in the folder are safe.
@@ -100,7 +103,7 @@ def clear(folder: Path, keep_checkpoints: bool = False) -> None:
                     path.rmdir()
                 continue
             remove(draft_of(path))
-            if not (keep_series and path.stem == "u"):
+            if not (keep_series and path.stem in ("u", "dW")):
                 remove(path)
 
 

@@ -13,7 +13,6 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import GhostMode, Mesh, create_box, create_interval, create_rectangle
 
-from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.meshes.blocks import block_of, block_partitioner
 from dolfinx_tamed.meshes.child import run_reader
@@ -136,7 +135,7 @@ def _plan(
     name = str(shape).strip().lower()
     if name not in SHAPES:
         unknown = f"there is no such shape. {suggest(name, SHAPES)}"
-        raise _wrong("shape", shape, lacking.of_key("mesh.shape", name) or unknown)
+        raise _wrong("shape", shape, unknown)
     if name in _GRIDS:
         if size is not None:
             raise _wrong("size", size, f"the {name} takes cells, not size.")

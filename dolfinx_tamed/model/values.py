@@ -7,7 +7,6 @@ from typing import Any
 
 import sympy
 
-from dolfinx_tamed import lacking
 from dolfinx_tamed.errors import InputError, shorten, suggest, warn
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.parser import Call, by_name, parse
@@ -49,8 +48,7 @@ def choice(value: object, key: str, options: Sequence[str]) -> str:
     """One of some words, in any letter case."""
     word = str(value).strip().lower().replace("_", "-")
     if word not in options:
-        reason = lacking.of_key(key, word) or f"not a known choice. {suggest(word, options)}"
-        raise InputError(f"{key} = {shorten(value)}: {reason}")
+        raise InputError(f"{key} = {shorten(value)}: not a known choice. {suggest(word, options)}")
     return word
 
 

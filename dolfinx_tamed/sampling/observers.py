@@ -15,18 +15,25 @@ class Observer:
     Attributes:
         every: The time between calls of `handle`, which also sees the start and the end. By
             default there are up to 50 calls.
+        increments: Whether, in `solve`, `handle` gets the noise's increment since its last call in
+            place of the state. That is 0 at the start. A system has one for each noise, by the name
+            of the field that owns it.
     """
 
     every: float | None = None
+    increments: bool = False
 
     def __init__(
         self,
         handle: Callable[[float, Any], object] | None = None,
         every: float | None = None,
+        increments: bool = False,
     ) -> None:
         self._handle = None if handle is None else bind(handle, "An observer", ["t", "u"], least=2)
         if every is not None:
             self.every = every
+        if increments:
+            self.increments = True
 
     def start(self, problem: Problem) -> None:
         """Called before the first step."""

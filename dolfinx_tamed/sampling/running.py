@@ -1,7 +1,7 @@
 """Some consecutive samples that advance together, dealt out to the groups of ranks."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -51,7 +51,7 @@ class RunningSamples:
                     self.batches.append(Batch.start(plan.stepper.discretisation, share, starts))
 
     @classmethod
-    def resume(cls, plan: SamplingPlan, saved: State) -> "RunningSamples":
+    def resume(cls, plan: SamplingPlan, saved: State) -> Self:
         """The samples of a checkpoint, on a plan that may end later."""
         dt = plan.clock.dt
         if saved["step"] > plan.clock.steps:
@@ -69,6 +69,10 @@ class RunningSamples:
     @property
     def has_begun(self) -> bool:
         return self._measured >= 0
+
+    @property
+    def has_ended(self) -> bool:
+        return self._measured >= self.plan.clock.steps
 
     def run(
         self,
@@ -88,15 +92,15 @@ class RunningSamples:
         every = control.store.every if control.store else None
         saves = plan.clock.stride(every, "output.checkpoint_every", 0)
         strides = [*stops, saves, plan.stride if plan.observables.calls_python else 0]
-        while self._measured < plan.clock.steps:
+        while not self.has_ended:
             first = self.step
             span = min(control.span, _MAX_MARKS * plan.stride) if self.has_begun else 0
             ends = [(first // stride + 1) * stride for stride in strides if stride]
             self._advance(min(first + span, plan.clock.steps, *ends))
             visit()
             control.path_steps += (self.step - first) * len(self.samples)
-            save = bool(saves) and self.step % saves == 0 and self.step < plan.clock.steps
-            done = work.before + work.own * self.step / plan.clock.steps
+            save = bool(saves) and self.step % saves == 0 and not self.has_ended
+            done = work.before + work.own * (1 if self.has_ended else self.step / plan.clock.steps)
             control.pause(self.step - first, done, work.total, state, save)
 
     def records(self) -> Records:

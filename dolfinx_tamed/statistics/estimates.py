@@ -54,10 +54,10 @@ class Estimate:
         return asdict(self, dict_factory=lambda items: {k: v for k, v in items if v is not None})
 
 
-def estimates_as_text(estimates: Mapping[str, Estimate]) -> str:
+def estimates_as_text(estimates: Mapping[str, Estimate], heading: str = "observable") -> str:
     rows, errors = [], {"mean": "stderr"}
     for name, estimate in estimates.items():
-        row = {"observable": name} | estimate.summary()
+        row = {heading: name} | estimate.summary()
         for key, form in ("ess", ".0f"), ("rhat", ".3f"):
             if math.isfinite(row.get(key, math.nan)):
                 row[key] = format(row[key], form)

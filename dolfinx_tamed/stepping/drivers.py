@@ -72,6 +72,12 @@ def drivers_of(
     return [found.get(k) for k in getattr(problem.equation, "drivers", [0])]
 
 
+def owners(problem: Problem) -> list[str]:
+    """The names of the fields that have a noise of their own, and a use for it."""
+    fields = enumerate(problem.fields.items())
+    return [name for k, (name, field) in fields if k in _in_use(problem) and field.noise]
+
+
 def _in_use(problem: Problem) -> set[int]:
     if len(problem.fields) == 1:
         return {0}

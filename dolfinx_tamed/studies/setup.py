@@ -25,7 +25,7 @@ from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.stepping.choice import make_stepper
 from dolfinx_tamed.stepping.combinations import suited
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import PathStepper, Probe
+from dolfinx_tamed.stepping.interface import PathStepper, Probe, Watched
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.theory.stability import warn_if_unstable
 
@@ -76,9 +76,15 @@ class Study:
     def __exit__(self, *exception: Any) -> None:
         self._stack.__exit__(*exception)
 
-    def stepper(self, step: Discretisation, probes: Sequence[Probe], paths: int) -> PathStepper:
+    def stepper(
+        self,
+        step: Discretisation,
+        probes: Sequence[Probe],
+        paths: int,
+        watched: Watched | None = None,
+    ) -> PathStepper:
         """For so many paths in all. It is closed with the study."""
-        stepper = make_stepper(step, probes, paths, self.groups.is_split)
+        stepper = make_stepper(step, probes, paths, self.groups.is_split, watched)
         return self._stack.enter_context(closing(stepper))
 
     def control(
@@ -108,6 +114,7 @@ class Study:
         block: int | None = None,
         starts: Sequence[Initial] = (),
         own: Callable[[], State] = dict,
+        watched: Watched | None = None,
     ) -> Iterator[tuple[SamplingPlan, RunControl]]:
         """One pass over some samples. `stride` and `block` count steps of the study's own dt."""
         self._began, factor = self._began or time.perf_counter(), which.factor
@@ -116,7 +123,9 @@ class Study:
             recorded = Observables(self.problem, observables)
             firsts = [Start(step, start) for start in starts or [self.problem.start]]
         is_split, clock = self.groups.is_split, self.clock.finer(factor)
-        with closing(make_stepper(step, recorded.probes, len(samples), is_split)) as stepper:
+        with closing(
+            make_stepper(step, recorded.probes, len(samples), is_split, watched)
+        ) as stepper:
             control = self.control(step, recorded, own, which.suffix)
             metered = control.meter(stepper, clock.steps, samples)
             schedule = clock, recorded, stride * factor, block and block * factor

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_tamed.errors import shorten, warn
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import whole
@@ -20,10 +21,18 @@ from dolfinx_tamed.sampling.control import Progress, RunControl, State, Store
 from dolfinx_tamed.sampling.nodal import CommonBlocks
 from dolfinx_tamed.sampling.observables import Wanted
 from dolfinx_tamed.sampling.observers import Observer
+from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.results import Result, Timing
 from dolfinx_tamed.sampling.running import RunningSamples
+from dolfinx_tamed.sampling.stopped_path import StoppedPath
+from dolfinx_tamed.sampling.watching import condition
+from dolfinx_tamed.statistics.correlation import Correlations, lengths_of, summary_of, tables_of
+from dolfinx_tamed.statistics.delta import independent_error
 from dolfinx_tamed.stepping.changes import Changes
+from dolfinx_tamed.stepping.increments import Increments
+from dolfinx_tamed.stepping.interface import Watched
 from dolfinx_tamed.stepping.reaction import Reaction
+from dolfinx_tamed.studies.correlating import Correlator, is_wanted
 from dolfinx_tamed.studies.setup import Study
 from dolfinx_tamed.tables import Table, as_text
 
@@ -38,6 +47,8 @@ class PathResult(Result):
         dt: The step that was taken.
         times: When the observables were recorded.
         series: Each observable at those times.
+        stopped: Whether `stop` held at the end. None if none was given.
+        correlation: That of the last state, if asked for. For a system, each field's by name.
     """
 
     command: ClassVar[str] = "run"
@@ -49,6 +60,8 @@ class PathResult(Result):
     timing: Timing
     taming: str
     reaction: Reaction
+    stopped: bool | None = None
+    correlation: Correlations = None
 
     @property
     def observables(self) -> dict[str, float]:
@@ -56,14 +69,18 @@ class PathResult(Result):
         return {name: float(values[-1]) for name, values in self.series.items()}
 
     def summary(self) -> dict[str, Any]:
-        return {"t": self.t, "dt": self.dt, "observables": self.observables} | self._of_the_steps()
+        own = {"t": self.t, "dt": self.dt, "observables": self.observables}
+        own |= {} if self.stopped is None else {"stopped": self.stopped}
+        return own | summary_of(self.correlation) | self._of_the_steps()
 
     def tables(self) -> dict[str, Table]:
-        return {"series": {"t": self.times, **self.series}}
+        return {"series": {"t": self.times, **self.series}} | tables_of(self.correlation)
 
     def __str__(self) -> str:
-        values = self.observables
-        return as_text({"observable": list(values), f"at t = {self.t:g}": list(values.values())})
+        values = self.observables | {k: v.mean for k, v in lengths_of(self.correlation).items()}
+        table = as_text({"observable": list(values), f"at t = {self.t:g}": list(values.values())})
+        verdicts = {True: "\nThe run stopped there, as its condition holds.", None: ""}
+        return table + verdicts.get(self.stopped, "\nThe condition to stop never held.")
 
 
 def solve(
@@ -75,6 +92,8 @@ def solve(
     sample: int = 0,
     observables: Wanted = None,
     every: float | None = None,
+    stop: str | Callable[..., object] | None = None,
+    correlation: bool = False,
     observers: Sequence[Observer | Callable[[float, fem.Function], object]] = (),
     checkpoints: Store | None = None,
     progress: Progress | None = None,
@@ -87,6 +106,9 @@ def solve(
         sample: Which path of an `ensemble` with this seed.
         observables: Expressions, or callables of u, by name.
         every: The time between records of them. By default there are up to 250.
+        stop: A condition such as `"mean(u) > 0.8"`, or a callable of u. The path ends at the first
+            step where it holds. It may use the names of the `observables`.
+        correlation: Also take the two-point function, and on a box the structure factor.
         observers: Each is an `Observer`, or a function `(t, u)` to call at each record.
         checkpoints: A `Checkpoints`, to save the run and to resume it.
         progress: Called on rank 0 with the work done and the total, like a `ProgressBar`.
@@ -102,36 +124,84 @@ def solve(
     stride = clock.stride(every, "output.every", clock.row_stride)
     watchers = [o if hasattr(o, "handle") else Observer(o, stride * clock.dt) for o in observers]
     samples, own = range(sample, sample + 1), {"run__sample": sample}
-    with study, study.sampling(samples, observables, stride, own=own.copy) as (plan, control):
-        plan.require_memory(1)
-        saved = control.saved
-        running = RunningSamples.resume(plan, saved) if saved else RunningSamples(plan, samples)
-        u = _follow(running, control, watchers)
-        (rows,) = study.groups.comm.bcast(running.records().last)
-        plan.observables.warn_if_not_finite(rows)
-        series = dict(zip(plan.observables.names, rows.T, strict=True))
-        return PathResult(u, clock.t_end, clock.dt, plan.times, series, *control.outcome())
+    correlation = is_wanted(correlation)
+    with study:
+        with together(study.groups.comm):
+            watched = None if stop is None else condition(problem, stop, "run.stop", observables)
+        with study.sampling(samples, observables, stride, own=own.copy, watched=watched) as run:
+            plan, control = run
+            plan.require_memory(1)
+            running = _start(plan, control, samples, watched, stop)
+            u = _follow(running, control, watchers, _known_as(stop))
+            plan = running.plan
+            rows = study.groups.comm.bcast(running.records().last)[0, : plan.rows]
+            plan.observables.warn_if_not_finite(rows)
+            series = dict(zip(plan.observables.names, rows.T, strict=True))
+            found = _correlation(running) if correlation else None
+            ending = *control.outcome(), getattr(running, "has_stopped", None), found
+            return PathResult(u, plan.clock.t_end, clock.dt, plan.times, series, *ending)
 
 
-def _follow(running: RunningSamples, control: RunControl, observers: Sequence[Any]) -> Any:
+def _start(
+    plan: SamplingPlan, control: RunControl, samples: range, watched: Watched | None, stop: Any
+) -> RunningSamples:
+    kind, saved = StoppedPath if watched else RunningSamples, control.saved
+    running = kind.resume(plan, saved) if saved else kind(plan, samples)
+    if watched and isinstance(running, StoppedPath):
+        running.watch(watched)
+        if saved and saved.get("stop") != _known_as(stop):
+            warn(
+                f"run.stop = {shorten(stop)} is new, so it is tested only from the checkpoint at "
+                f"t = {running.step * plan.clock.dt:g} on. To test it from 0, use --overwrite."
+            )
+    return running
+
+
+def _known_as(stop: Any) -> str | None:
+    return None if stop is None else "a function" if callable(stop) else "".join(str(stop).split())
+
+
+def _correlation(running: RunningSamples) -> Correlations:
+    correlator = Correlator(running.plan)
+    taken = np.array([correlator(batch.state[0]) for batch in running.batches])
+    return correlator.result(lambda: taken, independent_error)
+
+
+def _follow(
+    running: RunningSamples, control: RunControl, observers: Sequence[Any], stop: str | None
+) -> Any:
     plan, groups = running.plan, control.groups
     batch = running.batches[0] if running.batches else None  # the first group has the path
     clock, step = plan.clock, plan.stepper.discretisation
     strides = [clock.stride(o.every, "output.fields_every", clock.frame_stride) for o in observers]
     problem, changes = step.problem, Changes(step)
     u = problem.to_functions(zeros := np.zeros(len(step.states) * step.nodes.count))
+    wants_noise = any(getattr(observer, "increments", False) for observer in observers)
+    noise = Increments(step, plan.brownian, running.samples[0]) if wants_noise else None
 
     def preview(last: int) -> None:
         """Show the rows up to a step, while there is no result yet."""
         if store := control.store:
-            table, times = running.records().last, clock.times(clock.marks(plan.stride, 0, last))
+            table, times = (
+                running.records().last,
+                clock.times(running.plan.clock.marks(plan.stride, 0, last)),
+            )
             names = ["t", *plan.observables.names]
             columns = [times, *table[0, : len(times)].T] if table.size else []
             on_root(groups.comm, lambda: store.preview(dict(zip(names, columns, strict=True))))
 
     def state() -> State:
         preview(running.step)
-        return running.snapshot()
+        return snapshot()
+
+    def snapshot() -> State:
+        return running.snapshot() | ({"stop": stop} if stop else {})
+
+    def seen(observer: Any, stride: int) -> Any:
+        assert batch
+        if noise and getattr(observer, "increments", False):
+            return noise.between(max(running.step - 1, 0) // stride * stride, running.step)
+        return problem.to_functions(batch.state[0], u)
 
     def visit() -> None:
         failed = int(batch.failed[0]) if batch else 0
@@ -139,11 +209,10 @@ def _follow(running: RunningSamples, control: RunControl, observers: Sequence[An
             preview(failed - 1)
             raise step.failure(failed, running.samples[0], comm=groups.comm)
         for observer, stride in zip(observers, strides, strict=True):
-            if running.step % stride == 0 or running.step == clock.steps:
+            if running.step % stride == 0 or running.has_ended:
                 with together(groups.comm):
                     if batch:
-                        problem.to_functions(batch.state[0], u)
-                        observer.handle(float(clock.times(running.step)), u)
+                        observer.handle(float(clock.times(running.step)), seen(observer, stride))
                 with together(groups.comm):
                     changes.refuse()
 
@@ -155,11 +224,13 @@ def _follow(running: RunningSamples, control: RunControl, observers: Sequence[An
                 observer.start(step.problem)
                 finishing.callback(observer.finish)
                 if control.store:
-                    past = clock.marks(stride, 0, running.step)[: None if control.saved else 0]
+                    past = running.plan.clock.marks(stride, 0, running.step)[
+                        : None if control.saved else 0
+                    ]
                     observer.resume(clock.times(past).tolist())
         control.start_clock()
         running.run(control, state, stops=strides, visit=visit)
-        control.save(running.snapshot)
+        control.save(snapshot)
     if batch and groups.size == 1:
         return problem.to_functions(batch.state[0], u)
     blocks = CommonBlocks(groups, step.nodes)

@@ -35,12 +35,6 @@ def run(tmp_path, setting):
         ("equation.f=['u', 'u']", "vector-valued"),
         ("equation.f=1j*u", "complex"),
         ("equation.kappa=u**2", "a kappa that depends on u"),
-        ("passage.target=1", "first-passage"),
-        ("run.stop=l2 > 1", "stopping"),
-        ("derived.a=l2", "functions of the observables"),
-        ("output.correlation=true", "correlation"),
-        ("observables.a=count(u > 0)", "counts"),
-        ("observables.a=interface(u)", "measures of level sets"),
     ],
 )
 def test_a_lacking_feature_is_named(setting, feature, tmp_path):

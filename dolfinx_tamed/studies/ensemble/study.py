@@ -1,7 +1,7 @@
 """Many independent paths, and their statistics."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 from mpi4py import MPI
@@ -15,14 +15,18 @@ from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import as_list, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE
 from dolfinx_tamed.sampling.control import Progress, Store
+from dolfinx_tamed.sampling.derived import Derived
 from dolfinx_tamed.sampling.observables import Wanted
 from dolfinx_tamed.sampling.passes import PLAIN, Pass
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.results import Outcome, Result, Timing
 from dolfinx_tamed.statistics.bias import Change, extrapolate, warn_of_bias
+from dolfinx_tamed.statistics.correlation import Correlations, further_text, summary_of, tables_of
+from dolfinx_tamed.statistics.delta import Tangent, derived_estimates, independent_error, tangent
 from dolfinx_tamed.statistics.estimates import Estimate, estimates_as_text, warn_of_failures
 from dolfinx_tamed.statistics.moments import Moments
 from dolfinx_tamed.stepping.reaction import Reaction
+from dolfinx_tamed.studies.correlating import is_wanted
 from dolfinx_tamed.studies.ensemble.sums import EnsembleSums, take_samples
 from dolfinx_tamed.studies.setup import Study
 from dolfinx_tamed.tables import Table
@@ -46,6 +50,8 @@ class EnsembleResult(Result):
         values: Each observable at the end, for each sample. NaN where one failed.
         mean_field: The mean of u at the end. For a system, that of each field by its name.
         variance_field: The variance of u at the end.
+        derived: Each function of the means at the end.
+        correlation: That of the last states, if asked for. For a system, each field's by name.
     """
 
     command: ClassVar[str] = "ensemble"
@@ -63,22 +69,29 @@ class EnsembleResult(Result):
     timing: Timing
     taming: str
     reaction: Reaction
+    derived: dict[str, Estimate] = field(default_factory=dict)
+    correlation: Correlations = None
 
     def summary(self) -> dict[str, Any]:
-        return {
-            "t": float(self.times[-1]),
-            "samples": self.samples,
-            "failed": self.failed,
-            "stepper": self.stepper,
-            "quantiles": list(self.quantiles),
-            "observables": {name: value.summary() for name, value in self.observables.items()},
-        } | self._of_the_steps()
+        return (
+            {
+                "t": float(self.times[-1]),
+                "samples": self.samples,
+                "failed": self.failed,
+                "stepper": self.stepper,
+                "quantiles": list(self.quantiles),
+                "observables": {name: value.summary() for name, value in self.observables.items()},
+                "derived": {name: value.summary() for name, value in self.derived.items()},
+            }
+            | summary_of(self.correlation)
+            | self._of_the_steps()
+        )
 
     def tables(self) -> dict[str, Table]:
         spread = {"stderr": self.stderr} | {f"q{p:g}": q for p, q in self.quantiles.items()}
         columns = {f"{name}:{kind}": s[name] for name in self.mean for kind, s in spread.items()}
         number = "sample" if "sample" not in self.values else "sample number"
-        return {
+        return tables_of(self.correlation) | {
             "series": {"t": self.times, **self.mean},
             "spread": {"t": self.times, **columns},
             "samples": {number: range(self.samples), **self.values},
@@ -90,7 +103,8 @@ class EnsembleResult(Result):
     def __str__(self) -> str:
         failures = f", of which {len(self.failed)} failed" if self.failed else ""
         title = f"{self.samples} samples{failures}, at t = {self.times[-1]:g}"
-        return f"{title}\n{estimates_as_text(self.observables)}"
+        further = further_text(self.derived, self.correlation)
+        return f"{title}\n{estimates_as_text(self.observables)}{further}"
 
 
 def ensemble(
@@ -104,6 +118,8 @@ def ensemble(
     every: float | None = None,
     quantiles: Sequence[float] = QUANTILES,
     bias: bool = False,
+    derived: Mapping[str, str] | None = None,
+    correlation: bool = False,
     comm: MPI.Comm | None = None,
     checkpoints: Store | None = None,
     progress: Progress | None = None,
@@ -114,6 +130,8 @@ def ensemble(
         quantiles: The levels, between 0 and 1.
         bias: Repeat the study at dt/2, and at dt/4 unless the weak order is known to be 1, to
             estimate the step's bias.
+        derived: Formulas in the observables' names, which stand for their means, as in
+            `{"variance": "m2 - m1**2"}`.
         comm: The ranks that share out the samples. Each rank, or each group of ranks, has the
             whole mesh on a communicator of its own, such as `MPI.COMM_SELF`.
 
@@ -125,11 +143,17 @@ def ensemble(
     if max(levels, default=0) > 1:
         raise InputError(f"ensemble.quantiles = {levels}: each must be from 0 to 1.")
     stride = study.clock.stride(every, "output.every", study.clock.row_stride)
+    formulas = Derived(problem, derived, observables)
+    own = {"output__correlation": True} if is_wanted(correlation) else {}
 
     def one_pass(which: Pass) -> tuple[EnsembleResult, BiasPlan | None]:
-        with study.sampling(range(samples), observables, stride, which) as (plan, control):
-            sums = take_samples(plan, control, samples)
+        with study.sampling(range(samples), observables, stride, which, own=own.copy) as (
+            plan,
+            control,
+        ):
+            sums = take_samples(plan, control, samples, correlation and which == PLAIN)
             result = _result(plan, sums, levels, control.outcome(quiet=which != PLAIN))
+            result = replace(result, correlation=sums.correlation())
             if not bias or which != PLAIN:
                 return result, None
             first = abs(problem.split(plan.starts[0](plan.brownian, 0))).max(axis=1, initial=0)
@@ -137,9 +161,11 @@ def ensemble(
 
     with study:
         result, bias_plan = one_pass(PLAIN)
+        result = replace(result, derived=_derived(result, formulas))
         if bias_plan is None:
             return result
-        return _with_bias(result, bias_plan, *(one_pass(p)[0] for p in bias_plan.passes))
+        finer = (one_pass(which)[0] for which in bias_plan.passes)
+        return _with_bias(formulas, bias_plan, result, *finer)
 
 
 def _result(
@@ -196,21 +222,40 @@ def _extents(result: EnsembleResult) -> NDArray[np.float64]:
     return (abs(mean) + 2 * np.sqrt(np.nan_to_num(variance))).max(axis=1, initial=0)
 
 
-def _with_bias(
-    result: EnsembleResult, bias_plan: BiasPlan, half: EnsembleResult, *finer: EnsembleResult
-) -> EnsembleResult:
-    def change(name: str, coarse: EnsembleResult, fine: EnsembleResult) -> Change:
-        gaps = coarse.values[name] - fine.values[name]
-        moments = Moments.of(np.delete(gaps, coarse.failed + fine.failed))
-        return Change(
-            float(moments.mean), float(moments.stderr), moments.count, bias_plan.rounding[name]
-        )
+def _tangent(result: EnsembleResult, formulas: Derived) -> Tangent:
+    return tangent(formulas, np.delete(np.array([*result.values.values()]).T, result.failed, 0))
 
-    estimates, changes = {}, {name: change(name, result, half) for name in result.observables}
-    for name, estimate in result.observables.items():
-        second = change(name, *finer) if finer else None
-        bias = extrapolate(half.observables[name].mean, changes[name], second, bias_plan.orders)
+
+def _derived(result: EnsembleResult, formulas: Derived) -> dict[str, Estimate]:
+    line = _tangent(result, formulas)
+    return derived_estimates(formulas.names, line, independent_error)
+
+
+def _with_bias(formulas: Derived, bias_plan: BiasPlan, *passes: EnsembleResult) -> EnsembleResult:
+    """A derived quantity is treated as the mean of its tangent."""
+    result, lines = passes[0], [_tangent(one, formulas) for one in passes]
+    values = [dict(one.values) for one in passes]
+    for one, own, line in zip(passes, values, lines, strict=True):
+        for name, terms in zip(formulas.names, line.terms.T, strict=True):
+            own[name] = np.insert(
+                terms, np.array(one.failed, int) - np.arange(len(one.failed)), np.nan
+            )
+    means = np.array([estimate.mean for estimate in result.observables.values()])
+    rounding = formulas.rounding(means, bias_plan.rounding)
+    halved = {name: estimate.mean for name, estimate in passes[1].observables.items()}
+    halved |= dict(zip(formulas.names, lines[1].value.tolist(), strict=True))
+
+    def change(name: str, k: int) -> Change:
+        gaps = values[k][name] - values[k + 1][name]
+        moments = Moments.of(np.delete(gaps, passes[k].failed + passes[k + 1].failed))
+        return Change(float(moments.mean), float(moments.stderr), moments.count, rounding[name])
+
+    estimates, changes = {}, {name: change(name, 0) for name in halved}
+    for name, estimate in (result.observables | result.derived).items():
+        second = change(name, 2) if passes[2:] else None
+        bias = extrapolate(halved[name], changes[name], second, bias_plan.orders)
         estimates[name] = replace(estimate, bias=bias)
     warn_of_bias(estimates, changes)
-    timing = sum((other.timing for other in (half, *finer)), result.timing)
-    return replace(result, observables=estimates, timing=timing)
+    derived = {name: estimates.pop(name) for name in formulas.names}
+    timing = sum((other.timing for other in passes[1:]), result.timing)
+    return replace(result, observables=estimates, derived=derived, timing=timing)

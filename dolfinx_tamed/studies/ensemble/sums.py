@@ -12,7 +12,12 @@ from dolfinx_tamed.sampling.control import RunControl, State
 from dolfinx_tamed.sampling.nodal import CommonBlocks, Spread
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.running import RunningSamples, Work
+from dolfinx_tamed.statistics.correlation import Correlations
+from dolfinx_tamed.statistics.delta import independent_error
 from dolfinx_tamed.statistics.moments import BLOCK, Distribution, Moments
+from dolfinx_tamed.studies.correlating import Correlator
+
+_SETS = 128
 
 
 @dataclass
@@ -23,6 +28,7 @@ class EnsembleSums:
         series: Of the table [row, observable].
         ends: Blocks of [sample, observable] at the end.
         field: Of the last state, at the nodes in this rank's block.
+        pairs: What the `correlator` takes of the last states, summed in `_SETS` sets of samples.
     """
 
     blocks: CommonBlocks
@@ -31,6 +37,8 @@ class EnsembleSums:
     failed: list[int] = field(default_factory=list)
     failed_at: list[int] = field(default_factory=list)
     field: Moments = field(default_factory=Moments)
+    correlator: Correlator | None = None
+    pairs: Any = 0.0
 
     @property
     def values(self) -> NDArray[np.float64]:
@@ -39,6 +47,8 @@ class EnsembleSums:
     def absorb(self, running: RunningSamples) -> None:
         rows, failed = running.records().last, running.failed()
         self._absorb_field(running)
+        if self.correlator:
+            self._absorb_pairs(running, self.correlator)
         if running.plan.groups.is_root:
             self.series.add(rows[failed == 0])
             self.ends.append(np.where(failed[:, None] == 0, rows[:, -1], np.nan))
@@ -49,6 +59,7 @@ class EnsembleSums:
         series: Any = self.series
         state = {"sketch": series.sketch, "waiting": series.waiting, "values": self.values}
         state |= {"failed": self.failed, "failed_at": self.failed_at}
+        state |= {"pairs": self.pairs} if self.correlator else {}
         moments = dict(vars(self.field))
         for name in ("mean", "squares") if self.field.count else ():
             shape = *moments[name].shape[:-1], self.blocks.total
@@ -61,7 +72,33 @@ class EnsembleSums:
         failures, moments = (list(state["failed"]), list(state["failed_at"])), dict(state["field"])
         for name in ("mean", "squares") if moments["count"] else ():
             moments[name] = moments[name].read(blocks.own)
-        return cls(blocks, series, [state["values"]], *failures, Moments(**moments))
+        return cls(
+            blocks,
+            series,
+            [state["values"]],
+            *failures,
+            Moments(**moments),
+            pairs=state.get("pairs", 0.0),
+        )
+
+    def correlation(self) -> Correlations:
+        """Collective. The sets are independent, and stand in for the samples."""
+
+        def sets() -> NDArray[np.float64]:
+            sound = np.delete(np.arange(len(self.values)), self.failed)
+            counts = np.bincount(sound % _SETS, minlength=_SETS)
+            sums, sizes = self.pairs[counts > 0], counts[counts > 0, None, None]
+            mean = sums.sum(axis=0) / sizes.sum()
+            return np.asarray(mean + (sums - sizes * mean) / sizes.mean())
+
+        return self.correlator.result(sets, independent_error) if self.correlator else None
+
+    def _absorb_pairs(self, running: RunningSamples, correlator: Correlator) -> None:
+        sums = np.zeros((_SETS, *correlator.shape))
+        for batch in running.batches:
+            for k in np.flatnonzero(batch.failed == 0):
+                sums[batch.samples[k] % _SETS] += correlator(batch.state[k])
+        self.pairs = self.pairs + sum(running.plan.groups.gather(sums))
 
     def _absorb_field(self, running: RunningSamples) -> None:
         groups, problem = running.plan.groups, running.plan.stepper.discretisation.problem
@@ -74,7 +111,9 @@ class EnsembleSums:
             self.field += Moments(count, mean, squares)
 
 
-def take_samples(plan: SamplingPlan, control: RunControl, samples: int) -> EnsembleSums:
+def take_samples(
+    plan: SamplingPlan, control: RunControl, samples: int, correlation: bool
+) -> EnsembleSums:
     """Samples 0 … `samples` − 1, less those that the checkpoint holds."""
     plan.require_memory(min(samples, plan.samples_at_once + 2 * BLOCK))
     blocks = CommonBlocks(plan.groups, plan.stepper.discretisation.nodes)
@@ -85,6 +124,7 @@ def take_samples(plan: SamplingPlan, control: RunControl, samples: int) -> Ensem
             sums = EnsembleSums.restore(blocks, saved["tally"]) if running.samples.start else sums
     else:
         running = RunningSamples(plan, range(min(plan.samples_at_once, samples)))
+    sums.correlator = Correlator(plan) if correlation else None
 
     def state() -> State:
         return {"wave": running.snapshot(), "tally": sums.snapshot(), "steps": plan.clock.steps}

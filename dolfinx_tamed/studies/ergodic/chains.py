@@ -1,16 +1,20 @@
 """Run the chains of a time average, and keep their sums over blocks of time."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.sampling.control import RunControl, State
+from dolfinx_tamed.sampling.derived import Derived
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.results import Outcome
 from dolfinx_tamed.sampling.running import RunningSamples, Work
+from dolfinx_tamed.statistics.delta import Tangent, tangent
 from dolfinx_tamed.statistics.estimates import warn_of_failures
+from dolfinx_tamed.studies.ergodic.pair_sums import PairSums
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Chains:
     failed: list[int]
     extents: NDArray[np.float64]
     outcome: Outcome
+    pairs: PairSums | None
 
     def without(self, failed: list[int]) -> "Chains":
         return replace(self, failed=sorted({*self.failed, *failed}))
@@ -50,17 +55,26 @@ class Chains:
         sums = self._column(self.sums, name)[:, dropped + 1 :]
         return float(sums.sum() / (len(sums) * self.sizes[dropped + 1 :].sum()))
 
+    def tangent(self, formulas: Derived, dropped: int) -> Tangent:
+        """Of functions of the averages, with a term for each whole block after the burn-in."""
+        means = np.stack([self.means(name)[:, dropped:] for name in formulas.observables], axis=-1)
+        return tangent(formulas, means, np.array([self.average(k, dropped) for k in self.names]))
+
     def _column(self, table: NDArray[np.float64], name: str) -> NDArray[np.float64]:
         return np.delete(table[:, :, self.names.index(name)], self.failed, axis=0)
 
 
-def run_chains(plan: SamplingPlan, control: RunControl, count: int, quiet: bool) -> Chains:
+def run_chains(
+    plan: SamplingPlan, control: RunControl, count: int, quiet: bool, correlation: bool
+) -> Chains:
     """Chains 0 … `count` − 1, from the checkpoint if it has one.
 
     Chains that are added on resuming run as a set of their own.
     """
     plan.require_memory(count)
-    sets = [RunningSamples.resume(plan, saved) for saved in (control.saved or {}).values()]
+    saved = dict(control.saved or {})
+    saved_pairs = saved.pop("pairs", None)
+    sets = [RunningSamples.resume(plan, one) for one in saved.values()]
     if (begun := sum(len(running.samples) for running in sets)) > count:
         raise InputError(
             f"ergodic.chains = {count}, but the checkpoint holds {begun}. Resume with at least "
@@ -68,14 +82,20 @@ def run_chains(plan: SamplingPlan, control: RunControl, count: int, quiet: bool)
         )
     if begun < count:
         sets.append(RunningSamples(plan, range(begun, count)))
+    pairs = PairSums(plan, count, saved_pairs) if correlation else None
 
     def state() -> State:
-        return {str(k): running.snapshot() for k, running in enumerate(sets) if running.has_begun}
+        begun = {str(k): running.snapshot() for k, running in enumerate(sets) if running.has_begun}
+        return begun | ({"pairs": pairs.snapshot()} if pairs else {})
 
     with control.open():
         control.start_clock()
         for running in sets:
-            running.run(control, state, Work(running.samples.start, len(running.samples), count))
+            work = Work(running.samples.start, len(running.samples), count)
+            if pairs:
+                running.run(control, state, work, [plan.row_stride], partial(pairs.take, running))
+            else:
+                running.run(control, state, work)
         control.save(state)
     records = [running.records() for running in sets]
     last = np.concatenate([part.last for part in records])
@@ -95,4 +115,4 @@ def run_chains(plan: SamplingPlan, control: RunControl, count: int, quiet: bool)
     for states in ends:
         extents = np.maximum(extents, abs(states).max(axis=(0, 2), initial=0))
     names, outcome = plan.observables.names, control.outcome(quiet)
-    return Chains(names, plan.times, last, sums, sizes, count, failed, extents, outcome)
+    return Chains(names, plan.times, last, sums, sizes, count, failed, extents, outcome, pairs)

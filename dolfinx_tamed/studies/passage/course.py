@@ -1,0 +1,59 @@
+"""What the parts of a passage study share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_tamed.errors import InputError, NumericalError
+from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.runs import FAILED, Runs
+from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.stepping.stopping import Stopper
+
+
+@dataclass(frozen=True)
+class Course:
+    """From the start to the target.
+
+    Attributes:
+        name: The coordinate, as messages and figures show it.
+    """
+
+    stopper: Stopper
+    start: Start
+    name: str
+    target: float
+
+    @property
+    def step(self) -> Discretisation:
+        return self.stopper.stepper.discretisation
+
+    @property
+    def state_size(self) -> int:
+        return len(self.step.states) * self.step.nodes.total
+
+    def runs(self, brownian: Brownian, samples: Sequence[int]) -> Runs:
+        """Paths that wait at step 0, each with the sign under which the target is its `high`."""
+        states = [self.start(brownian, sample) for sample in samples]
+        runs = Runs.start(self.stopper.stepper, samples, states)
+        self.stopper.finish(runs, brownian)
+        paths = runs.paths
+        if not np.isfinite(paths["value"]).all():
+            raise InputError(
+                f"passage.coordinate = {self.name} is not finite at the start. Check its formula."
+            )
+        paths["sign"] = np.where(paths["value"] <= self.target, 1, -1)
+        paths["peak"] = paths["value"] = paths["sign"] * paths["value"]
+        paths["high"] = paths["sign"] * self.target
+        return runs
+
+    def require_finite(self, runs: Runs) -> None:
+        """For splitting, which has no way to leave a path out."""
+        if (failed := runs.having(FAILED)).size:
+            raise NumericalError(
+                f"A path, or its coordinate {self.name}, stopped being finite at "
+                f"t = {runs.paths['step'][failed[0]] * self.step.dt:g}, short of the target. Check "
+                "the coordinate's formula, or lower scheme.dt."
+            )

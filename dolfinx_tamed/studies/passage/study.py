@@ -1,0 +1,118 @@
+"""Check the arguments of `passage`, and hand them to its method."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx_tamed.errors import InputError, shorten
+from dolfinx_tamed.expressions.parser import parse
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.values import choice, positive, whole
+from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.sampling import watching
+from dolfinx_tamed.sampling.control import Progress, Store
+from dolfinx_tamed.sampling.observables import Observables, Wanted, by_names
+from dolfinx_tamed.sampling.observers import Observer
+from dolfinx_tamed.stepping.interface import Watched
+from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.stepping.stopping import Stopper
+from dolfinx_tamed.studies.passage.course import Course
+from dolfinx_tamed.studies.passage.direct import run_directly
+from dolfinx_tamed.studies.passage.results import Passage
+from dolfinx_tamed.studies.passage.splitting import Splitting
+from dolfinx_tamed.studies.setup import Study
+
+_KEY = "passage.coordinate"
+
+
+def passage(
+    problem: Problem,
+    scheme: Scheme,
+    t_end: float | None = None,
+    *,
+    coordinate: str | Callable[..., float],
+    target: float,
+    method: str = "direct",
+    samples: int = 1000,
+    rtol: float = 0.1,
+    replicas: int = 256,
+    seed: int = 0,
+    observables: Wanted = None,
+    observers: Sequence[Observer | Callable[[float, Any], object]] = (),
+    comm: MPI.Comm | None = None,
+    checkpoints: Store | None = None,
+    progress: Progress | None = None,
+) -> Passage:
+    """The mean time until `coordinate` first reaches `target`, from the side where it starts.
+
+    Args:
+        t_end: For "direct", when a path that has not arrived is censored. Splitting needs none.
+        coordinate: Any observable. It may use the names of the `observables`.
+        method: "direct" runs each path until it arrives. "splitting" is for rare passages.
+        samples: For "direct", how many paths. Sample k is the one that `solve(sample=k)` gives.
+        rtol: For "splitting", the relative standard error to reach.
+        replicas: For "splitting", the paths in each of its independent repeats.
+        observables: For "splitting", what to record of the transitions that it keeps.
+        observers: For "splitting", they see the first of those.
+
+    The other arguments are those of `ensemble`.
+    """
+    is_direct = choice(method, "passage.method", ["direct", "splitting"]) == "direct"
+    if is_direct and t_end is None:
+        raise InputError('run.t_end is missing, and passage.method = "direct" needs it. Add it.')
+    if is_direct and observers:
+        raise InputError(
+            'Observers see a transition of method = "splitting". To see sample k of "direct", '
+            "call solve with sample=k and stop=."
+        )
+    if any(getattr(observer, "increments", False) for observer in observers):
+        raise InputError("An observer of increments is for solve. Remove increments=True.")
+    end = t_end if t_end is not None and is_direct else getattr(scheme, "dt", 1.0)
+    study = Study("passage", problem, scheme, end, seed, comm, checkpoints, progress)
+    target = float(parse(target, "passage.target", parameters=problem.equation.parameters))
+    samples = whole(samples, "passage.samples", 1, MAX_SAMPLE)
+    rtol, replicas = positive(rtol, "passage.rtol"), whole(replicas, "passage.replicas", 16, 2**20)
+    wait = 0.0 if t_end is None else positive(t_end, "run.t_end")
+    name = shorten(coordinate, 60).strip('"') if isinstance(coordinate, str) else "the coordinate"
+    with study:
+        with together(study.groups.comm):
+            watched, own = watching.coordinate(problem, coordinate, _KEY, observables)
+            recorded = None if is_direct else _recorded(problem, name, coordinate, observables)
+            start = Start(study.step)
+        own |= {
+            "passage__target": target,
+            "passage__method": "direct" if is_direct else "splitting",
+        }
+        if not is_direct:
+            _require_cycles(study, watched)
+            own["passage__replicas"] = replicas
+        probes, paths = (recorded.probes, replicas) if recorded else ((), samples)
+        stepper = study.stepper(study.step, probes, paths, watched)
+        course = Course(Stopper(stepper, watched), start, name, target)
+        control = study.control(study.step, None, own.copy)
+        if recorded is None:
+            return run_directly(course, control, Brownian(seed), study.clock, samples)
+        watchers = [o if hasattr(o, "handle") else Observer(o) for o in observers]
+        return Splitting(course, control, study.seed, replicas).run(rtol, wait, recorded, watchers)
+
+
+def _recorded(problem: Problem, name: str, coordinate: Any, observables: Wanted) -> Observables:
+    """The coordinate, and then the others."""
+    others = by_names(problem, observables) if observables else {}
+    return Observables(problem, {name: coordinate} | others, named=others)
+
+
+def _require_cycles(study: Study, watched: Watched) -> None:
+    if study.step.uses_time or watched.uses_time:
+        raise InputError(
+            'passage.method = "splitting" needs a constant rate, but the equation, its boundary or '
+            'the coordinate depends on t. Use method = "direct".'
+        )
+    if study.step.noise is None:
+        raise InputError(
+            'passage.method = "splitting" needs noise. Add a [noise] table (in Python, a QWiener), '
+            'or use method = "direct" with samples = 1.'
+        )
