@@ -61,4 +61,5 @@ def parser() -> argparse.ArgumentParser:
     )
     plot = commands.add_parser("plot", help="draw the results in a folder")
     plot.add_argument("folder", type=Path, metavar="DIR")
+    plot.add_argument("--format", default="png", help="png (the default), pdf or svg")
     return main

@@ -95,7 +95,7 @@ def _dispatch(options: argparse.Namespace, progress: ProgressBar) -> str:
     if options.command == "plot":
         from dolfinx_tamed.plots.folder import plot
 
-        return "\n".join(f"Wrote {path}" for path in plot(options.folder))
+        return "\n".join(f"Wrote {path}" for path in plot(options.folder, format=options.format))
     from dolfinx_tamed.case.run import run_case
 
     folder = options.output

@@ -18,12 +18,14 @@ from dolfinx_tamed.parallel import on_root
 
 RESULT = "result.json"
 CHECKPOINTS = "checkpoint"
+PICTURE_FORMATS = ("png", "pdf", "svg")
 _LOCK = ".dolfinx-tamed.lock"  # not a result: a killed job leaves it behind
 
 _TABLES = ["series", "spread", "samples", "chains", "convergence", "levels"]
 _FIELDS = [f"{n}.{s}" for n in ("u", "mean", "variance") for s in ("vtkhdf", "xdmf", "h5", "bp")]
-_PICTURES = [f"{name}.png" for name in ("series", "field", "mean", "variance", "convergence")]
-_PICTURES += ["ergodic.png", "mlmc.png", "check.png", "field.gif"]
+_FIGURES = ["series", "field", "space_time", "mean", "variance"]
+_FIGURES += ["convergence", "ergodic", "mlmc", "check", "passage"]
+_PICTURES = [*(f"{name}.{ending}" for name in _FIGURES for ending in PICTURE_FORMATS), "field.gif"]
 # Only these are ever deleted, so a user's own files in the folder are safe.
 _OURS = [RESULT, CHECKPOINTS, "convergence.txt", "convergence.tex", "last.vtkhdf", *_FIELDS]
 _OURS += [*(f"{name}.csv" for name in _TABLES), *_PICTURES]

@@ -4,36 +4,59 @@ Graphics cards work in single precision, and so do some of VTK's filters. They a
 values of order 1, and the true ones appear in the labels.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from dolfinx_tamed.plots.digits import digits, rounded
+import numpy as np
+from matplotlib import colormaps
+from numpy.typing import NDArray
+
+from dolfinx_tamed.plots.digits import rounded
 
 _ROUNDING = 1e-14
+_BOTH_SIGNS = 0.25  # of the larger side, which the other must pass for colours that part at 0
+_START, _DWARFING = 0.1, 3  # the share of the time that is a start, and how much wider it may be
 
 
 @dataclass(frozen=True)
 class ColourScale:
-    """The values from `middle - half` to `middle + half`.
+    """Colours from `middle - half` to `middle + half`, of which `low` to `high` are in use.
 
     Attributes:
-        signed: Whether they have both signs, so that the middle is 0.
+        signed: Whether the values have both signs, so that the middle is 0.
         constant: Whether they differ by rounding at most, so that `half` is arbitrary.
+        passed: Whether there are values below `low`, and above `high`.
     """
 
+    low: float
+    high: float
     middle: float
     half: float
     signed: bool = False
     constant: bool = False
+    passed: tuple[bool, bool] = (False, False)
 
     @classmethod
     def between(cls, low: float, high: float) -> Self:
         reach, middle, half = max(-low, high), low / 2 + high / 2, high / 2 - low / 2
-        if half <= _ROUNDING * reach:
-            return cls(middle, reach or 1.0, constant=True)
-        if min(-low, high) > 0.01 * reach:  # more than a slight undershoot
-            return cls(0.0, reach, signed=True)
-        return cls(middle, half)
+        if half <= max(_ROUNDING * reach, 1e-310):
+            half = reach if reach > 1e-300 else 1.0
+            return cls(middle - half, middle + half, middle, half, constant=True)
+        if min(-low, high) > _BOTH_SIGNS * reach:
+            return cls(low, high, 0.0, reach, signed=True)
+        return cls(low, high, middle, half)
+
+    @classmethod
+    def of_frames(cls, times: Sequence[float], ranges: Sequence[Sequence[float]]) -> Self:
+        """One for all, unless a huge start would leave the rest in a single colour."""
+        settled = (1 - _START) * min(times) + _START * max(times)
+        later = [pair for t, pair in zip(times, ranges, strict=True) if t >= settled]
+        whole, rest = cls.between(*_ends(ranges)), cls.between(*_ends(later))
+        is_dwarfed = whole.high - whole.low > _DWARFING * (rest.high - rest.low)
+        if len(later) < 2 or rest.constant or not is_dwarfed:
+            return whole
+        return replace(rest, passed=(whole.low < rest.low, whole.high > rest.high))
 
     @property
     def map(self) -> str:
@@ -43,16 +66,16 @@ class ColourScale:
         """The values, mapped to between -1 and 1."""
         return (values - self.middle) / self.half
 
+    def paint(self, values: Any) -> NDArray[np.float64]:
+        """Red, green and blue, from 0 to 1. NaN is grey."""
+        with np.errstate(all="ignore"):
+            shares = np.clip(self.unit(values) / 2 + 0.5, 0, 1)
+        return np.asarray(colormaps[self.map].with_extremes(bad="grey")(shares)[..., :3])
+
     def text(self, value: float) -> str:
         return rounded(value, self.half * (1e-9 if self.constant else 1e-2))
 
-    def labels(self, name: str) -> tuple[str, float, str]:
-        """A colour bar's title, the background that its labels leave out, and their format."""
-        count = digits(abs(self.middle) + self.half, self.half / 10, 3)
-        if count <= 6:
-            return name, 0.0, f"%.{count}g"
-        # The shortest number that is near the values.
-        near = (float(f"{self.middle:.{k}e}") for k in range(17))
-        background = next(x for x in near if abs(x - self.middle) <= 2 * self.half)
-        name, sign = f"({name})" if " " in name else name, "-" if background > 0 else "+"
-        return f"{name} {sign} {repr(abs(background)).removesuffix('.0')}", background, "%.3g"
+
+def _ends(ranges: Sequence[Sequence[float]]) -> tuple[float, float]:
+    ends = [end for pair in ranges for end in pair]
+    return min(ends, default=0.0), max(ends, default=0.0)

@@ -1,128 +1,145 @@
-"""Pictures of a field's frames, drawn off screen."""
+"""The frames of a field, or of all a system's, as a still and as an animation."""
 
-import gc
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import batched
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pyvista
-from numpy.typing import NDArray
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 from PIL import Image
 
-from dolfinx_tamed.plots import scene, surfaces
-from dolfinx_tamed.plots.digits import rounded
+from dolfinx_tamed.plots import views
+from dolfinx_tamed.plots.colour_scale import ColourScale
+from dolfinx_tamed.plots.field_file import Unreadable
 from dolfinx_tamed.plots.frames import Frame, Frames
-from dolfinx_tamed.plots.scene import VIEW, Style
+from dolfinx_tamed.plots.gallery import gallery
+from dolfinx_tamed.plots.kinds import kinds
+from dolfinx_tamed.plots.scene import Style
+from dolfinx_tamed.plots.sheet import Sheet
+
+type Fields = Mapping[str, Frames]
+type Show = Callable[[str, Frame], None]
+
+_FEW = 4  # fields, which are each drawn as one alone would be
+_SIDE = 3.0  # inches
+_ANIMATION_DPI = 100
 
 
-def draw_field(frames: Frames, target: Path, label: str) -> Path:
+def shared_frames(fields: Fields) -> list[int]:
+    """The numbers of the frames that every field has."""
+    if numbers := sorted(set.intersection(*(set(frames.ranges) for frames in fields.values()))):
+        return numbers
+    raise Unreadable(f"No frame has all of {', '.join(fields)}. Write them again with --resume.")
+
+
+def still(fields: Fields, label: str, dpi: float) -> Figure:
     """The last frame: a curve in 1D, colours in 2D, and in 3D a level surface and a slice.
 
-    A curved surface is seen from two opposite sides.
+    A curved surface is seen from two opposite sides. A field's name goes in `label`'s braces.
     """
-    style = Style.of(label, [frames.ranges[frames.last]], frames.held_value(), 1.0)
-    draw_frame(frames[frames.last], style).save(target)
-    return target
+    numbers = shared_frames(fields)[-1:]
+    figure, show = _compose(fields, label, numbers, dpi)
+    show(numbers[0])
+    return figure
 
 
-def animate(frames: Frames, target: Path, label: str) -> list[Path]:
-    """A GIF on one colour scale, if there are frames enough."""
-    if len(frames.ranges) < 2:
+def animate(fields: Fields, label: str, target: Path) -> list[Path]:
+    """A GIF with one colour scale for each field, if there are frames enough."""
+    if len(numbers := shared_frames(fields)) < 2:
         return []
-    style = Style.of(label, list(frames.ranges.values()), frames.held_value(), 0.6)
-    return [save_gif((draw_frame(frames[k], style) for k in frames.ranges), target)]
-
-
-def save_gif(images: Iterable[Image.Image], target: Path) -> Path:
-    first, *rest = images
+    first, *rest = _images(*_compose(fields, label, numbers, _ANIMATION_DPI), numbers)
     first.save(target, save_all=True, append_images=rest, duration=150, loop=0)
-    return target
+    return [target]
 
 
-def draw_frame(frame: Frame, style: Style) -> Image.Image:
-    colours, captions = style.colours, [f"t = {frame.t:.4g}"]
-    if colours.constant:
-        captions.append(f"{style.label} = {colours.text(colours.middle)} everywhere")
+def _images(
+    figure: Any, show: Callable[[int], None], numbers: Sequence[int]
+) -> Iterator[Image.Image]:
+    """The ticks and bars take the longest to draw, so they are drawn once."""
+    moving = [*figure.texts]
+    for axes in (axes for axes in figure.axes if axes.images or axes.lines):
+        frame = axes.spines.values() if axes.axison else ()
+        moving += [*axes.images, *axes.lines, *frame, *axes.texts, axes.title]
+    for artist in moving:
+        artist.set_animated(True)
+    canvas: Any = FigureCanvasAgg(figure)
+    background = None
+    for number in numbers:
+        show(number)
+        if background is None:
+            canvas.draw()
+            background = canvas.copy_from_bbox(figure.bbox)
+        canvas.restore_region(background)
+        for artist in moving:
+            figure.draw_artist(artist)
+        yield Image.frombuffer("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert(
+            "RGB"
+        )
+
+
+def _compose(
+    fields: Fields, label: str, numbers: Sequence[int], dpi: float
+) -> tuple[Figure, Callable[[int], None]]:
+    """A figure whose scales suit those frames, and what shows one of them in it."""
+    frame = next(iter(fields.values()))[numbers[-1]]
+    is_few = len(fields) <= _FEW and len(kinds(fields)) == len(fields)
+    styles = {}
+    for name, frames in fields.items():
+        times, ranges = [frames.times[k] for k in numbers], [frames.ranges[k] for k in numbers]
+        held = frames.held_value() if is_few and frame.dim == 3 else None
+        styles[name] = Style.of(label.format(name), ColourScale.of_frames(times, ranges), held)
+    sheet, notes = Sheet(dpi), list[str]()
+    if is_few or frame.dim == 1:
+        fill = _side_by_side(sheet, styles, frame)
+    else:  # the largest of some variances means nothing
+        fill, notes = gallery(sheet, fields, styles, frame, has_maps="variance" not in label)
+    if len(panels := sheet.figure.axes) == 1:
+        heading = panels[0].title
+        notes = heading.get_text().splitlines()
+    else:
+        heading = sheet.figure.text(0, 0, "")
+
+    def tell(number: int) -> None:
+        text = "\n".join([f"t = {frames.times[number]:.6g}", *notes])
+        heading.set(text=text, fontsize="medium")
+
+    def show(number: int) -> None:
+        for name, frames in fields.items():
+            fill(name, frames[number])
+        tell(number)
+
+    tell(numbers[-1])
+    sheet.arrange()
+    return sheet.figure, show
+
+
+def _side_by_side(sheet: Sheet, styles: Mapping[str, Style], frame: Frame) -> Show:
+    count, dpi, shows = len(styles), sheet.figure.dpi, dict[str, list[views.Show]]()
+    columns, of_pairs, square = math.ceil(math.sqrt(count)), 2 + 2 * (count > 2), (_SIDE, _SIDE)
     if frame.dim == 1:
-        return Image.fromarray(_curve(frame.grid, "    ".join(captions), style)).convert("RGB")
-    views = 2 if frame.is_curved else frame.dim - 1
-    size = [int(style.zoom * side) for side in ((1200, 640) if views == 2 else (800, 720))]
-    plotter = scene.window(size, views)
-    add = _add_both_sides if frame.is_curved else _add_views
-    add(plotter, frame, style, captions, size[0] / views / size[1])
-    image = Image.fromarray(plotter.screenshot(return_img=True))
-    plotter.close()
-    del plotter
-    if frame.grid.n_points > 10_000:  # a plotter's cycles would keep the grids of many frames
-        gc.collect()
-    return image
+        size = (4.4, 2.6) if count <= _FEW else (2.6, 1.6)
+        for name, axes in zip(styles, sheet.add([size] * count, columns), strict=True):
+            shows[name] = [views.add_curve(axes, frame, styles[name], size)]
+    elif frame.is_curved:
+        pairs = batched(sheet.add([square, square] * count, of_pairs), 2)
+        for name, (front, back) in zip(styles, pairs, strict=True):
+            shows[name] = [views.add_both_sides(front, back, frame, styles[name], _SIDE, dpi)]
+    elif frame.dim == 2:
+        plane = views.Plane(frame, _SIDE, dpi)
+        panels = sheet.add([plane.size] * count, 1 if plane.is_wide else columns)
+        for name, axes in zip(styles, panels, strict=True):
+            shows[name] = [views.add_flat(axes, plane, styles[name])]
+    else:
+        plane = views.Plane(frame, 0.9 * _SIDE, dpi)
+        pairs = batched(sheet.add([square, plane.size] * count, of_pairs), 2)
+        for name, (left, right) in zip(styles, pairs, strict=True):
+            surface = views.add_level_surface(left, frame, styles[name], int(_SIDE * dpi))
+            shows[name] = [surface, views.add_flat(right, plane, styles[name])]
 
+    def fill(name: str, frame: Frame) -> None:
+        for show in shows[name]:
+            show(frame)
 
-def slice_caption(grid: Any) -> str:
-    bottom, top = grid.bounds[4:]
-    return f"The slice z = {rounded(bottom / 2 + top / 2, (top - bottom) / 1000)}"
-
-
-def _add_views(
-    plotter: Any, frame: Frame, style: Style, captions: list[str], aspect: float
-) -> None:
-    colours, font = style.colours, int(12 * style.zoom)
-    factors, stretch = scene.stretching(frame.grid, frame.dim)
-    grid = scene.normalised(frame.grid, factors, colours)
-    if frame.dim == 3:
-        if frame.cut is not None:
-            grid = surfaces.thinned(grid, colours.unit(style.level))
-        scene.add_surface(plotter, grid, None if colours.constant else colours.unit(style.level))
-        if not colours.constant:
-            captions.insert(0, f"The surface {style.label} = {colours.text(style.level)}")
-        scene.add_text(plotter, "    ".join(captions), font)
-        if frame.cut is not None:
-            note = f"Sampled at {' x '.join(map(str, grid.dimensions))} points"
-            scene.add_text(plotter, note, int(0.75 * font), "lower_left")
-        plotter.subplot(0, 1)
-        captions = [slice_caption(frame.grid)]
-        if frame.cut is None:
-            grid = surfaces.middle_slice(grid)
-        else:
-            grid = scene.normalised(frame.cut, factors, colours)
-    grid = surfaces.flat_part(grid)
-    if grid.n_points:  # the middle of a hollow mesh may be empty
-        scene.add_flat(plotter, grid, colours, isinstance(frame.grid, pyvista.ImageData))
-        scene.add_bar(plotter, style)
-    scene.add_text(plotter, "    ".join(captions + stretch), font)
-    scene.face(plotter, grid, aspect)
-
-
-def _add_both_sides(
-    plotter: Any, frame: Frame, style: Style, captions: list[str], aspect: float
-) -> None:
-    factors, stretch = scene.stretching(frame.grid, 3)
-    grid, font = scene.normalised(frame.grid, factors, style.colours), int(12 * style.zoom)
-    scene.add_curved(plotter, grid, style.colours, VIEW, aspect)
-    scene.add_text(plotter, "    ".join(captions + stretch), font)
-    if frame.note:
-        scene.add_text(plotter, frame.note, int(0.75 * font), "lower_left")
-    plotter.subplot(0, 1)
-    scene.add_curved(plotter, grid, style.colours, -VIEW, aspect)
-    scene.add_text(plotter, "From the opposite side", font)
-    scene.add_bar(plotter, style)
-
-
-def _curve(grid: Any, caption: str, style: Style) -> NDArray[np.uint8]:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-
-    x = grid.points[:, int(np.argmax(np.ptp(grid.points, axis=0)))]
-    figure, order = Figure((6.4, 4), 130 * style.zoom, layout="constrained"), np.argsort(x)
-    axes, colours = figure.add_subplot(), style.colours
-    label, background, _ = colours.labels(style.label)
-    middle, half = colours.middle - background, 1.1 * colours.half
-    axes.plot(x[order], grid["u"][order] - background)
-    axes.set(xlabel="x", ylabel=label, ylim=(middle - half, middle + half))
-    axes.set_title(caption)
-    axes.locator_params("x", nbins=6)
-    axes.grid(alpha=0.25)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return np.asarray(canvas.buffer_rgba())
+    return fill

@@ -151,10 +151,10 @@ def _mlmc(summary: Summary, tables: Tables) -> Figure:
         label(axes, "level", f"{text} of the correction")
     panels[2].plot([level["samples"] for level in levels], "o-")
     label(panels[2], "level", "samples")
-    for text in (
+    for entry in (
         panels[0].legend(panels[0].lines, [f" {name}" for name in summary["observables"]]).texts
     ):
-        text.set_parse_math(False)
+        entry.set_parse_math(False)
     for axes in panels:
         positive = any(np.any(numbers(line.get_ydata()) > 0) for line in axes.lines)
         axes.set(yscale="log" if positive else "linear", xticks=range(len(levels)))

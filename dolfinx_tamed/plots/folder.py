@@ -7,17 +7,20 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_tamed.errors import InputError, warn
+from matplotlib.figure import Figure
+
+from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.io.fields import SUFFIXES
-from dolfinx_tamed.io.folder import RESULT, writing
+from dolfinx_tamed.io.folder import PICTURE_FORMATS, RESULT, writing
 from dolfinx_tamed.io.tables import read_csv
 from dolfinx_tamed.parallel import on_root
 from dolfinx_tamed.plots.field_file import OpenFile, Unreadable
-from dolfinx_tamed.plots.fields import animate, draw_field
+from dolfinx_tamed.plots.fields import animate, shared_frames, still
 from dolfinx_tamed.plots.figures import draw
 from dolfinx_tamed.plots.frames import Frames
-from dolfinx_tamed.plots.systems import draw_system
+from dolfinx_tamed.plots.space_time import space_time
 
+_SCREEN_DPI, _PRINT_DPI = 180, 300
 # A field's file, the name of its picture, and the label of an array's values.
 _FIELDS = [
     ("u", "field", "{}"),
@@ -26,21 +29,29 @@ _FIELDS = [
 ]
 
 
-def plot(folder: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> list[Path]:
+def plot(
+    folder: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD, *, format: str = "png"
+) -> list[Path]:
     """Draw a folder's tables and fields into it, with no display. Returns the pictures' paths.
 
     Call it on all the ranks of `comm`. Rank 0 does the work.
+
+    Args:
+        format: "png", "pdf" or "svg". In the last two, all but the field itself is vectors. Only
+            "png" comes with an animation.
     """
-    return on_root(comm, lambda: _plot(Path(folder)))
+    if format not in PICTURE_FORMATS:
+        raise InputError(f"format = {shorten(format)}: choose from {', '.join(PICTURE_FORMATS)}.")
+    return on_root(comm, lambda: _plot(Path(folder), f".{format}"))
 
 
-def _plot(folder: Path) -> list[Path]:
-    pictures = _plot_tables(folder)
+def _plot(folder: Path, suffix: str) -> list[Path]:
+    pictures = _plot_tables(folder, suffix)
     for name, picture, label in _FIELDS:
-        sources = [folder / f"{name}{suffix}" for suffix in SUFFIXES.values()]
+        sources = [folder / f"{name}{ending}" for ending in SUFFIXES.values()]
         sources += [folder / "last.vtkhdf"] * (name == "u")
         if found := [source for source in sources if source.exists()]:
-            pictures += _plot_field(found, folder / picture, label)
+            pictures += _plot_field(found, folder / f"{picture}{suffix}", label)
     if not pictures:
         raise InputError(
             f"{folder} holds no results. Give the folder that a command wrote with -o."
@@ -50,16 +61,19 @@ def _plot(folder: Path) -> list[Path]:
 
 def _plot_field(sources: list[Path], picture: Path, label: str) -> list[Path]:
     """From the first of the files that can be read."""
+    dpi = _SCREEN_DPI if picture.suffix == ".png" else _PRINT_DPI
     try:
         with OpenFile(sources[0]) as file:
             first, *others = list(file.arrays) or ["u"]
             frames = Frames(file, first)
             fields = {first: frames} | {name: frames.of(name) for name in others}
-            with writing(picture.parent):
-                if others:
-                    return draw_system(fields, picture, label)
-                still = draw_field(frames, picture.with_suffix(".png"), label.format(first))
-                return [still, *animate(frames, picture.with_suffix(".gif"), label.format(first))]
+            pictures = [_save(still(fields, label, dpi), picture)]
+            if picture.suffix == ".png":
+                with writing(animation := picture.with_suffix(".gif")):
+                    pictures += animate(fields, label, animation)
+            if figure := space_time(fields, label, shared_frames(fields)[-1], dpi):
+                pictures.append(_save(figure, picture.with_stem("space_time")))
+            return pictures
     except Unreadable as error:
         if len(sources) == 1:
             raise
@@ -67,7 +81,13 @@ def _plot_field(sources: list[Path], picture: Path, label: str) -> list[Path]:
         return _plot_field(sources[1:], picture, label)
 
 
-def _plot_tables(folder: Path) -> list[Path]:
+def _save(figure: Figure, picture: Path) -> Path:
+    with writing(picture):
+        figure.savefig(picture, dpi="figure")
+    return picture
+
+
+def _plot_tables(folder: Path, suffix: str) -> list[Path]:
     finished = (folder / RESULT).exists()
     paths = [folder / f"{name}.csv" for name in ("series", "spread", "chains")]
     if not finished and not paths[0].exists():
@@ -83,7 +103,5 @@ def _plot_tables(folder: Path) -> list[Path]:
         raise InputError(
             f"The results in {folder} cannot be read ({error!r}). Write them again with --resume."
         ) from None
-    picture = folder / f"{'series' if command in ('run', 'ensemble') else command}.png"
-    with writing(picture):
-        figure.savefig(picture)
-    return [picture]
+    name = "series" if command in ("run", "ensemble") else command
+    return [_save(figure, folder / f"{name}{suffix}")]

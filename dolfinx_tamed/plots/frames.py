@@ -43,6 +43,7 @@ class Frames:
     """Those that an animation shows: the first, the last, and others evenly between.
 
     Attributes:
+        times: Those of all the file's frames, any of which can be read by its number.
         ranges: By the frame's number, the least and greatest finite value, if there is any.
     """
 
@@ -68,7 +69,7 @@ class Frames:
         return other
 
     def __getitem__(self, number: int) -> Frame:
-        t, values = self._times[number], self._file.ask("values", self._name, number)
+        t, values = self.times[number], self._file.ask("values", self._name, number)
         if isinstance(self._mesh, Box):
             image, *cut = (_image(self._mesh, u) for u in values)
             note = f"Sampled at {' x '.join(map(str, image.dimensions))} points"
@@ -77,6 +78,10 @@ class Frames:
         grid["u"] = values[0]
         note = f"Sampled at {grid.n_points:,} of its points" * self._mesh.is_coarsened
         return Frame(t, self._mesh.dim, self._subdivide(grid, self._least), note=note)
+
+    def revive(self) -> bool:
+        """Open the file again if its reader has stopped, and say whether it had."""
+        return self._file.revive()
 
     def held_value(self) -> float | None:
         """A value that as many points of the last frame have as a boundary would."""
@@ -93,35 +98,35 @@ class Frames:
             others = [other for other, times in file.arrays.items() if times]
             remedy = suggest(name, others) if others else "Try again once the run has written one."
             raise Unreadable(f"{file.path} holds no frame of {name}. {remedy}")
-        self._name, self._times = name, file.arrays[name]
+        self._name, self.times = name, file.arrays[name]
         self.ranges = self._readable()
         self.last = max(self.ranges)
 
     def _widen(self) -> None:
         """A polynomial may pass its values at the points."""
         if self._is_polynomial:
-            self.ranges = {k: _range(self[k].grid["u"]) for k in self.ranges}
+            self.ranges = {k: finite_range(self[k].grid["u"]) for k in self.ranges}
 
     def _readable(self) -> dict[int, list[float]]:
-        chosen = np.unique(np.linspace(0, len(self._times) - 1, _MAX_FRAMES).round().astype(int))
+        chosen = np.unique(np.linspace(0, len(self.times) - 1, _MAX_FRAMES).round().astype(int))
         ranges, faults = {}, {}
         for k in chosen.tolist():
             try:
                 ranges[k] = self._file.ask("range", self._name, k)
             except Unreadable as error:
                 faults[k] = error
-                if self._file.revive():  # each later frame would cost the same wait
+                if self.revive():  # each later frame would cost the same wait
                     break
         if not ranges:
             raise faults[0]
         if faults:
             k = min(faults)
             lost = len(chosen) - len(ranges)
-            warn(f"{lost} frame(s) are left out. At t = {self._times[k]:g}, {faults[k]}")
+            warn(f"{lost} frame(s) are left out. At t = {self.times[k]:g}, {faults[k]}")
         return ranges
 
 
-def _range(values: Any) -> list[float]:
+def finite_range(values: Any) -> list[float]:
     finite = values[np.isfinite(values)]
     return [float(finite.min()), float(finite.max())] if finite.size else []
 

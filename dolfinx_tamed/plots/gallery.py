@@ -1,121 +1,111 @@
 """Many fields as small panels, beside a map of which field of a kind is the largest."""
 
-import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
-from PIL import Image, ImageDraw, ImageFont
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
-from dolfinx_tamed.plots.fields import slice_caption
+from dolfinx_tamed.plots import views
+from dolfinx_tamed.plots.colour_bar import add_bar, add_title
 from dolfinx_tamed.plots.frames import Frame, Frames
 from dolfinx_tamed.plots.kinds import kinds, palette, span
-from dolfinx_tamed.plots.panels import Array, Pixels
-from dolfinx_tamed.plots.scene import FONT, Style
+from dolfinx_tamed.plots.outside import Outside
+from dolfinx_tamed.plots.scene import Style
+from dolfinx_tamed.plots.sheet import Sheet
+from dolfinx_tamed.reading.source import Array
 
-_LINE = 22  # pixels
-_font = functools.cache(lambda size: ImageFont.truetype(FONT, size))
+_PANEL, _MAP = 1.5, 3.6  # inches
 
 
-class Gallery:
-    """Call it with a frame's number.
+class _View:
+    """What panels of one size share: a plane, or else the body from outside."""
+
+    def __init__(self, frame: Frame, side: float, dpi: float, outside: bool) -> None:
+        self.plane = None if outside else views.Plane(frame, side, dpi)
+        self._pixels: Any
+        self._pixels = self.plane.raster if self.plane else Outside(frame, int(side * dpi))
+        self.size = self.plane.size if self.plane else (side, side)
+        self.notes: list[str] = (self.plane or self._pixels).notes
+        self.values = self._pixels.values
+
+    def add(self, axes: Axes) -> Callable[[Array], None]:
+        if self.plane:
+            return self.plane.add(axes)
+        fill = views.add_picture(axes)
+        return lambda colours: fill(self._pixels.image(colours))
+
+
+def gallery(
+    sheet: Sheet,
+    fields: Mapping[str, Frames],
+    styles: Mapping[str, Style],
+    frame: Frame,
+    has_maps: bool,
+) -> tuple[Callable[[str, Frame], None], list[str]]:
+    """Returns what shows a field's frame, given the fields in order, and lines for the title.
 
     Args:
         frame: Any of the frames, for its mesh.
         has_maps: Whether to draw those of the kinds. In 3D they show the body's outside, unless
             the fields are held constant there.
     """
+    small, fills, maps = _View(frame, _PANEL, sheet.figure.dpi, frame.is_curved), {}, {}
+    if mapped := [kind for kind in kinds(fields) if len(kind) > 1 and has_maps]:
+        large = _map_view(fields[mapped[0][0]], frame, sheet.figure.dpi)
+        notes = [note for note in large.notes if note not in small.notes]
+        for kind, axes in zip(mapped, sheet.add([large.size] * len(mapped), 1), strict=True):
+            maps[kind[-1]] = kind, large.add(axes)
+            add_title(axes, f"The largest of {span(kind)}", *notes)
+            _add_key(axes, kind, drop=0.5 / large.size[1] if large.plane else 0)
+    columns = math.ceil(math.sqrt(len(fields) * min(small.size[1] / small.size[0], 1)))
+    panels = sheet.add([small.size] * len(styles), columns)
+    for k, ((name, style), axes) in enumerate(zip(styles.items(), panels, strict=True)):
+        fills[name] = small.add(axes)
+        if bar := add_bar(axes, style.label, style.colours, small.size):
+            add_title(axes, bar.get_ylabel())  # where it is found faster among many
+            bar.set_ylabel("")
+        for axis, is_inner in (axes.xaxis, k + columns < len(styles)), (axes.yaxis, k % columns):
+            if is_inner:
+                axis.set_tick_params(label1On=False)
+                axis.set_label_text("")
+    values = {name: np.zeros(0) for kind in mapped for name in kind}
 
-    def __init__(
-        self,
-        fields: Mapping[str, Frames],
-        styles: Mapping[str, Style],
-        frame: Frame,
-        zoom: float,
-        has_maps: bool,
-    ) -> None:
-        self._fields, self._styles = fields, styles
-        self._kinds = [kind for kind in kinds(fields) if len(kind) > 1 and has_maps]
-        self._columns = math.ceil(math.sqrt(1.3 * len(fields)))
-        self._side = max(int(zoom * min(1300 / self._columns, 360)), 140)
-        self._step = self._side + _LINE, self._side + 3 * _LINE
-        self._height = math.ceil(len(fields) / self._columns) * self._step[1]
-        self._small = Pixels(frame, self._side)
-        self._map_side = 0
-        if self._kinds:
-            self._map_side = min(
-                max(self._height // len(self._kinds) - 2 * _LINE, 200), int(800 * zoom)
-            )
-            self._large = Pixels(frame, self._map_side, outside=True)
-            outside = self._large.values((one := fields[self._kinds[0][0]])[one.last])
-            if frame.dim == 3 and (not outside.size or np.ptp(outside) <= 1e-14 * abs(outside[0])):
-                self._large = Pixels(frame, self._map_side)
-        self._captions = [f"{slice_caption(frame.grid)} of each field"] * (frame.dim == 3)
-        self._captions += [*self._small.captions, frame.note]
+    def fill(name: str, frame: Frame) -> None:
+        fills[name](styles[name].colours.paint(small.values(frame)))
+        if name in values:
+            values[name] = large.values(frame)
+        if name in maps:
+            kind, fill_map = maps[name]
+            fill_map(_largest(np.array([values[other] for other in kind])))
 
-    def __call__(self, number: int) -> Image.Image:
-        left = self._map_side + _LINE * (1 + bool(self._kinds))
-        height = max(self._height, len(self._kinds) * (self._map_side + 2 * _LINE)) + 2 * _LINE
-        image = Image.new("RGB", (left + self._columns * self._step[0], height), "white")
-        pen, large = ImageDraw.Draw(image), {}
-        keys = {n: c for kind in self._kinds for n, c in zip(kind, palette(len(kind)), strict=True)}
-        for k, (name, frames) in enumerate(self._fields.items()):
-            frame, (row, column) = frames[number], divmod(k, self._columns)
-            corner = left + column * self._step[0], 2 * _LINE + row * self._step[1]
-            self._panel(
-                image, corner, self._small.values(frame), self._styles[name], keys.get(name)
-            )
-            if name in keys:
-                large[name] = self._large.values(frame)
-        for k, kind in enumerate(self._kinds):
-            top = 2 * _LINE + k * (self._map_side + 2 * _LINE)
-            _write(pen, (_LINE, top), f"The largest of {span(kind)}", self._map_side)
-            colours = _largest(np.array([large[name] for name in kind]))
-            image.paste(Image.fromarray(self._large.image(colours)), (_LINE, top + _LINE))
-        caption = "    ".join([f"t = {frame.t:.4g}", *self._captions])
-        _write(pen, (_LINE, _LINE // 2), caption, image.width - _LINE)
-        return image
+    return fill, [note for note in (*small.notes, frame.note) if note]
 
-    def _panel(
-        self, image: Image.Image, corner: tuple[int, int], values: Array, style: Style, key: Any
-    ) -> None:
-        """The name, after its colour on the map; the values; and their colour bar."""
-        (x, y), side, colours, pen = corner, self._side, style.colours, ImageDraw.Draw(image)
-        title, background, form = colours.labels(style.label)
-        indent = 0 if key is None else _LINE
-        if key is not None:
-            pen.rectangle((x + 2, y + 3, x + 16, y + 17), tuple(int(255 * c) for c in key))
-        _write(pen, (x + indent, y), title, side - indent)
-        paint = colormaps[colours.map].with_extremes(bad="grey")
-        shown = self._small.image(paint(colours.unit(values) / 2 + 0.5)[:, :3])
-        image.paste(Image.fromarray(shown), (x, y + _LINE))
-        y += _LINE + side + 2
-        if colours.constant:
-            return _write(pen, (x, y), f"{colours.text(colours.middle)} everywhere", side, 12)
-        bar = paint(np.tile(np.linspace(0, 1, side), (8, 1)), bytes=True)
-        image.paste(Image.fromarray(bar), (x, y))
-        for at, sign, anchor in (x, -1, "la"), (x + side, 1, "ra"):
-            text = form % (colours.middle - background + sign * colours.half)
-            _write(pen, (at, y + 10), text, side // 2, 12, anchor)
+
+def _map_view(frames: Frames, frame: Frame, dpi: float) -> _View:
+    dpi = min(dpi, 200)  # every field of a kind is held at this size
+    view = _View(frame, _MAP, dpi, frame.is_curved or frame.dim == 3)
+    if frame.dim == 3:
+        outside = view.values(frames[frames.last])
+        if not outside.size or np.ptp(outside) <= 1e-14 * abs(outside[0]):
+            return _View(frame, _MAP, dpi, outside=False)
+    return view
+
+
+def _add_key(axes: Axes, kind: list[str], drop: float) -> None:
+    patches = [Patch(color=tuple(colour)) for colour in palette(len(kind))]
+    place: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -drop), "frameon": False}
+    columns = max(28 // (3 + max(map(len, kind))), 1)
+    axes.legend(patches, kind, ncols=columns, handlelength=1, columnspacing=1, **place)
 
 
 def _largest(values: Array) -> Array:
     """The colour of each pixel's largest field, darker where the next one comes close."""
-    values = np.nan_to_num(values, nan=0, posinf=0, neginf=0)
+    values = np.nan_to_num(values, copy=False, nan=0, posinf=0, neginf=0)
     second, first = np.partition(values, -2, axis=0)[-2:]
-    lead = first - second
+    lead = (first - second)[..., None]
     clearness = lead / (lead.max(initial=0) or 1)
-    colours = (
-        palette(len(values))[values.argmax(axis=0)] * (0.45 + 0.55 * np.sqrt(clearness))[:, None]
-    )
-    return np.where(lead[:, None] > 0, colours, 0.5)
-
-
-def _write(
-    pen: Any, at: tuple[int, int], text: str, room: int, size: int = 16, anchor: str = "la"
-) -> None:
-    """In smaller letters if it would not fit."""
-    size = max(min(size, int(size * room / max(_font(size).getlength(text), 1))), 6)
-    pen.text(at, text, "black", _font(size), anchor)
+    colours = palette(len(values))[values.argmax(axis=0)] * (0.45 + 0.55 * np.sqrt(clearness))
+    return np.where(lead > 0, colours, 0.5)

@@ -1,4 +1,4 @@
-"""What is drawn of a grid: its level surface, its hull, and its flat part with an outline.
+"""What is drawn of a grid: its level surface and its hull.
 
 A grid is of cells, or an image of samples that are NaN outside the mesh.
 """
@@ -61,21 +61,6 @@ def hull(grid: Any) -> Any:
     image = pyvista.ImageData(dimensions=inside.shape[::-1], spacing=grid.spacing, origin=origin)
     image["inside"] = inside.ravel()
     return image.contour([_INSIDE], "inside")
-
-
-def middle_slice(grid: Any) -> Any:
-    """Of cells about the origin. It just misses the points that lie in the middle."""
-    return grid.slice(normal="z", origin=(0, 0, 1e-7 * grid.bounds[5]))
-
-
-def flat_part(grid: Any) -> Any:
-    """Of a flat image, the squares whose corners are all in the mesh."""
-    if not isinstance(grid, pyvista.ImageData):
-        return grid
-    inside = np.flatnonzero(~np.isnan(grid["u"]))
-    if not inside.size:
-        return pyvista.PolyData()
-    return grid.extract_points(inside, adjacent_cells=False)
 
 
 def _cube(image: Any, values: Any) -> Any:

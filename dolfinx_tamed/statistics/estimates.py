@@ -57,7 +57,7 @@ class Estimate:
 def estimates_as_text(estimates: Mapping[str, Estimate]) -> str:
     rows, errors = [], {"mean": "stderr"}
     for name, estimate in estimates.items():
-        row = {"observable": name} | estimate.summary()
+        row: dict[str, Any] = {"observable": name} | estimate.summary()
         for key, form in ("ess", ".0f"), ("rhat", ".3f"):
             if math.isfinite(row.get(key, math.nan)):
                 row[key] = format(row[key], form)

@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -7,11 +9,11 @@ import dolfinx_tamed as tamed
 from dolfinx_tamed.io.fields import FieldFile
 from dolfinx_tamed.plots import subdivision
 from dolfinx_tamed.plots.field_file import OpenFile
-from dolfinx_tamed.plots.fields import draw_frame
+from dolfinx_tamed.plots.fields import still
 from dolfinx_tamed.plots.frames import Frames
+from dolfinx_tamed.plots.layout import as_png
 from dolfinx_tamed.plots.reading.sampled import Sampled
 from dolfinx_tamed.plots.reading.server import Limits
-from dolfinx_tamed.plots.scene import Style
 from dolfinx_tamed.reading.source import Source, rows_of
 from support import box
 
@@ -89,8 +91,8 @@ def test_a_sampled_picture_looks_like_the_whole_one(tmp_path, opened, dim):
     path, pictures = write(tmp_path / "u.vtkhdf", box(*[10] * dim), 1, waves, [1]), []
     for limits in (Limits(), Limits(whole=0, samples=50_000)):
         frames = Frames(opened(path, limits))
-        style = Style.of("u", [frames.ranges[0]], frames.held_value(), 0.5)
-        pictures.append(np.array(draw_frame(frames[0], style), float))
+        figure = still({"u": frames}, "{}", 100)
+        pictures.append(np.array(Image.open(io.BytesIO(as_png(figure))).convert("RGB"), float))
     assert np.mean(abs(pictures[0] - pictures[1]) > 40) < 0.02
 
 

@@ -11,10 +11,11 @@ import dolfinx_tamed as tamed
 from dolfinx_tamed.io.fields import FieldFile
 from dolfinx_tamed.plots import scene
 from dolfinx_tamed.plots.field_file import OpenFile
+from dolfinx_tamed.plots.fields import still
 from dolfinx_tamed.plots.figures import draw
 from dolfinx_tamed.plots.frames import Frame, Frames
 from dolfinx_tamed.plots.kinds import palette
-from dolfinx_tamed.plots.panels import Pixels
+from dolfinx_tamed.plots.raster import Raster
 from dolfinx_tamed.plots.reading.server import Limits
 from field_files import SUFFIXES
 from support import SELF, box
@@ -63,15 +64,14 @@ def test_a_large_surface_keeps_its_shape_and_values(tmp_path, suffix):
     assert grid.area == pytest.approx(4 * np.pi, rel=0.05)
 
 
-def test_each_field_has_its_name_and_scale_on_both_sides_of_a_sphere(tmp_path, monkeypatch):
-    bars = []
-    monkeypatch.setattr(scene, "add_bar", lambda _, s: bars.append((s.label, s.colours.middle)))
+def test_each_field_has_its_name_and_scale_on_both_sides_of_a_sphere(tmp_path):
     formulas = {"φ": lambda x, t: scene.VIEW @ x, "T": lambda x, t: 300 + 1e-5 * x[2]}
-    write(tmp_path / "mean.vtkhdf", sphere(2), formulas, [1])
-    (picture,) = tamed.plot(tmp_path)
-    assert bars == [("mean of φ", 0), ("mean of T", pytest.approx(300, abs=1e-7))]
-    with Image.open(picture) as image:
-        front, back = (image.getpixel((k * image.width // 4, image.height // 4)) for k in (1, 3))
+    with OpenFile(write(tmp_path / "mean.vtkhdf", sphere(2), formulas, [1])) as file:
+        panels = still({name: Frames(file, name) for name in formulas}, "mean of {}", 40).axes
+    bars = [axes.child_axes[0] for axes in panels[1::2]]
+    assert [bar.get_ylabel() for bar in bars] == ["mean of φ", "((mean of T) − 300) / 10⁻⁶"]
+    assert bars[1].get_ylim() == pytest.approx((-10, 10), abs=1e-3)
+    front, back = (axes.images[0].get_array()[60, 60] for axes in panels[:2])
     assert (np.argmax(front), np.argmax(back)) == (0, 2)  # red and blue
 
 
@@ -85,20 +85,19 @@ def test_a_panel_shows_the_middle_slice(sampled):
     cut = pyvista.ImageData(dimensions=(4, 4, 1), spacing=[1 / 3] * 3, origin=(0, 0, 0.5))
     grids = [image, cut] if sampled else [image.to_tetrahedra(6)]
     frame = Frame(0, 3, *map(field, grids))
-    pixels = Pixels(frame, 51)  # of which the middle 50 are the square's
-    row, column = np.nonzero(pixels.covered)
-    assert 49**2 <= len(row) <= 51**2
-    np.testing.assert_allclose(
-        pixels.values(frame), column / 50 - 2 * (1 - row / 50) + 1.5, atol=2e-3
-    )
+    raster = Raster(frame, (4, 4) if sampled else (51, 31))
+    x, y = np.meshgrid(*(np.linspace(0, 1, n) for n in raster.covered.shape), indexing="ij")
+    np.testing.assert_allclose(raster.values(frame), x - 2 * y + 1.5, atol=1e-6)
+    pieces = np.linalg.norm(np.diff(raster.outline(), axis=0), axis=1)
+    assert np.nansum(pieces) == pytest.approx(0 if sampled else 4)  # the axes' frame is the rest
 
 
 def test_a_map_shows_which_field_of_a_kind_is_largest(tmp_path):
     """η2 is the largest everywhere at the end, and η1 nowhere."""
     formulas = {f"η{k}": lambda x, t, k=k: x[0] + t * (k == 2) for k in (1, 2, 3)}
     write(tmp_path / "u.vtkhdf", box(3, 3), formulas)
-    still, animation = tamed.plot(tmp_path)
-    first, second, _ = (share_of(still, 255 * colour) for colour in palette(3))
+    picture, animation = tamed.plot(tmp_path)
+    first, second, _ = (share_of(picture, 255 * colour) for colour in palette(3))
     assert 0 < first < 0.01 < 0.15 < second
     with Image.open(animation) as image:
         assert image.n_frames == 2

@@ -1,4 +1,4 @@
-"""Small pictures of many fields on one mesh, for the price of one rendering.
+"""Many fields on the outside of one body, for the price of one rendering.
 
 VTK draws the mesh once, with each triangle's number as its colour. A pixel is then a known mean of
 three nodal values, so a panel is only arithmetic.
@@ -16,22 +16,20 @@ from dolfinx_tamed.plots.frames import Frame
 type Array = NDArray[Any]
 
 
-class Pixels:
-    """What each pixel of a square shows of a frame: in 3D, its middle slice or else its outside.
+class Outside:
+    """What each pixel of a square shows of a solid or of a curved surface.
 
     Attributes:
         covered: Which pixels show the mesh.
         light: How bright each of those is.
     """
 
-    def __init__(self, frame: Frame, side: int, outside: bool = False) -> None:
-        self._of_cut = frame.cut is not None and not outside
-        source = frame.cut if self._of_cut else frame.grid
-        factors, self.captions = scene.stretching(frame.grid, 3 if frame.is_curved else frame.dim)
-        grid = scene.centred(source, factors)
-        x, triangles, nodes, weights = _surface(grid, frame.dim == 3, outside)
-        is_solid = frame.is_curved or (outside and frame.dim == 3)
-        axes = _axes(x, is_solid)
+    def __init__(self, frame: Frame, side: int) -> None:
+        factors, self.notes = scene.stretching(frame.grid, 3)
+        x, triangles, nodes = _surface(scene.centred(frame.grid, factors))
+        right = np.cross([0, 0, 1], scene.VIEW)
+        axes = np.array([right, np.cross(scene.VIEW, right), scene.VIEW])
+        axes /= np.linalg.norm(axes, axis=1, keepdims=True)
         seen = x @ axes.T
         if len(x):
             seen -= (seen.min(axis=0) + seen.max(axis=0)) / 2
@@ -41,15 +39,13 @@ class Pixels:
         corners = triangles[numbers[self.covered]]
         row, column = np.nonzero(self.covered)
         at = np.column_stack([column + 0.5, side - row - 0.5]) / side - 0.5
-        shares = _shares(seen[corners, :2] - at[:, None])
-        self._nodes = nodes[corners].reshape(len(at), 3 * nodes.shape[1]).T
-        self._weights = (shares[..., None] * weights[corners]).reshape(self._nodes.T.shape).T
+        self._nodes, self._weights = nodes[corners].T, _shares(seen[corners, :2] - at[:, None]).T
         normals = np.cross(*(seen[corners[:, k]] - seen[corners[:, 0]] for k in (1, 2)))
         facing = abs(normals @ [-0.3, 0.3, 0.905]) / np.linalg.norm(normals, axis=1).clip(1e-300)
-        self.light = 0.55 + 0.45 * facing if is_solid else np.ones(len(at))
+        self.light = 0.55 + 0.45 * facing
 
     def values(self, frame: Frame) -> Array:
-        u = np.asarray((frame.cut if self._of_cut else frame.grid)["u"])
+        u = np.asarray(frame.grid["u"])
         with np.errstate(all="ignore"):
             return np.asarray((u[self._nodes] * self._weights).sum(axis=0))
 
@@ -60,50 +56,17 @@ class Pixels:
         return image
 
 
-def _surface(grid: Any, is_3d: bool, outside: bool) -> tuple[Array, Array, Array, Array]:
-    """Points and triangles, and each point as a weighted sum of the grid's points."""
+def _surface(grid: Any) -> tuple[Array, Array, Array]:
+    """Points and triangles, and each point's number in the grid."""
     grid["node"] = np.arange(grid.n_points)
-    is_image = isinstance(grid, pyvista.ImageData)
-    if is_3d and not outside and not is_image:
-        return _slice(np.asarray(grid.points), grid.cell_connectivity.reshape(-1, 4))
-    if is_image:
+    if isinstance(grid, pyvista.ImageData):
         grid = (
             grid.threshold(scalars="u", all_scalars=True) if np.isfinite(grid["u"]).any() else None
         )
     if grid is None or not grid.n_cells:
-        return np.zeros((0, 3)), np.zeros((0, 3), int), np.zeros((0, 1), int), np.zeros((0, 1))
+        return np.zeros((0, 3)), np.zeros((0, 3), int), np.zeros(0, int)
     hull = surfaces.hull(grid).triangulate()
-    nodes = np.asarray(hull["node"])[:, None]
-    return np.asarray(hull.points, float), hull.regular_faces, nodes, np.ones(nodes.shape)
-
-
-def _slice(x: Array, cells: Array) -> tuple[Array, Array, Array, Array]:
-    """Where tetrahedra cross z = 0. Each has four points there, of which two may be the same."""
-    z = x[:, 2] - 1e-7 * x[:, 2].max()
-    cells = cells[(z[cells] > 0).sum(axis=1) % 4 > 0]
-    cells = np.take_along_axis(cells, np.argsort(z[cells], axis=1), axis=1)
-    by_count_above = np.array(
-        [
-            [(0, 3), (1, 3), (2, 3), (2, 3)],
-            [(0, 2), (0, 3), (1, 3), (1, 2)],
-            [(0, 1), (0, 2), (0, 3), (0, 3)],
-        ]
-    )
-    edges = by_count_above[(z[cells] > 0).sum(axis=1) - 1].reshape(-1, 8)
-    nodes = np.take_along_axis(cells, edges, axis=1).reshape(-1, 2)
-    weights = abs(z[nodes[:, ::-1]]) / abs(z[nodes]).sum(axis=1, keepdims=True)
-    triangles = np.arange(len(nodes)).reshape(-1, 4)[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
-    return (x[nodes] * weights[..., None]).sum(axis=1), triangles, nodes, weights
-
-
-def _axes(x: Array, is_solid: bool) -> Array:
-    """The directions to the right, upwards, and towards the eye."""
-    if is_solid:
-        right = np.cross([0, 0, 1], scene.VIEW)
-        axes = np.array([right, np.cross(scene.VIEW, right), scene.VIEW])
-        return np.asarray(axes / np.linalg.norm(axes, axis=1, keepdims=True))
-    normal = 2 - int(np.argmin(np.ptp(x, axis=0)[::-1])) if len(x) else 2
-    return np.eye(3)[[*np.delete(np.arange(3), normal), normal]]
+    return np.asarray(hull.points, float), hull.regular_faces, np.asarray(hull["node"])
 
 
 def _rendered(x: Array, triangles: Array, side: int) -> Array:
