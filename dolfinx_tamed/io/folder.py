@@ -2,6 +2,7 @@
 
 import fcntl
 import itertools
+import json
 import os
 import shutil
 import tempfile
@@ -18,18 +19,25 @@ from dolfinx_tamed.parallel import on_root
 
 RESULT = "result.json"
 CHECKPOINTS = "checkpoint"
+PICTURE_FORMATS = ("png", "pdf", "svg")
 _LOCK = ".dolfinx-tamed.lock"  # not a result: a killed job leaves it behind
 
 _TABLES = ["series", "spread", "samples", "chains", "convergence", "levels"]
-_TABLES += ["survival", "repeats", "reach", "transitions", "correlation", "structure"]
 _FIELDS = [
     f"{n}.{s}" for n in ("u", "dW", "mean", "variance") for s in ("vtkhdf", "xdmf", "h5", "bp")
 ]
-_PICTURES = [f"{name}.png" for name in ("series", "field", "mean", "variance", "convergence")]
-_PICTURES += ["ergodic.png", "mlmc.png", "check.png", "field.gif"]
+_FIGURES = ["series", "field", "space_time", "mean", "variance"]
+_FIGURES += ["convergence", "ergodic", "mlmc", "check", "passage"]
+_PICTURES = [*(f"{name}.{ending}" for name in _FIGURES for ending in PICTURE_FORMATS), "field.gif"]
 # Only these are ever deleted, so a user's own files in the folder are safe.
 _OURS = [RESULT, CHECKPOINTS, "convergence.txt", "convergence.tex", "last.vtkhdf", *_FIELDS]
 _OURS += [*(f"{name}.csv" for name in _TABLES), *_PICTURES]
+# A user may well have files of these names, so they are ours only if result.json has the key.
+_OURS_WITH = {
+    "correlation": ["structure.csv", *(f"correlation.{k}" for k in ("csv", *PICTURE_FORMATS))],
+    "probability": ["survival.csv"],
+    "repeats": ["repeats.csv", "reach.csv", "transitions.csv"],
+}
 
 
 @contextmanager
@@ -86,6 +94,14 @@ def require_apart(folder: Path, start: Path) -> None:
         )
 
 
+def further_files(folder: Path) -> list[str]:
+    """Those that only some results have, and that this folder's has."""
+    with suppress(OSError, ValueError, TypeError):
+        summary = json.loads((folder / RESULT).read_text())
+        return [name for key, names in _OURS_WITH.items() if key in summary for name in names]
+    return []
+
+
 def clear(folder: Path, keep_checkpoints: bool = False) -> None:
     """Delete earlier results. The field series stays with the checkpoints that go on in it."""
     checkpoints = folder / CHECKPOINTS
@@ -93,7 +109,7 @@ def clear(folder: Path, keep_checkpoints: bool = False) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         keep_series = keep_checkpoints and any(checkpoints.glob("*.npz"))
         keep_series &= not (checkpoints / "frames.bin").exists()  # format 1 has its frames there
-        for path in (folder / name for name in _OURS):
+        for path in (folder / name for name in [*further_files(folder), *_OURS]):
             if path == checkpoints:
                 ours = ["*.npz", "*.bin", ".*.npz.draft", ".*.bin.draft"]
                 for pattern in [] if keep_checkpoints else ours:

@@ -8,8 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from dolfinx_tamed.plots.correlation import correlation
 from dolfinx_tamed.plots.kinds import kinds, palette, span
 from dolfinx_tamed.plots.layout import grid, label, numbers
+from dolfinx_tamed.plots.passage import passage
 from dolfinx_tamed.tables import Table, with_error
 
 type Summary = Mapping[str, Any]
@@ -151,10 +153,10 @@ def _mlmc(summary: Summary, tables: Tables) -> Figure:
         label(axes, "level", f"{text} of the correction")
     panels[2].plot([level["samples"] for level in levels], "o-")
     label(panels[2], "level", "samples")
-    for text in (
+    for entry in (
         panels[0].legend(panels[0].lines, [f" {name}" for name in summary["observables"]]).texts
     ):
-        text.set_parse_math(False)
+        entry.set_parse_math(False)
     for axes in panels:
         positive = any(np.any(numbers(line.get_ydata()) > 0) for line in axes.lines)
         axes.set(yscale="log" if positive else "linear", xticks=range(len(levels)))
@@ -186,5 +188,7 @@ _FIGURES = {
     "ergodic": _ergodic,
     "convergence": _convergence,
     "mlmc": _mlmc,
+    "passage": passage,
     "check": _check,
+    "correlation": correlation,
 }

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.sampling.field_pickling import gather_if_split, is_field, pack, unpack
 from dolfinx_tamed.stepping.reaction import Reaction
 from dolfinx_tamed.tables import Table
@@ -62,11 +63,18 @@ class Result:
         """The fields that are saved beside them, by the file's name. A system's are mappings."""
         return {}
 
-    def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
-        """Draw the result with Matplotlib. With a path, also save the picture there."""
+    def plot(self, path: str | PathLike[str] | None = None, correlation: bool = False) -> "Figure":
+        """Draw the result with Matplotlib. With a path, also save the picture there.
+
+        Args:
+            correlation: Draw the two-point function and the structure factor instead.
+        """
         from dolfinx_tamed.plots.figures import draw  # Matplotlib is slow to import
 
-        figure = draw(self.command, self.summary(), self.tables())
+        summary = self.summary()
+        if correlation and "correlation" not in summary:
+            raise InputError("This result has no correlation. Run it with correlation=True.")
+        figure = draw("correlation" if correlation else self.command, summary, self.tables())
         if path is not None:
             figure.savefig(path)
         return figure
