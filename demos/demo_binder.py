@@ -1,7 +1,7 @@
 """Binder's cumulant of lattice φ⁴ theory is the same on all lattices at the critical point.
 
 With h = 1 and `lumped`, the mesh of a periodic square is the usual lattice. f = r u − u³ is
-critical at r = 1.27251, where the cumulant of large lattices tends to 0.61069, as in the Ising model.
+critical at r = 1.27251, where large lattices have the Ising model's cumulant, 0.61069.
 """
 
 import warnings

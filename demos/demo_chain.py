@@ -1,6 +1,6 @@
 """The φ⁴ chain in equilibrium: kinks cut its order off at a correlation length.
 
-The Gibbs law of a chain is that of a transfer matrix, which gives the exact values to compare with.
+A transfer matrix gives the exact values of the chain's Gibbs law.
 """
 
 from mpi4py import MPI
@@ -35,8 +35,6 @@ potential = u**4 / 4 - u**2 / 2
 energy = (u[:, None] - u) ** 2 / (2 * h) + h * (potential[:, None] + potential) / 2
 values, vectors = np.linalg.eigh(np.exp(-3 * energy))  # at the temperature g²/2
 square, decay_length = vectors[:, -1] ** 2 @ u**2, h / np.log(values[-1] / values[-2])
-say(
-    f"\nThe transfer matrix gives {square:.4f} for the square, and {decay_length:.3f} for the length."
-)
+say(f"\nThe transfer matrix gives the square {square:.4f}, and the length {decay_length:.3f}.")
 if IS_ROOT:
     result.plot(options.output / "chain.png", correlation=True)
