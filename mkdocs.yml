@@ -11,6 +11,8 @@ nav:
   - noise.md
   - equations.md
   - studies.md
+  - passage.md
+  - patterns.md
   - case-file.md
   - meshes.md
   - initial.md

@@ -60,6 +60,7 @@ def job_of(
         meshed,
         serial_s,
         seconds["cpu_s"],
+        case.output.increments,
     )
 
 

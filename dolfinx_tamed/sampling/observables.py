@@ -81,6 +81,7 @@ class Observables:
         self.probes: list[Probe] = []
         self._symbols: dict[Any, Tree] = {}
         self._calls: dict[str, Binding] = {}
+        self._used: dict[str, Any] = {}  # of the named
         self.trees = {
             k: self._parse(k, v, {} if self._named.get(k) is v else self._named)
             for k, v in self.given.items()
@@ -100,6 +101,7 @@ class Observables:
         )
         keys = (self._key or f"observables.{name}" for name in self.names)
         entries = dict(zip(keys, texts, strict=True)) | {"order of the observables": self.names}
+        entries |= {f"observables.{k}": "".join(str(v).split()) for k, v in self._used.items()}
         for name in self._calls:
             entries |= of_observable(
                 self._problem, name, self.given[name], partial(self.call, name, 1.0)
@@ -195,6 +197,7 @@ class Observables:
                 raise InputError(
                     f"{key} = {shorten(value)}: {other} is a callable. Give a callable here too."
                 )
+            self._used[other] = named[other]
             meanings[others[other]] = self._parse(other, named[other], {})
         return tree.xreplace(meanings)
 

@@ -24,7 +24,8 @@ def coordinate(problem: Problem, value: Any, key: str, named: Wanted) -> tuple[W
     if tree is not None and (len(own.probes) > _MAX_PROBES or not pointwise_source(tree, 1)[0]):
         raise InputError(f"{key} = {shorten(value)} is too long to take at every step. Shorten it.")
     del identity["order of the observables"]
-    return Watched(own.probes, tree, partial(own.call, key), own.uses_time), identity
+    text = " ".join(value for value in identity.values() if isinstance(value, str))
+    return Watched(own.probes, tree, partial(own.call, key), own.uses_time, text), identity
 
 
 def condition(problem: Problem, value: Any, key: str, named: Wanted) -> Watched:

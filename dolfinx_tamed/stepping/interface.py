@@ -43,12 +43,14 @@ class Watched:
         tree: In t and the symbols of the `probes`. None if only Python can work it out.
         call: What then gives it, from t and the state.
         uses_time: Whether it depends on t.
+        text: Tells it from another.
     """
 
     probes: Sequence[Probe]
     tree: Tree | None
     call: Callable[[float, NDArray[np.float64]], float]
     uses_time: bool
+    text: str
 
 
 @dataclass

@@ -6,8 +6,8 @@ import numpy as np
 
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.parallel import on_root
-from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.records import Array
+from dolfinx_tamed.sampling.running import RunningSamples
 from dolfinx_tamed.space.pairs import Pairs
 from dolfinx_tamed.statistics.correlation import Correlation, Correlations
 
@@ -21,24 +21,31 @@ def is_wanted(correlation: object) -> bool:
 class Correlator:
     """Its methods are collective over the mesh, and `result` over all ranks.
 
+    Args:
+        running: Some paths, of which the first is on the first group.
+        levels: Those of a checkpoint.
+
     Attributes:
+        levels: Subtracted from each field, so that a signal on a background keeps its digits.
         shape: [field, quantity], of what it takes of a state.
     """
 
-    def __init__(self, plan: SamplingPlan) -> None:
+    def __init__(self, running: RunningSamples, levels: Array | None = None) -> None:
+        plan = running.plan
         self._comm, self._problem = plan.groups.comm, plan.stepper.discretisation.problem
         self._pairs = pairs = Pairs(self._problem.matrices)
-        # Products are about the start's mean, so that a signal on a background keeps its digits.
-        start = plan.starts[0](plan.brownian, 0)
-        self._levels = np.array(
-            [float(f"{pairs.mean(z):.10g}") for z in self._problem.split(start)]
-        )
-        self.shape = len(self._levels), 1 + 2 * len(pairs.distance) + len(pairs.wavenumber)
+        if levels is None:
+            fields = self._problem.split(running.batches[0].state[0]) if running.batches else ()
+            with np.errstate(all="ignore"):
+                means = np.array([pairs.mean(z) for z in fields])
+            levels = self._comm.bcast(np.where(abs(means) < 1e100, means, 0))
+        self.levels: Array = levels
+        self.shape = len(levels), 1 + 2 * len(pairs.distance) + len(pairs.wavenumber)
 
     def __call__(self, state: Array) -> Array:
         """On the mesh's rank 0. Elsewhere, zeros."""
         with np.errstate(all="ignore"):
-            rows = [self._pairs(z) for z in self._problem.split(state) - self._levels[:, None]]
+            rows = [self._pairs(z) for z in self._problem.split(state) - self.levels[:, None]]
         return np.array(rows) if self._problem.comm.rank == 0 else np.zeros(self.shape)
 
     def result(self, samples: Callable[[], Array], error: Callable[[Array], float]) -> Correlations:

@@ -132,7 +132,7 @@ def solve(
             plan, control = run
             plan.require_memory(1)
             running = _start(plan, control, samples, watched, stop)
-            u = _follow(running, control, watchers, _known_as(stop))
+            u = _follow(running, control, watchers, watched.text if watched else None)
             plan = running.plan
             rows = study.groups.comm.bcast(running.records().last)[0, : plan.rows]
             plan.observables.warn_if_not_finite(rows)
@@ -149,7 +149,7 @@ def _start(
     running = kind.resume(plan, saved) if saved else kind(plan, samples)
     if watched and isinstance(running, StoppedPath):
         running.watch(watched)
-        if saved and saved.get("stop") != _known_as(stop):
+        if saved and saved.get("stop") != watched.text:
             warn(
                 f"run.stop = {shorten(stop)} is new, so it is tested only from the checkpoint at "
                 f"t = {running.step * plan.clock.dt:g} on. To test it from 0, use --overwrite."
@@ -157,12 +157,8 @@ def _start(
     return running
 
 
-def _known_as(stop: Any) -> str | None:
-    return None if stop is None else "a function" if callable(stop) else "".join(str(stop).split())
-
-
 def _correlation(running: RunningSamples) -> Correlations:
-    correlator = Correlator(running.plan)
+    correlator = Correlator(running)
     taken = np.array([correlator(batch.state[0]) for batch in running.batches])
     return correlator.result(lambda: taken, independent_error)
 

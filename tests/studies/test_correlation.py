@@ -132,3 +132,17 @@ def test_a_system_has_one_for_each_field():
     found = tamed.solve(problem, tamed.TamedEuler(1), 1, correlation=True)
     assert found.correlation["w"].value == pytest.approx(9 * found.correlation["v"].value)
     assert found.correlation["v"].value == pytest.approx(of_state(box(8), "x").correlation.value)
+
+
+def test_it_is_drawn_and_replaces_no_file_of_the_users(case, cli, folder):
+    out, settings = folder / "out", ["output.correlation=true"]
+    assert cli("ensemble", case, "-o", out) == (0, "")
+    (out / "structure.csv").write_text("mine")
+    assert cli("ensemble", case, "-o", out, "--overwrite") == (0, "")
+    assert (out / "structure.csv").read_text() == "mine"
+    assert cli(
+        "ensemble", case, "-o", out, "--overwrite", settings=[*settings, "output.format=none"]
+    ) == (0, "")
+    assert [path.name for path in tamed.plot(out)] == ["series.png", "correlation.png"]
+    assert cli("run", case, "-o", out, "--overwrite") == (0, "")
+    assert not [*out.glob("correlation.*"), *out.glob("structure.*")]

@@ -24,11 +24,11 @@ def scalar(epsilon, f="u - u**3", initial=-1, comm=SELF, **options):
     )
 
 
-def exact(epsilon, start=-1):
+def exact(epsilon, start=-1, potential=lambda y: y**4 / 4 - y**2 / 2):
     y = np.linspace(-2.2, 0.8, 300_001)
-    potential = (y**4 / 4 - y**2 / 2) / epsilon
-    inner = cumulative_trapezoid(np.exp(-potential), y, initial=0)
-    return np.trapezoid((np.exp(potential) * inner)[y >= start], y[y >= start]) / epsilon
+    inner = cumulative_trapezoid(np.exp(-potential(y) / epsilon), y, initial=0)
+    outer = np.exp(potential(y) / epsilon) * inner
+    return np.trapezoid(outer[y >= start], y[y >= start]) / epsilon
 
 
 def field(f="u - u**3", comm=SELF, g=0.9, boundary="neumann"):
@@ -71,6 +71,13 @@ def test_splitting_meets_the_exact_time(epsilon, start):
     for path in found.paths:
         assert path["mean(u)"][-1] >= 0.8 > path["mean(u)"][:-1].max()
         assert path["mean(u)"][0] <= (found.basin[0] if found.basin else start) + 1e-12
+
+
+def test_splitting_counts_the_time_in_a_basin_on_the_way():
+    """Paths rarely get there, but then stay long, and half of them come back."""
+    problem = scalar(0.03, "u - u**3 - 10*u*exp(-u**2 / 0.02)")
+    time = exact(0.03, potential=lambda y: y**4 / 4 - y**2 / 2 - 0.1 * np.exp(-(y**2) / 0.02))
+    assert near(tamed.passage(problem, tamed.TamedStrang(0.02), replicas=64, **SPLIT).time, time)
 
 
 def test_splitting_agrees_with_direct_for_a_system_that_falls():
@@ -312,4 +319,6 @@ def test_a_transition_reaches_the_observers_and_the_folder(tmp_path):
     (first, *_), (times, frames) = found.paths, frames_of(out / "u.vtkhdf")
     assert list(first) == ["t", "m", "square"] and first["square"] == pytest.approx(first["m"] ** 2)
     assert times == pytest.approx(first["t"]) and frames[:, 1] == pytest.approx(first["m"])
+    with pytest.raises(tamed.InputError, match=r"observables\.m"):
+        tamed.run_case("passage", tmp_path / "case.toml", out, ["observables.m=at(0)"], resume=True)
     assert {"passage.png", "field.png"} <= {path.name for path in tamed.plot(out)}

@@ -29,6 +29,7 @@ class Job:
         meshed_cells: Those that rank 0 reads or meshes alone.
         serial_s: The time that it takes for them.
         built_s: The CPU time that this rank took for the rest of the problem's mesh and nodes.
+        increments: Whether `run` writes the noise too.
     """
 
     ranks: int
@@ -44,6 +45,7 @@ class Job:
     meshed_cells: int = 0
     serial_s: float = 0.0
     built_s: float = 0.0
+    increments: bool = False
 
     def __post_init__(self) -> None:
         tables = self.studies.values() if isinstance(self.studies, Mapping) else [None]

@@ -63,7 +63,9 @@ def disk(work: Work, job: Job, step: Discretisation, clock: Clock) -> dict[str, 
     fields, numbers = 0.0, rows * (1 + names)
     if work.study == "run":
         apart = clock.stride(job.fields_every, "output.fields_every", clock.frame_stride)
-        fields = _field_file(size, job.format, count * (-(-clock.steps // apart) + 1))
+        frames = -(-clock.steps // apart) + 1
+        fields = _field_file(size, job.format, count * frames)
+        fields += _field_file(size, job.format, len(step.drivers) * frames) * job.increments
         fields += _field_file(size, "vtkhdf", count) if job.format in ("xdmf", "vtx") else 0
     elif work.study == "ensemble":
         fields = 2 * _field_file(size, job.format, count)

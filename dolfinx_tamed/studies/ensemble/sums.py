@@ -59,7 +59,7 @@ class EnsembleSums:
         series: Any = self.series
         state = {"sketch": series.sketch, "waiting": series.waiting, "values": self.values}
         state |= {"failed": self.failed, "failed_at": self.failed_at}
-        state |= {"pairs": self.pairs} if self.correlator else {}
+        state |= {"pairs": self.pairs, "levels": self.correlator.levels} if self.correlator else {}
         moments = dict(vars(self.field))
         for name in ("mean", "squares") if self.field.count else ():
             shape = *moments[name].shape[:-1], self.blocks.total
@@ -124,7 +124,8 @@ def take_samples(
             sums = EnsembleSums.restore(blocks, saved["tally"]) if running.samples.start else sums
     else:
         running = RunningSamples(plan, range(min(plan.samples_at_once, samples)))
-    sums.correlator = Correlator(plan) if correlation else None
+    if correlation:
+        sums.correlator = Correlator(running, saved["tally"]["levels"] if saved else None)
 
     def state() -> State:
         return {"wave": running.snapshot(), "tally": sums.snapshot(), "steps": plan.clock.steps}

@@ -82,7 +82,7 @@ def run_chains(
         )
     if begun < count:
         sets.append(RunningSamples(plan, range(begun, count)))
-    pairs = PairSums(plan, count, saved_pairs) if correlation else None
+    pairs = PairSums(sets[0], count, saved_pairs) if correlation else None
 
     def state() -> State:
         begun = {str(k): running.snapshot() for k, running in enumerate(sets) if running.has_begun}

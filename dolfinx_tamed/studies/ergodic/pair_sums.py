@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.sampling.clock import Clock, round_stride
 from dolfinx_tamed.sampling.control import State
-from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.records import Array
 from dolfinx_tamed.sampling.running import RunningSamples
 from dolfinx_tamed.space.memory import require_memory
@@ -31,8 +30,9 @@ def long_block(clock: Clock, stride: int, dropped: int = 0) -> int:
 class PairSums:
     """Taken at the end of each of the plan's blocks. A group keeps those of its own chains."""
 
-    def __init__(self, plan: SamplingPlan, chains: int, saved: State | None) -> None:
-        self._plan, self._correlator, self._chains = plan, Correlator(plan), chains
+    def __init__(self, first: RunningSamples, chains: int, saved: State | None) -> None:
+        plan, self._correlator = first.plan, Correlator(first, saved["levels"] if saved else None)
+        self._plan, self._chains = plan, chains
         self._block = max(long_block(plan.clock, plan.stride), saved["block"] if saved else 0)
         self._shape = -(-plan.clock.steps // self._block), *self._correlator.shape
         size = 48.0 * chains * math.prod(self._shape)
@@ -59,7 +59,8 @@ class PairSums:
         for chain, own in (item for some in groups.gather(self._sums) for item in some.items()):
             sums[chain] = own
         counts = self._counts + self._before[1]
-        return {"block": self._block, "sums": sums + self._before[0], "counts": counts}
+        state = {"block": self._block, "levels": self._correlator.levels}
+        return state | {"sums": sums + self._before[0], "counts": counts}
 
     def result(self, failed: Sequence[int], dropped: int) -> Correlations:
         """Collective. From the whole blocks after so many steps."""
