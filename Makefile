@@ -16,8 +16,11 @@ demo: env ## Run 3D Allen-Cahn in a ball on two ranks, and draw it
 	$(BIN)/dolfinx-tamed plot out/demo
 	@echo "The picture is out/demo/field.png"
 
+# The tests start hundreds of processes, which must not each compile the package again.
+# The two workers fill two cores, so a second BLAS thread would only spin.
+test: export PYTHONDONTWRITEBYTECODE :=
 test: env ## Run the tests, serially and then on three ranks
-	$(BIN)/python -m pytest -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 	bash scripts/mpi_pytest.sh 3
 
 lint: env ## Check style, formatting and types

@@ -10,7 +10,11 @@ shift
 logs=$(mktemp -d)
 trap 'rm -rf "$logs"' EXIT
 
-# MPICH's ranks spin while they wait. Where they far outnumber the cores, let them sleep.
+# A rank that polls with MPI_Test, as DOLFINx does for each mesh, never yields its core unless
+# MPICH throttles it. With more ranks than cores, each such wait would take a whole time slice.
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
+
+# Where the ranks far outnumber the cores, let them sleep in their other waits too.
 if ((ranks > 2 * $(getconf _NPROCESSORS_ONLN))); then
   export MPIR_CVAR_ENABLE_HEAVY_YIELD=${MPIR_CVAR_ENABLE_HEAVY_YIELD:-1}
 fi

@@ -19,7 +19,12 @@ import dolfinx_tamed as tamed
 SELF = MPI.COMM_SELF
 ROOT = Path(__file__).parents[1]
 BIN = Path(sys.executable).parent
-ENV = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+ENV = os.environ | {
+    "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}",
+    # The ranks of a child share their cores with other tests. See scripts/mpi_pytest.sh.
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
+}
 
 
 def box(*cells, comm=SELF, **corners):
