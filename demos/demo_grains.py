@@ -22,7 +22,8 @@ problem = tamed.Problem(
     tamed.QWiener([5] * 3, spectrum=1),
     boundary={"periodic": ["x", "y", "z"]},
 )
-writer = tamed.FieldWriter(options.output / "u.vtkhdf", every=t_end / 5)
+frames = 1 if options.small else 5
+writer = tamed.FieldWriter(options.output / "u.vtkhdf", every=t_end / frames)
 seen = {"boundaries": f"mean({squares} < 0.8)"}
 scheme = tamed.TamedEuler(dt=0.1, assembly="lumped")
 path = tamed.solve(problem, scheme, t_end, observables=seen, observers=[writer])

@@ -15,7 +15,8 @@ problem = tamed.Problem(
 )
 scheme = tamed.TamedEuler(dt=epsilon**2 / 50, taming_scale="auto")
 t_end = steps * scheme.dt
-writer = tamed.FieldWriter(options.output / "u.vtkhdf", every=max(steps // 10, 1) * scheme.dt)
+frames = 1 if options.small else 10
+writer = tamed.FieldWriter(options.output / "u.vtkhdf", every=max(steps // frames, 1) * scheme.dt)
 path = tamed.solve(problem, scheme, t_end, observers=[writer], progress=tamed.ProgressBar())
 
 tamed.save(path, options.output)

@@ -22,6 +22,7 @@ for vary, runs in SERIES.items():
     errors = []
     for cells, dt in runs:
         settings = {"mesh.cells": [cells, cells // 2], "scheme.dt": dt}
+        settings |= {"output.fields_every": 4} if options.small else {}
         output = options.output if (vary, cells) == ("h", 150) else None
         path = tamed.run_case("run", case, output, settings, overwrite=True)
         errors.append(path.observables["error"])

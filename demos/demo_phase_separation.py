@@ -16,10 +16,9 @@ problem = tamed.Problem(
     tamed.QWiener(modes, spectrum="0.1"),
 )
 scheme = tamed.TamedEuler(dt=epsilon**2 / 100, taming_scale="auto")
-writer = tamed.FieldWriter(options.output / "u.vtkhdf")
-path = tamed.solve(
-    problem, scheme, t_end=(5 if options.small else 20) * epsilon**2, observers=[writer]
-)
+t_end = (5 if options.small else 20) * epsilon**2
+writer = tamed.FieldWriter(options.output / "u.vtkhdf", t_end / 2 if options.small else None)
+path = tamed.solve(problem, scheme, t_end, observers=[writer])
 
 tamed.save(path, options.output)
 say(path)

@@ -203,7 +203,9 @@ def rescaled(choice, comm, a=1.0, b=0.0, c=1.0, length=1.0, corner=0.0):
 @pytest.mark.mpi
 @pytest.mark.parametrize("trial", range(20))  # which hold each noise with each boundary
 def test_rescaled_problems_have_one_answer(trial, comm):
-    random = np.random.default_rng(trial)
+    random, way = np.random.default_rng(trial), list(WAYS)[trial % 3]
+    if way == "batched" and MPI.COMM_WORLD.size > 1:
+        pytest.skip("each rank would only repeat the serial test")
 
     def pick(*options):
         return options[random.integers(len(options))]
@@ -214,7 +216,7 @@ def test_rescaled_problems_have_one_answer(trial, comm):
         ),  # no ties that rounding would reorder
         ["auto", "laplace", "white", "matern", "kernel"][trial % 5],
         ["fixed", "moving", "insulated", "periodic"][trial % 4],
-        list(WAYS)[trial % 3],
+        way,
         pick(*ASSEMBLIES),
         pick("ito", "stratonovich"),
     )
