@@ -29,8 +29,10 @@ def pytest_collection():
 def pytest_collection_modifyitems(items):
     """Under mpirun, the many cases of one test take turns at the sizes of `comm`, to save time.
 
-    With EVERY_SIZE=1 each case runs at every size.
+    With EVERY_SIZE=1 each case runs at every size. The longest tests go first, so that no worker
+    is left with one of them at the end.
     """
+    items.sort(key=lambda item: item.path.name not in ("test_examples.py", "test_traffic.py"))
     if MPI.COMM_WORLD.size < 3 or os.environ.get("EVERY_SIZE") == "1":
         return
     cases = {}
