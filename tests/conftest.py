@@ -1,3 +1,4 @@
+import gc
 import os
 import time
 from pathlib import Path
@@ -14,11 +15,24 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Modules and test items live to the end, so the garbage collector need not search them."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def pytest_collection_modifyitems(items):
     """Under mpirun, the many cases of one test take turns at the sizes of `comm`, to save time.
 
-    With EVERY_SIZE=1 each case runs at every size.
+    With EVERY_SIZE=1 each case runs at every size. The longest tests go first, so that no worker
+    is left with one of them at the end.
     """
+    items.sort(key=lambda item: item.path.name not in ("test_examples.py", "test_traffic.py"))
     if MPI.COMM_WORLD.size < 3 or os.environ.get("EVERY_SIZE") == "1":
         return
     cases = {}
