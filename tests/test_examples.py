@@ -24,6 +24,11 @@ DEMOS = {
     "fisher": (1, r"σ = 1: speed (\S+)", 0.8, 1.2, "fisher.png"),
     "noises": (2, r"kernel: ‖W\(1\)‖ = (\S+)", 0.6, 1.4, "noises.png"),
     "mlmc": (1, r"\nsquare +(\S+)", 0.0856 - 0.02, 0.0856 + 0.02, "mlmc.png"),
+    "kramers": (1, r"which is (\S+)", 0.7, 1.8, "kramers.png"),
+    "chain": (1, r"decay_length\(u\) +(\S+)", 4.66 - 1.4, 4.66 + 1.4, "chain.png"),
+    "binder": (1, r"Binder (\S+)", 0.54, 0.62, "binder.png"),
+    "coarsening": (1, r"exponent (\S+)", 0.4, 0.6, "coarsening.png"),
+    "nucleation": (1, r"5.05: solid fraction (\S+)", 0.0144, 0.0164, "nucleation.png"),
 }
 
 
