@@ -34,10 +34,18 @@ def with_error(value: float, error: float) -> tuple[str, str]:
     context = Context(prec=28)  # the user's own may be coarser
     shown = context.plus(exact.quantize(Decimal(f"1e{place}"), context=context))  # 0, and not -0
     lead = max(shown.copy_abs(), spread).adjusted()
-    power = 0 if -4 < lead < 5 else lead
+    power = 0 if -5 < lead < 5 else lead
     suffix = f"e{power:+03d}" if power else ""
     first, second = (f"{x.scaleb(-power, context):f}{suffix}" for x in (shown, spread))
     return first, second if spread.adjusted() - power > -6 else f"{error:.1e}"
+
+
+def with_interval(order: float, low: float, high: float) -> tuple[str, ...]:
+    """An order and the ends of its interval, to the second digit of half the interval's width."""
+    half, decimals = (high - low) / 2, 2
+    if 1e-9 < half < math.inf:  # without noise it has no width
+        decimals = min(max(1 - Decimal(f"{half:.1e}").adjusted(), 1), 4)
+    return tuple(f"{value:.{decimals}f}" for value in (order, low, high))
 
 
 def rounded_together(table: Table, errors: Mapping[str, str]) -> Table:

@@ -41,7 +41,7 @@ class ColourScale:
     def between(cls, low: float, high: float) -> Self:
         reach, middle, half = max(-low, high), low / 2 + high / 2, high / 2 - low / 2
         if half <= max(_ROUNDING * reach, 1e-310):
-            half = reach if reach > 1e-300 else 1.0
+            half = min(reach, 1e305) if reach > 1e-300 else 1.0
             return cls(middle - half, middle + half, middle, half, constant=True)
         if min(-low, high) > _BOTH_SIGNS * reach:
             return cls(low, high, 0.0, reach, signed=True)

@@ -10,7 +10,7 @@ from matplotlib.ticker import NullFormatter
 
 from dolfinx_tamed.plots.kinds import kinds, palette, span
 from dolfinx_tamed.plots.layout import grid, label, numbers
-from dolfinx_tamed.tables import Table, with_error
+from dolfinx_tamed.tables import Table, with_error, with_interval
 
 type Summary = Mapping[str, Any]
 type Tables = Mapping[str, Table]
@@ -122,8 +122,8 @@ def _convergence(summary: Summary, tables: Tables) -> Figure:
     x, error, stderr = (
         numbers([row[k] for row in summary["levels"]]) for k in (vary, "error", "stderr")
     )
-    order, low, high = numbers([summary["order"], *summary["order_interval"]])
-    text = f"order {order:.2f} ({low:.2f} to {high:.2f})"
+    order, low, high = with_interval(*numbers([summary["order"], *summary["order_interval"]]))
+    text = f"order {order} ({low} to {high})"
     axes.errorbar(x, error, 1.96 * stderr, marker="o", capsize=3, label=text)
     if theory is not None and np.isfinite(theory):
         guide = 0.7 * error[-1] * (x / x[-1]) ** theory

@@ -1,6 +1,7 @@
 """Draw whatever a folder of results holds."""
 
 import json
+import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,13 @@ from dolfinx_tamed.io.folder import PICTURE_FORMATS, RESULT, writing
 from dolfinx_tamed.io.tables import read_csv
 from dolfinx_tamed.parallel import on_root
 from dolfinx_tamed.plots.field_file import OpenFile, Unreadable
-from dolfinx_tamed.plots.fields import animate, shared_frames, still
 from dolfinx_tamed.plots.figures import draw
-from dolfinx_tamed.plots.frames import Frames
-from dolfinx_tamed.plots.space_time import space_time
+
+with warnings.catch_warnings():  # in Jupyter, pyvista's downloader asks for widgets
+    warnings.filterwarnings("ignore", "IProgress not found")
+    from dolfinx_tamed.plots.fields import animate, shared_frames, still
+    from dolfinx_tamed.plots.frames import Frames
+    from dolfinx_tamed.plots.space_time import space_time
 
 _SCREEN_DPI, _PRINT_DPI = 180, 300
 # A field's file, the name of its picture, and the label of an array's values.

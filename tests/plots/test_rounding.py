@@ -6,7 +6,7 @@ import pytest
 
 from dolfinx_tamed.statistics.estimates import Bias, Estimate, estimates_as_text
 from dolfinx_tamed.studies.convergence.result import ConvergenceResult, LevelError
-from dolfinx_tamed.tables import with_error
+from dolfinx_tamed.tables import with_error, with_interval
 
 
 @pytest.mark.parametrize(
@@ -31,6 +31,12 @@ from dolfinx_tamed.tables import with_error
 )
 def test_the_error_has_two_digits_and_the_value_ends_with_it(value, error, expected):
     assert " ".join(with_error(value, error)) == expected
+
+
+def test_an_order_ends_with_its_interval():
+    assert with_interval(2.03712, 2.03401, 2.04023) == ("2.0371", "2.0340", "2.0402")
+    assert with_interval(0.5123, 0.3011, 0.7555) == ("0.51", "0.30", "0.76")
+    assert with_interval(2.0, 2.0, 2.0) == ("2.00",) * 3
 
 
 def test_a_table_of_estimates_rounds_the_mean_and_the_bias():

@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_tamed.sampling.results import Result, Timing
 from dolfinx_tamed.stepping.reaction import Reaction
-from dolfinx_tamed.tables import Table, as_text, by_column, rounded_together
+from dolfinx_tamed.tables import Table, as_text, by_column, rounded_together, with_interval
 
 
 @dataclass(frozen=True)
@@ -96,8 +96,8 @@ class ConvergenceResult(Result):
         lines = [as_text(self._shown())]
         lines.append(f"{self._verdict()}, {self.prediction_terms}.")
         for name, own in self.by_field.items():
-            low, high = own.order_interval
-            lines.append(f"Of {name} alone: {own.order:.2f} ({low:.2f} to {high:.2f}).")
+            order, low, high = with_interval(own.order, *own.order_interval)
+            lines.append(f"Of {name} alone: {order} ({low} to {high}).")
         return "\n".join(lines)
 
     def _shown(self) -> Table:
@@ -107,10 +107,10 @@ class ConvergenceResult(Result):
         return {**rounded_together(table, {"error": "stderr"} | errors), "slope": slopes}
 
     def _verdict(self) -> str:
-        low, high = self.order_interval
+        order, low, high = with_interval(self.order, *self.order_interval)
         what = {"final": "Order at the end", "weak": "Weak order"}.get(self.error, "Order")
         theory = self.predicted_order
         return (
-            f"{what} in {self.vary}: {self.order:.2f} (95% interval {low:.2f} to {high:.2f}). "
+            f"{what} in {self.vary}: {order} (95% interval {low} to {high}). "
             f"Theory: {'faster than any power' if math.isinf(theory) else f'{theory:g}'}"
         )
