@@ -37,7 +37,7 @@ def with_error(value: float, error: float) -> tuple[str, str]:
     power = 0 if -5 < lead < 5 else lead
     suffix = f"e{power:+03d}" if power else ""
     first, second = (f"{x.scaleb(-power, context):f}{suffix}" for x in (shown, spread))
-    return first, second if spread.adjusted() - power > -6 else f"{error:.1e}"
+    return first, second if lead - spread.adjusted() < 6 else f"{error:.1e}"
 
 
 def with_interval(order: float, low: float, high: float) -> tuple[str, ...]:
