@@ -11,7 +11,7 @@ import dolfinx_tamed as tamed
 from options import IS_ROOT, parse, say
 
 options = parse(__doc__)
-h, length, dt, t_end = (0.5, 64, 0.1, 500) if options.small else (0.125, 128, 0.02, 8000)
+h, length, dt, t_end = (0.5, 64, 0.1, 500) if options.small else (0.25, 128, 0.01, 8000)
 problem = tamed.Problem(
     tamed.create_shape("interval", MPI.COMM_SELF, cells=round(length / h), upper=length),
     tamed.Equation("u - u**3", "sqrt(2/3)"),
@@ -24,7 +24,7 @@ result = tamed.ergodic(
     t_end,
     16 if options.small else 32,
     observables={"square": "mean(u**2)"},
-    every=10 * dt,
+    every=20 * dt,
     correlation=True,
     comm=MPI.COMM_WORLD,
 )

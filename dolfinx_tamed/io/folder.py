@@ -4,6 +4,7 @@ import fcntl
 import itertools
 import json
 import os
+import re
 import shutil
 import tempfile
 import time
@@ -20,6 +21,7 @@ from dolfinx_tamed.parallel import on_root
 RESULT = "result.json"
 CHECKPOINTS = "checkpoint"
 PICTURE_FORMATS = ("png", "pdf", "svg")
+CREATOR = "dolfinx-tamed plot"  # in the metadata of its PDF and SVG files
 _LOCK = ".dolfinx-tamed.lock"  # not a result: a killed job leaves it behind
 
 _TABLES = ["series", "spread", "samples", "chains", "convergence", "levels"]
@@ -28,13 +30,13 @@ _FIELDS = [
 ]
 _FIGURES = ["series", "field", "space_time", "mean", "variance"]
 _FIGURES += ["convergence", "ergodic", "mlmc", "check", "passage"]
-_PICTURES = [*(f"{name}.{ending}" for name in _FIGURES for ending in PICTURE_FORMATS), "field.gif"]
+_PICTURES = [*(f"{name}.png" for name in _FIGURES), "field.gif"]
 # Only these are ever deleted, so a user's own files in the folder are safe.
 _OURS = [RESULT, CHECKPOINTS, "convergence.txt", "convergence.tex", "last.vtkhdf", *_FIELDS]
 _OURS += [*(f"{name}.csv" for name in _TABLES), *_PICTURES]
 # A user may well have files of these names, so they are ours only if result.json has the key.
 _OURS_WITH = {
-    "correlation": ["structure.csv", *(f"correlation.{k}" for k in ("csv", *PICTURE_FORMATS))],
+    "correlation": ["correlation.csv", "structure.csv", "correlation.png"],
     "probability": ["survival.csv"],
     "repeats": ["repeats.csv", "reach.csv", "transitions.csv"],
 }
@@ -102,6 +104,13 @@ def further_files(folder: Path) -> list[str]:
     return []
 
 
+def _drawings(folder: Path) -> list[str]:
+    """Those that `plot` made. A user may have compiled convergence.tex to convergence.pdf."""
+    paths = (folder / f"{k}.{end}" for k in [*_FIGURES, "correlation"] for end in ("pdf", "svg"))
+    mark = re.compile(rf"(/Creator \(|<dc:title>){CREATOR}".encode())
+    return [path.name for path in paths if path.is_file() and mark.search(path.read_bytes())]
+
+
 def clear(folder: Path, keep_checkpoints: bool = False) -> None:
     """Delete earlier results. The field series stays with the checkpoints that go on in it."""
     checkpoints = folder / CHECKPOINTS
@@ -109,7 +118,9 @@ def clear(folder: Path, keep_checkpoints: bool = False) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         keep_series = keep_checkpoints and any(checkpoints.glob("*.npz"))
         keep_series &= not (checkpoints / "frames.bin").exists()  # format 1 has its frames there
-        for path in (folder / name for name in [*further_files(folder), *_OURS]):
+        for path in (
+            folder / name for name in [*_drawings(folder), *further_files(folder), *_OURS]
+        ):
             if path == checkpoints:
                 ours = ["*.npz", "*.bin", ".*.npz.draft", ".*.bin.draft"]
                 for pattern in [] if keep_checkpoints else ours:

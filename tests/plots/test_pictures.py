@@ -150,8 +150,9 @@ def test_vector_files_have_text_around_a_raster_and_are_ours_to_clear(series, tm
     assert tamed.plot(tmp_path, format="svg") == [tmp_path / "field.svg"]
     content = (tmp_path / "field.svg").read_text()
     assert "<!-- t = 1 -->" in content and content.count("<image") == 2  # the field and its bar
+    (own := tmp_path / "convergence.pdf").write_text("%PDF from convergence.tex")
     clear(tmp_path)
-    assert not list(tmp_path.iterdir())
+    assert list(tmp_path.iterdir()) == [own]
     with pytest.raises(tamed.InputError, match='"eps": choose from png, pdf, svg'):
         tamed.plot(tmp_path, format="eps")
 

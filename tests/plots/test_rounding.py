@@ -6,7 +6,7 @@ import pytest
 
 from dolfinx_tamed.statistics.estimates import Bias, Estimate, estimates_as_text
 from dolfinx_tamed.studies.convergence.result import ConvergenceResult, LevelError
-from dolfinx_tamed.tables import with_error
+from dolfinx_tamed.tables import with_error, with_interval
 
 
 @pytest.mark.parametrize(
@@ -15,6 +15,7 @@ from dolfinx_tamed.tables import with_error
         (0.123456, 0.00123, "0.1235 0.0012"),
         (0.5, 0.0996, "0.50 0.10"),
         (-0.00004, 0.02, "0.000 0.020"),
+        (2.0591e-4, 5.9e-6, "0.0002059 0.0000059"),
         (1234.5, 131, "1230 130"),
         (2.1986e9, 1.3e8, "2.20e+09 0.13e+09"),
         (-9.9996e-10, 2e-11, "-1.000e-09 0.020e-09"),
@@ -31,6 +32,12 @@ from dolfinx_tamed.tables import with_error
 )
 def test_the_error_has_two_digits_and_the_value_ends_with_it(value, error, expected):
     assert " ".join(with_error(value, error)) == expected
+
+
+def test_an_order_ends_with_its_interval():
+    assert with_interval(2.03712, 2.03401, 2.04023) == ("2.0371", "2.0340", "2.0402")
+    assert with_interval(0.5123, 0.3011, 0.7555) == ("0.51", "0.30", "0.76")
+    assert with_interval(2.0, 2.0, 2.0) == ("2.00",) * 3
 
 
 def test_a_table_of_estimates_rounds_the_mean_and_the_bias():
