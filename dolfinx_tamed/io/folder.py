@@ -118,9 +118,8 @@ def clear(folder: Path, keep_checkpoints: bool = False) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         keep_series = keep_checkpoints and any(checkpoints.glob("*.npz"))
         keep_series &= not (checkpoints / "frames.bin").exists()  # format 1 has its frames there
-        for path in (
-            folder / name for name in [*_drawings(folder), *further_files(folder), *_OURS]
-        ):
+        names = [*_drawings(folder), *further_files(folder), *_OURS]
+        for path in (folder / name for name in names):
             if path == checkpoints:
                 ours = ["*.npz", "*.bin", ".*.npz.draft", ".*.bin.draft"]
                 for pattern in [] if keep_checkpoints else ours:

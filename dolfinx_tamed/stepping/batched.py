@@ -1,34 +1,21 @@
 """Many paths on one rank, side by side in SIMD lanes, through one Cholesky factor."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.model.schemes.stages import Integrate, Solve, Stage
-from dolfinx_tamed.native.compiler import LANES, aligned_zeros, ffi, kernels, pointer
-from dolfinx_tamed.native.program import Program, Slots
-from dolfinx_tamed.noise.streams import Brownian, Normals
-from dolfinx_tamed.space import level_sets
-from dolfinx_tamed.space.floating import FloatingPieces
+from dolfinx_tamed.native.compiler import LANES, kernels, pointer
+from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.stepping.batch_program import BatchProgram
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.flux_shift import FluxShift, needs_shift
-from dolfinx_tamed.stepping.formula import Formula, inputs_of
-from dolfinx_tamed.stepping.interface import Batch, Probe, Watched, probe_symbol
-from dolfinx_tamed.stepping.linear_part import LinearPart
+from dolfinx_tamed.stepping.interface import Batch, Probe, Watched
 from dolfinx_tamed.stepping.runs import RUNNING, Runs
-from dolfinx_tamed.stepping.sweeps import add_sweeps
 
-_TABLE_SIZE = 2**16  # boundary values that are worked out ahead of the loop
 _STRETCH = 256  # steps between two packings of paths that must share their time
 _UNUSED = Brownian()
-
-type Rows = Callable[[int, int], NDArray[np.float64]]  # from a first step and a count of steps
 
 
 class BatchedStepper:
@@ -48,32 +35,11 @@ class BatchedStepper:
         watched: Watched | None = None,
         driven: bool = False,
     ) -> None:
-        self.discretisation = step = discretisation
-        nodes = step.nodes
-        self._program = program = Program()
-        self._formulas: list[Formula] = []
-        self._tables: list[tuple[NDArray[np.float64], Rows]] = []  # of boundary data that change
-        z, w = program.allocate(len(step.states) * nodes.count), program.allocate(nodes.count)
-        self._increments: list[Slots] = []
-        self._given: Sequence[NDArray[np.float64]] = ()
-        self._add_step(z, w, driven)
-        stepping = program.take()
-        results = self._add_probes(probes, z, w)
-        measuring = program.take()
-        watch: tuple[Any, ...] = ()
-        if watched and watched.tree is not None:
-            *inputs, number = self._add_probes(watched.probes, z, w)[:, None]
-            arrays = {probe_symbol(k): slot for k, slot in enumerate(inputs)}
-            self._add_formula(watched.tree, np.empty((0, 1)), arrays, number)
-            watch = (watching := program.take()), len(watching), number[0]
-            self._in_step = step.uses_time or watched.uses_time
-        self._slots = work = aligned_zeros(program.size, LANES)
-        self._state, self._work = work[z[0] : z[-1] + 1], pointer(work)
-        lists = (stepping, measuring, len(stepping), len(measuring))
-        slots = (z[0], len(z), results[0], len(probes))
-        self._c = ffi.new(
-            "tamed_program *", (self._work, *lists, *slots, step.dt, step.taming.overflow, *watch)
-        )
+        self.discretisation, self._given = discretisation, list[NDArray[np.float64]]()
+        self._built = built = BatchProgram(discretisation, probes, watched, driven)
+        self._c, self._state = built.c, built.state
+        self._slots, self._tables = built.slots, built.tables
+        self._in_step = watched is not None and (discretisation.uses_time or watched.uses_time)
 
     def advance(
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
@@ -87,7 +53,7 @@ class BatchedStepper:
                 self._run(before, brownian, step - 1, ())
                 arrays = self.discretisation.by_symbol(before.state[path].copy())
                 self._run(before, brownian, step, ())
-                arrays |= {k: self._slots[slots, path] for k, slots in self._targets.items()}
+                arrays |= {k: self._slots[slots, path] for k, slots in self._built.targets.items()}
                 self.discretisation.note_failure(sample, arrays, step)
         return records
 
@@ -107,7 +73,7 @@ class BatchedStepper:
 
     def step(self, batch: Batch, w: Sequence[NDArray[np.float64]]) -> None:
         """One step with the increments √τ w."""
-        self._given = w
+        self._given = list(w)
         self.once(batch, _UNUSED)
 
     @cached_property
@@ -116,7 +82,7 @@ class BatchedStepper:
         return sample, failed, [*map(pointer, (sample, np.array([-1]), np.zeros(1), failed))]
 
     def _load_given(self) -> None:
-        for slots, values in zip(self._increments, self._given, strict=False):
+        for slots, values in zip(self._built.increments, self._given, strict=False):
             self._slots[slots[0] : slots[-1] + 1] = values[:, None]
 
     def _run(
@@ -137,7 +103,7 @@ class BatchedStepper:
             if kernels().tamed_run(
                 self._c, brownian.c, pointer(samples), batch.step, stop, *arrays
             ):
-                raise next(f.error for f in self._formulas if f.error is not None)
+                raise self._built.error()
             batch.step, done = stop, int(np.searchsorted(steps[:-1], stop, side="right"))
             if stop == last:
                 break
@@ -164,219 +130,9 @@ class BatchedStepper:
             table[:most] = rows(first, most)
         arrays = runs.c, pointer(runs.state)
         if (taken := kernels().tamed_run_until(self._c, brownian.c, len(runs), *arrays, most)) < 0:
-            raise next(f.error for f in self._formulas if f.error is not None)
+            raise self._built.error()
         return int(taken)
 
     def close(self) -> None:
         for noise in filter(None, self.discretisation.noises):
             noise.close()
-
-    def _add_step(self, z: Slots, w: Slots, driven: bool) -> None:
-        step, program = self.discretisation, self._program
-        arrays = step.by_symbol(z)
-        for driver in step.drivers:
-            own = arrays[driver.symbol] = (
-                w if driver is step.drivers[0] else program.allocate(len(w))
-            )
-            self._increments.append(own)
-            if driver.noise is None and not driven:
-                program.add("LOAD", n=len(w), fields=np.zeros(len(w)), target=own)
-            if driver.noise is None or driven:
-                continue
-            drawn = own if driver.order is None else program.allocate(len(w))
-            normals = Normals(driver.noise.indices).add_to(program, driver.number)
-            driver.noise.add_to(program, normals, drawn)
-            if driver.order is not None:
-                self._copy(drawn, own[driver.order])
-        others = [*step.constants, *(k.target for k in step.stages if k.target not in step.states)]
-        self._targets = {symbol: program.allocate(len(w)) for symbol in others}
-        arrays |= self._targets
-        for symbol, values in step.constants.items():
-            program.add("LOAD", n=len(w), fields=values, target=arrays[symbol])
-        for stage in step.stages:
-            part, target = step.parts[stage.field], arrays[stage.target]
-            if isinstance(stage, Solve):
-                r = arrays.get(step.spent_increment(stage), w if not step.drivers else None)
-                r = program.allocate(len(w)) if r is None else r
-                self._add_in_own_order(part, stage, arrays, r)
-                continue
-            self._add_formula(stage.formula, step.nodal_fields, arrays, target)
-            self._add_boundary(part, stage, target if part.order is None else target[part.order])
-            if isinstance(stage, Integrate):
-                total, weights = program.allocate(1), step.matrices.integrals
-                program.add("SUM", n=len(w), source=target, fields=weights, target=total)
-                program.add("FILL", n=len(w), source=total, target=target)
-
-    def _copy(self, source: Slots, target: Slots | None = None) -> Slots:
-        """Between slots in any order."""
-        return self._program.product(sp.eye_array(len(source)), source, target)
-
-    def _add_in_own_order(
-        self, part: LinearPart, stage: Solve, arrays: dict[Tree, Slots], r: Slots
-    ) -> None:
-        if (order := part.order) is None:
-            self._add_solve(part, stage, arrays, r)
-            return
-        used = [*inputs_of(stage.formula), part.state, stage.target, stage.shift]
-        own = {k: self._copy(arrays[k][order]) for k in dict.fromkeys(used) if k is not None}
-        self._add_solve(part, stage, own, r)
-        self._copy(own[stage.target], arrays[stage.target][order])
-
-    def _add_solve(
-        self, step: LinearPart, stage: Solve, arrays: dict[Tree, Slots], r: Slots
-    ) -> None:
-        """`r` is room for the formula's values at the nodes."""
-        program = self._program
-        free, system, target = step.nodes.free, step.system(stage.theta), arrays[stage.target]
-        r, load = self._add_right_side(step, stage, arrays, r)
-        self._add_boundary(step, stage, target)
-        if stage.shift is not None:
-            both, count = np.r_[target[free:], arrays[stage.shift][free:]], len(target) - free
-            program.product(sp.hstack([sp.eye_array(count)] * 2), both, target[free:])
-        fixed, level = target[free:], self._add_baseline(step, arrays[step.state])
-        if level is not None:
-            program.add("SUBTRACT", n=len(r), source=r, other=level, target=r)
-        if level is not None and len(fixed):
-            fixed = program.allocate(len(fixed))
-            program.add("SUBTRACT", n=len(fixed), source=target[free:], other=level, target=fixed)
-        load = load[:free]
-        moves = len(fixed) and not step.is_steady(stage)
-        if moves or stage.shift is not None or step.boundary_of(stage, 0, 1).any():
-            load = sp.csr_array(sp.hstack([load, -system[:free, free:]]))
-            r = np.concatenate([r, fixed])
-        if step.fluxes:
-            z = np.r_[arrays[step.state][:free], target[free:]]
-            inflow, spread = self._add_inflow(step, stage, z, level)
-            load = sp.csr_array(sp.hstack([load, stage.theta * step.dt * spread[:free]]))
-            r = np.r_[r, inflow]
-        pieces = FloatingPieces.find(
-            step.matrices, system, True, row_sums=step.row_sums(stage.theta)
-        )
-        add_sweeps(program, pieces, system, load, r, target[:free])
-        if level is not None:
-            program.add("ADD", n=free, source=target, other=level, target=target)
-
-    def _add_right_side(
-        self, step: LinearPart, stage: Solve, arrays: dict[Tree, Slots], r: Slots
-    ) -> tuple[Slots, sp.csr_array]:
-        """The formula's values, and the matrix that makes b of them."""
-        program = self._program
-        if step.quadrature is None:
-            load = step.mass
-        else:
-            interpolation, load = step.quadrature.as_matrices()
-            used = [symbol for symbol in arrays if stage.formula.has(symbol)]
-            arrays = {symbol: program.product(interpolation, arrays[symbol]) for symbol in used}
-            r = arrays[used[-1]] if used else program.allocate(step.quadrature.size)
-        self._add_formula(stage.formula, step.fields(stage.formula), arrays, r)
-        return r, load
-
-    def _add_inflow(
-        self, step: LinearPart, stage: Solve, z: Slots, level: Slots | None
-    ) -> tuple[Slots, sp.csr_array]:
-        """Some values, and the matrix that makes the boundary's load of them."""
-        program, fluxes = self._program, step.fluxes
-        assert fluxes
-        rows = self._add_rows(partial(step.inflow, stage), len(fluxes.touched), fluxes.is_steady)
-        terms = [(rows, sp.eye_array(len(z), format="csc")[:, fluxes.touched])]
-        if level is not None:
-            terms.append((level, sp.csr_array(-fluxes.leak[:, None])))
-        if len(rows) and needs_shift(step, stage):
-            shift = FluxShift(step, stage)
-            for face in (face for face in shift.faces if len(face.transfer)):
-                self._add_formula(
-                    face.flux, face.rule.x, {}, flux := program.allocate(len(face.transfer))
-                )
-                z = np.r_[z, flux]
-            u = program.product(shift.states, z)
-            self._add_formula(shift.move, shift.fields, {s.u: u}, u)
-            change = program.product(shift.combine, u)
-            self._add_formula(s.or_else(s.u, 0), np.empty((0, len(change))), {s.u: change}, change)
-            terms.append((change, shift.load))
-        values, matrices = zip(*terms, strict=True)
-        return np.concatenate(values), sp.csr_array(sp.hstack(matrices))
-
-    def _add_boundary(self, step: LinearPart, stage: Stage, target: Slots) -> None:
-        if not step.sets_boundary(stage) or not (n := len(target) - step.nodes.free):
-            return
-        is_scattered = np.any(np.diff(target[-n:]) != 1)
-        rows, room = partial(step.boundary_of, stage), None if is_scattered else target[-n:]
-        loaded = self._add_rows(rows, n, step.is_steady(stage), room)
-        if is_scattered:
-            self._copy(loaded, target[-n:])
-
-    def _add_rows(self, rows: Rows, n: int, is_steady: bool, room: Slots | None = None) -> Slots:
-        """Load each step's n values, which are the same for all paths."""
-        room = self._program.allocate(n) if room is None else room
-        if n:
-            table = rows(0, 1).copy() if is_steady else np.zeros((max(_TABLE_SIZE // n, 1), n))
-            self._tables += [] if is_steady else [(table, rows)]
-            self._program.add("LOAD", n=n, fields=table, stride=0 if is_steady else n, target=room)
-        return room
-
-    def _add_baseline(self, step: LinearPart, z: Slots) -> Slots | None:
-        if step.is_grounded:
-            return None
-        level = self._program.allocate(1)
-        self._program.add("BASELINE", n=len(z), source=z, target=level)
-        return level
-
-    def _add_probes(self, probes: Sequence[Probe], z: Slots, w: Slots) -> Slots:
-        """Returns the slots of the results, and a spare one."""
-        results = self._program.allocate(len(probes) + 1)
-        for k, probe in enumerate(probes):
-            self._add_probe(probe, z, w, results[k : k + 1])
-        return results
-
-    def _add_probe(self, probe: Probe, z: Slots, w: Slots, result: Slots) -> None:
-        step, program = self.discretisation, self._program
-        arrays = step.by_symbol(z)
-        part = step.parts[probe.field]
-        z = arrays[part.state]
-        if probe.row is not None:
-            program.product(probe.row, z, result)
-        elif probe.kind == "energy":
-            self._add_energy(part, z, w, result)
-        elif probe.kind == "mass":
-            self._add_square(step.mass, z, w, result)
-        elif probe.tree is None:
-            self._add_square(step.matrices.stiffness, self._less_baseline(part, z), w, result)
-        else:
-            if probe.tree not in arrays:
-                self._add_formula(probe.tree, step.nodes.x, arrays, w)
-            source, weights = arrays.get(probe.tree, w), step.matrices.integrals
-            if probe.kind in level_sets.KINDS:
-                level_sets.LevelSets(step.nodes, LANES).add_to(program, probe.kind, source, result)
-                return
-            program.add(probe.kind.upper(), n=len(z), source=source, fields=weights, target=result)
-
-    def _less_baseline(self, part: LinearPart, z: Slots) -> Slots:
-        if (level := self._add_baseline(part, z)) is None:
-            return z
-        rest = self._program.allocate(len(z))
-        self._program.add("SUBTRACT", n=len(z), source=z, other=level, target=rest)
-        return rest
-
-    def _add_square(self, matrix: sp.csr_array, z: Slots, w: Slots, result: Slots) -> None:
-        self._program.product(2 * sp.tril(matrix, -1) + sp.diags_array(matrix.diagonal()), z, w)
-        self._program.add("DOT", n=len(z), source=z, other=w, target=result)
-
-    def _add_energy(self, part: LinearPart, z: Slots, w: Slots, result: Slots) -> None:
-        assert part.diffusion
-        program, terms = self._program, [self._program.allocate(1)]
-        self._add_square(part.diffusion.stiffness / 2, self._less_baseline(part, z), w, terms[0])
-        if part.fluxes:
-            terms.append(program.allocate(1))
-            self._add_square(part.fluxes.robin / 2, z, w, terms[1])
-            for face in (face for face in part.fluxes.faces if len(face.rule.weights)):
-                u, term = program.product(face.rule.interpolation, z), program.allocate(1)
-                self._add_formula(face.flux * s.u, face.rule.x, {s.u: u}, u)
-                program.add("SUM", n=len(u), source=u, fields=-face.rule.weights, target=term)
-                terms.append(term)
-        program.product(sp.csr_array(np.ones((1, len(terms)))), np.concatenate(terms), result)
-
-    def _add_formula(
-        self, tree: Tree, fields: NDArray[np.float64], arrays: dict[Tree, Slots], out: Slots
-    ) -> None:
-        self._formulas.append(Formula(tree, fields, LANES))
-        self._formulas[-1].add_to(self._program, arrays, out)

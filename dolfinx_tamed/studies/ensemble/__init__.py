@@ -1,5 +1,6 @@
 """Many independent paths."""
 
-from dolfinx_tamed.studies.ensemble.study import QUANTILES, EnsembleResult, ensemble
+from dolfinx_tamed.studies.ensemble.result import EnsembleResult
+from dolfinx_tamed.studies.ensemble.study import QUANTILES, ensemble
 
 __all__ = ["QUANTILES", "EnsembleResult", "ensemble"]

@@ -1,5 +1,6 @@
 """Long-time averages."""
 
-from dolfinx_tamed.studies.ergodic.study import ErgodicResult, ergodic
+from dolfinx_tamed.studies.ergodic.result import ErgodicResult
+from dolfinx_tamed.studies.ergodic.study import ergodic
 
 __all__ = ["ErgodicResult", "ergodic"]
