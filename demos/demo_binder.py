@@ -1,4 +1,4 @@
-"""Binder's cumulant of lattice φ⁴ theory is the same on all lattices at the critical point.
+"""Binder's cumulant of lattice φ⁴ theory: the curves of growing lattices cross at criticality.
 
 With h = 1 and `lumped`, the mesh of a periodic square is the usual lattice. f = r u − u³ is
 critical at r = 1.27251, where large lattices have the Ising model's cumulant, 0.61069.
@@ -43,7 +43,7 @@ for size in sizes:
     axes.errorbar(couplings, *np.transpose(binders), fmt="o-", capsize=3, label=f"{size}² nodes")
 
 axes.plot(CRITICAL, 0.61069, "k*", markersize=10, label="critical, on a large lattice")
-axes.set(xlabel="r", ylabel="Binder's cumulant")
+axes.set(xlabel="r", ylabel="Binder's cumulant", xticks=couplings)
 axes.legend()
 if IS_ROOT:
     figure.savefig(options.output / "binder.png")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
 from dolfinx_tamed.plots.layout import grid, label, numbers
 from dolfinx_tamed.tables import Table, with_error
@@ -29,6 +30,10 @@ def correlation(summary: Mapping[str, Any], tables: Mapping[str, Table]) -> Figu
             if (top := np.nan_to_num(_curve(right, tables["structure"], "wavenumber", name))).any():
                 least = max(top[top > 0].min(), 1e-9 * top.max())  # and not down to rounding
                 right.set(xscale="log", yscale="log", ylim=(least / 2, 2 * top.max()))
+                if np.ptp(np.log10(right.get_xlim())) < 2:  # the default labels would collide
+                    right.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+                    every = LogFormatterSciNotation(minor_thresholds=(np.inf, np.inf))
+                    right.xaxis.set(major_formatter=every, minor_formatter=NullFormatter())
             label(right, "wave number k", f"S(k) of {name}")
     return figure
 

@@ -45,6 +45,13 @@ class Passages:
         middle = (half + self.times[self.arrived].max()) / 2
         return max(self._rise(quarter, half), self._rise(half, middle), key=abs)
 
+    def overdue(self) -> float:
+        """How many more would have arrived after the last one, at the rate of the 30 before it."""
+        times = np.sort(self.times[self.arrived])
+        exposure, arrivals = self._between(times[-31] if len(times) > 30 else -1e-300, times[-1])
+        silence = self._between(times[-1], math.inf)[0]
+        return float(silence.sum() * arrivals.sum() / max(exposure.sum(), 1e-300))
+
     def _rise(self, start: float, middle: float) -> float:
         (early, first), (late, second) = (
             [float(column.sum()) for column in self._between(*ends)]

@@ -26,5 +26,6 @@ def test_intervals_cover_a_wait_after_a_lag(t_end):
         times = 8 + random.exponential(50, 2000)
         passages = Passages(np.minimum(times, t_end), times <= t_end)
         low, high = passages.mean().interval
-        covered, alarms = covered + (low < 58 < high), alarms + (abs(passages.change_of_rate()) > 3)
-    assert 0.91 < covered / 400 < 0.99 and alarms <= 8
+        covered += low < 58 < high
+        alarms += abs(passages.change_of_rate()) > 3.5 or passages.overdue() > 10
+    assert 0.91 < covered / 400 < 0.99 and alarms <= 3

@@ -143,7 +143,7 @@ def test_a_path_reaches_the_target_from_its_own_side():
     problem = tamed.Problem(box(2), tamed.Equation("-u"), None, "randn()", boundary="neumann")
     scheme = tamed.TamedEuler(0.01, assembly="lumped")
     course = {"coordinate": "mean(u) - t", "target": 0, "samples": 40}
-    with pytest.warns(tamed.TamedWarning, match="still falls"):
+    with pytest.warns(tamed.TamedWarning, match="long after the last"):
         found = tamed.passage(problem, scheme, 3, **course)
     starts = tamed.ensemble(problem, scheme, 0.01, 40, observables="mean(u)").values["mean(u)"]
     assert np.array_equal(found.arrived, starts > 0)
@@ -251,6 +251,17 @@ def test_too_few_arrivals_are_warned_of(t_end, message):
 def test_censoring_is_warned_of_where_the_rate_is_not_constant():
     with pytest.warns(tamed.TamedWarning, match="still rises"):
         tamed.passage(scalar(0.01, f="1 + 0*u"), SCHEME, 1.85, samples=2000, **FLIP)
+
+
+def test_a_few_paths_in_a_deep_basin_are_warned_of():
+    with pytest.warns(tamed.TamedWarning, match="deep basin"):
+        tamed.passage(scalar(0.02, initial=0.35), SCHEME, 30, **FLIP)
+
+
+def test_a_target_that_is_out_of_reach_is_soon_warned_of_and_then_refused():
+    options = SPLIT | {"target": 80, "replicas": 16}
+    with pytest.warns(tamed.TamedWarning, match="not a tenth"), pytest.raises(tamed.NumericalError):
+        tamed.passage(scalar(0.01, "-1 - u"), tamed.TamedEuler(0.01), **options)
 
 
 def test_a_poor_coordinate_is_warned_of():

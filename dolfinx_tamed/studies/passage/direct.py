@@ -1,6 +1,5 @@
 """Run each sample until it arrives, or until the time is up."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +18,7 @@ from dolfinx_tamed.studies.passage.course import Course
 from dolfinx_tamed.studies.passage.results import DirectPassage
 
 MIN_ARRIVALS = 20
+_MAX_OVERDUE, _MAX_CHANGE = 10, 3.5  # which a constant rate passes once in a thousand studies
 _MOST_AT_ONCE = 1024  # paths, of which the last few leave lanes idle
 _NUMBERS_AT_ONCE = 2**22
 _POINTS = 257  # of the survival curve
@@ -155,10 +155,17 @@ def _warn_of_censoring(course: Course, passages: Passages, time: Estimate, t_end
             f"Only {count} of {samples} paths arrived by t = {t_end:g}, so the mean time rests on "
             f"the rate of a few staying constant, which its error bar does not cover. {remedy}"
         )
-    elif (
-        time.mean - passages.times.mean() > time.stderr and abs(z := passages.change_of_rate()) > 3
-    ):
-        way, wrong = ("rises", "long") if math.copysign(1, z) > 0 else ("falls", "short")
+    elif count < samples and passages.overdue() > _MAX_OVERDUE:
+        warn(
+            f"{samples - count} of {samples} paths had not arrived by t = {t_end:g}, long after "
+            f"the last that did, at t = {passages.times[passages.arrived].max():g}. They may "
+            f"sit in a deep basin, and the mean time may then be far longer. {remedy}"
+        )
+    elif count < samples and abs(z := passages.change_of_rate()) > _MAX_CHANGE:
+        # A falling rate makes the censored paths' wait longer than the estimate takes it to be.
+        if (time.mean - passages.times.mean()) * (10 if z < 0 else 1) <= time.stderr:
+            return
+        way, wrong = ("rises", "long") if z > 0 else ("falls", "short")
         warn(
             f"{samples - count} of {samples} paths had not arrived by t = {t_end:g}, and the rate "
             f"of arrival still {way} there, so the mean time is likely too {wrong}. Raise t_end."

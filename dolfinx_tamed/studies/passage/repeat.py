@@ -15,7 +15,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import NumericalError
+from dolfinx_tamed.errors import NumericalError, warn
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.sampling.control import State
 from dolfinx_tamed.stepping.runs import HIGH, LOW, TIME_UP, Runs
@@ -66,6 +66,7 @@ class Tally:
         wait: The mean time until a replica has forgotten its start, or has arrived.
         settled: The share that had not arrived by then.
         weight: The chance that a path is settled, and passes `level` in its next cycle.
+        last_weight: That of the level before.
         cycle: The mean length of that cycle, times `settled`.
         variance: What the relative variance of `weight` would be with a perfect coordinate.
         reach: The chance for each of the setting's `levels`.
@@ -82,6 +83,7 @@ class Tally:
     wait: float = 0.0
     settled: float = 0.0
     weight: float = 1.0
+    last_weight: float = 1.0
     level: float = -math.inf
     cycle: float = 0.0
     variance: float = 0.0
@@ -186,6 +188,7 @@ class Repeat:
                 "Move it nearer, or raise the noise."
             )
         else:
+            self._warn_if_far(level)
             tally.level = level
             self._rise(
                 np.flatnonzero(peaks > level), math.nextafter(level, math.inf), "after_replay"
@@ -201,6 +204,18 @@ class Repeat:
             return
         self._branch(np.flatnonzero(has_passed))
         self._try(np.flatnonzero(~has_passed))
+
+    def _warn_if_far(self, level: float) -> None:
+        """Once, since a mistyped target would otherwise show only after a long wait."""
+        tally, basin, course = self.tally, self.setting.basin, self.setting.course
+        is_far = level - basin.rim < (self.setting.target - basin.rim) / 10
+        if is_far and tally.number == 0 and tally.weight < 1e-30 <= tally.last_weight:
+            warn(
+                f"The chance to take {course.name} to {basin.sign * level:.4g} is already below "
+                f"1e-30, and that is not a tenth of the way. Check "
+                f"passage.target = {course.target:g}."
+            )
+        tally.last_weight = tally.weight
 
     def _launch(self, runs: Runs, which: NDArray[np.int64], leg: str, **members: Any) -> None:
         runs.launch(which, until=runs.paths["step"][which] + self.setting.patience, **members)
