@@ -116,7 +116,7 @@ def clear(folder: Path, keep_checkpoints: bool = False) -> None:
     checkpoints = folder / CHECKPOINTS
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-        keep_series = keep_checkpoints and any(checkpoints.glob("*.npz"))
+        keep_series = keep_checkpoints and any(checkpoints.glob("run*.npz"))
         keep_series &= not (checkpoints / "frames.bin").exists()  # format 1 has its frames there
         names = [*_drawings(folder), *further_files(folder), *_OURS]
         for path in (folder / name for name in names):

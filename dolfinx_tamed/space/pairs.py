@@ -56,7 +56,8 @@ class Pairs:
         self._on_nodes, mass = on_grid, self._nearest(np.ones(nodes.count))
         found = None
         if self._comm.rank == 0:
-            self._plan_distances(mass, spacing, width, np.where(self._wraps, 0.5, 1) * lengths)
+            thickness = spacing.min() if on_grid else width
+            self._plan_distances(mass, spacing, thickness, np.where(self._wraps, 0.5, 1) * lengths)
             most = 0 if self._exact is None else math.pi / width / (1 if on_grid else 2)
             self._plan_waves(spacing, most)
             found = self.distance, self.wavenumber
@@ -70,6 +71,7 @@ class Pairs:
         by wave number, |∫ (v − mean) exp(−ikx) dx|² over the measure. Collective."""
         mean = self.mean(values)
         grid = self._nearest(values - mean)
+        variance = self.mean((values - mean) ** 2)
         is_same = self._exact is None or (self._on_nodes and self._wraps.all())
         wrapped = None if is_same else self._wrapped(values - mean)
         if self._comm.rank:
@@ -80,6 +82,7 @@ class Pairs:
         singles = np.zeros_like(products)
         if not (self._wraps.all() and self._is_even):
             singles = self._by_distance(fft.irfftn((waves * self._mass.conj()).real, self._padded))
+        products[0], singles[0] = variance, 0  # and no other pair in that shell
         parts = [np.array([mean]), products + mean * (2 * singles + mean), singles + mean]
         if self.wavenumber.size:
             power = power if wrapped is None else abs(fft.rfftn(wrapped)) ** 2
@@ -130,7 +133,7 @@ class Pairs:
         counted = (pairs > 1e-9 * pairs.max()) & (lags <= reach.max() * (1 + 1e-9))
         self._lags = _Shells(lags, width, counted)
         self._pairs = self._lags.sums(pairs)
-        self.distance = self._by_distance(pairs * lags)
+        self.distance = np.r_[0, self._by_distance(pairs * lags)[1:]]
 
     def _by_distance(self, sums: Array) -> Array:
         return self._lags.sums(sums) / self._pairs

@@ -66,6 +66,11 @@ def test_scattered_nodes_give_nearly_what_a_grid_does(mesh, degree):
     )
 
 
+def test_long_cells_blur_nothing():
+    found = of_state(box(80, 6), "cos(4*pi*x)", {"periodic": ["x", "y"]}).correlation
+    assert found.value[:12] == pytest.approx(np.cos(4 * np.pi * np.arange(12) / 80) / 2)
+
+
 def test_on_a_sphere_the_distance_is_the_chord():
     found = of_state(tamed.create_shape("sphere", SELF, size=0.15), "z")
     chord = found.correlation.distance
