@@ -37,6 +37,7 @@ def test_a_box_gives_the_sums_over_all_pairs(wraps, comm):
     r = np.linalg.norm(np.where(wraps, np.minimum(lags, cells - lags), lags), axis=2)
     shells = np.where(r <= max(cells / np.where(wraps, 2, 1)), np.rint(r), -1)
     pairs = [np.outer(weights, weights) * (shells == k) for k in np.unique(shells[shells >= 0])]
+    pairs[0] = np.diag(weights)
     assert found.distance / h == pytest.approx([np.average(r, weights=w) for w in pairs])
     assert found.value == pytest.approx([v @ w @ v / w.sum() for w in pairs], abs=1e-15)
     waves = 2 * np.pi * (np.array(list(np.ndindex(*cells))) - cells // 2) / cells
