@@ -139,7 +139,7 @@ def _study(
         options["observers"] = [FieldWriter(store.folder / f"u{suffix}", every, journal)]
         if case.output.increments:
             path = store.folder / f"dW{suffix}"
-            options["observers"].append(FieldWriter(path, every, increments=True))
+            options["observers"].append(FieldWriter(path, every, journal, increments=True))
     elif store and suffix and options.get("method") == "splitting":
         options["observers"] = [FieldWriter(store.folder / f"u{suffix}", case.output.fields_every)]
     return command.function(problem, scheme, **options)

@@ -54,7 +54,7 @@ def _unquoted(text: str) -> list[Token]:
             character = text[position:].lstrip()[0]
             raise Unreadable(
                 f"the character {character!r} has no meaning here. Use numbers, names, "
-                "+ - * / % ** < > and parentheses."
+                "parentheses, + - * / % ** < <= > >=, and the words and, or, not."
             )
         kind = str(match.lastgroup)
         tokens.append(Token(kind, normal_name(match[kind])))

@@ -77,8 +77,11 @@ class FieldWriter(Observer):
         self._file = FieldFile(self.path, self._u, nodes=self._nodes)
         self._last: float | None = None
 
-    def resume(self, times: Sequence[float]) -> None:
+    def resume(self, times: Sequence[float]) -> bool:
+        stored = set[float]()
+
         def wanted(t: float) -> bool:
+            stored.add(t)
             k = bisect.bisect(times, t)
             return any(
                 math.isclose(t, near, rel_tol=1e-11) for near in times[max(k - 1, 0) : k + 1]
@@ -94,6 +97,14 @@ class FieldWriter(Observer):
         with together(comm), writing(self._journal):
             if has_journal and comm.rank == 0:
                 self._journal.unlink()
+        # An increment reaches back to the frame before, so no frame may come or go between two.
+        has_gaps = len(kept) < len(times) or sum(t <= max(kept, default=0) for t in stored) > len(
+            kept
+        )
+        if self.increments and comm.allreduce(has_gaps):
+            self._file.close()
+            self._file.create()
+            return True
         if kept:
             self._file.load(-1)
             self._last = kept[-1]
@@ -107,6 +118,7 @@ class FieldWriter(Observer):
                 f"{missing} earlier frame(s) are not in {self.path}, so the field series lacks "
                 "them. Was output.fields_every changed?"
             )
+        return False
 
     def handle(self, t: float, u: Fields) -> None:
         if not self._file.is_open:

@@ -36,7 +36,10 @@ def _survival(axes: Axes, summary: Mapping[str, Any], table: Mapping[str, Any]) 
 def _times(axes: Axes, summary: Mapping[str, Any], table: Mapping[str, Any]) -> None:
     times, count = table["time"][table["arrived"] > 0], len(table["time"])
     bins = int(np.clip(np.sqrt(len(times)), 5, 60))
-    counts, edges = np.histogram(times, bins, (0, table["time"].max() or 1))
+    least, most = table["time"].min(), table["time"].max()
+    counts, edges = np.histogram(
+        times, bins, (least if least > most / 3 and least < most else 0, most or 1)
+    )
     axes.stairs(counts / count / np.diff(edges), edges, fill=True, alpha=0.6)
     label(axes, f"passage time ({count - len(times)} of {count} censored)", "density")
 
@@ -44,6 +47,7 @@ def _times(axes: Axes, summary: Mapping[str, Any], table: Mapping[str, Any]) -> 
 def _reach(axes: Axes, summary: Mapping[str, Any], table: Mapping[str, Any]) -> None:
     level, chance, stderr = table.values()
     axes.semilogy(level, chance)
+    axes.locator_params("x", nbins=5)
     band = np.maximum(chance - 1.96 * stderr, chance / 10), chance + 1.96 * stderr
     axes.fill_between(level, *band, alpha=0.25, linewidth=0)
     label(axes, summary["coordinate"], "chance that a cycle gets this far")
@@ -53,8 +57,14 @@ def _transitions(axes: Axes, summary: Mapping[str, Any], table: Mapping[str, Any
     path, t, coordinate, *_ = table.values()
     for number in np.unique(path):
         axes.plot(t[path == number], coordinate[path == number], linewidth=0.9)
-    for level in [summary["target"], *(summary["basin"] or ())[:1]]:
+    levels = {"target": summary["target"]} | (
+        {"basin": summary["basin"][0]} if summary["basin"] else {}
+    )
+    for name, level in levels.items():
         axes.axhline(level, color="0.4", linestyle="--", linewidth=0.8)
+        axes.annotate(
+            f" {name}", (1, level), xycoords=("axes fraction", "data"), va="center", size=8
+        )
     label(axes, "t, from the start of a transition", summary["coordinate"])
 
 

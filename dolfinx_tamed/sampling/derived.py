@@ -35,8 +35,10 @@ class Derived:
         self._trees: dict[str, Tree] = {}
         for name, text in (wanted or {}).items():
             key = f"derived.{shorten(str(name))[1:-1]}"
-            if not isinstance(name, str) or not name or not name.isprintable() or name in known:
-                raise InputError(f"{key}: give it one line of text that names no observable.")
+            if not isinstance(name, str) or not name or not name.isprintable():
+                raise InputError(f"{key}: its name must be one line of text.")
+            if name in known:
+                raise InputError(f"{key}: an observable has that name already. Choose another.")
             usable = {normal_name(k): v for k, v in known.items() if is_name(normal_name(k))}
             known[name] = self._trees[name] = parse(text, key, usable, problem.equation.parameters)
         self.names = list(self._trees)

@@ -38,8 +38,12 @@ class Observer:
     def start(self, problem: Problem) -> None:
         """Called before the first step."""
 
-    def resume(self, times: Sequence[float]) -> None:
-        """Called after `start` in a run with checkpoints, with the times that are already past."""
+    def resume(self, times: Sequence[float]) -> bool | None:
+        """Called after `start` in a run with checkpoints, with the times that are already past.
+
+        An observer of increments may return True, to be given those of these times again.
+        """
+        return None
 
     def handle(self, t: float, u: Any) -> None:
         """Look at the state: a `fem.Function`, or for a system a dict of them by name.

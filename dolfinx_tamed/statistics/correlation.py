@@ -85,7 +85,9 @@ def lengths_of(found: Correlations) -> Mapping[str, Estimate]:
 def further_text(derived: Mapping[str, Estimate], found: Correlations) -> str:
     """What a study prints below its observables."""
     tables = {"derived": derived, "correlation": lengths_of(found)}
-    return "".join(f"\n\n{estimates_as_text(rows, k)}" for k, rows in tables.items() if rows)
+    is_long = any(math.isnan(length.mean) for length in tables["correlation"].values())
+    note = "\nA length is missing where C(r) does not fall that far within the domain." * is_long
+    return "".join(f"\n\n{estimates_as_text(rows, k)}" for k, rows in tables.items() if rows) + note
 
 
 def _named(found: Correlations) -> Mapping[str, Correlation]:

@@ -19,18 +19,10 @@ class Tangent(NamedTuple):
     Attributes:
         value: At the means.
         terms: One for each sample. Their mean is `value`, and has the same standard error.
-        bend: The mean of what the tangent leaves out of a sample, to second order.
     """
 
     value: Array
     terms: Array
-    bend: Array
-
-    def is_crooked(self, k: int, stderr: float) -> bool:
-        """Whether, over the means' own error, an output bends by a third of its standard error."""
-        variance = float(self.terms[..., k].var())
-        share = stderr**2 / variance if variance else 1 / self.terms[..., k].size
-        return not abs(self.bend[k]) * share <= stderr / 3 + 1e-9 * abs(self.value[k])
 
 
 def tangent(
@@ -42,30 +34,54 @@ def tangent(
         centre = samples.mean(axis=others)
         means = centre if means is None else means
         moves, value = (samples - centre) / math.sqrt(samples[..., 0].size), function(means)
-        # In shares of a standard error, so in any units. A second difference needs a longer step.
-        slopes = (function(means + moves / 100) - function(means - moves / 100)) * 50
-        bends = (function(means + moves / 10) - value) + (function(means - moves / 10) - value)
-        slopes *= math.sqrt(count := samples[..., 0].size)
-        bend = bends.mean(axis=others) * 50 * count
-        return Tangent(value, value + (slopes - slopes.mean(axis=others)), bend)
+        # Over a hundredth of a standard error, so in any units.
+        slopes = function(means + moves / 100) - function(means - moves / 100)
+        slopes *= 50 * math.sqrt(samples[..., 0].size)
+        return Tangent(value, value + (slopes - slopes.mean(axis=others)))
 
 
 def derived_estimates(
-    names: Sequence[str], line: Tangent, error: Callable[[Array], float]
+    names: Sequence[str],
+    function: Callable[[Array], Array],
+    samples: Array,
+    means: Array,
+    error: Callable[[Array], float],
 ) -> dict[str, Estimate]:
-    """Of a tangent's outputs, with a warning of any whose error bar is unsound."""
-    estimates = {}
+    """Of the function's outputs, with a warning of any whose error bar is unsound."""
+    if not names:
+        return {}
+    estimates, line = {}, tangent(function, samples, means)
+    bends = _bends(function, samples, means, error)
     for k, name in enumerate(names):
         estimates[name] = found = Estimate(float(line.value[k]), error(line.terms[..., k]))
         if not math.isfinite(found.mean):
             warn(f"derived.{name} is not finite at these means. Check its formula.")
-        elif line.terms[..., k].size > 1 and line.is_crooked(k, found.stderr):
+        elif line.terms[..., k].size > 1 and not bends[k] <= found.stderr / 3 + 1e-9 * abs(
+            found.mean
+        ):
             warn(
-                f"derived.{name} is far from linear over the errors of its means, as near a zero "
-                "of a square or of a denominator, so its own error bar is unsound. Take more "
-                "samples, or a longer run."
+                f"derived.{name} is far from linear over the errors of its means, as near a kink, "
+                "or a zero of a square or of a denominator, so its own error bar is unsound. "
+                "Take more samples, or a longer run."
             )
     return estimates
+
+
+def _bends(
+    function: Callable[[Array], Array],
+    samples: Array,
+    means: Array,
+    error: Callable[[Array], float],
+) -> Array:
+    """The bias from curvature, felt two standard errors out along each axis of the means' law."""
+    with np.errstate(all="ignore"):
+        errors = np.nan_to_num([error(column) for column in np.moveaxis(samples, -1, 0)])
+        gaps = (samples - means).reshape(-1, len(means))
+        scaled = np.nan_to_num(gaps / np.sqrt(np.mean(gaps**2, axis=0)))
+        variances, axes = np.linalg.eigh(scaled.T @ scaled / len(scaled))
+        moves, value = 2 * (axes * np.sqrt(variances.clip(0))).T * errors, function(means)
+        second = (function(means + moves) - value) + (function(means - moves) - value)
+        return np.asarray(abs(second).sum(axis=0) / 8)
 
 
 def independent_error(terms: Array) -> float:

@@ -193,10 +193,10 @@ def _follow(
     def snapshot() -> State:
         return running.snapshot() | ({"stop": stop} if stop else {})
 
-    def seen(observer: Any, stride: int) -> Any:
+    def seen(observer: Any, stride: int, number: int) -> Any:
         assert batch
         if noise and getattr(observer, "increments", False):
-            return noise.between(max(running.step - 1, 0) // stride * stride, running.step)
+            return noise.between(max(number - 1, 0) // stride * stride, number)
         return problem.to_functions(batch.state[0], u)
 
     def visit() -> None:
@@ -208,7 +208,9 @@ def _follow(
             if running.step % stride == 0 or running.has_ended:
                 with together(groups.comm):
                     if batch:
-                        observer.handle(float(clock.times(running.step)), seen(observer, stride))
+                        observer.handle(
+                            float(clock.times(running.step)), seen(observer, stride, running.step)
+                        )
                 with together(groups.comm):
                     changes.refuse()
 
@@ -223,7 +225,12 @@ def _follow(
                     past = running.plan.clock.marks(stride, 0, running.step)[
                         : None if control.saved else 0
                     ]
-                    observer.resume(clock.times(past).tolist())
+                    again = observer.resume(clock.times(past).tolist())
+                    if again and getattr(observer, "increments", False):
+                        for number in past.tolist():
+                            observer.handle(
+                                float(clock.times(number)), seen(observer, stride, number)
+                            )
         control.start_clock()
         running.run(control, state, stops=strides, visit=visit)
         control.save(snapshot)

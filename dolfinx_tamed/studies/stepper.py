@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.errors import InputError, NumericalError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
@@ -96,6 +96,8 @@ class Stepper:
         else:
             self._stepper.driven(batch, w)
         if batch.failed[0]:
+            if dW is not None and step.comm.allreduce(not np.isfinite(self._given(dW)).all()):
+                raise NumericalError(f"dW is not finite at step {batch.step}. Check its values.")
             raise step.failure(batch.step, self._sample)
         step.problem.to_functions(batch.state[0], self.u)
         if next_reading(batch.step - 1) == batch.step:
@@ -136,8 +138,9 @@ class Stepper:
         with together(problem.comm):
             values = np.asarray(dW if isinstance(dW, np.ndarray | list | tuple) else None)
             if values.dtype.kind not in "fiu":
+                kind = type(dW).__name__ + f" of {values.dtype}" * isinstance(dW, np.ndarray)
                 raise InputError(
-                    f"dW is a {type(dW).__name__}: give a fem.Function on problem.V, or an array "
+                    f"dW is a {kind}: give a fem.Function on problem.V, or an array "
                     "of real numbers."
                 )
             if values.shape not in (array.shape, (owned,)):

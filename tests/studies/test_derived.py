@@ -49,7 +49,8 @@ def test_a_time_average_allows_for_correlation_on_a_large_background():
 
 
 @pytest.mark.parametrize(
-    ("formula", "message"), [("m1**2", "far from linear"), ("log(-m2)", "not finite")]
+    ("formula", "message"),
+    [("m1**2", "far from linear"), ("m1 > 0.05", "far from linear"), ("log(-m2)", "not finite")],
 )
 def test_an_unsound_error_bar_is_warned_of(formula, message):
     problem = tamed.Problem(box(2), tamed.Equation(0, kappa=0), None, "randn()")
@@ -62,7 +63,7 @@ def test_an_unsound_error_bar_is_warned_of(formula, message):
 
 @pytest.mark.parametrize(
     ("derived", "message"),
-    [({"a": "m22"}, "Did you mean m2"), ({"m2": "m4"}, "names no observable"), ("m2", "by name")],
+    [({"a": "m22"}, "Did you mean m2"), ({"m2": "m4"}, "has that name"), ("m2", "by name")],
 )
 def test_refusals(derived, message):
     with pytest.raises(tamed.InputError, match=message):

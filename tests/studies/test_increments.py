@@ -78,14 +78,18 @@ def test_arrays_on_a_split_mesh(comm):
 
 
 @pytest.mark.mpi
-def test_the_file_holds_what_moved_the_field_also_after_a_resume(folder):
+@pytest.mark.parametrize(
+    "before", ["run.t_end=0.08", "output.fields_every=0.01", "output.format=xdmf"]
+)
+def test_the_file_holds_what_moved_the_field_also_after_a_resume(before, folder):
     """Here u is W itself."""
     import pyvista
 
     if MPI.COMM_WORLD.rank == 0:
         (folder / "case.toml").write_text(CASE)
-    tamed.run_case("run", folder / "case.toml", folder / "out")
+    tamed.run_case("run", folder / "case.toml", folder / "out", [before])
     tamed.run_case("run", folder / "case.toml", folder / "out", ["run.t_end=0.17"], resume=True)
+    assert not list(folder.glob("out/*.xdmf"))
     frames = {}
     for name in ("u", "dW"):
         reader = pyvista.get_reader(folder / f"out/{name}.vtkhdf")
@@ -106,3 +110,9 @@ def test_refusals(dW, message):
     stepper = tamed.Stepper(one_field(), tamed.TamedEuler(0.01))
     with stepper, pytest.raises(tamed.InputError, match=message):
         stepper.step(dW)
+
+
+def test_an_increment_that_is_not_finite_is_named():
+    stepper = tamed.Stepper(one_field(), tamed.TamedEuler(0.01))
+    with pytest.raises(tamed.NumericalError, match="dW is not finite"), stepper:
+        stepper.step(np.full(30, np.nan))

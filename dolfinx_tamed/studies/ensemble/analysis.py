@@ -3,28 +3,29 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dolfinx_tamed.sampling.derived import Derived
 from dolfinx_tamed.statistics.bias import Change, extrapolate, warn_of_bias
-from dolfinx_tamed.statistics.delta import Tangent, derived_estimates, independent_error, tangent
+from dolfinx_tamed.statistics.delta import derived_estimates, independent_error, tangent
 from dolfinx_tamed.statistics.estimates import Estimate
 from dolfinx_tamed.statistics.moments import Moments
 from dolfinx_tamed.studies.ensemble.result import EnsembleResult
 from dolfinx_tamed.theory.weak_order import BiasPlan
 
 
-def _tangent(result: EnsembleResult, formulas: Derived) -> Tangent:
-    return tangent(formulas, np.delete(np.array([*result.values.values()]).T, result.failed, 0))
+def _samples(result: EnsembleResult) -> NDArray[np.float64]:
+    return np.delete(np.array([*result.values.values()]).T, result.failed, 0)
 
 
 def derived_from(result: EnsembleResult, formulas: Derived) -> dict[str, Estimate]:
-    line = _tangent(result, formulas)
-    return derived_estimates(formulas.names, line, independent_error)
+    means = np.array([estimate.mean for estimate in result.observables.values()])
+    return derived_estimates(formulas.names, formulas, _samples(result), means, independent_error)
 
 
 def with_bias(formulas: Derived, bias_plan: BiasPlan, *passes: EnsembleResult) -> EnsembleResult:
     """A derived quantity is treated as the mean of its tangent."""
-    result, lines = passes[0], [_tangent(one, formulas) for one in passes]
+    result, lines = passes[0], [tangent(formulas, _samples(one)) for one in passes]
     values = [dict(one.values) for one in passes]
     for one, own, line in zip(passes, values, lines, strict=True):
         for name, terms in zip(formulas.names, line.terms.T, strict=True):

@@ -9,7 +9,7 @@ from dolfinx_tamed.errors import shorten, warn
 from dolfinx_tamed.sampling.derived import Derived
 from dolfinx_tamed.statistics import diagnostics
 from dolfinx_tamed.statistics.bias import Change, extrapolate
-from dolfinx_tamed.statistics.delta import Tangent
+from dolfinx_tamed.statistics.delta import tangent
 from dolfinx_tamed.statistics.estimates import Bias, Estimate
 from dolfinx_tamed.studies.ergodic.chains import Chains
 from dolfinx_tamed.studies.ergodic.result import ErgodicResult
@@ -25,8 +25,13 @@ def analyse(
     bias_plan: BiasPlan | None,
     dropped: int | None,
     formulas: Derived,
-) -> tuple[ErgodicResult, dict[str, Change], Tangent, dict[str, Bias]]:
-    """Also the changes from halving dt, the derived quantities' tangent, and all the biases."""
+) -> tuple[
+    ErgodicResult,
+    dict[str, Change],
+    tuple[NDArray[np.float64], NDArray[np.float64]],
+    dict[str, Bias],
+]:
+    """Also the changes from halving dt, the samples of the averages, and all the biases."""
     if dropped is None:
         dropped = max(diagnostics.burn_in(chains.means(name)) for name in chains.names)
     estimates, histograms = {}, {}
@@ -58,7 +63,7 @@ def analyse(
             chains.outcome.reaction,
         ),
         changes,
-        chains.tangent(formulas, dropped),
+        chains.samples(dropped),
         biases,
     )
 
@@ -70,7 +75,7 @@ def _biases(
 
     def averages(chains: Chains) -> dict[str, tuple[float, NDArray[np.float64]]]:
         own = {k: (chains.average(k, dropped), chains.means(k)[:, dropped:]) for k in chains.names}
-        line = chains.tangent(formulas, dropped)
+        line = tangent(formulas, *chains.samples(dropped))
         return own | {
             k: (float(line.value[i]), line.terms[..., i]) for i, k in enumerate(formulas.names)
         }

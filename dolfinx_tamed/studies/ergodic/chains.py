@@ -8,11 +8,9 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.sampling.control import RunControl, State
-from dolfinx_tamed.sampling.derived import Derived
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.results import Outcome
 from dolfinx_tamed.sampling.running import RunningSamples, Work
-from dolfinx_tamed.statistics.delta import Tangent, tangent
 from dolfinx_tamed.statistics.estimates import warn_of_failures
 from dolfinx_tamed.studies.ergodic.pair_sums import PairSums
 
@@ -55,10 +53,10 @@ class Chains:
         sums = self._column(self.sums, name)[:, dropped + 1 :]
         return float(sums.sum() / (len(sums) * self.sizes[dropped + 1 :].sum()))
 
-    def tangent(self, formulas: Derived, dropped: int) -> Tangent:
-        """Of functions of the averages, with a term for each whole block after the burn-in."""
-        means = np.stack([self.means(name)[:, dropped:] for name in formulas.observables], axis=-1)
-        return tangent(formulas, means, np.array([self.average(k, dropped) for k in self.names]))
+    def samples(self, dropped: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """After the burn-in: the means [chain, block, observable], and each one's average."""
+        means = np.stack([self.means(name)[:, dropped:] for name in self.names], axis=-1)
+        return means, np.array([self.average(name, dropped) for name in self.names])
 
     def _column(self, table: NDArray[np.float64], name: str) -> NDArray[np.float64]:
         return np.delete(table[:, :, self.names.index(name)], self.failed, axis=0)

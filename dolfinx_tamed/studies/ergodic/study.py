@@ -92,16 +92,15 @@ def ergodic(
     with study:
         first, bias_plan = one_pass(PLAIN)
         finer = [one_pass(p)[0] for p in bias_plan.passes] if bias_plan else []
-        result, changes, line, biases = on_root(
+        result, changes, samples, biases = on_root(
             study.groups.comm, lambda: analyse(first, finer, bias_plan, dropped, formulas)
         )
         if first.pairs:
             found = first.pairs.result(first.failed, round(result.burn_in / clock.dt))
             result = replace(result, correlation=found)
     warn_of_mixing(result)
-    for name, estimate in derived_estimates(
-        formulas.names, line, diagnostics.standard_error
-    ).items():
+    estimates = derived_estimates(formulas.names, formulas, *samples, diagnostics.standard_error)
+    for name, estimate in estimates.items():
         result.derived[name] = replace(estimate, bias=biases.get(name))
     warn_of_bias(result.observables | result.derived, changes)
     return result

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.sampling.control import State
 from dolfinx_tamed.sampling.metering import PATHS, MeteredStepper
@@ -14,7 +14,7 @@ from dolfinx_tamed.stepping.runs import HIGH, TIME_UP, Runs
 from dolfinx_tamed.studies.passage.course import Course
 
 _POINTS = 128  # in a window. Each window is as long as all before it.
-_MAX_STEPS = 2**24
+_SLOW_STEPS, _MAX_STEPS = 2**21, 2**24
 _MAX_STILL = 2**14  # steps in which the coordinate does not move at all
 
 
@@ -100,6 +100,12 @@ class BasinSearch:
                 f"{where} settles at different values on different paths, from "
                 f"{(sign * means).min():.4g} to {(sign * means).max():.4g}, and splitting needs "
                 "one basin. Start inside one."
+            )
+        if self._step == _SLOW_STEPS:
+            warn(
+                f"{where} has not settled by t = {self._step * course.step.dt:g}, as when paths "
+                "hop between basins short of the target. Every replica must run as long as that "
+                "takes, so this will be slow. Time the passages between those basins apart."
             )
         if self._step >= _MAX_STEPS:
             raise InputError(

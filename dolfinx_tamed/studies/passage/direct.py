@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_tamed.errors import InputError, shorten, warn
+from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.sampling.clock import Clock
 from dolfinx_tamed.sampling.control import RunControl, State
@@ -98,7 +98,7 @@ def run_directly(
             raise failure
         warn(
             f"{len(failed)} of {samples} samples failed, and count as censored from then on, which "
-            f"may bias the time: {shorten(failed)}. {failure}"
+            f"may bias the time. {failure}"
         )
     times = np.linspace(0, passages.times.max(), _POINTS)
     survival, stderr = passages.survival(times)
