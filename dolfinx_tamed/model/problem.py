@@ -101,7 +101,7 @@ class Problem:
         self.dofs = Dofs(self.geometry, self.degree)
         self.V: fem.FunctionSpace = self.dofs.V
         self.revision = 0  # counts the changes that have been followed
-        self._points = self._checksum()
+        self._points, self._seen = self._checksum(), self._some_points()
         self._read()
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -148,6 +148,14 @@ class Problem:
             self._read()
         for key in self._stepped:
             self.data.share(key, self.nodes)
+
+    def looks_fresh(self) -> bool:
+        """Whether `refresh` would do nothing on this rank, by some points and all else but data."""
+        return (
+            self.equation.refresh() is self._reading
+            and (not isinstance(self.boundary, dict) or is_unedited(self.boundary, self._table))
+            and self._some_points() == self._seen
+        )
 
     def prepare(self) -> None:
         """`refresh`, and try the callables, as each study does first."""
@@ -306,6 +314,10 @@ class Problem:
         if is_ufl(value):
             require_mesh(value, self._home or self.mesh, key)
         self.data[key] = value, tree
+
+    def _some_points(self) -> bytes:
+        x = self.mesh.geometry.x
+        return bytes(x[:: len(x) // 16 + 1].tobytes())
 
     def _checksum(self) -> tuple[float, float]:
         x = self.mesh.geometry.x

@@ -96,9 +96,7 @@ class Nodes:
     def to_function(self, values: NDArray[np.float64], u: fem.Function | None = None) -> Any:
         """Nodal values as a function on `V`, ghosts included."""
         u = fem.Function(self.dofs.V, name="u") if u is None else u
-        u.x.array[:] = (values if self.comm.size == 1 else self.with_ghosts(values)).take(
-            self._of_dof
-        )
+        u.x.array[:] = self.with_ghosts(values)[self.of_dof]
         return u
 
     def from_function(self, u: fem.Function) -> NDArray[np.float64]:
@@ -108,11 +106,6 @@ class Nodes:
         self._on_dofs.array[:] = u.x.array
         self._on_dofs.scatter_forward()
         return self._on_dofs.array[self.dof]
-
-    @cached_property
-    def _of_dof(self) -> NDArray[Any]:
-        """On a small mesh, in the type that NumPy would otherwise convert it to at every use."""
-        return self.of_dof.astype(np.intp) if self.count < 2**16 else self.of_dof
 
     @cached_property
     def labels(self) -> NDArray[np.int64]:

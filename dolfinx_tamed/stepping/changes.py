@@ -16,11 +16,14 @@ class Changes:
         given = (as_list(v) for noise in filter(None, self._wieners) for v in vars(noise).values())
         # Then only a new QWiener or a new revision changes a noise, and no rank need ask another.
         self._is_plain = step.comm.size == 1 and not any(callable(k) for v in given for k in v)
+        is_simple = all(part.is_simple for part in step.parts)  # or a transfer may be a Constant
+        self._is_text = self._is_plain and is_simple and not step.uses_python
 
-    def any(self) -> bool:
-        """Collective."""
+    def any(self, thorough: bool = True) -> bool:
+        """Collective. Unless `thorough`, it may miss that a few points of the mesh have moved."""
         problem, scheme = self._step.problem, self._step.scheme
-        problem.refresh()
+        if thorough or not (self._is_text and problem.looks_fresh()):
+            problem.refresh()
         return (
             problem.revision != self._revision
             or self._has_new_noise()

@@ -20,10 +20,9 @@ from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.changes import Changes
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.drivers import named
 from dolfinx_tamed.stepping.formula import Array
-from dolfinx_tamed.stepping.in_range import inside
 from dolfinx_tamed.stepping.interface import Batch
+from dolfinx_tamed.stepping.mirror import Mirror
 from dolfinx_tamed.stepping.reaction import ReactionMeter, next_reading
 from dolfinx_tamed.stepping.single import SingleSteps
 from dolfinx_tamed.stepping.start import Start
@@ -58,6 +57,7 @@ class Stepper:
         self._read()
         self._buffer = fem.Function(problem.V)
         self.u: Any = problem.to_functions(self._batch.state[0])
+        self._mirror = Mirror(self._step, self.u)
 
     @property
     def t(self) -> float:
@@ -82,14 +82,14 @@ class Stepper:
                 "problem.initial was changed after this Stepper began. Set the values of "
                 "stepper.u instead, or open a new Stepper."
             )
-        if self._changes.any() or self._has_left_scale():
+        if self._changes.any(self._batch.step % 64 == 0) or self._has_left_scale():
             self._stepper = self._rebuilt(self._stepper)
         step, batch = self._step, self._batch
         if dW is None and self._is_idle:
             step.warn_if_g_is_idle()
         self._is_idle = False
         w = None if dW is None else [values / math.sqrt(step.dt) for values in self._given(dW)]
-        self._take_u(step, batch.state[0])
+        self._mirror.read(self.u, batch.state[0])
         batch.failed[0] = 0
         if w is None:
             self._stepper.drawn(batch, self._brownian)
@@ -99,7 +99,7 @@ class Stepper:
             if dW is not None and step.comm.allreduce(not np.isfinite(self._given(dW)).all()):
                 raise NumericalError(f"dW is not finite at step {batch.step}. Check its values.")
             raise step.failure(batch.step, self._sample)
-        step.problem.to_functions(batch.state[0], self.u)
+        self._mirror.show(batch.state[0], self.u)
         if next_reading(batch.step - 1) == batch.step:
             self._read()
 
@@ -134,7 +134,11 @@ class Stepper:
         problem = self._step.problem
         if isinstance(dW, fem.Function):
             return problem.nodal_values(dW, "dW")
-        array, owned = self._buffer.x.array, problem.nodes.dofs.owned
+        owned = problem.nodes.dofs.owned
+        is_plain = isinstance(dW, np.ndarray) and dW.dtype == float and dW.shape == (owned,)
+        if is_plain and problem.comm.size == 1:
+            return np.asarray(dW).take(problem.nodes.dof)
+        array = self._buffer.x.array
         with together(problem.comm):
             values = np.asarray(dW if isinstance(dW, np.ndarray | list | tuple) else None)
             if values.dtype.kind not in "fiu":
@@ -150,17 +154,6 @@ class Stepper:
                 )
             array[:owned] = values[:owned]
         return problem.nodes.from_function(self._buffer)
-
-    def _take_u(self, step: Discretisation, state: Array) -> None:
-        """Its values at the free nodes."""
-        functions = self.u if isinstance(self.u, Mapping) else {"u": self.u}
-        for k, (name, part) in enumerate(zip(step.problem.fields, step.parts, strict=True)):
-            free = np.s_[: part.nodes.free]
-            values = part.nodes.from_function(functions[name])[free]
-            if part.field.equation.bounds:
-                with named(step.problem, k):
-                    values = inside(part, values, "stepper.u")
-            step.problem.split(state)[k, free if part.order is None else part.order[free]] = values
 
     def _read(self) -> None:
         number = self._batch.step
@@ -189,13 +182,14 @@ class Stepper:
         step = Discretisation(problem, scheme, driven=True, taming=self._taming)
         warn_if_unstable(step)
         state = np.empty(len(step.states) * step.nodes.count)
-        self._take_u(step, state)
+        (mirror := Mirror(step, self.u)).read(self.u, state)
         with together(step.comm):
             for part, z in zip(step.parts, problem.split(state), strict=True):
                 fixed = np.s_[part.nodes.free :]
                 z[fixed if part.order is None else part.order[fixed]] = part.boundary_values(number)
         stepper = SingleSteps(step)
         old.close()
+        self._mirror = mirror
         self._batch = replace(Batch.start(step, [self._sample], [state]), step=number)
         self._step, self._changes, self._meter = step, Changes(step), self._meter.renewed(step)
         self._meter.warn_of_start(self._meter.read(self._batch.state, number), "after the change")
