@@ -55,3 +55,13 @@ def test_what_format_2_stored_goes_on(command, setting, steps, expected, folder)
         found = found if command == "run" else found.mean
         assert result.timing.path_steps == steps
     assert found == pytest.approx(expected, 1e-9)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("method", "time"), [("direct", 49.45875), ("splitting", 60.306534014475)])
+def test_a_passage_goes_on_from_paths_under_way(method, time, folder):
+    """The times are those of undisturbed studies."""
+    out = folder / "out"
+    on_root(MPI.COMM_WORLD, lambda: shutil.copytree(DATA / "format2/passage" / method, out))
+    result = tamed.run_case("passage", out / "case.toml", out, resume=True)
+    assert result.time.mean == pytest.approx(time, 1e-9)
