@@ -61,7 +61,7 @@ class FieldWriter(Observer):
         journal: str | PathLike[str] | None = None,
         increments: bool = False,
     ) -> None:
-        self.path, self.every, self.increments = Path(path), every, increments
+        self.path, self.every, self.increments = Path(path), every, bool(increments)
         if self.path.suffix not in SUFFIXES.values():
             raise InputError(f"{self.path}: end its name in {' or '.join(SUFFIXES.values())}.")
         self._journal = Path(journal or f"{self.path}.frames")

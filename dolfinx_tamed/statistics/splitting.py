@@ -70,7 +70,7 @@ class Repeats:
             return None  # most paths arrive by themselves
         if self._lost > len(self) / 10:
             return f"In {self._lost} of {len(self)} repeats no replica reached the target."
-        if self.spread > MAX_SPREAD:
+        if self.spread > MAX_SPREAD or (self.spread > MAX_SPREAD / 2 and self.excess > 10):
             return (
                 f"The repeats scatter by a factor of {math.exp(self.spread):.2g}, where a perfect "
                 f"coordinate would give {math.exp(math.sqrt(self._ideal)):.2g}."

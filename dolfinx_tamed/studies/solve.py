@@ -163,6 +163,11 @@ def _correlation(running: RunningSamples) -> Correlations:
     return correlator.result(lambda: taken, independent_error)
 
 
+def _takes_noise(observer: Any) -> bool:
+    """A user's own observer may have an attribute of that name for another purpose."""
+    return getattr(observer, "increments", False) is True
+
+
 def _follow(
     running: RunningSamples, control: RunControl, observers: Sequence[Any], stop: str | None
 ) -> Any:
@@ -172,16 +177,14 @@ def _follow(
     strides = [clock.stride(o.every, "output.fields_every", clock.frame_stride) for o in observers]
     problem, changes = step.problem, Changes(step)
     u = problem.to_functions(zeros := np.zeros(len(step.states) * step.nodes.count))
-    wants_noise = any(getattr(observer, "increments", False) for observer in observers)
+    wants_noise = any(map(_takes_noise, observers))
     noise = Increments(step, plan.brownian, running.samples[0]) if wants_noise else None
 
     def preview(last: int) -> None:
         """Show the rows up to a step, while there is no result yet."""
         if store := control.store:
-            table, times = (
-                running.records().last,
-                clock.times(running.plan.clock.marks(plan.stride, 0, last)),
-            )
+            times = clock.times(running.plan.clock.marks(plan.stride, 0, last))
+            table = running.records().last
             names = ["t", *plan.observables.names]
             columns = [times, *table[0, : len(times)].T] if table.size else []
             on_root(groups.comm, lambda: store.preview(dict(zip(names, columns, strict=True))))
@@ -193,11 +196,14 @@ def _follow(
     def snapshot() -> State:
         return running.snapshot() | ({"stop": stop} if stop else {})
 
-    def seen(observer: Any, stride: int, number: int) -> Any:
+    def show(observer: Any, stride: int, number: int) -> None:
+        """The state is that of the present step, while increments may be those of any."""
         assert batch
-        if noise and getattr(observer, "increments", False):
-            return noise.between(max(number - 1, 0) // stride * stride, number)
-        return problem.to_functions(batch.state[0], u)
+        if noise and _takes_noise(observer):
+            seen = noise.between(max(number - 1, 0) // stride * stride, number)
+        else:
+            seen = problem.to_functions(batch.state[0], u)
+        observer.handle(float(clock.times(number)), seen)
 
     def visit() -> None:
         failed = int(batch.failed[0]) if batch else 0
@@ -208,9 +214,7 @@ def _follow(
             if running.step % stride == 0 or running.has_ended:
                 with together(groups.comm):
                     if batch:
-                        observer.handle(
-                            float(clock.times(running.step)), seen(observer, stride, running.step)
-                        )
+                        show(observer, stride, running.step)
                 with together(groups.comm):
                     changes.refuse()
 
@@ -222,15 +226,11 @@ def _follow(
                 observer.start(step.problem)
                 finishing.callback(observer.finish)
                 if control.store:
-                    past = running.plan.clock.marks(stride, 0, running.step)[
-                        : None if control.saved else 0
-                    ]
-                    again = observer.resume(clock.times(past).tolist())
-                    if again and getattr(observer, "increments", False):
+                    past = running.plan.clock.marks(stride, 0, running.step)
+                    past = past[: None if control.saved else 0]
+                    if observer.resume(clock.times(past).tolist()) and _takes_noise(observer):
                         for number in past.tolist():
-                            observer.handle(
-                                float(clock.times(number)), seen(observer, stride, number)
-                            )
+                            show(observer, stride, number)
         control.start_clock()
         running.run(control, state, stops=strides, visit=visit)
         control.save(snapshot)

@@ -68,7 +68,7 @@ def passage(
             'Observers see a transition of method = "splitting". To see sample k of "direct", '
             "call solve with sample=k and stop=."
         )
-    if any(getattr(observer, "increments", False) for observer in observers):
+    if any(getattr(observer, "increments", False) is True for observer in observers):
         raise InputError("An observer of increments is for solve. Remove increments=True.")
     end = t_end if t_end is not None and is_direct else getattr(scheme, "dt", 1.0)
     study = Study("passage", problem, scheme, end, seed, comm, checkpoints, progress)
