@@ -2,6 +2,6 @@
 
 import sys
 
-from dolfinx_tamed.cli.main import main
+from dolfinx_tamed.cli.main import command
 
-sys.exit(main())
+sys.exit(command())

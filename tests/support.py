@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import pytest
 from dolfinx import fem, graph, mesh
 
 import dolfinx_tamed as tamed
@@ -25,6 +26,12 @@ ENV = os.environ | {
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
     "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "100",
 }
+
+
+def slow_after(count, cases):
+    """Parameters, of which all but the first few are marked `slow`."""
+    cases = list(cases)
+    return [*cases[:count], *(pytest.param(case, marks=pytest.mark.slow) for case in cases[count:])]
 
 
 def box(*cells, comm=SELF, **corners):

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -25,6 +26,14 @@ from dolfinx_tamed.environment import require_one_job
 from dolfinx_tamed.errors import InputError, Interrupted, NumericalError, TamedWarning
 
 _SECONDS_FOR_RANK_0 = 5.0
+
+
+def command() -> int:
+    """`main`, for a process that then ends, and so need not search its objects for garbage."""
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -44,6 +44,7 @@ def frames_written(out):
     return 0
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_on_other_ranks(tmp_path):
     (case := tmp_path / "case.toml").write_text(CASE)
     whole, out = tmp_path / "whole", tmp_path / "out"

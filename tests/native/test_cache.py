@@ -66,6 +66,7 @@ def test_entries_follow_the_umask(umask, mode, tmp_path, monkeypatch):
     assert entry.stat().st_mode & 0o777 == mode
 
 
+@pytest.mark.slow
 def test_a_read_only_cache_and_another_accounts_entries_serve(tmp_path):
     # Modes mean nothing to root, unless it gives up its powers.
     plain = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] * (os.getuid() == 0)

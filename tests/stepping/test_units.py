@@ -9,7 +9,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import dolfinx_tamed as tamed
-from support import box, by_position, distorted, from_arrays
+from support import box, by_position, distorted, from_arrays, slow_after
 
 WAYS = {
     "batched": lambda dt, **k: tamed.TamedEuler(dt, stepper="batched", **k),
@@ -68,7 +68,7 @@ def test_a_slow_reaction_in_seconds():
     assert path.observables["u"] == pytest.approx(exact, abs=1e-3)
 
 
-@pytest.mark.parametrize("start", [50, 700])
+@pytest.mark.parametrize("start", slow_after(1, [700, 50]))
 @pytest.mark.parametrize("f", ["1 - exp(u)", lambda u: 1 - np.exp(u)])
 def test_an_exponential_reaction_comes_down_from_any_height(f, start):
     assert abs(uniform(f, start, 0.1, 400).observables["u"]) < 1e-14
@@ -201,7 +201,7 @@ def rescaled(choice, comm, a=1.0, b=0.0, c=1.0, length=1.0, corner=0.0):
 
 @pytest.mark.filterwarnings("ignore:With white noise in")
 @pytest.mark.mpi
-@pytest.mark.parametrize("trial", range(20))  # which hold each noise with each boundary
+@pytest.mark.parametrize("trial", slow_after(10, range(20)))  # each noise with each boundary
 def test_rescaled_problems_have_one_answer(trial, comm):
     random, way = np.random.default_rng(trial), list(WAYS)[trial % 3]
     if way == "batched" and MPI.COMM_WORLD.size > 1:

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import dolfinx_tamed as tamed
-from support import box
+from support import box, slow_after
 
 SQUARE = {"square": "l2**2"}
 
@@ -17,6 +17,7 @@ def linear():
     return tamed.Problem(box(4), tamed.Equation("-u"), tamed.QWiener(3, "100/lam")), exact
 
 
+@pytest.mark.slow
 def test_the_true_error_is_about_the_rmse():
     problem, exact = linear()
     results = [
@@ -52,7 +53,7 @@ def test_the_number_of_ranks_does_not_matter(comm):
     assert shared.observables["l2"].mean == pytest.approx(alone.observables["l2"].mean, rel=1e-12)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", slow_after(1, range(4)))
 def test_a_rare_event_is_not_missed(seed):
     """With one mode u(½) is normal. The pilot samples rarely see it pass 2.6 deviations."""
     problem = tamed.Problem(box(4), tamed.Equation("-u"), tamed.QWiener(1, "1"))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dolfinx_tamed as tamed
-from support import box
+from support import box, slow_after
 
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_tamed.TamedWarning")  # wild steps
 
@@ -15,7 +15,7 @@ DRIFTS += ["a*sin(u) - b*u**3", "a - b*(u - 3)**3", "a*u - b*u**3*(2 + sin(u))",
 NOISES = ["c", "c*u", "c*sqrt(1 + u**2)", "c*(1 + u**2)", "c*sin(u)"]
 
 
-@pytest.mark.parametrize("f", DRIFTS)
+@pytest.mark.parametrize("f", slow_after(4, DRIFTS))
 def test_no_ensemble_passes_the_bound(f):
     random, bounded = np.random.default_rng(DRIFTS.index(f)), 0
     for _ in range(14):
