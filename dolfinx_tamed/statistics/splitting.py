@@ -46,7 +46,7 @@ class Repeats:
         line = tangent(lambda m: m[..., :1] + m[..., 1:2] * m[..., 2:3] / m[..., 3:], samples)
         # A few skewed repeats usually show too little spread, and none can have less than this.
         rest = line.value[0] - self.wait.mean() * scale
-        least = rest * math.sqrt(self._ideal / len(self)) if self.settled.min() > 0.9 else 0
+        least = rest * math.sqrt(self._ideal / len(self))
         stderr = max(independent_error(line.terms), least)
         return Estimate(float(line.value[0] / scale), float(stderr / scale))
 

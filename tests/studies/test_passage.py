@@ -59,9 +59,11 @@ def test_direct_meets_the_exact_time_with_and_without_censoring(t_end):
     assert survival == pytest.approx(np.mean(found.times > t[:, None], axis=1))
 
 
-@pytest.mark.parametrize(("epsilon", "start"), [(0.0125, -1), (0.1, -1), (0.05, 0), (0.4, -2)])
+@pytest.mark.parametrize(
+    ("epsilon", "start"), [(0.0125, -1), (0.1, -1), (0.05, 0), (0.4, -2), (0.045, 0.45)]
+)
 def test_splitting_meets_the_exact_time(epsilon, start):
-    """Rare, common, from the top of the barrier, and with no basin to speak of."""
+    """Rare, common, from the barrier's top, with no basin, and from where few fall back."""
     scheme = tamed.TamedEuler(0.001 if epsilon > 0.1 else 0.01)
     replicas = 256 if epsilon < 0.1 else 64
     found = tamed.passage(scalar(epsilon, initial=start), scheme, replicas=replicas, **SPLIT)

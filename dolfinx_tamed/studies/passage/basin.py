@@ -10,7 +10,7 @@ from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.sampling.control import State
 from dolfinx_tamed.sampling.metering import PATHS, MeteredStepper
-from dolfinx_tamed.stepping.runs import HIGH, TIME_UP, Runs
+from dolfinx_tamed.stepping.runs import TIME_UP, Runs
 from dolfinx_tamed.studies.passage.course import Course
 
 _POINTS = 128  # in a window. Each window is as long as all before it.
@@ -43,15 +43,24 @@ def require_one_side(course: Course, runs: Runs, sign: float) -> None:
 
 
 class BasinSearch:
-    """A task whose report holds the members of a `Basin`. A resumed study begins it again."""
+    """A task whose report holds the members of a `Basin`. A resumed study begins it again.
 
-    def __init__(self, course: Course, brownian: Brownian, meter: MeteredStepper) -> None:
-        self._course, self._brownian, self._meter = course, brownian, meter
+    Args:
+        more: How many paths to try if all the first arrive, since a few may still fall in a basin.
+    """
+
+    def __init__(
+        self, course: Course, brownian: Brownian, meter: MeteredStepper, more: int
+    ) -> None:
+        self._course, self._brownian, self._meter, self._more = course, brownian, meter, more
         self._runs = course.runs(brownian, range(PATHS))
         self._sign = float(self._runs.paths["sign"][0])
-        require_one_side(course, self._runs, self._sign)
-        self._step, self._apart, self._window = 0, 0, list[NDArray[np.float64]]()
+        self._begin()
         self.report: State | None = None
+
+    def _begin(self) -> None:
+        require_one_side(self._course, self._runs, self._sign)
+        self._step, self._apart, self._window = 0, 0, list[NDArray[np.float64]]()
 
     def advance(self, budget: int) -> int:
         runs = self._runs
@@ -61,7 +70,12 @@ class BasinSearch:
         self._course.require_finite(runs)
         self._meter.read_runs(runs, left := runs.having(TIME_UP))
         basin = None
-        if len(runs.having(HIGH)) == len(runs):
+        if not left.size and self._more:
+            self._runs = self._course.runs(self._brownian, range(PATHS, PATHS + self._more))
+            self._more = 0
+            self._begin()
+            return spent
+        if not left.size:
             basin = Basin(self._sign, -math.inf, -math.inf, self._step)
         elif self._step > _POINTS:
             self._window.append(runs.paths["value"].copy())

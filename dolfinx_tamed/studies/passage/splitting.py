@@ -24,6 +24,7 @@ from dolfinx_tamed.studies.passage.transitions import replay
 
 MIN_REPEATS = 16
 KEPT_PATHS = 6
+_NUMBERS_IN_SEARCH = 2**22
 _PATIENCE = 1000  # times the time to forget the start
 
 
@@ -53,7 +54,9 @@ class Splitting:
             control.start_clock()
             if not self._basin:
                 once = [course] if control.groups.index == 0 else []
-                searches = (BasinSearch(k, Brownian(self._seed), self._meter) for k in once)
+                fitting = max(2 * self._replicas, _NUMBERS_IN_SEARCH // course.state_size)
+                more = min(MIN_REPEATS * self._replicas, fitting)
+                searches = (BasinSearch(k, Brownian(self._seed), self._meter, more) for k in once)
                 self._queue.run(searches, lambda: (0, 1))
             basin = Basin(*self._basin)
             patience = max(_PATIENCE * basin.steps, min(math.ceil(wait / course.step.dt), 2**46))
