@@ -1,4 +1,4 @@
-"""Install, or name, what the wheels need from the operating system.
+"""Install, or name, what the environment needs from the operating system.
 
 Run it with the interpreter that will use them. It needs only the standard library.
 """
@@ -29,6 +29,8 @@ GMSH_LIBRARIES = {
     "libfontconfig.so.1": "libfontconfig1",
     "libgomp.so.1": "libgomp1",
 }
+# conda-forge brings the compiler and gmsh's libraries, but no driver to draw with.
+IS_CONDA = Path(sys.prefix, "conda-meta", "history").exists() and importlib.util.find_spec("dolfinx")
 
 
 class Piece(NamedTuple):
@@ -58,6 +60,14 @@ def renders() -> bool:
 
 def missing() -> list[Piece]:
     """The pieces that this machine lacks."""
+    pieces = [] if IS_CONDA else missing_for_wheels()
+    if sys.platform == "linux" and not renders():
+        pieces.append(Piece("EGL or OSMesa, for pictures", "libegl1 libegl-mesa0 libgl1-mesa-dri"))
+    return pieces
+
+
+def missing_for_wheels() -> list[Piece]:
+    """What PyPI's wheels take from the system."""
     python = f"python{sysconfig.get_python_version()}"
     compiler = shlex.split(os.environ.get("CC", "").strip() or "cc")[0]
     pieces = []
@@ -70,8 +80,6 @@ def missing() -> list[Piece]:
     for library, package in GMSH_LIBRARIES.items():
         if not loads(library):
             pieces.append(Piece(f"{library}, for meshing with gmsh", package))
-    if not renders():
-        pieces.append(Piece("EGL or OSMesa, for pictures", "libegl1 libegl-mesa0 libgl1-mesa-dri"))
     return pieces
 
 
@@ -106,10 +114,10 @@ def wheel_fits() -> bool:
 
 def main() -> int:
     """Return 1 if the package cannot run here, and warn if only a part of it cannot."""
-    if not wheel_fits():
+    if not IS_CONDA and not wheel_fits():
         print(
             "error: The DOLFINx wheel needs Linux on x86-64 with glibc 2.34 or newer. "
-            "Use conda, Spack or Docker: see docs/install.md.",
+            "Put micromamba, mamba or conda on PATH, or see docs/install.md.",
             file=sys.stderr,
         )
         return 1

@@ -32,10 +32,6 @@ def pytest_collection_modifyitems(config, items):
     With EVERY_SIZE=1 each case runs at every size. The longest tests go first, so that no worker
     is left with one of them at the end.
     """
-    if os.environ.get("SLOW") != "1":
-        slow = [item for item in items if item.get_closest_marker("slow")]
-        config.hook.pytest_deselected(items=slow)
-        items[:] = [item for item in items if item not in slow]
     items.sort(key=lambda item: item.path.name not in ("test_examples.py", "test_traffic.py"))
     if MPI.COMM_WORLD.size < 3 or os.environ.get("EVERY_SIZE") == "1":
         return
