@@ -6,6 +6,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, graph, mesh
 
+from dolfinx_tamed.meshes.partition import partitioned
 from support import SELF, box, from_arrays
 
 
@@ -29,7 +30,9 @@ def bent(*cells, order, comm=SELF, shuffle=False, idle=False):
         return graph.adjacencylist(np.full((len(rows), 1), comm.size - 1, np.int32))._cpp_object
 
     element = basix.ufl.element("Lagrange", flat.basix_cell(), order, shape=(dim,))
-    return mesh.create_mesh(comm, rows, element, x.round(13)[mine], last_rank if idle else None)
+    if idle:
+        return mesh.create_mesh(comm, rows, element, x.round(13)[mine], last_rank)
+    return partitioned(comm, rows, element, x.round(13)[mine])
 
 
 def dense_matrices(V):

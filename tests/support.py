@@ -16,6 +16,7 @@ import pytest
 from dolfinx import fem, graph, mesh
 
 import dolfinx_tamed as tamed
+from dolfinx_tamed.meshes.partition import partitioned
 
 SELF = MPI.COMM_SELF
 ROOT = Path(__file__).parents[1]
@@ -59,7 +60,7 @@ def bent(dim, comm=SELF, order=1, seed=0):
     x = x + 0.06 * np.sin(3 * x.sum(axis=1, keepdims=True) + np.arange(dim))
     element = basix.ufl.element("Lagrange", name, order, shape=(dim,))
     mine = slice(None if comm.rank == 0 else 0)
-    return mesh.create_mesh(comm, space.dofmap.list[mine].astype(np.int64), element, x[mine])
+    return partitioned(comm, space.dofmap.list[mine].astype(np.int64), element, x[mine])
 
 
 def from_arrays(points, cells, comm=SELF):

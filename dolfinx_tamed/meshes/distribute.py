@@ -7,11 +7,12 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx.mesh import Mesh, create_mesh
+from dolfinx.mesh import Mesh
 
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.meshes.clean import Simplices
 from dolfinx_tamed.meshes.curved import CELLS
+from dolfinx_tamed.meshes.partition import partitioned
 from dolfinx_tamed.meshes.readers.raw import Fault, Indices
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.exchange import Blocks
@@ -44,7 +45,7 @@ def distribute(
         whole = Simplices(np.empty((0, axes)), cells, groups, notes)
     for note in notes:
         warn(f"{source}: {note}")
-    mesh = create_mesh(comm, whole.cells, ufl.Mesh(element), whole.points)
+    mesh = partitioned(comm, whole.cells, ufl.Mesh(element), whole.points)
     if not members:
         return mesh, groups, Regions()
     total = mesh.topology.index_map(dim).size_global

@@ -11,6 +11,7 @@ from dolfinx import fem, mesh
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.meshes.curved import CELLS
 from dolfinx_tamed.meshes.part import Part, with_points
+from dolfinx_tamed.meshes.partition import partitioned
 from dolfinx_tamed.space import cell_maps
 from dolfinx_tamed.space.exchange import Array, Blocks, Route
 from dolfinx_tamed.space.facets import exterior_sides, facet_keys, facets_among
@@ -150,7 +151,7 @@ def _shared_anew(part: Part, groups: Mapping[str, Array]) -> tuple[Part, dict[st
     cells, x = in_order(part.cell_numbers, part.numbers[part.cells]), in_order(part.numbers, part.x)
     element = basix.ufl.element("Lagrange", CELLS[dim], 1, shape=x.shape[1:])
     whole = {name: np.vstack(comm.allgather(rows)) for name, rows in groups.items()}
-    return Part.of(mesh.create_mesh(comm, cells, element, x)), whole
+    return Part.of(partitioned(comm, cells, element, x)), whole
 
 
 def _bent(part: Part, degree: int) -> mesh.Mesh:

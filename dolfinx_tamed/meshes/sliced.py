@@ -14,12 +14,13 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx.mesh import Mesh, create_mesh
+from dolfinx.mesh import Mesh
 
 from dolfinx_tamed.meshes import geometry
 from dolfinx_tamed.meshes.child import run_reader
 from dolfinx_tamed.meshes.curved import CELLS
 from dolfinx_tamed.meshes.formats import choose_reader
+from dolfinx_tamed.meshes.partition import partitioned
 from dolfinx_tamed.meshes.readers.raw import Fault, Indices, Points, RawMesh
 from dolfinx_tamed.meshes.regions import MOST_LABELS, prefixes
 from dolfinx_tamed.meshes.rows import distinct, keys, multiplicity
@@ -123,7 +124,7 @@ def _assemble(comm: MPI.Comm, raw: RawMesh) -> _Read:
     counts = comm.allreduce(np.bincount(tagged[:, dim], minlength=len(names)))
 
     element = basix.ufl.element("Lagrange", CELLS[dim], 1, shape=(dim,), dtype=np.float64)
-    mesh = create_mesh(comm, blocks.fetch(numbers)[local], ufl.Mesh(element), points)
+    mesh = partitioned(comm, blocks.fetch(numbers)[local], ufl.Mesh(element), points)
     tagged = _deliver(comm, tagged, np.asarray(mesh.geometry.input_global_indices))
     groups = {
         name: distinct(tagged[tagged[:, dim] == i, :dim])

@@ -5,10 +5,11 @@ import math
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import fem
 
 import dolfinx_tamed as tamed
 from dolfinx_tamed.meshes import shapes
+from dolfinx_tamed.meshes.partition import partitioned
 from dolfinx_tamed.meshes.refine import refined
 from dolfinx_tamed.space.grouped import GroupedMesh
 from support import SELF, distorted
@@ -72,7 +73,7 @@ def test_groups_follow_and_few_cells_are_shared_out(cells, comm):
     facets = points[facets]
     groups = {name: numbers[facets[np.all(x[facets, 0] == at, axis=1)]] for name, at in ENDS}
     mine = slice(None if comm.rank == 0 else 0)
-    split = mesh.create_mesh(
+    split = partitioned(
         comm,
         numbers[coarse.geometry.dofmaps[0]][mine],
         coarse.ufl_domain().ufl_coordinate_element(),
