@@ -15,6 +15,7 @@ from pydantic import (
     Field,
     ValidationError,
     ValidationInfo,
+    model_serializer,
     model_validator,
 )
 
@@ -196,6 +197,12 @@ class Noise(Table):
     variance: Number | None = None
     covariance: Expression = None
     functions: list[Expression] | None = None
+    cutoff: Numbers | None = None
+
+    @model_serializer(mode="wrap")
+    def _cutoff_if_given(self, dump: Callable[[Self], dict[str, Any]]) -> dict[str, Any]:
+        """So that a case without one is recorded as its stored results have it."""
+        return {k: v for k, v in dump(self).items() if k != "cutoff" or v is not None}
 
 
 class Fields(Equation):
