@@ -30,7 +30,9 @@ GMSH_LIBRARIES = {
     "libgomp.so.1": "libgomp1",
 }
 # conda-forge brings the compiler and gmsh's libraries, but no driver to draw with.
-IS_CONDA = Path(sys.prefix, "conda-meta", "history").exists() and importlib.util.find_spec("dolfinx")
+IS_CONDA = Path(sys.prefix, "conda-meta", "history").exists() and importlib.util.find_spec(
+    "dolfinx"
+)
 
 
 class Piece(NamedTuple):

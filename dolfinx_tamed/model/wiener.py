@@ -18,7 +18,7 @@ _ARGUMENTS: dict[str, tuple[list[str], list[str]]] = {
     "auto": _MODAL,
     "sine": _MODAL,
     "laplace": _MODAL,
-    "white": ([], []),
+    "white": ([], ["cutoff"]),
     "matern": (["length"], ["smoothness", "variance"]),
     "kernel": (["covariance", "modes"], []),
 }
@@ -38,6 +38,8 @@ class QWiener:
         smoothness: Its ν. The default is 2 − d/2, which takes one solve.
         variance: Its variance per unit time. The default is 1.
         covariance: For "kernel", an expression or callable in the distance `r`.
+        cutoff: For "white", a length ℓ that makes W = (1 − ℓ²Δ)⁻¹ white noise. Long waves keep
+            their power, and the result has a limit as h → 0.
     """
 
     modes: int | Sequence[int] | None = None
@@ -48,6 +50,7 @@ class QWiener:
     smoothness: float | str | None = None
     variance: float | str | None = None
     covariance: str | Callable[..., Any] | None = None
+    cutoff: float | str | None = None
 
     def __post_init__(self) -> None:
         modes: Any = self.modes
@@ -69,6 +72,16 @@ class QWiener:
         if modes is None and not callable(self.spectrum) and np.ndim(self.spectrum) == 1:  # type: ignore[arg-type]
             modes = len(self.spectrum)  # type: ignore[arg-type]
         settle(self, modes=None if modes is None else _counts(modes))
+        if self.cutoff is not None and name != "white":
+            raise InputError(
+                f'noise.cutoff = {shorten(self.cutoff)}: the basis "{name}" has no cutoff. Set '
+                'basis = "white", or remove it.'
+            )
+        if self.length is not None and name == "white":
+            raise InputError(
+                f'noise.length = {shorten(self.length)}: the basis "white" has no length. Remove '
+                "it, or give it as noise.cutoff."
+            )
         for key in ("modes", "spectrum", "length", "smoothness", "variance", "covariance"):
             value = getattr(self, key)
             if value is None and key in required:

@@ -16,7 +16,7 @@ class Noise(ABC):
     """A linear map from standard normals to W(1) at the nodes.
 
     Attributes:
-        name: The basis, with "auto" settled.
+        name: The basis, with "auto" settled. White noise with a cutoff is a "matern" field.
         indices: Which of the stream's normals this rank needs.
         eigenvalues: The modes' `lam`, if they have them.
         spectrum: The modes' q_m, if there are modes.
@@ -42,6 +42,12 @@ class Noise(ABC):
         problem = self._problem()
         assert problem is not None
         return problem
+
+    @property
+    def basis(self) -> str:
+        """The `name` by which the user knows it."""
+        spec = self.problem.noise
+        return "white" if spec and spec.cutoff is not None else self.name
 
     @abstractmethod
     def fields(self, normals: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -15,6 +15,7 @@ from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.box import BoxNoise
 from dolfinx_tamed.noise.box_modes import fitted_axes, sine_axes
+from dolfinx_tamed.noise.cutoff import cutoff_noise
 from dolfinx_tamed.noise.elliptic import white_noise
 from dolfinx_tamed.noise.kernel import kernel_noise
 from dolfinx_tamed.noise.matern import matern_noise
@@ -44,11 +45,12 @@ _KEPT: WeakKeyDictionary[Problem, dict[bool, _Built]] = WeakKeyDictionary()
 def noise_of(problem: Problem, lumped: bool = False) -> Noise | None:
     """The problem's noise, built again only if its ingredients change. Collective.
 
-    Only white noise depends on the scheme's mass matrix.
+    Only white noise with no cutoff depends on the scheme's mass matrix.
     """
     if problem.noise is None:
         return None
-    kept, key = _KEPT.setdefault(problem, {}), lumped and problem.noise.basis == "white"
+    is_white = problem.noise.basis == "white" and problem.noise.cutoff is None
+    kept, key = _KEPT.setdefault(problem, {}), lumped and is_white
     if problem.comm.allreduce(key not in kept or not kept[key].suits(problem)):
         noise, given = _build(problem, lumped), vars(problem.noise).values()
         parts = [p for value in given for p in as_list(value) if isinstance(p, str) or callable(p)]
@@ -70,11 +72,14 @@ def _build(problem: Problem, lumped: bool) -> Noise:
         noise = user_noise(problem, basis)
         warn_if_modes_alias(problem, noise.spectrum)
         return noise
+    if problem.noise.cutoff is not None:
+        return cutoff_noise(problem)
     if basis == "white":
         if problem.geometry.dim > 1:
             warn(
                 f"With white noise in {problem.geometry.dim}D the result depends on the mesh, and "
-                'has no limit as h → 0. Report h with it, or use basis = "matern".'
+                "has no limit as h → 0. Report h with it, or set noise.cutoff to a length of two "
+                "cells or more, which damps shorter waves and leaves g its meaning."
             )
         return white_noise(problem, lumped)
     if basis == "matern":

@@ -72,13 +72,17 @@ class EllipticNoise(Noise):
         if self.name == "white":
             raise InputError(
                 'noise.basis = "white" has no finite variance at a point, which Stratonovich '
-                f'noise and tamed-milstein need. {remedy}, or basis = "matern".'
+                f"noise and tamed-milstein need. {remedy}, or set noise.cutoff."
             )
         if nodes.total > MAX_NODES_FOR_VARIANCE:
+            what, alike = 'noise.basis = "matern"', 'basis = "kernel"'
+            if self.basis == "white":
+                what = "noise.cutoff"
+                alike = 'modes with spectrum = "1 / (1 + ℓ**2 * lam)**2", where ℓ is the cutoff'
             raise InputError(
-                'With noise.basis = "matern", Stratonovich noise and tamed-milstein work up to '
+                f"With {what}, Stratonovich noise and tamed-milstein work up to "
                 f"{MAX_NODES_FOR_VARIANCE} nodes, and the mesh has {nodes.total}. {remedy}, or "
-                'basis = "kernel".'
+                f"{alike}."
             )
         if self._variance is None:
             numbers = nodes.starts[nodes.comm.rank] + np.arange(nodes.count)
@@ -108,7 +112,8 @@ class EllipticNoise(Noise):
         if self._lumped:
             raise InputError(
                 'noise.basis = "white" with assembly = "lumped" cannot share a path between '
-                'meshes, since the lumped masses are not nested. Use assembly = "nodal".'
+                'meshes, since the lumped masses are not nested. Use assembly = "nodal", or set '
+                "noise.cutoff."
             )
         assert isinstance(fine, EllipticNoise)
         coupled = copy(self)
@@ -145,6 +150,10 @@ class EllipticNoise(Noise):
 
 def white_noise(problem: Problem, lumped: bool) -> EllipticNoise:
     """The L² projection of white noise. Its load vector has the scheme's own M as covariance."""
+    return EllipticNoise(problem, "white", [[(1.0, 0.0)]], lumped, white_peak(problem, lumped))
+
+
+def white_peak(problem: Problem, lumped: bool) -> float:
+    """A bound for the variance of white noise at a node."""
     lightest = problem.comm.allreduce(problem.matrices.weights.min(initial=np.inf), MPI.MIN)
-    peak = (1 if lumped else problem.dofs.lumping_ratio) / lightest
-    return EllipticNoise(problem, "white", [[(1.0, 0.0)]], lumped, peak)
+    return float((1 if lumped else problem.dofs.lumping_ratio) / lightest)

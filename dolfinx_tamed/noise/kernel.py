@@ -28,7 +28,7 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
     if not isinstance(spec.modes, int) or spec.modes > MAX_POINTS / 2:
         raise InputError(
             f"noise.modes = {spec.modes}: a kernel takes one count, up to {MAX_POINTS // 2}. "
-            'For more detail use basis = "matern".'
+            'For more detail use basis = "matern", with the variance of the kernel.'
         )
     wanted = spec.modes
     require_memory(
@@ -41,7 +41,7 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
             raise InputError(f"{label}: it must be finite at every distance, 0 included.")
         return values
 
-    def decompose() -> tuple[NDArray[np.float64], NDArray[np.float64], float, bool]:
+    def decompose() -> tuple[NDArray[np.float64], NDArray[np.float64], int, float, bool]:
         root = np.sqrt(weights)
         q, vectors = np.linalg.eigh(root[:, None] * covariance(points, points) * root)
         if q[-1] <= 0 or q[q < 0].sum() < -1e-3 * q.sum():
@@ -53,16 +53,17 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
                 f"{q[0]:.3g}. {remedy}"
             )
         q, vectors = q[::-1], vectors[:, ::-1]
-        kept = with_copies(q, min(wanted, int(np.sum(q > _NEGLIGIBLE * q[0]))))
+        available = int(np.sum(q > _NEGLIGIBLE * q[0]))
+        kept = with_copies(q, min(wanted, available))
         used = min(kept, wanted)
         judged = _resolution(
             problem, lambda r: evaluate(tree, r=r), weights, q[:used], vectors[:, :used], *cell
         )
-        return q[:kept], root[:, None] * vectors[:, :kept] / q[:kept], *judged
+        return q[:kept], root[:, None] * vectors[:, :kept] / q[:kept], available, *judged
 
     points, weights = _rule(problem)
     cell = _cell(problem, weights)
-    q, extension, true_trace, resolved = on_root(comm, decompose)
+    q, extension, available, true_trace, resolved = on_root(comm, decompose)
     modes = np.empty((len(q), x.shape[1]))
     with together(comm):
         for start in range(0, x.shape[1], 256):
@@ -75,23 +76,23 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
     noise = TabulatedNoise(problem, "kernel", modes[:wanted], q[:wanted])
     trace = comm.allreduce(float(noise.variance() @ problem.matrices.integrals))
     noise.share = min(trace, true_trace) / total
+    # Matérn noise has the variance 1 unless it is told otherwise.
+    matern = f'basis = "matern" with variance = {total / problem.matrices.measure:.6g}'
+    where, remedy = "mesh's nodes", "Refine the mesh"
+    if problem.nodes.total > MAX_POINTS:
+        where, remedy = f"{len(weights)} points that stand for this mesh", f"Use {matern}"
+    kept = f"The {len(noise.modes)} modes of the kernel keep {100 * noise.share:.1f}% of its"
     if not resolved:
-        where, remedy = "mesh's nodes", "Refine the mesh"
-        if problem.nodes.total > MAX_POINTS:
-            where, remedy = (
-                f"{len(weights)} points that stand for this mesh",
-                'Use basis = "matern"',
-            )
         warn(
             f"{label} is too narrow for the {where}, so the variance of a mean over the domain "
             f"comes out wrong. The modes keep {100 * noise.share:.3g}% of the kernel's variance. "
             f"{remedy}, or widen the kernel."
         )
-    elif noise.share < 0.95:
-        warn(
-            f"The {len(noise.modes)} modes of the kernel keep {100 * noise.share:.1f}% of its "
-            'variance. Raise noise.modes, or use basis = "matern".'
-        )
+    elif trace < 0.95 * total:  # at the nodes, which all the modes together would give in full
+        has_more = wanted < min(available, MAX_POINTS // 2)
+        warn(f"{kept} variance. {'Raise noise.modes, or use' if has_more else 'Use'} {matern}.")
+    elif noise.share < 0.75:
+        warn(f"{kept} variance. The rest lies in waves too short for the {where}. {remedy}.")
     return noise
 
 

@@ -70,7 +70,8 @@ def _of_field(
         nodes, lambda: np.r_[np.full(nodes.free, -1), nodes.part]
     )
     for name, value in vars(problem.noise).items() if problem.noise else ():
-        entries[f"noise.{name}"] = _plain(value)
+        if name != "cutoff" or value is not None:
+            entries[f"noise.{name}"] = _plain(value)
     ripples = np.cos(nodes.labels)
     entries["mesh's cells"] = step.comm.allreduce(
         float(ripples @ (problem.matrices.consistent_mass @ problem.matrices.extend(ripples)))

@@ -94,3 +94,22 @@ def test_the_number_of_ranks_does_not_matter(comm):
     assert share(comm) == pytest.approx(share(SELF))
     with pytest.warns(tamed.TamedWarning, match="too fast"):
         build(W(basis=["sin(2*pi*x)"], spectrum="1"), 2, comm=comm)
+
+
+@pytest.mark.parametrize("modes", [64, 65, 200])
+def test_a_kernel_with_all_its_modes_is_not_told_to_have_more(modes):
+    problem, noise = build(W(modes, basis="kernel", covariance="exp(-r)"), 64, upper=20)
+    assert noise.variance() @ problem.matrices.weights / 20 == pytest.approx(1, abs=0.003)
+
+
+def test_a_kernel_with_a_part_that_no_mode_of_the_mesh_holds():
+    spec = W(200, basis="kernel", covariance="exp(-r**2) + exp(-(r/1e-4)**2)")
+    with pytest.warns(tamed.TamedWarning, match="too short for the mesh's nodes. Refine"):
+        build(spec, 100)
+
+
+@pytest.mark.parametrize(("modes", "advice"), [(4, "Raise noise.modes, or use"), (10, r"\. Use")])
+def test_more_modes_are_advised_only_where_a_kernel_may_have_more(monkeypatch, modes, advice):
+    monkeypatch.setattr("dolfinx_tamed.noise.kernel.MAX_POINTS", 20)
+    with pytest.warns(tamed.TamedWarning, match=f'{advice} basis = "matern" with variance = 3'):
+        build(W(modes, basis="kernel", covariance="3 * exp(-4*r)"), 19)

@@ -87,7 +87,7 @@ def run_pilot(
 
 
 def _as_stiff(step: Discretisation, finer: float, stepper: str) -> Discretisation:
-    """Raises κ and not τ, which would change the reaction. A Matérn length goes with h.
+    """Raises κ and not τ, which would change the reaction. A noise's length goes with h.
 
     A κ that varies is taken at its greatest.
     """
@@ -110,6 +110,8 @@ def _as_stiff(step: Discretisation, finer: float, stepper: str) -> Discretisatio
 
 
 def _longer(noise: Any, factor: float, known: Mapping[str, float]) -> Any:
+    if isinstance(noise, QWiener) and noise.cutoff is not None:
+        return replace(noise, cutoff=factor * positive(noise.cutoff, "noise.cutoff", known))
     if not isinstance(noise, QWiener) or noise.basis != "matern":
         return noise
     lengths: Any = [factor * positive(k, "noise.length", known) for k in as_list(noise.length)]

@@ -20,7 +20,7 @@ class NoiseSummary:
         spectrum: Their q_m.
         trace: Σ q_m.
         peak_variance: s², the greatest Σ q_m e_m(x)². A bound for white noise, and an estimate for
-            Matérn noise.
+            Matérn noise or a cutoff.
         share: For a kernel, the share of its variance that the modes keep.
         driver: In a system, the field whose Brownian motions these are.
     """

@@ -188,7 +188,7 @@ def _noises(step: Discretisation) -> tuple[dict[str, NoiseSummary], float]:
                 None if a is None else a.tolist() for a in (noise.eigenvalues, noise.spectrum)
             )
             trace, driver = None if q is None else math.fsum(q), names[field.driver.number]
-            figures = noise.name, lam, q, trace, noise.peak_variance(), noise.share
+            figures = noise.basis, lam, q, trace, noise.peak_variance(), noise.share
             found[field.name] = NoiseSummary(*figures, driver if names[1:] else None)
     return found, found[names[0]].peak_variance or 0.0
 

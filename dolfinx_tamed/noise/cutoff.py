@@ -1,0 +1,37 @@
+"""White noise with a cutoff ℓ: W = (1 − ℓ²Δ)⁻¹ white noise, with no flux at the boundary.
+
+It is the Matérn field of ν = 2 − d/2, scaled by the power of long waves and not by the variance.
+"""
+
+import math
+
+from dolfinx_tamed.errors import warn
+from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.values import positive
+from dolfinx_tamed.noise.elliptic import EllipticNoise, white_peak
+from dolfinx_tamed.noise.matern import images, power_per_variance
+
+
+def cutoff_noise(problem: Problem) -> EllipticNoise:
+    """Every assembly gets the same W, by the consistent mass, so that meshes can share a path."""
+    assert problem.noise is not None
+    geometry, nu = problem.geometry, 2 - problem.geometry.dim / 2
+    cutoff = positive(problem.noise.cutoff, "noise.cutoff", problem.equation.parameters)
+    spacing, extent = problem.dofs.spacing.max(), geometry.lengths.max()
+    # At two spacings the mesh moves a thermal E u² by up to about 5%, and at one by twice that.
+    if cutoff < 2 * spacing * (1 - 1e-6):
+        warn(
+            f"noise.cutoff = {cutoff:g} is under twice the largest spacing of the nodes, which is "
+            f"{spacing:.3g}, so the result still depends on the mesh. Refine the mesh, or raise "
+            "the cutoff."
+        )
+    elif cutoff > 10 * extent:
+        warn(
+            f"noise.cutoff = {cutoff:g} is far longer than the domain, which spans {extent:.3g}, "
+            "so the noise is the same everywhere. Give the cutoff in the units of the mesh."
+        )
+    b = cutoff**2
+    peak = images(problem, cutoff * math.sqrt(2 * nu)) / power_per_variance(b, nu, geometry.dim)
+    return EllipticNoise(
+        problem, "matern", [[(1.0, b)]], False, min(peak, white_peak(problem, False))
+    )
