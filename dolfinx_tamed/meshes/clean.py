@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx_tamed.meshes import geometry
 from dolfinx_tamed.meshes.groups import facet_groups
 from dolfinx_tamed.meshes.manifold import require_manifold
+from dolfinx_tamed.meshes.overlaps import find_overlap
 from dolfinx_tamed.meshes.readers.raw import COPY_AGAIN, KINDS, Fault, Indices, Points, RawMesh
 from dolfinx_tamed.meshes.regions import cell_regions
 from dolfinx_tamed.meshes.rows import keys
@@ -98,6 +99,12 @@ def clean(raw: RawMesh, surface: bool = False) -> Simplices:
         require_manifold(points, cells)
     else:
         _refuse_branches(points, facets)
+        if (where := find_overlap(points, cells)) is not None:
+            notes.append(
+                f"cells overlap near {geometry.place(where)}. Parts that overlap are not joined, "
+                "so an insert has no effect on the body around it, and their volume counts twice. "
+                "Cut one out of the other (in gmsh, with BooleanFragments), and mesh again."
+            )
     groups = facet_groups(raw, numbers, by_kind, facets)
     return Simplices(points, cells, groups, notes, regions=regions, surface=surface)
 
