@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from dolfinx_tamed.meshes.readers.raw import COPY_AGAIN, Fault
+from dolfinx_tamed.meshes.readers.raw import COPY_AGAIN, HDF_SUFFIXES, Fault
 from dolfinx_tamed.meshes.readers.text import decode, is_lfs_pointer
 
 _SIGNATURES = {
@@ -13,17 +13,20 @@ _SIGNATURES = {
     "medit": r"(?m)^\s*MeshVersionFormatted",
     "abaqus": r"(?im)^ *\*(node|heading|part|include)\b",
     "stl": r"(?i)\A\s*solid.*\s+facet",
+    "polygons": r"\Aply\s+(format|comment)|\A(\s*#.*\n)*\s*(ST)?C?N?OFF\s",
 }
-# A script and a binary Medit or STL file have no text to be known by, and a deck's may come late.
+# Scripts, OBJ and binary files have no text to be known by, and a deck's may come late.
 _SUFFIXES = {
     ".geo": "geo",
     ".geo_unrolled": "geo",
     ".meshb": "medit",
     ".inp": "abaqus",
     ".stl": "stl",
-}
+    ".obj": "polygons",
+} | dict.fromkeys(HDF_SUFFIXES, "vtk")
 _FORMATS = (
-    "gmsh (.msh 2.2 or 4.1, .geo), XDMF, VTK (.vtu, .vtk), Medit (.mesh), Abaqus (.inp) or STL"
+    "gmsh (.msh 2.2 or 4.1, .geo), XDMF, VTK (.vtu, .vtk), Medit (.mesh), Abaqus (.inp), STL, "
+    "OBJ, PLY or OFF"
 )
 
 

@@ -25,7 +25,7 @@ def read_mesh(
     refine: int = 0,
     surface: bool = False,
 ) -> GroupedMesh:
-    """Read a gmsh, XDMF, VTK, Medit, Abaqus or STL file as a mesh of simplices. Collective.
+    """Read a gmsh, XDMF, VTK, Medit, Abaqus, STL, OBJ, PLY or OFF file as simplices. Collective.
 
     Unused points, lower-dimensional cells and constant coordinates are dropped. Other shapes
     than simplices are split, with a warning.

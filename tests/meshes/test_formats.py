@@ -175,7 +175,8 @@ def test_truncated_files(folder, capfd, name, options, kept):
         ("a.msh", None, "there is no such file"),
         ("a.msh", "\n", "the file is empty"),
         ("a.vtu", "version https://git-lfs.github.com/spec/v1\n", "this is a Git LFS pointer"),
-        ("a.obj", "v 0 0 0\n", "the format is unknown"),
+        ("a.xyz", "v 0 0 0\n", "the format is unknown"),
+        ("a.obj", "v 0 0 0\n", "it has no faces"),
         ("a.inp", "*Node\n1,0,0\n*Element,type=U1\n1,1\n", "cells of type U1 are not supported"),
     ],
 )

@@ -1,10 +1,10 @@
-"""Joining the pieces in which a parallel program has written a mesh."""
+"""Joining the pieces in which a program has written a mesh."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from .raw import Indices, RawMesh
+from .raw import Indices, Points, RawMesh
 
 
 def join(pieces: Sequence[RawMesh], numbers: Indices | None = None) -> RawMesh:
@@ -36,6 +36,22 @@ def join(pieces: Sequence[RawMesh], numbers: Indices | None = None) -> RawMesh:
             whole.node_sets[name] = np.union1d(whole.node_sets.get(name, rows[nodes]), rows[nodes])
         whole.notes += piece.notes
     return whole
+
+
+def merged(corners: Points, rounding: float) -> tuple[Points, Indices]:
+    """The points that differ by over `rounding` of the extent, and which of them each corner is."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    if not len(corners) or not np.isfinite(corners).all():
+        return corners, np.arange(len(corners))
+    points, numbers = np.unique(corners, axis=0, return_inverse=True)
+    reach = rounding * np.ptp(points, axis=0).max()
+    pairs = KDTree(points).query_pairs(reach, output_type="ndarray").T
+    graph = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (len(points),) * 2)
+    same = connected_components(graph, directed=False)[1]
+    return points[np.unique(same, return_index=True)[1]], same[numbers.ravel()]
 
 
 def _first(keys: Indices) -> Indices:

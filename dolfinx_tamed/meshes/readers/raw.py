@@ -34,6 +34,7 @@ KINDS = {
 }
 
 COPY_AGAIN = "Copy or export it again."
+HDF_SUFFIXES = (".vtkhdf", ".hdf")
 
 
 class Fault(Exception):

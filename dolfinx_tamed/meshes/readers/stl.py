@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .raw import COPY_AGAIN, Fault, Indices, Points, RawMesh, truncated
+from .pieces import merged
+from .raw import COPY_AGAIN, Fault, Points, RawMesh, truncated
 from .text import decode, real
 
 _HEADER = 84
@@ -28,7 +29,7 @@ def read(path: str) -> RawMesh:
         raise Fault(f"it has more than the {count} triangles that its header claims. {COPY_AGAIN}")
     else:
         solids = [("", np.frombuffer(data, _FACET, count, _HEADER)["corners"].reshape(-1, 3))]
-    points, numbers = _merged(np.concatenate([corners for _, corners in solids]))
+    points, numbers = merged(np.concatenate([corners for _, corners in solids]), _ROUNDING)
     raw, ends = RawMesh(points), np.cumsum([len(corners) for _, corners in solids])
     for (name, _), rows in zip(solids, np.split(numbers, ends[:-1]), strict=True):
         cells = rows.reshape(-1, 3)
@@ -54,19 +55,3 @@ def _text(text: str) -> list[tuple[str, Points]]:
         numbers = [real(word) for loop in loops for vertex in loop for word in vertex]
         solids.append((name.strip(), np.reshape(numbers, (-1, 3))))
     return solids
-
-
-def _merged(corners: Points) -> tuple[Points, Indices]:
-    """The distinct points, and which of them each corner is."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-    from scipy.spatial import KDTree
-
-    if not len(corners) or not np.isfinite(corners).all():
-        return corners, np.arange(len(corners))
-    points, numbers = np.unique(corners, axis=0, return_inverse=True)
-    reach = _ROUNDING * np.ptp(points, axis=0).max()
-    pairs = KDTree(points).query_pairs(reach, output_type="ndarray").T
-    graph = coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (len(points),) * 2)
-    same = connected_components(graph, directed=False)[1]
-    return points[np.unique(same, return_index=True)[1]], same[numbers.ravel()]

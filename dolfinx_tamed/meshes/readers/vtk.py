@@ -1,5 +1,6 @@
 """VTK's XML and legacy files, read by VTK itself: meshio fails on some valid ones."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -63,39 +64,45 @@ def _flags(data: Any, count: int) -> np.ndarray:
     return np.zeros(count, np.uint8) if flags is None else vtk_to_numpy(flags).astype(np.uint8)
 
 
-def _mesh(grid: Any) -> RawMesh:
-    raw = RawMesh(vtk_to_numpy(grid.GetPoints().GetData()).copy())
+def cells(grid: Any) -> Iterator[tuple[str, Indices, Indices]]:
+    """Each kind of the cells that show, the nodes of those, and their places in the grid."""
     offsets = vtk_to_numpy(grid.GetCells().GetOffsetsArray())
     connectivity = vtk_to_numpy(grid.GetCells().GetConnectivityArray())
     widths = np.diff(offsets)
     types = np.fromiter(map(grid.GetCellType, range(len(widths))), dtype=np.int64)
     types[_flags(grid.GetCellData(), len(types)) & (_DUPLICATE_CELL | _HIDDEN_CELL) > 0] = 0
-    hidden = _flags(grid.GetPointData(), len(raw.points)) & _HIDDEN_POINT > 0
+    hidden = _flags(grid.GetPointData(), grid.GetNumberOfPoints()) & _HIDDEN_POINT > 0
     if hidden.any():
         types[np.repeat(np.arange(len(types)), widths)[hidden[connectivity]]] = 0
-    main = main_array(arrays := label_arrays(_cell_arrays(grid)))
     for number in np.unique(types[types > 0]):
         for width in np.unique(widths[types == number]):
-            chosen = (types == number) & (widths == width)
-            nodes = connectivity[offsets[:-1][chosen, None] + np.arange(width)]
-            kind, nodes = _standard(int(number), nodes)
-            own = {k: np.repeat(v[chosen], len(nodes) // chosen.sum()) for k, v in arrays.items()}
-            if main is None or KINDS[kind].dim == 3:
-                raw.add_tagged(kind, nodes, own)
-                continue
-            for label, rows in by_label(own[main]):  # these may be facets
-                others = {k: v[rows] for k, v in own.items()}
-                raw.add_tagged(kind, nodes[rows], others, groups=[str(label)])
+            chosen = np.flatnonzero((types == number) & (widths == width))
+            nodes = connectivity[offsets[chosen, None] + np.arange(width)]
+            kind, nodes = standard(int(number), nodes)
+            yield kind, nodes, np.repeat(chosen, len(nodes) // len(chosen))
+
+
+def arrays(data: Any) -> dict[str, np.ndarray]:
+    """Those of a grid's points or cells."""
+    found = (data.GetArray(i) for i in range(data.GetNumberOfArrays()))
+    return {array.GetName() or "": vtk_to_numpy(array) for array in found if array is not None}
+
+
+def _mesh(grid: Any) -> RawMesh:
+    raw = RawMesh(vtk_to_numpy(grid.GetPoints().GetData()).copy())
+    main = main_array(labels := label_arrays(arrays(grid.GetCellData())))
+    for kind, nodes, places in cells(grid):
+        own = {k: v[places] for k, v in labels.items()}
+        if main is None or KINDS[kind].dim == 3:
+            raw.add_tagged(kind, nodes, own)
+            continue
+        for label, rows in by_label(own[main]):  # these may be facets
+            others = {k: v[rows] for k, v in own.items()}
+            raw.add_tagged(kind, nodes[rows], others, groups=[str(label)])
     return raw
 
 
-def _cell_arrays(grid: Any) -> dict[str, np.ndarray]:
-    data = grid.GetCellData()
-    arrays = (data.GetArray(i) for i in range(data.GetNumberOfArrays()))
-    return {array.GetName() or "": vtk_to_numpy(array) for array in arrays if array is not None}
-
-
-def _standard(number: int, nodes: Indices) -> tuple[str, Indices]:
+def standard(number: int, nodes: Indices) -> tuple[str, Indices]:
     """The kind of a VTK cell, and its nodes in the usual order."""
     width = nodes.shape[1]
     if number == _POLYLINE:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -11,24 +12,35 @@ from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
-from .raw import Fault, truncated
+from .raw import HDF_SUFFIXES, Fault, truncated
 from .text import beside
 
 _DATA_SETS = ("UnstructuredGrid", "PolyData", "ImageData", "RectilinearGrid", "StructuredGrid")
-_LISTS = ("Collection", "vtkMultiBlockDataSet", "vtkPartitionedDataSet")
+_LISTS = (
+    "Collection",
+    "vtkMultiBlockDataSet",
+    "vtkPartitionedDataSet",
+    "vtkPartitionedDataSetCollection",
+)
 _LISTS_OF_PIECES = tuple(f"P{name}" for name in _DATA_SETS)
 
 
-def grids(path: Path, double: bool, parents: tuple[Path, ...] = ()) -> Iterator[Any]:
+def grids(
+    path: Path, double: bool, last: bool = False, parents: tuple[Path, ...] = ()
+) -> Iterator[Any]:
     """Each piece of the file's mesh, or of the first mesh in a series.
 
     Args:
         path: The file.
         double: Whether to keep all the digits of text that is declared as single precision.
+        last: Whether to take the latest mesh of a series instead.
         parents: The files that led to this one.
     """
     if path.resolve() in parents:
         raise Fault(f"{path.name} lists itself as a piece. Export the mesh again.")
+    if path.suffix.lower() in HDF_SUFFIXES:
+        yield from _hdf(path, last)
+        return
     data = path.read_bytes()
     header = re.search(rb"<VTKFile[^>]*?\stype\s*=\s*[\"'](\w+)", data[:4096])
     kind = header[1].decode() if header else None
@@ -36,10 +48,11 @@ def grids(path: Path, double: bool, parents: tuple[Path, ...] = ()) -> Iterator[
         raise truncated(f"{path.name} does not end with </VTKFile>")
     if kind in _LISTS + _LISTS_OF_PIECES:
         entries = [e for e in ElementTree.fromstring(data).iter() if e.tag in ("DataSet", "Piece")]
-        for entry in entries:
+        times = [float(entry.get("timestep") or 0) for entry in entries]
+        for entry, t in zip(entries, times, strict=True):
             name = entry.get("Source") or entry.get("file")
-            if name and entry.get("timestep") == entries[0].get("timestep"):
-                yield from grids(beside(path, name), double, (*parents, path.resolve()))
+            if name and t == (max(times) if last else times[0]):
+                yield from grids(beside(path, name), double, last, (*parents, path.resolve()))
         return
     if kind and kind not in _DATA_SETS:
         raise Fault(f"VTK files of type {kind} are not read. Save the mesh as a .vtu file.")
@@ -53,18 +66,43 @@ def grids(path: Path, double: bool, parents: tuple[Path, ...] = ()) -> Iterator[
     # VTK itself joins the pieces of a structured grid.
     count = data.partition(b"<AppendedData")[0].count(b"<Piece") if kind in _DATA_SETS[:2] else 1
     for piece in range(count):
-        yield _piece(reader, piece, count)
+        with checked():
+            reader.UpdatePiece(piece, count, 0)
+        yield unstructured(reader.GetOutput())
 
 
-def _piece(reader: Any, piece: int, count: int) -> Any:
-    # VTK reports faults as text, and returns whatever it has read so far.
+@contextmanager
+def checked(kinds: str = "ERROR|Warning") -> Iterator[None]:
+    """VTK reports faults as text, and returns whatever it has read so far."""
     log = vtkStringOutputWindow()
     vtkOutputWindow.SetInstance(log)
-    reader.UpdatePiece(piece, count, 0)
-    report = re.search(r"(?:ERROR|Warning): In .*\n(?:.*\(0x\w+\): )?(.*)", log.GetOutput())
-    if report:
+    yield
+    if report := re.search(rf"(?:{kinds}): In .*\n(?:.*\(0x\w+\): )?(.*)", log.GetOutput()):
         raise ValueError(report[1])
-    data = reader.GetOutput()
+
+
+def _hdf(path: Path, last: bool) -> Iterator[Any]:
+    from vtkmodules.vtkIOHDF import vtkHDFReader
+
+    reader = vtkHDFReader()
+    reader.SetFileName(str(path))
+    with checked():
+        reader.UpdateInformation()
+        reader.SetStep(max(reader.GetNumberOfSteps() - 1, 0) if last else 0)
+        reader.Update()
+    data = reader.GetOutputDataObject(0)
+    if not data.IsA("vtkCompositeDataSet"):
+        yield unstructured(data)
+        return
+    parts = data.NewIterator()
+    parts.InitTraversal()
+    while not parts.IsDoneWithTraversal():
+        yield unstructured(parts.GetCurrentDataObject())
+        parts.GoToNextItem()
+
+
+def unstructured(data: Any) -> Any:
+    """Any data set, with its cells listed."""
     if data.IsA("vtkUnstructuredGrid"):
         return data
     converter = vtkAppendFilter()

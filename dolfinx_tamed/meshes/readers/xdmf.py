@@ -71,7 +71,7 @@ def read(path: str) -> RawMesh:
             if number == 0 and source not in pieces:
                 pieces[source] = RawMesh(file.points(geometry))
             if source in pieces:
-                found.append((number, grid, pieces[source], list(_cells(file, topology))))
+                found.append((number, grid, pieces[source], list(cells_of(file, topology))))
             else:
                 name = grid.get("Name", "")
                 notes.append(f'it holds several meshes. Only the first is read, not "{name}".')
@@ -124,7 +124,7 @@ def _kind(topology: Element) -> tuple[str, str]:
     return _KIND_OF.get(base, base), width
 
 
-def _cells(file: XdmfFile, topology: Element) -> Iterator[_Cells]:
+def cells_of(file: XdmfFile, topology: Element) -> Iterator[_Cells]:
     kind, width = _kind(topology)
     if (item := topology.find("DataItem")) is None:
         raise not_read("Topology without a DataItem")

@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from .raw import KINDS, Block, RawMesh
-from .xdmf import _cells, _grids, _kind, _labels, _region_arrays
+from .xdmf import _grids, _kind, _labels, _region_arrays, cells_of
 from .xdmf_file import XdmfFile, not_read
 
 
@@ -42,7 +42,7 @@ def read(path: str, rank: str, ranks: str) -> RawMesh:
     dim, source = KINDS[_kind(topology)[0].replace("polyline", "line")].dim, file.source(geometry)
     first_tagged = None
     for number, [(grid, topology, geometry)] in enumerate(meshes):
-        [(kind, nodes, _)] = _cells(file, topology)
+        [(kind, nodes, _)] = cells_of(file, topology)
         shape, own = file.shapes[-1], KINDS[kind].dim
         plain = shape[1:] == nodes.shape[1:] == (own + 1,) and own <= dim
         if not plain or file.source(geometry) != source or grid.find("Set") is not None:
