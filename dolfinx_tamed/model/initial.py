@@ -18,7 +18,7 @@ from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 from dolfinx_tamed.model.values import callables_in, function_tree
 from dolfinx_tamed.space.dofs import Dofs
 
-_FILE_NAME = r"(?i)[^()]*\.(npy|csv|tsv|txt|png|jpe?g|tiff?|vt[uk]|vtkhdf|xdmf|msh)"
+_FILE_NAME = r"(?i)[^()]*\.(npy|csv|tsv|txt|png|jpe?g|tiff?|vt[uki]|pvd|vtkhdf|xdmf|msh|bp)"
 
 
 @dataclass(frozen=True)

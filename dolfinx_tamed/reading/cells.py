@@ -2,28 +2,51 @@
 
 import csv
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.meshes.readers.text import decode
+from dolfinx_tamed.reading.headers import axis_of
 from dolfinx_tamed.reading.source import Array
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _STARTS_AS_NUMBER = re.compile(r"""["']?\s*[+-]?[.,]?\d[\d.,]*([eEdD][+-]?\d+)?(?![^\W\d_]{2})""")
 _MISSING = re.compile(r"(?i)[+-]?(nan|inf(inity)?|#?n/?a|null|none|true|false|#\S+[!?]|[-?.]+)")
 _SEPARATORS = r"[\s,;|]+"
+# Between spaces, a name keeps its unit, and the time that COMSOL adds.
+_NAME = re.compile(r"[^\s,;]+(?:\s+[(\[][^)\]]*[)\]])?(?:\s+@\s+\S+)?")
 _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
 
 
-class Cells(NamedTuple):
-    """The names above the columns, if any, and the rows as they are written and as numbers."""
+@dataclass(frozen=True)
+class Cells:
+    """The names above the columns, if any, and the rows as they are written, by their line."""
 
     header: list[str]
-    words: list[list[str]]
-    numbers: Array
+    is_header_a_comment: bool
+    rows: dict[int, list[str]]
+    delimiter: str
+    decimal: str | None
+
+    @cached_property
+    def words(self) -> list[list[str]]:
+        return list(self.rows.values())
+
+    def numbers(self, columns: Sequence[int] | None = None) -> Array:
+        """Those of some columns, or of all. What the others hold does not matter."""
+        columns = range(len(self.words[0])) if columns is None else columns
+        return np.array(
+            [[_number(row[k], self._mark, n) for k in columns] for n, row in self.rows.items()]
+        )
+
+    @cached_property
+    def _mark(self) -> str:
+        return self.decimal or _decimal_mark(self.rows, self.delimiter)
 
 
 def read_cells(path: Path, decimal: str | None) -> Cells:
@@ -38,6 +61,8 @@ def read_cells(path: Path, decimal: str | None) -> Cells:
     first = next((k for k, (_, line) in enumerate(lines) if _is_data(line)), None)
     if first is None:
         raise InputError("it has no row of numbers. Give rows that hold numbers alone.")
+    if any(re.fullmatch(r"%\s*Data\W*", line) for _, line in lines[first:]):
+        raise InputError("it is in sections. In COMSOL, export it in the Spreadsheet format.")
     body = [(number, line) for number, line in lines[first:] if not _is_comment(line)]
     delimiter = _delimiter([line for _, line in body], decimal)
     rows = {number: _split(line, delimiter) for number, line in body}
@@ -46,7 +71,7 @@ def read_cells(path: Path, decimal: str | None) -> Cells:
         rows = {number: rows[number] for number, line in body if line.strip(" ")}
     else:
         _refuse_lost_value(lines[:first])
-    header = _header([line for _, line in lines[:first]], delimiter, width)
+    header, is_comment = _header([line for _, line in lines[:first]], delimiter, width)
     for number, row in rows.items():
         row += [""] * ((len(header) or 1) - len(row))
         if len(row) != (len(header) or width):
@@ -56,14 +81,17 @@ def read_cells(path: Path, decimal: str | None) -> Cells:
             )
     if len(rows) > 1 and _labels_rows(*rows.values()):  # as pandas writes a frame
         header, rows = [], {number: row[1:] for number, row in list(rows.items())[1:]}
+    elif len(rows) > 1 and _is_corner(*rows.values()):
+        raise InputError(
+            f"line {body[0][0]} and the first column look like labels. Remove them, or give a row "
+            "for each point under a header like x,y,u (in pandas, with stack)."
+        )
     elif header[:1] == [""] and counts([row[0] for row in rows.values()]):
         header, rows = header[1:], {number: row[1:] for number, row in rows.items()}
     if header:
         kept = [k for k in range(len(header)) if not _are_notes([r[k] for r in rows.values()])]
         header, rows = [header[k] for k in kept], {n: [r[k] for k in kept] for n, r in rows.items()}
-    mark = decimal or _decimal_mark(rows, delimiter)
-    numbers = [[_number(word, mark, number) for word in row] for number, row in rows.items()]
-    return Cells(header, list(rows.values()), np.array(numbers))
+    return Cells(header, is_comment, rows, delimiter, decimal)
 
 
 def counts(words: list[str]) -> bool:
@@ -71,15 +99,23 @@ def counts(words: list[str]) -> bool:
     return any(words == [str(k + first) for k in range(len(words))] for first in (0, 1))
 
 
-def _header(above: list[str], delimiter: str, width: int) -> list[str]:
-    """The last line that could name the columns, or one that names an x, as above the units."""
+def _header(above: list[str], delimiter: str, width: int) -> tuple[list[str], bool]:
+    """The last line that could name the columns, or one that names axes, as above the units.
+
+    Returns also whether it is a comment.
+    """
     found = []
     for line in reversed(above):
-        names = _split(line.lstrip("#% "), delimiter)
+        text = re.sub(r"(?i)^variables\s*=", "", line.lstrip("#% "))
+        names = _split(text, delimiter)
         may_be_longer = delimiter != " " and not _is_comment(line)  # if a last cell is empty
         if len(names) == width or (len(names) > width and may_be_longer):
-            found.append(names)
-    return max(found, key=lambda names: "x" in map(str.lower, names), default=[])
+            found.append((names, _is_comment(line)))
+        # A script's header may be separated in another way than its numbers.
+        for names in _split(text, ","), re.split(r"\s{2,}", text.strip()), _NAME.findall(text):
+            if len(names) == width > 1 and any(map(axis_of, names)):
+                found.append((names, _is_comment(line)))
+    return max(found, key=lambda names: any(map(axis_of, names[0])), default=([], False))
 
 
 def _refuse_lost_value(above: list[tuple[int, str]]) -> None:
@@ -103,13 +139,19 @@ def _labels_rows(top: list[str], *rest: list[str]) -> bool:
     return top[0] == "" and counts(top[1:]) and counts([row[0] for row in rest])
 
 
+def _is_corner(top: list[str], *rest: list[str]) -> bool:
+    """Whether the first cell is empty or a name, as that of a pivot table is."""
+    is_name = not re.search(r"\d", top[0]) and not _MISSING.fullmatch(top[0])
+    return is_name and len(top) > 2 and all(_STARTS_AS_NUMBER.match(row[0]) for row in rest)
+
+
 def _is_blank(line: str) -> bool:
     """pandas writes a missing value in one column as two quotes."""
     return not line.strip(' \t,;|"') and line.strip() != '""'
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#") and not _MISSING.fullmatch(_words(line)[0])
+    return line.lstrip().startswith(("#", "%")) and not _MISSING.fullmatch(_words(line)[0])
 
 
 def _words(line: str) -> list[str]:

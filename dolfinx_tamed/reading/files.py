@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -10,15 +11,18 @@ import numpy as np
 
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.meshes.readers.text import is_lfs_pointer
+from dolfinx_tamed.reading import pixels
 from dolfinx_tamed.reading.source import Array
 
 _SUFFIXES = {
     "array": ".npy",
     "table": ".csv .tsv .txt .dat",
     "image": ".png .jpg .jpeg .tif .tiff .bmp .gif .pgm .pbm .ppm .webp",
-    "mesh": ".vtu .vtk .vti .vtp .vtr .vts .pvtu .xdmf .xmf .msh .vtkhdf .bp",
+    "mesh": ".vtu .vtk .vti .vtp .vtr .vts .pvtu .pvti .pvtp .pvtr .pvts .pvd .vtm .vtpd .vtkhdf "
+    ".hdf .xdmf .xmf .msh .bp",
 }
-_IMAGES = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "PPM", "WEBP")
+_IMAGES = ("PNG", "JPEG", "BMP", "GIF", "PPM", "WEBP")
+_PNG_DEPTH = 24  # the place of the byte that gives it
 _MAPPED_BYTES = 2**24  # a smaller array is copied, so that its file is free to change
 # Where a series is in another format, its last frame is also in last.vtkhdf, at full degree.
 _FRAMES = ("u.vtkhdf", "last.vtkhdf", "u.xdmf", "u.bp")
@@ -43,7 +47,7 @@ def kind_of(path: Path) -> str:
             return kind
     raise InputError(
         "the format is unknown. Give a .npy or .csv file, an image, a VTK, XDMF or gmsh file with "
-        "a point field, or the folder of a run."
+        "a field, or the folder of a run."
     )
 
 
@@ -60,6 +64,25 @@ def frames_in(folder: Path) -> Path:
     )
 
 
+def doubts_about_run(folder: Path) -> list[str]:
+    if (folder / "result.json").exists():
+        return []
+    return ["that run has not finished. Its last frame is used."]
+
+
+def doubts_about_range(levels: Array, scale: tuple[float, float, float]) -> list[str]:
+    """A `range` is of little use for whole numbers with no white."""
+    low, high, white = scale
+    if levels.dtype.kind == "f" or white != 1 or 0 <= levels.min() <= levels.max() <= 1:
+        return []
+    ends = [low + (high - low) * float(level) for level in (levels.min(), levels.max())]
+    return [
+        f"its pixels are numbers with no white, so range gives the values at 0 and at 1, and the "
+        f"start runs from {ends[0]:g} to {ends[1]:g}. If that is not meant, save it with 8 or 16 "
+        "bits and no sign."
+    ] * bool((low, high) != (0, 1) and abs(high - low) >= 0.5)
+
+
 def read_array(path: Path) -> Array:
     try:
         mapped = np.lib.format.open_memmap(path, mode="r")
@@ -72,30 +95,52 @@ def read_array(path: Path) -> Array:
 
 
 def read_image(path: Path, span: Any, dim: int) -> tuple[Array, tuple[float, float, float]]:
-    """Grey levels as [x, y], with y upward, and the `Raster.scale` that gives them their `span`."""
-    from PIL import Image, ImageOps  # slow to import
-
+    """Grey levels as [x, y] or [x, y, page], with y upward, and the `Raster.scale` that gives
+    them their `span`."""
     span = (0, 1) if span is None else span
     is_pair = isinstance(span, list | tuple | np.ndarray) and len(span) == 2
     if not is_pair or not all(isinstance(end, Real) and math.isfinite(end) for end in span):
         raise InputError(f"range = {shorten(span)}: give black's number and white's, like [-1, 1].")
     try:
-        with Image.open(path, formats=_IMAGES) as file:
-            pages = 1 if file.format == "MPO" else getattr(file, "n_frames", 1)
-            image = ImageOps.exif_transpose(file)
-            # Floats and the 32-bit integers of a TIFF have no white, and are taken as they are.
-            has_no_white = image.mode == "F" or (image.mode == "I" and file.format == "TIFF")
-        if image.mode[0] in "IF":
-            white = 1 if has_no_white else 65535
+        with path.open("rb") as file:
+            head = file.read(1024)
+        if head[:2] in (b"II", b"MM"):
+            from dolfinx_tamed.reading import tiff  # slow to import
+
+            levels, white = tiff.read(path)
         else:
-            if image.has_transparency_data:
-                paper = Image.new("RGBA", image.size, "white")
-                image = Image.alpha_composite(paper, image.convert("RGBA"))
-            image, white = image.convert("L"), 255
+            levels, white = _picture(path, head)
+    except InputError:
+        raise
     except Exception as error:
         raise InputError(f"it is no whole image ({shorten(error)}). Save it as PNG.") from None
-    if pages > 1:
-        raise InputError(f"it holds {pages} images. Save one alone, or the stack as a .npy file.")
-    if dim != 2:
-        raise InputError(f"an image needs a flat 2D mesh, and this one is {dim}D. Use a .npy file.")
-    return np.asarray(image)[::-1].T, (float(span[0]), float(span[1]), white)
+    levels = levels.reshape(-1, *levels.shape[-2:])
+    if dim == 2 and len(levels) > 1:
+        raise InputError(f"it holds {len(levels)} images, and the mesh is 2D. Save one alone.")
+    if dim != 2 and (dim == 1 or len(levels) == 1):
+        raise InputError(
+            f"an image needs a flat 2D mesh, and this one is {dim}D. Use a .npy file"
+            + (", or a TIFF with a grey page for each z." if dim == 3 else ".")
+        )
+    levels = levels[:, ::-1].T
+    return levels if dim == 3 else levels[..., 0], (float(span[0]), float(span[1]), white)
+
+
+def _picture(path: Path, head: bytes) -> pixels.Grey:
+    """Any but a TIFF. Pillow would cut colours of 16 bits to 8."""
+    from PIL import Image  # slow to import
+
+    with Image.open(path, formats=_IMAGES) as file:
+        if file.format != "MPO" and (pages := getattr(file, "n_frames", 1)) > 1:
+            raise InputError(f"it holds {pages} images. Save one alone, or the stack as a TIFF.")
+        if file.format == "PNG" and head[_PNG_DEPTH] == 16:
+            from imagecodecs import png_decode
+
+            grey = pixels.of_samples(np.atleast_3d(png_decode(path.read_bytes())), 65535)
+        elif head[:2] in (b"P3", b"P6") and int(re.sub(rb"#.*", b"", head).split()[3]) > 255:
+            raise InputError("its colours have over 8 bits. Save it as PNG or TIFF.")
+        elif file.mode[0] in "IF":
+            grey = pixels.Grey(np.asarray(file), 1 if file.mode == "F" else 65535)
+        else:
+            grey = pixels.of_bytes(file)
+        return pixels.upright(grey, file.getexif().get(pixels.ORIENTATION, 1))

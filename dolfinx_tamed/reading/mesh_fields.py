@@ -1,117 +1,136 @@
-"""The point fields of a mesh file. Field series stay on disk, and other files are read whole."""
+"""The field of a mesh file. Series on simplices stay on disk, and other files are read whole."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
-from dolfinx_tamed.meshes.readers.raw import KINDS, Fault, RawMesh
-from dolfinx_tamed.reading.source import Array, Source, rows_of
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.meshes.readers.raw import KINDS, Fault
+from dolfinx_tamed.reading.names import choose
+from dolfinx_tamed.reading.pieces import Field, Piece, joined
+from dolfinx_tamed.reading.source import OtherLayout
 
-type Piece = tuple[RawMesh, dict[str, Array]]
-
-_SERIES = {".vtkhdf": "vtkhdf", ".bp": "vtx"}
-_SIMPLICES = {
-    "quadrilateral": "012 023",
-    "pyramid": "0124 0234",
-    "prism": "0123 1234 2345",
-    "hexahedron": "0126 0236 0376 0746 0456 0516",
-}
-_QUADRATIC = {"line": 3, "triangle": 6, "tetrahedron": 10}
+_SERIES = {".vtkhdf": "vtkhdf", ".bp": "vtx", ".xdmf": "xdmf", ".xmf": "xdmf"}
 
 
-def read(path: Path) -> Source:
+def read(path: Path, wanted: str | None, usual: str) -> Field:
+    """Its last frame. Unless one is `wanted`, point fields come before cell fields."""
     suffix = path.suffix.lower()
-    if suffix in _SERIES:
-        return _series(_SERIES[suffix], path)
-    if suffix in (".xdmf", ".xmf"):
-        with suppress(Exception):  # it is not laid out as a series
-            if (source := _series("xdmf", path)).times:
-                return source
-        return _joined(_xdmf(path))
-    return _joined(_msh(path) if suffix == ".msh" else _vtk(path))
+    if reader := _SERIES.get(suffix):
+        source = None
+        with suppress(Exception if reader == "xdmf" else OtherLayout):
+            source = import_module(f"{__package__}.{reader}").read(path)
+        names = [name for name, times in source.times.items() if times] if source else []
+        if source and names and wanted in (None, *names):
+            name = choose(names, wanted, usual, "field")
+            return Field(name, source, source.frame(name, len(source.times[name]) - 1))
+    pieces = list({"xdmf": _xdmf, "vtx": _vtx}.get(reader or "", _other)(path))
+    if not (dim := max((KINDS[k].dim for piece in pieces for k, _, _ in piece.blocks), default=0)):
+        raise Fault("it has no cells. Save the field with its mesh.")
+    pieces = [piece for piece in pieces if any(KINDS[k].dim == dim for k, _, _ in piece.blocks)]
+    at_points = {name: None for piece in pieces for name in piece.at_points if _is_field(name)}
+    in_cells = {k: v for piece in pieces for k, v in piece.in_cells.items() if _is_field(k)}
+    if wanted is None and not at_points:
+        # Whole numbers are rather the labels of regions.
+        numbers = [k for k, values in in_cells.items() if values.dtype.kind == "f" or k == usual]
+        if in_cells and not numbers:
+            label = next(iter(in_cells))
+            raise InputError(
+                f'it has only labels of cells. To start from them, give field = "{label}".'
+            )
+        name = choose(numbers, None, usual, "field")
+    else:
+        name = choose(at_points | in_cells if wanted else at_points, wanted, usual, "field")
+    return joined(pieces, dim, name, is_at_points=name in at_points)
 
 
-def _series(reader: str, path: Path) -> Source:
-    return import_module(f"{__package__}.{reader}").read(path)  # type: ignore[no-any-return]
+def _is_field(name: str) -> bool:
+    return not name.startswith(("vtk", "gmsh:"))
 
 
-def _vtk(path: Path) -> list[Piece]:
+def _other(path: Path) -> Iterator[Piece]:
+    return _msh(path) if path.suffix.lower() == ".msh" else _vtk(path)
+
+
+def _vtk(path: Path) -> Iterator[Piece]:
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     from dolfinx_tamed.meshes.readers import vtk, vtk_files
 
-    pieces = []
-    for grid in vtk_files.grids(path, double=False):
+    for grid in vtk_files.grids(path, double=False, last=True):
         if grid.GetNumberOfCells():
-            data = grid.GetPointData()
-            arrays = filter(None, map(data.GetArray, range(data.GetNumberOfArrays())))
-            fields = {array.GetName() or "": vtk_to_numpy(array).copy() for array in arrays}
-            pieces.append((vtk._mesh(grid), fields))
-    return pieces
+            points = vtk_to_numpy(grid.GetPoints().GetData()).copy()
+            fields = [vtk.arrays(data) for data in (grid.GetPointData(), grid.GetCellData())]
+            for arrays in fields:
+                # Where ParaView has sampled outside the domain, it puts zeros.
+                is_valid = arrays.get("vtkValidPointMask", np.ones(1)).ravel() != 0
+                for name, values in arrays.items():
+                    if values.ndim == 1:
+                        arrays[name] = values.copy() if is_valid.all() else values / is_valid
+            yield Piece.of(
+                points, list(vtk.cells(grid)), fields[0], fields[1], grid.GetNumberOfCells()
+            )
 
 
-def _xdmf(path: Path) -> list[Piece]:
+def _vtx(path: Path) -> Iterator[Piece]:
+    from dolfinx_tamed.meshes.readers import vtk
+    from dolfinx_tamed.reading import vtx
+
+    points, number, nodes, *fields = vtx.last_step(path)
+    block = *vtk.standard(number, nodes), np.arange(len(nodes))
+    yield Piece.of(points, [block], fields[0], fields[1], len(nodes))
+
+
+def _xdmf(path: Path) -> Iterator[Piece]:
     from dolfinx_tamed.meshes.readers import xdmf, xdmf_file
 
     file = xdmf_file.XdmfFile(path)
     if len({file.source(geometry) for geometry in file.root.iter("Geometry")}) > 1:
         raise Fault("it holds several meshes or pieces. Save the field as a .vtu file.")
+    raw = xdmf.read(str(path))
     # Of a series, the last of each name stays.
-    items = {
-        array.get("Name", ""): array.findall("DataItem")[0]
-        for array in file.root.iter("Attribute")
-        if array.get("Center", "Node") == "Node"
+    found = {
+        (array.get("Center", "Node"), array.get("Name", "")): (grid, array.findall("DataItem")[0])
+        for grid in file.root.iter("Grid")
+        for array in grid.findall("Attribute")
     }
-    return [(xdmf.read(str(path)), {name: file.array(item) for name, item in items.items()})]
+    fields = {k: file.array(item) for (centre, k), (_, item) in found.items() if centre == "Node"}
+    yield Piece.of(raw.points, [(b.kind, b.nodes, b.nodes[:0]) for b in raw.blocks], fields, {}, 0)
+    for (centre, name), (grid, item) in found.items():
+        if centre == "Cell" and (topology := file.child(grid, "Topology")) is not None:
+            blocks = list(xdmf.cells_of(file, topology))
+            count = max((places[-1] + 1 for *_, places in blocks), default=0)
+            yield Piece.of(raw.points, blocks, {}, {name: file.array(item)}, count)
 
 
-def _msh(path: Path) -> list[Piece]:
+def _msh(path: Path) -> Iterator[Piece]:
     import gmsh
 
     from dolfinx_tamed.meshes.readers import msh
 
-    raw, fields = msh.read(str(path)), {}
-    numbers = np.unique(gmsh.model.mesh.getNodes()[0])
+    raw = msh.read(str(path))
+    numbers = {"NodeData": np.unique(gmsh.model.mesh.getNodes()[0])}
+    # In the order of the blocks.
+    tags = [
+        k for entity in gmsh.model.getEntities() for k in gmsh.model.mesh.getElements(*entity)[1]
+    ]
+    numbers["ElementData"] = np.concatenate([np.zeros(0, np.uint64), *tags])
+    fields: dict[str, dict[str, np.ndarray]] = {kind: {} for kind in numbers}
     for index, view in enumerate(gmsh.view.getTags()):
         last = int(gmsh.option.getNumber(f"View[{index}].NbTimeStep")) - 1
-        kind, nodes, values, _, width = gmsh.view.getHomogeneousModelData(view, last)
-        if kind == "NodeData" and width == 1:
-            field = fields[gmsh.option.getString(f"View[{index}].Name")] = numbers * np.nan
-            field[np.searchsorted(numbers, nodes)] = values
-    for block in raw.blocks:
-        if block.kind == "tetrahedron" and block.nodes.shape[1] == 10:
-            block.nodes[:, 8:] = block.nodes[:, :7:-1].copy()  # to VTK's order
-    return [(raw, fields)]
-
-
-def _joined(pieces: list[Piece]) -> Source:
-    starts = np.cumsum([0, *(len(raw.points) for raw, _ in pieces)])
-    blocks = [
-        (block.kind, block.nodes + start)
-        for (raw, _), start in zip(pieces, starts, strict=False)
-        for block in raw.blocks
-    ]
-    if not (dim := max((KINDS[kind].dim for kind, _ in blocks), default=0)):
-        raise Fault("it has no cells. Save the field with its mesh.")
-    blocks = [(kind, nodes) for kind, nodes in blocks if KINDS[kind].dim == dim]
-    if all(nodes.shape[1] == _QUADRATIC.get(kind) for kind, nodes in blocks):
-        cells = [nodes for _, nodes in blocks]
-    else:
-        cells = [
-            nodes[:, list(map(int, corners))]
-            for kind, nodes in blocks
-            for corners in _SIMPLICES.get(kind, "0123"[: dim + 1]).split()
-        ]
-    fields = {
-        name: np.concatenate([arrays[name].ravel() for _, arrays in pieces])
-        for name in pieces[0][1]
-        if not name.startswith(("vtk", "gmsh:"))
-        and all(np.size(arrays.get(name, ())) == len(raw.points) for raw, arrays in pieces)
-    }
-    points = rows_of(np.vstack([raw.points for raw, _ in pieces]))
-    times = dict.fromkeys(fields, (0.0,))
-    return Source(
-        dim, points, rows_of(np.vstack(cells)), {**times}, lambda k, _: rows_of(fields[k])
-    )
+        kind, owners, values, _, width = gmsh.view.getHomogeneousModelData(view, last)
+        if kind in numbers and width == 1:
+            field = numbers[kind] * np.nan
+            _, own, given = np.intersect1d(numbers[kind], owners, return_indices=True)
+            field[own] = np.asarray(values)[given]
+            fields[kind][gmsh.option.getString(f"View[{index}].Name")] = field
+    blocks, count = [], 0
+    for kind, nodes, _ in raw.blocks:
+        if kind == "tetrahedron" and nodes.shape[1] == 10:
+            nodes[:, 8:] = nodes[:, :7:-1].copy()  # to VTK's order
+        blocks.append((kind, nodes, count + np.arange(len(nodes))))
+        count += len(nodes)
+    yield Piece.of(raw.points, blocks, fields["NodeData"], fields["ElementData"], count)

@@ -12,7 +12,7 @@ def choose(names: Collection[str], wanted: str | None, usual: str, what: str) ->
     if list(names).count(name := wanted or usual) == 1:
         return name
     if not names:
-        raise InputError(f"it has no {what} with a number for each point. Save one in it.")
+        raise InputError(f"it has no {what} of plain numbers. Save one in it.")
     listed = ", ".join(shorten(name, 40) for name in list(names)[:20])
     raise InputError(
         f"it has no single {what} named {shorten(name)}, but {listed}. Choose one, as in "

@@ -43,12 +43,7 @@ class Raster:
                 f"array like u[{', '.join('ijk'[:dim])}], with an axis for each of the box's. "
                 "Values at the mesh's nodes go in a fem.Function or a mesh file."
             )
-        shares = {
-            "edges": lambda n: np.linspace(0, 1, n),
-            "centres": lambda n: (np.arange(n) + 0.5) / n,
-            "periodic": lambda n: np.linspace(0, 1, n + 1),
-        }[at]
-        lines = [a + (b - a) * shares(n) for a, b, n in zip(*box, values.shape, strict=True)]
+        lines = [spread(a, b, n, at) for a, b, n in zip(*box, values.shape, strict=True)]
         return cls(np.asarray(values), lines, scale)
 
     def __call__(self, *coordinates: Any) -> Array:
@@ -87,6 +82,13 @@ class Raster:
             return values.astype(float)
         low, high, full = self.scale
         return np.where(values == full, high, low + (high - low) * (values.astype(float) / full))
+
+
+def spread(low: float, high: float, count: int, at: str) -> Array:
+    """The places of so many values along a side. Periodic ones have the first again at its end."""
+    if at == "centres":
+        return low + (high - low) * ((np.arange(count) + 0.5) / count)
+    return low + (high - low) * np.linspace(0, 1, count + (at == "periodic"))
 
 
 def _place(line: Array, x: Array) -> tuple[Array, Array]:

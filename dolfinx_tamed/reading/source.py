@@ -13,6 +13,10 @@ type Array = NDArray[Any]
 DIMENSIONS = {3: 1, 21: 1, 68: 1, 5: 2, 22: 2, 69: 2, 10: 3, 24: 3, 71: 3}
 
 
+class OtherLayout(ValueError):
+    """A sound file that is no series on one mesh of simplices, and so must be read whole."""
+
+
 @dataclass(frozen=True)
 class Rows:
     """An array that stays on disk. `read(start, stop)` gives some of its rows."""

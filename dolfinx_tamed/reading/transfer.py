@@ -2,15 +2,16 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dolfinx_tamed.reading.source import Array, Rows, Source
 
 CHUNK = 2**16
 # Two meshes of a curved domain differ by this share of a cell, if a cell is as long as the radius.
 _REACH = 0.15
+_ON_A_FACE = 1e-4  # of a cell, which allows for coordinates in single precision
 
 
 def transfer(
@@ -28,7 +29,43 @@ def transfer(
     return values, left
 
 
+def transfer_cells(
+    source: Source, points: Rows, frame: Rows, owners: Array, x: Array
+) -> tuple[Array, Array]:
+    """As `transfer`, for a value in each cell of the file, which `owners` gives for each simplex.
+
+    Where cells meet, their values are averaged by volume, which keeps the integral.
+    """
+    corners = points.whole()[source.cells.whole()[:, : source.dim + 1]]
+    edges = corners[:, 1:] - corners[:, :1]
+    volumes = np.bincount(owners, np.sqrt(abs(np.linalg.det(edges @ edges.swapaxes(1, 2)))))
+    # Several ranks may each have written a copy of a cell.
+    centres = np.column_stack([np.bincount(owners, axis) for axis in corners.sum(axis=1).T])
+    centres = np.rint(1e12 * (centres - centres.min(axis=0)) / np.ptp(corners, axis=(0, 1)).max())
+    _, first, same = np.unique(centres, axis=0, return_index=True, return_inverse=True)
+    owners, known = first[same.ravel()][owners], frame.whole()
+    values, left = np.full(len(x), np.nan), np.ones(len(x), bool)
+    for reach in (_ON_A_FACE, _REACH):
+        found = _near_cells(source, points, x[left], reach) if left.any() else ()
+        if not (parts := [(k, p, gap, margin) for k, _, p, _, gap, margin in found]):
+            continue
+        cell, point, gap, margin = map(np.concatenate, zip(*parts, strict=True))
+        point, least = np.flatnonzero(left)[point], np.full(len(x), np.inf)
+        np.minimum.at(least, point, gap)
+        is_nearest = gap <= least[point] + margin * _ON_A_FACE / reach
+        point, cell = np.unique([point[is_nearest], owners[cell[is_nearest]]], axis=1)
+        met, start, place = np.unique(point, return_index=True, return_inverse=True)
+        change = volumes[cell] * (known[cell] - known[cell[start]][place])
+        values[met] = known[cell[start]] + np.bincount(place, change) / np.bincount(
+            place, volumes[cell]
+        )
+        left[met] = False
+    return values, left
+
+
 def _at_points(points: Rows, frame: Rows, x: Array, rounding: float) -> tuple[Array, Array]:
+    from scipy.spatial import KDTree  # slow to import
+
     least, most = np.full(len(x), np.inf), np.full(len(x), -np.inf)
     if not len(x):
         return least, np.zeros(0, bool)
@@ -52,7 +89,28 @@ def _in_cells(
 ) -> tuple[Array, Array]:
     """From the nearest cell within `reach` times its size, and the distance to that."""
     values, gaps = np.full(len(x), np.nan), np.full(len(x), np.inf)
-    element, tree, unit = None, None, np.ones(x.shape[1])
+    for _, cells, point, shares, gap, _ in _near_cells(source, points, x, reach):
+        order = np.lexsort([gap, point])
+        best = order[np.diff(point[order], prepend=-1) > 0]
+        best = best[gap[best] < gaps[point[best]]]
+        if len(best):
+            known = _take(frame, cells[best])
+            change = (shares[best] * (known - known[:, :1])).sum(axis=1)
+            values[point[best]], gaps[point[best]] = known[:, 0] + change, gap[best]
+    return values, gaps
+
+
+def _near_cells(
+    source: Source, points: Rows, x: Array, reach: float
+) -> Iterator[tuple[Array, ...]]:
+    """Batches of the pairs of a cell and a row of `x` that is within `reach` times its size.
+
+    Each has the cell's number and its nodes, the row's number, the nodes' shares there, the
+    distance, and the most that this may be.
+    """
+    from scipy.spatial import KDTree
+
+    element, tree, unit, start = None, None, np.ones(x.shape[1]), 0
     for cells in source.cell_chunks(CHUNK):
         element = element or _Element(source.dim, cells.shape[1])
         nodes = _take(points, cells)
@@ -64,17 +122,13 @@ def _in_cells(
             tree = KDTree(x / unit)
         for cell, point in _candidates(tree, low / unit, high / unit):
             shares, gap = element.nearest(nodes[cell] - x[point, None])
-            order = np.lexsort([gap, point])
-            best = order[np.diff(point[order], prepend=-1) > 0]
-            best = best[(gap[best] <= margin[cell[best]]) & (gap[best] < gaps[point[best]])]
-            if len(best):
-                known = _take(frame, cells[cell[best]])
-                change = (shares[best] * (known - known[:, :1])).sum(axis=1)
-                values[point[best]], gaps[point[best]] = known[:, 0] + change, gap[best]
-    return values, gaps
+            if (near := gap <= margin[cell]).any():
+                cell = cell[near]
+                yield start + cell, cells[cell], point[near], shares[near], gap[near], margin[cell]
+        start += len(cells)
 
 
-def _candidates(tree: KDTree, low: Array, high: Array) -> Iterator[tuple[Array, Array]]:
+def _candidates(tree: Any, low: Array, high: Array) -> Iterator[tuple[Array, Array]]:
     """Pairs of a box and a point in it, about a chunk of them at a time."""
     near = np.flatnonzero(((high >= tree.mins) & (low <= tree.maxes)).all(axis=1))
     centres, radii = (low + high)[near] / 2, 0.5001 * (high - low)[near].max(axis=1)

@@ -1,8 +1,9 @@
 """Initial data that are given as values: an array, a file, or the folder of an earlier run."""
 
 import os
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary, ref
@@ -15,19 +16,22 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.values import as_list, choice, function_tree
 from dolfinx_tamed.parallel import on_root, together
-from dolfinx_tamed.reading import files
+from dolfinx_tamed.reading import files, labels
 from dolfinx_tamed.reading.child import Request, ask
 from dolfinx_tamed.reading.raster import PLACES, Raster
-from dolfinx_tamed.reading.table import read_table
+from dolfinx_tamed.reading.sampling import Sampled, Target, sample
+from dolfinx_tamed.reading.scattered import triangulated
+from dolfinx_tamed.reading.table import Reading, Table, checked_coordinates, read_table
+from dolfinx_tamed.reading.units import checked_unit
 from dolfinx_tamed.space.dofs import Dofs
 
 # For each kind of file, the keys beside `file`.
 _OPTIONS = {
-    "array": ("at",),
-    "table": ("at", "field", "decimal"),
+    "array": ("at", "coordinates"),
+    "table": ("at", "field", "decimal", "coordinates", "length_unit"),
     "image": ("at", "range"),
-    "mesh": ("field",),
-    "run": ("field",),
+    "mesh": ("field", "length_unit"),
+    "run": ("field", "length_unit"),
 }
 
 
@@ -90,17 +94,19 @@ class _Weakly:
 class _OnMesh(Stored):
     """It is read again for each refinement, which then shows all that the file holds."""
 
-    def __init__(self, request: Request, *names: Any) -> None:
+    def __init__(self, at: Callable[[np.ndarray], Sampled], *names: Any) -> None:
         super().__init__(*names)
-        self._request, self._seen = request, ""
+        self._at, self._seen = at, ""
         self._kept: WeakKeyDictionary[Dofs, tuple[Tree, fem.Function]] = WeakKeyDictionary()
 
     def on(self, dofs: Dofs) -> tuple[Tree, fem.Function]:
         if dofs not in self._kept:
             with _naming(self._key, self._label), together(dofs.geometry.comm):
-                values, digest = ask(self._request, dofs.x)
+                values, digest, note = self._at(dofs.x)
                 if self._seen not in ("", digest):
                     raise InputError("it has changed since it was first read. Start from a copy.")
+            if note and not self._seen:
+                warn(f"{self._key} = {self._label}: {note}")
             function, self._seen = fem.Function(dofs.V), digest
             function.x.array[:] = values
             self._kept[dofs] = function_tree(function, self._key, [s.x], {}, live=True), function
@@ -155,27 +161,48 @@ def _read(given: Any, options: dict[str, Any], key: str, dofs: Dofs, field: str 
             advice = suggest(name, _OPTIONS[kind])
             raise InputError(f"{shorten(name, 30)} is not a key for this {kind}. {advice}")
         wanted = None if options.get("field") is None else str(options["field"])
+        unit = checked_unit(options.get("length_unit"))
+        columns = checked_coordinates(options.get("coordinates"), len(axes))
+        target = Target(geometry.dim, geometry.mesh.geometry.dim, geometry.box, unit)
+        at = options.get("at")
+        if at is not None:
+            at = choice(str(at).lower().replace("center", "centre"), "at", PLACES)
+        data: Raster | Callable[[np.ndarray], Sampled]
         if kind in ("mesh", "run"):
-            file = on_root(comm, lambda: files.frames_in(path)) if kind == "run" else path
-            if kind == "run" and not on_root(comm, (path / "result.json").exists):
-                warn(f"{key} = {label}: that run has not finished. Its last frame is used.")
+            notes = on_root(comm, lambda: files.doubts_about_run(path)) if kind == "run" else []
+            path = on_root(comm, lambda: files.frames_in(path)) if kind == "run" else path
             wanted = wanted or (field if kind == "run" else None)
-            request = Request(file, wanted, field or "u", geometry.dim, geometry.mesh.geometry.dim)
-            return _OnMesh(request, label, key, file)
-        at = str(options.get("at", "centres" if kind == "image" else "edges"))
-        at = choice(at.lower().replace("center", "centre"), "at", PLACES)
-        if kind == "image":
-            values, scale = files.read_image(path, options.get("range"), len(axes))
-            raster = Raster.over(box, values, at, scale)
+            data = partial(ask, Request(path, wanted, field or "u", target))
         elif kind == "table":
-            names = wanted, field or "u", options.get("decimal")
-            values, lines = on_root(comm, lambda: read_table(path, box, axes, *names))
-            if lines and "at" in options:
-                raise InputError("the table has coordinates, so it needs no `at`. Remove that.")
-            raster = Raster(values, lines) if lines else Raster.over(box, values, at)
+            how = Reading(
+                box, axes, field or "u", wanted, options.get("decimal"), columns, unit, at
+            )
+            data, notes = _table(on_root(comm, lambda: read_table(path, how)), how, target)
+        elif kind == "image":
+            values, scale = files.read_image(path, options.get("range"), len(axes))
+            data = Raster.over(box, values, at or "centres", scale)
+            notes = files.doubts_about_range(values, scale) if "range" in options else []
         else:
-            raster = Raster.over(box, given if is_array else files.read_array(path), at)
-    return _OnGrid(raster, dofs, label, key, path)
+            if columns:
+                raise InputError("an array has no named columns. Save it as CSV, with a header.")
+            values = given if is_array else files.read_array(path)
+            data = Raster.over(box, values, at or "edges")
+            notes = labels.doubts_about(data.values, box) if columns is None else []
+    for note in notes:
+        warn(f"{key} = {label}: {note}")
+    if isinstance(data, Raster):
+        return _OnGrid(data, dofs, label, key, path)
+    return _OnMesh(data, label, key, path)
+
+
+def _table(table: Table, how: Reading, target: Target) -> tuple[Any, list[str]]:
+    if table.lines:
+        return Raster(table.values, table.lines), table.notes
+    if table.points is None:
+        return Raster.over(how.box, table.values, how.at or "edges"), table.notes
+    if target.gdim != target.dim:
+        raise InputError("its points form no grid. On a surface, give a mesh file with the field.")
+    return partial(sample, triangulated("it", table.points, table.values), target), table.notes
 
 
 @contextmanager

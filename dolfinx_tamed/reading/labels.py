@@ -1,0 +1,139 @@
+"""Signs that what should be an array of values holds labels or coordinates too."""
+
+import itertools
+import re
+
+import numpy as np
+
+from dolfinx_tamed.errors import InputError, shorten
+from dolfinx_tamed.reading.cells import Cells, counts
+from dolfinx_tamed.reading.headers import axis_of
+from dolfinx_tamed.reading.source import Array
+from dolfinx_tamed.reading.units import factor_between
+
+ALL_VALUES = "If it is an array of values alone, give coordinates = []."
+_NAME_THEM = (
+    "If each row is a point, use a CSV file with a header like x,y,u, or name the columns, as in "
+    f'coordinates = ["east", "north"]. {ALL_VALUES}'
+)
+_UNPIVOT = f"Remove the labels, or give a row for each point under the header x,y,u. {ALL_VALUES}"
+_NUMBER = r"[+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?"
+_MOST_COLUMNS = 12  # of a list of points whose coordinates may be in any two
+
+
+def refuse_counters(cells: Cells) -> None:
+    """Numbers that count the rows or columns would shift all the values."""
+    top, side = cells.words[0], [row[0] for row in cells.words]
+    rest = [word for row in cells.words[1:] for word in row]
+    # A writer that gives 1 as 1.0 has not written the first row's 0 as a value.
+    has_points = any(re.fullmatch(r"-?\d+[.,]0+", word) for word in rest)
+    has_fractions = bool((cells.numbers() % 1).any())
+    if not cells.header and counts(top) and (has_fractions if top[2:] else has_points):
+        what = f"first row, {', '.join(top[:3])}"
+    elif top[1:] and side[2:] and counts(side) and (has_fractions or cells.header):
+        what = f"first column, {', '.join(side[:3])}"
+    else:
+        return
+    raise InputError(
+        f"its {what}, may be labels and not values. Remove it (in pandas, with header=False and "
+        f"index=False), or if these are values, write {top[0]}.0 for the first."
+    )
+
+
+def refuse_header(cells: Cells) -> None:
+    """Above a 2D array, names may only label the columns, evenly along y."""
+    header = cells.header
+    if not header:
+        return
+    shown = shorten(", ".join(header), 50)
+    stems = [re.sub(_NUMBER, "#", name, count=1) for name in header]
+    if len(set(stems)) == 1 and "#" in stems[0]:
+        steps = np.diff([float(re.findall(_NUMBER, k)[0].replace(",", ".")) for k in header])
+        if axis_of(stems[0]) == "x" or steps.min() <= 0 or np.ptp(steps) > 0.1 * steps.min():
+            raise InputError(
+                f"its columns are labelled {shown}, but those of an array are evenly spaced along "
+                f"a rising y. {_UNPIVOT}"
+            )
+    elif not header[0] or (len(header) > 2 and len(set(stems[1:])) == 1 and "#" in stems[1]):
+        raise InputError(f"under {shown}, its first column labels the rows. {_UNPIVOT}")
+    elif any(map(axis_of, header)) or _names_quantities(cells):
+        raise InputError(f"its header, {shown}, does not name both x and y. {_NAME_THEM}")
+
+
+def _names_quantities(cells: Cells) -> bool:
+    """A comment, or a title with a comma, may have as many words as there are columns by chance."""
+    is_lettered = "".join(cells.header).lower() in "abcdefghijklmnopqrstuvwxyz"
+    is_long = len(cells.words) > len(cells.header) > 2
+    return is_long and not is_lettered and not cells.is_header_a_comment
+
+
+def doubts_about(array: Array, box: Array) -> list[str]:
+    """Warnings, if a 2D array may hold its own coordinates. It is refused if it clearly does."""
+    if array.dtype.kind not in "iuf" or array.ndim != 2 or min(array.shape) < 2:
+        return []
+    notes = []
+    for rows, what in (array, "columns"), (array.T, "rows"):
+        for pair in _pairs(*rows.shape):
+            x = np.array(rows[:, pair], float)
+            if not np.isfinite(x).all() or len(np.unique(x[:, 0] + 1j * x[:, 1])) < len(x):
+                continue
+            said = (
+                f"its {what} {pair[0] + 1} and {pair[1] + 1}, of {rows.shape[1]}, look like the "
+                f"coordinates of points. {_NAME_THEM}"
+            )
+            if _is_grid(x) or _fills(x, box, rows.shape[1], 1e-6):
+                raise InputError(said)
+            notes += [said] * (rows.shape[1] <= 4 and _fills(x, box, rows.shape[1], 0.1))
+    if _is_framed(array, box):
+        raise InputError(f"its first row and column look like coordinates. {_UNPIVOT}")
+    for rows, what in (array, "column"), (array.T, "row"):
+        if rows.shape[1] > 2 and _is_axis(rows[:, 0], box) and _stands_out(rows):
+            notes.append(f"its first {what} looks like coordinates, and not values. {_UNPIVOT}")
+    return notes[:1]
+
+
+def _pairs(rows: int, columns: int) -> list[tuple[int, int]]:
+    if columns < 3 or rows < 4:
+        return []
+    if rows <= columns:
+        return [(0, 1)]
+    if columns <= _MOST_COLUMNS:
+        return list(itertools.combinations(range(columns), 2))
+    return [(k, k + 1) for k in (0, 1, 2, columns - 3, columns - 2)]
+
+
+def _is_grid(x: Array) -> bool:
+    sizes = [len(np.unique(column)) for column in x.T]
+    return min(sizes) > 1 and sizes[0] * sizes[1] == len(x)
+
+
+def _fills(x: Array, box: Array, columns: int, slack: float) -> bool:
+    """Neighbouring columns of a smooth array rise and fall together, which coordinates do not."""
+    ends = np.array([x.min(axis=0), x.max(axis=0)])
+    if len(x) <= 2 * columns or not np.ptp(x, axis=0).all() or abs(np.corrcoef(x.T)[0, 1]) > 0.8:
+        return False
+    if slack > 1e-3:  # at any scale, too many arrays would fit loosely
+        return len(x) > 4 * columns and factor_between(ends, box, slack) == 1
+    return any(factor_between(corners, box, slack) for corners in (ends, ends[:, ::-1]))
+
+
+def _is_axis(line: Array, box: Array) -> bool:
+    """Whether it runs from one end of a side to the other, in some unit."""
+    steps = np.diff(line.astype(float))
+    if len(line) < 3 or not ((steps > 0).all() or (steps < 0).all()):
+        return False
+    ends = np.sort(line[[0, -1]])[:, None]
+    return any(factor_between(ends, box[:, [k]], 0.51 / len(line)) for k in (0, 1))
+
+
+def _stands_out(rows: Array) -> bool:
+    """Whether the first column is no continuation of the next ones."""
+    jumps = abs(np.diff(rows[:, :6].astype(float))).max(axis=0)
+    return bool(jumps[0] > 2.5 * jumps[1:].max())
+
+
+def _is_framed(array: Array, box: Array) -> bool:
+    if not (_is_axis(array[0, 1:], box) and _is_axis(array[1:, 0], box)):
+        return False
+    # In u = x + y, the corner goes on with both.
+    return not (_is_axis(array[0], box) and _is_axis(array[:, 0], box))

@@ -1,0 +1,82 @@
+"""A file's field at the nodes of a mesh, once it is seen to fit that mesh."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.reading import units
+from dolfinx_tamed.reading.pieces import Field
+from dolfinx_tamed.reading.source import Array, Rows
+from dolfinx_tamed.reading.transfer import CHUNK, transfer, transfer_cells
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A mesh of `dim` dimensions with `gdim` coordinates, and the user's `length_unit`."""
+
+    dim: int
+    gdim: int
+    box: Array
+    unit: float | None
+
+
+class Sampled(NamedTuple):
+    """The values at the nodes, a digest of the whole field, and any warning."""
+
+    values: Array
+    digest: str
+    note: str | None
+
+
+def sample(field: Field, target: Target, x: Array) -> Sampled:
+    source, unit, digest = field.source, target.unit or 1, hashlib.sha256()
+    if source.dim != target.dim:
+        raise InputError(f"its mesh is {source.dim}D. Give a field on a {target.dim}D mesh.")
+    low, high = np.full(3, np.inf), np.full(3, -np.inf)
+    for start, points in source.points.chunks(CHUNK):
+        points = _in_3d(points) * unit
+        low, high = np.minimum(low, points.min(axis=0)), np.maximum(high, points.max(axis=0))
+        if field.owners is None:
+            points = np.c_[points, field.values.read(start, start + len(points))]
+        digest.update((points + 0.0).astype("<f8").tobytes())
+    if field.owners is not None:
+        for rows in source.cells, field.values:
+            digest.update((rows.whole() + 0.0).astype("<f8").tobytes())
+    # As when a mesh is read, coordinates that are constant are dropped.
+    axes = np.flatnonzero(high - low > 1e-9 * (high - low).max())
+    axes = axes if len(axes) == target.gdim else np.arange(3)
+    kept = Rows(source.points.count, lambda a, b: _in_3d(source.points.read(a, b))[:, axes] * unit)
+    if field.owners is None:
+        rounding = 1e-12 * (high - low).max() + 1e-14 * abs(np.r_[low[axes], high[axes]]).max()
+        values, outside = transfer(source, kept, field.values, x[:, : len(axes)], rounding)
+    else:
+        values, outside = transfer_cells(
+            source, kept, field.values, field.owners, x[:, : len(axes)]
+        )
+    extent = np.array([low, high])[:, axes[: target.gdim]]
+    spanned = (np.ptp(target.box[:, : target.gdim], axis=0) > 0) & (np.ptp(extent, axis=0) > 0)
+    own, box = extent[:, spanned], target.box[:, : target.gdim][:, spanned]
+    if outside.any():
+        advice = units.advice(own / unit, box) if spanned.any() else "in the same plane"
+        raise InputError(
+            f"the node at {_place(x[outside][0], target)} is well outside its mesh, which lies in "
+            f"{units.sides(extent)}. Give a field that covers this mesh, {advice}."
+        )
+    if (bad := ~np.isfinite(values)).any():
+        raise InputError(
+            f"{field.name} is not finite at {_place(x[bad][0], target)}, or has two values there. "
+            "Give one finite number at each point."
+        )
+    note = units.doubt(own, box) if target.unit is None and spanned.any() else None
+    return Sampled(values, digest.hexdigest()[:12], note)
+
+
+def _in_3d(points: Array) -> Array:
+    return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
+
+
+def _place(point: Array, target: Target) -> str:
+    return f"({', '.join(f'{c:g}' for c in point[: target.gdim])})"

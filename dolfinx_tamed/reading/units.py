@@ -1,0 +1,59 @@
+"""A file's unit of length, which need not be the mesh's."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dolfinx_tamed.errors import InputError, shorten
+from dolfinx_tamed.reading.source import Array
+
+METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "inch": 0.0254, "ft": 0.3048}
+METRES |= dict.fromkeys(("um", "µm", "μm", "micron", "microns"), 1e-6) | {"å": 1e-10}
+FACTORS = sorted([10.0**k for k in range(-12, 13)] + [0.0254, 1 / 25.4, 0.3048], key=math.log)
+# A mesh this many times smaller than the file, in every direction, is hardly a chosen part of it.
+_SPECK = 30
+
+
+def checked_unit(value: Any) -> float | None:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if value is not None and not (is_number and 0 < value < math.inf):
+        raise InputError(
+            f"length_unit = {shorten(value)}: give the file's unit of length in the mesh's units, "
+            "such as 1e-3 for millimetres on a mesh in metres."
+        )
+    return None if value is None else float(value)
+
+
+def factor_between(extent: Array, box: Array, slack: float | Array = 0.15) -> float | None:
+    """The usual ratio of units that takes one box to the other, but for `slack` of its sides.
+
+    Boxes have rows for their lower and upper corner.
+    """
+    gaps = [(abs(factor * extent - box) / (box[1] - box[0]) / slack).max() for factor in FACTORS]
+    return FACTORS[int(np.argmin(gaps))] if min(gaps) <= 1 else None
+
+
+def advice(extent: Array, box: Array) -> str:
+    """For a file that does not cover the mesh."""
+    factor = factor_between(extent, box)
+    example = "" if factor in (None, 1) else f" = {factor:.10g}"
+    return f"in the same units, or give the file's length_unit{example} in the mesh's units"
+
+
+def doubt(extent: Array, box: Array) -> str | None:
+    """What to say of a file that covers the mesh, but seems to be in a smaller unit."""
+    factor = factor_between(extent, box)
+    shares = (box[1] - box[0]) / (extent[1] - extent[0])
+    if factor in (None, 1) and shares.max() * _SPECK > 1:
+        return None
+    return (
+        f"it spans {sides(extent)}, and the mesh only {sides(box)}, so their units may differ. "
+        f"Give its unit in the mesh's units, as in length_unit = {factor or 1e-3:.10g}, or "
+        "length_unit = 1 to use this small part of it."
+    )
+
+
+def sides(box: Array) -> str:
+    return " × ".join(f"[{low:g}, {high:g}]" for low, high in box.T)
