@@ -90,7 +90,7 @@ def measure(ranks: Sequence[int] = RANKS, nodes: int = NODES) -> dict[str, str]:
         "A stage has the bytes that the busiest rank sends and receives, and in brackets the "
         "messages that it sends, of which a collective is one. The largest exchange is one call "
         "between pairs of ranks, and the largest gather is one gather, broadcast or reduction. "
-        "What MPI-IO moves inside a write is not counted."
+        "What goes to files is not counted."
     )
     return {
         "scaling": f"{table(header, rows)}\n\n{legend}",

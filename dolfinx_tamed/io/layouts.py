@@ -220,27 +220,29 @@ class Xdmf(Layout):
             )
 
         dim, width = self._values.topology.dim, self._width
-        grids = "".join(
-            f"""
-      <Grid Name="u" GridType="Uniform">
-        <xi:include xpointer="xpointer(/Xdmf/Domain/Grid[@GridType='Uniform'][1]/\
-*[self::Topology or self::Geometry])" />
-        <Time Value="{frame.t!r}" />{attributes(frame)}
-      </Grid>"""
-            for frame in frames
-        )
-        text = f"""<?xml version="1.0"?>
-<!DOCTYPE Xdmf SYSTEM "Xdmf.dtd" []>
-<Xdmf Version="3.0" xmlns:xi="https://www.w3.org/2001/XInclude">
-  <Domain>
-    <Grid Name="mesh" GridType="Uniform">
+        mesh = f"""
       <Topology TopologyType="{_XDMF_CELLS[dim - 1][width > dim + 1]}" \
 NumberOfElements="{self.cells}" NodesPerElement="{width}">
         {item("Mesh/mesh/topology", self.cells, width, self._index)}
       </Topology>
       <Geometry GeometryType="{"XYZ"[: self._axes]}">
         {item("Mesh/mesh/geometry", self.points, self._axes)}
-      </Geometry>
+      </Geometry>"""
+        indented = mesh.replace("\n", "\n  ")
+        grids = "".join(
+            f"""
+      <Grid Name="u" GridType="Uniform">{indented}
+        <Time Value="{frame.t!r}" />{attributes(frame)}
+      </Grid>"""
+            for frame in frames
+        )
+        # DOLFINx reads the mesh from the grid of that name. ParaView's "XDMF Reader" would add a
+        # uniform one to each frame, but shows nothing of a tree that has no grids in it.
+        text = f"""<?xml version="1.0"?>
+<!DOCTYPE Xdmf SYSTEM "Xdmf.dtd" []>
+<Xdmf Version="3.0">
+  <Domain>
+    <Grid Name="mesh" GridType="Tree">{mesh}
     </Grid>
     <Grid Name="u" GridType="Collection" CollectionType="Temporal">{grids}
     </Grid>

@@ -1,14 +1,13 @@
 """A checkpoint's nodal arrays, in one file of which each rank writes and reads its own share."""
 
 import errno
-import fcntl
 import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from mpi4py import MPI
 
@@ -118,45 +117,9 @@ def _stretches(array: Spread, first: int) -> Iterator[tuple[int, Array]]:
 
 
 def _write(path: Path, stretches: Stretches, alone: bool) -> None:
-    with open(os.open(path, os.O_RDWR | os.O_CREAT, 0o666), "r+b") as stream:
-        # MPI-IO takes what precedes a colon for a driver's name, and aborts on NFS without locks.
-        if not alone and ":" not in str(path) and _has_locks(stream):
-            return _write_by_mpi(path, stretches)
+    """Not by MPI-IO, for which Open MPI has all ranks lock one file that it leaves beside ours."""
+    os.close(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666))
     shared_file.write(path, ((8 * at, values) for at, values in stretches), shared=not alone)
-
-
-def _write_by_mpi(path: Path, stretches: Stretches) -> None:
-    """Each rank opens the file by itself, so that no failure leaves another waiting."""
-    status = MPI.Status()
-    try:
-        file = MPI.File.Open(MPI.COMM_SELF, str(path), MPI.MODE_WRONLY)
-        try:
-            for at, values in stretches:
-                file.Write_at(8 * at, [values, MPI.BYTE], status)
-                if status.Get_count(MPI.BYTE) != values.nbytes:
-                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-            file.Sync()
-        finally:
-            file.Close()
-    except MPI.Exception as error:
-        raise OSError(errno.EIO, _reason(error)) from None
-
-
-def _reason(error: MPI.Exception) -> str:
-    """The system's own words, where they are among MPI's many."""
-    if error.Get_error_class() == MPI.ERR_NO_SPACE:
-        return os.strerror(errno.ENOSPC)
-    known = [text for text in map(os.strerror, errno.errorcode) if text in str(error)]
-    return max(known, key=len, default=MPI.Get_error_string(error.Get_error_class()).strip())
-
-
-def _has_locks(stream: IO[bytes]) -> bool:
-    try:
-        fcntl.lockf(stream, fcntl.LOCK_SH, 1, 2**62)  # on a byte that nobody writes
-        fcntl.lockf(stream, fcntl.LOCK_UN, 1, 2**62)
-    except OSError:
-        return False
-    return True
 
 
 def _fill(target: Any, stream: Any, offset: int) -> Any:

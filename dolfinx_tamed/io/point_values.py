@@ -9,13 +9,17 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_tamed.io.orientation import upright_cells, upright_pieces
 from dolfinx_tamed.space.exchange import Array, Blocks
 from dolfinx_tamed.space.geometry import with_ghosts
 from dolfinx_tamed.space.nodes import Nodes
 from dolfinx_tamed.space.sorting import rank_by
-from dolfinx_tamed.space.subcells import Resampling, pieces_of
+from dolfinx_tamed.space.subcells import Resampling
 
 type Fields = fem.Function | Mapping[str, fem.Function]
+
+# By dimension. ParaView contours and clips plain cells several times faster than Lagrange's.
+_VTK_PLAIN, _VTK_LAGRANGE = {1: 3, 2: 5, 3: 10}, {1: 68, 2: 69, 3: 71}
 
 
 def named(u: Fields) -> Mapping[str, fem.Function]:
@@ -49,7 +53,6 @@ class PointValues:
         V = space = self._functions[0].function_space
         self._least, self.gdim = least, V.mesh.geometry.dim
         self.comm, self.topology = V.mesh.comm, V.mesh.topology
-        self.vtk_type = dolfinx.cpp.io.get_vtk_cell_type(self.topology.cell_type, self.topology.dim)
         own = V.element.basix_element.degree
         degree = max(own, V.mesh.geometry.cmaps[0].degree)
         self._in_pieces = own > (max_degree or degree)
@@ -58,11 +61,12 @@ class PointValues:
             self._resample = _resampling(V, space)
         self._space, self._is_resampled = space, space is not V  # its nodes are the file's points
         self._owned = space.dofmap.index_map.size_local
-        self._cells = space.dofmap.list[: self.topology.index_map(self.topology.dim).size_local]
         self._pieces = (
-            pieces_of(space.element.basix_element) if self._in_pieces else _vtk_order(space)
+            upright_pieces(space.element.basix_element) if self._in_pieces else _vtk_order(space)
         )
-        self.cell_shape = len(self._cells) * len(self._pieces), self._pieces.shape[1]
+        dim, width = self.topology.dim, self._pieces.shape[1]
+        self.cell_shape = self.topology.index_map(dim).size_local * len(self._pieces), width
+        self.vtk_type = (_VTK_PLAIN if width == dim + 1 else _VTK_LAGRANGE)[dim]
         if nodes and degree == 1 and not nodes.periodic:
             labels = with_ghosts(nodes.index_map, nodes.labels)[nodes.of_dof[: self._owned]]
         else:
@@ -85,7 +89,8 @@ class PointValues:
 
     def cells(self, dtype: str) -> Array:
         """The labels of the points of this rank's cells, in VTK's order."""
-        return np.asarray(self.labels.astype(dtype)[self._cells.take(self._pieces.ravel(), 1)])
+        nodes = upright_cells(self._space).take(self._pieces.ravel(), 1)
+        return np.asarray(self.labels.astype(dtype)[nodes])
 
     def block(self) -> Array:
         """This rank's part of a frame, from `u`, with a row for each function."""

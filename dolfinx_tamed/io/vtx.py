@@ -1,4 +1,4 @@
-"""A VTX folder with the variables that DOLFINx writes from one rank, with the mesh reused."""
+"""A VTX folder with the variables that DOLFINx writes from one rank."""
 
 import functools
 from collections.abc import Iterable, Sequence
@@ -47,7 +47,10 @@ def require_free(names: Iterable[str]) -> None:
 
 
 class Vtx(Layout):
-    """The numbers lie in data.0, and viewers find them through md.idx and md.0."""
+    """The numbers lie in data.0, and viewers find them through md.idx and md.0.
+
+    Every step lists the mesh, since ParaView may start at any. They all point to its one copy.
+    """
 
     rows, widths = 64, ()
 
@@ -68,6 +71,10 @@ class Vtx(Layout):
         listed = index.stat().st_size // 64 - 1 if index.exists() else 0
         padded = [*frames, *[frames[-1]] * (listed - len(frames))]
         steps = [self._steps(k + 1, frame) for k, frame in enumerate(padded)]
+        if listed > 0 and index.read_bytes() != bp4.index_table(steps[:listed]):
+            # Earlier releases listed the mesh once, so only their first step is where ours is.
+            with replacing(index) as stream:
+                stream.write(bp4.index_table(steps[:1]))
         with replacing(self.path / "md.0") as stream:
             stream.write(bp4.metadata(steps))
         with replacing(index) as stream:
@@ -79,12 +86,12 @@ class Vtx(Layout):
             **self.arrays_at(frame.address),
         }
         variables |= {name: self.mesh[name] for name in ("vtkOriginalPointIds", "vtkGhostType")}
-        if number > 1:
-            return bp4.step(number, variables, {})
         variables |= self.mesh
         variables["types"] = np.uint32(self._values.vtk_type)
         variables["NumberOfNodes"] = np.array([self.points], "<u4")
         variables["NumberOfEntities"] = np.array([min(self.cells, 2**32 - 1)], "<u4")
+        if number > 1:
+            return bp4.step(number, variables, {})
         arrays = "".join(f'        <DataArray Name="{name}" />\n' for name in self.names)
         return bp4.step(number, variables, {"vtk.xml": _SCHEMA.format(arrays=arrays)})
 

@@ -87,7 +87,7 @@ def test_ranks_may_have_no_node(folder):
         line = from_arrays([[0], [1]], [[0, 1]], comm)
         return tamed.Problem(line, tamed.Equation("-u"), None, "x", boundary="neumann")
 
-    solve(problem(WORLD), 1, folder := folder / "12:30")  # MPI-IO misreads such a name
+    solve(problem(WORLD), 1, folder := folder / "12:30")
     resumed, whole = solve(problem(WORLD), 2, folder), solve(problem(SELF), 2)
     np.testing.assert_allclose(by_position(resumed.u), by_position(whole.u), atol=1e-9)
 
@@ -219,10 +219,10 @@ from mpi4py import MPI
 from pathlib import Path
 from test_checkpoints import problem_on, solve
 
-problem, write = problem_on(MPI.COMM_WORLD), nodal_file._write_by_mpi
+problem, write = problem_on(MPI.COMM_WORLD), nodal_file._write
 solve(problem, 2, Path(sys.argv[1]))
 if MPI.COMM_WORLD.rank == 1:
-    nodal_file._write_by_mpi = lambda path, all: (write(path, all[:1]), os.kill(os.getpid(), 9))
+    nodal_file._write = lambda to, all, alone: (write(to, all[:1], alone), os.kill(os.getpid(), 9))
 solve(problem, 3, Path(sys.argv[1]))
 """
 

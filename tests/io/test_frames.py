@@ -56,14 +56,16 @@ def test_dolfinx_reads_the_mesh(tmp_path):
 def test_vtx_holds_what_dolfinx_writes(tmp_path, dim, degree):
     u = fem.Function(fem.functionspace(box(*[2] * dim), ("Lagrange", degree)), name="u")
     u.interpolate(lambda x: exact(x, 1))
-    paths, reuse = (tmp_path / "a.bp", tmp_path / "b.bp"), dolfinx.io.VTXMeshPolicy.reuse
-    for file in (FieldFile(paths[0], u), dolfinx.io.VTXWriter(SELF, paths[1], [u], "BP4", reuse)):
+    paths = tmp_path / "a.bp", tmp_path / "b.bp"
+    for file in (FieldFile(paths[0], u), dolfinx.io.VTXWriter(SELF, paths[1], [u], "BP4")):
         file.write(0)
         file.write(1)
         file.close()
     done = run([sys.executable, "-c", CONTENTS, *paths])
     assert done.returncode == 0, done.stderr
     ours, theirs = map(json.loads, done.stdout.splitlines())
+    if degree == 1:  # we write plain cells
+        theirs[2][0] = np.where(np.equal(theirs[2][0], 68), 3, 0).tolist()
     assert ours == theirs
 
 
