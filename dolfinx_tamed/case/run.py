@@ -12,20 +12,25 @@ from typing import Any
 from mpi4py import MPI
 
 from dolfinx_tamed.case import build, checking
+from dolfinx_tamed.case.case_folder import require_usable
 from dolfinx_tamed.case.commands import COMMANDS, Command
 from dolfinx_tamed.case.load import Overrides, load_case
 from dolfinx_tamed.case.schema import Case
 from dolfinx_tamed.case.start_files import with_paths
 from dolfinx_tamed.errors import InputError, TamedWarning, warn
+from dolfinx_tamed.io.checkpoint_files import JOURNAL
 from dolfinx_tamed.io.checkpoints import Checkpoints
-from dolfinx_tamed.io.fields import SUFFIXES, FieldWriter
-from dolfinx_tamed.io.folder import CHECKPOINTS, clear, require_usable
+from dolfinx_tamed.io.fields import FieldWriter
+from dolfinx_tamed.io.folder import require_writable
+from dolfinx_tamed.io.names import SUFFIXES
+from dolfinx_tamed.io.output import clear
 from dolfinx_tamed.io.results import write_result
 from dolfinx_tamed.io.vtx import require_free
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import choice, positive, whole
 from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.reading.record import CHECKPOINTS
 from dolfinx_tamed.sampling.control import Progress
 from dolfinx_tamed.sampling.observables import default_observables
 from dolfinx_tamed.sampling.results import Result
@@ -66,54 +71,62 @@ def run_case(
     if study.takes_steps and (ranks, quick) != (None, None):
         raise InputError(f"ranks and quick are for check. Start {command} with `mpirun -n RANKS`.")
     job_ranks = comm.size if ranks is None else whole(ranks, "ranks", 1, MAX_RANKS)
+    store = None
     if folder is not None:
-        on_root(comm, lambda: require_usable(folder, overwrite or (resume and study.takes_steps)))
-    with _recorded_warnings() as messages, _naming(path), together(comm):
-        written = on_root(comm, lambda: load_case(path, overrides))
-        case = on_root(comm, lambda: with_paths(written, path.parent, folder))
-        scheme, equation, noise = (
-            build.scheme_of(case),
-            build.equation_of(case),
-            build.noise_of(case),
-        )
-        suffix = _check_settings(command, case)
-        source = build.MeshSource(case.mesh, path.parent, comm)
-        size, spec = comm.size, case.mesh
-        if not study.takes_steps:
-            spec = checking.mesh_to_check(spec, path.parent, comm, ranks is not None, quick)
-            source = build.MeshSource(spec, path.parent, comm)
-        if scheme.spectral and (not study.paths or case.run.ranks_per_path is None):
-            size = 1  # its paths stay on one rank
-        elif paths := study.paths:
-            count = _value(case, paths) if isinstance(paths, str) else paths
-            size = source.group_size(case.run.ranks_per_path, count, len(case.fields or [1]))
-        mesh_began, cpu = time.perf_counter(), time.thread_time()
-        with ExitStack() as stack:
-            group = comm.Split(comm.rank // size)
-            stack.callback(group.Free)  # the mesh keeps a copy
-            mesh = source.build(group)
-        mesh_s = time.perf_counter() - mesh_began
-        initial, degree = build.initial_of(case), case.mesh.degree
-        problem = Problem(mesh, equation, noise, initial, boundary=case.boundary, degree=degree)
-        default = (mlmc_default if command == "mlmc" else default_observables)(problem)
-        case = case.model_copy(update={"observables": case.observables or default})
-        before = time.perf_counter() - began
-        unbuilt, every = {}, case.output.checkpoint_every
-        if study.takes_steps:
-            store = Checkpoints(folder, every, resume, overwrite) if folder else None
-            result = _study(study, case, problem, scheme, comm, store, suffix, progress)
-        else:
-            seconds = {"mesh_s": mesh_s, "cpu_s": time.thread_time() - cpu}
-            job = checking.job_of(case, spec, problem, job_ranks, folder, **seconds)
-            result, unbuilt = check_job(problem, scheme, job), checking.unbuilt_mesh(job)
-    if folder is not None:
-        if not study.takes_steps:
-            on_root(comm, lambda: clear(folder))
-        timing = vars(result.timing) | {"setup_s": before + result.timing.setup_s, "mesh_s": mesh_s}
-        written = written.model_copy(update={"observables": case.observables})
-        context = {"case": written.model_dump(exclude_none=True), "warnings": messages}
-        context |= {"mesh": _mesh(problem) | unbuilt, "timing": timing}
-        write_result(result, folder, comm, context, suffix)
+        on_root(comm, lambda: require_writable(folder))
+        store = Checkpoints(folder, None, resume and study.takes_steps, overwrite)
+    with ExitStack() as holding:  # the folder, until result.json is written
+        with _recorded_warnings() as messages, _naming(path), together(comm):
+            written = on_root(comm, lambda: load_case(path, overrides))
+            case = on_root(comm, lambda: with_paths(written, path.parent, folder))
+            scheme, equation, noise = (
+                build.scheme_of(case),
+                build.equation_of(case),
+                build.noise_of(case),
+            )
+            suffix = _check_settings(command, case)
+            source = build.MeshSource(case.mesh, path.parent, comm)
+            with together(comm):
+                if store and comm.rank == 0:
+                    holding.enter_context(store.tenure.held())
+                    require_usable(store, command, case, path.parent, suffix)
+            size, spec = comm.size, case.mesh
+            if not study.takes_steps:
+                spec = checking.mesh_to_check(spec, path.parent, comm, ranks is not None, quick)
+                source = build.MeshSource(spec, path.parent, comm)
+            if scheme.spectral and (not study.paths or case.run.ranks_per_path is None):
+                size = 1  # its paths stay on one rank
+            elif paths := study.paths:
+                count = _value(case, paths) if isinstance(paths, str) else paths
+                size = source.group_size(case.run.ranks_per_path, count, len(case.fields or [1]))
+            mesh_began, cpu = time.perf_counter(), time.thread_time()
+            with ExitStack() as stack:
+                group = comm.Split(comm.rank // size)
+                stack.callback(group.Free)  # the mesh keeps a copy
+                mesh = source.build(group)
+            mesh_s = time.perf_counter() - mesh_began
+            initial, degree = build.initial_of(case), case.mesh.degree
+            problem = Problem(mesh, equation, noise, initial, boundary=case.boundary, degree=degree)
+            default = (mlmc_default if command == "mlmc" else default_observables)(problem)
+            case = case.model_copy(update={"observables": case.observables or default})
+            before = time.perf_counter() - began
+            unbuilt = {}
+            if study.takes_steps:
+                if store:
+                    store.every = case.output.checkpoint_every
+                result = _study(study, case, problem, scheme, comm, store, suffix, progress)
+            else:
+                seconds = {"mesh_s": mesh_s, "cpu_s": time.thread_time() - cpu}
+                job = checking.job_of(case, spec, problem, job_ranks, folder, **seconds)
+                result, unbuilt = check_job(problem, scheme, job), checking.unbuilt_mesh(job)
+        if folder is not None:
+            if not study.takes_steps:
+                on_root(comm, lambda: clear(folder))
+            times = {"setup_s": before + result.timing.setup_s, "mesh_s": mesh_s}
+            written = written.model_copy(update={"observables": case.observables})
+            context = {"case": written.model_dump(exclude_none=True), "warnings": messages}
+            context |= {"mesh": _mesh(problem) | unbuilt, "timing": vars(result.timing) | times}
+            write_result(result, folder, comm, context, suffix)
     return result
 
 
@@ -134,7 +147,7 @@ def _study(
     if command.paths or scheme.spectral:
         options["comm"] = comm
     if store and suffix and not command.paths:
-        journal = store.folder / CHECKPOINTS / "frames.bin"
+        journal = store.folder / CHECKPOINTS / JOURNAL
         every = case.output.fields_every
         options["observers"] = [FieldWriter(store.folder / f"u{suffix}", every, journal)]
         if case.output.increments:

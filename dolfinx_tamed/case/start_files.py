@@ -5,7 +5,15 @@ from pathlib import Path
 from typing import Any
 
 from dolfinx_tamed.case.schema import Case, normal_key
-from dolfinx_tamed.io.folder import require_apart
+from dolfinx_tamed.io.output import require_apart
+
+
+def located(name: str, home: Path) -> Path:
+    """A file that a case names, perhaps as Windows would."""
+    as_given, from_windows = (
+        home / os.path.expanduser(text) for text in (name, name.replace("\\", "/"))
+    )
+    return as_given if os.path.exists(as_given) else from_windows
 
 
 def with_paths(case: Case, home: Path, output: Path | None) -> Case:
@@ -24,10 +32,7 @@ def with_paths(case: Case, home: Path, output: Path | None) -> Case:
     def path_of(name: Any) -> Any:
         if not isinstance(name, str | os.PathLike) or "\0" in str(name) or not str(name):
             return name  # the Python interface says what is wrong with it
-        as_given, from_windows = (
-            home / os.path.expanduser(text) for text in (str(name), str(name).replace("\\", "/"))
-        )
-        path = as_given if os.path.exists(as_given) else from_windows
+        path = located(str(name), home)
         if output is not None:
             require_apart(output, path)
         return str(path)

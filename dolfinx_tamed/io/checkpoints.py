@@ -1,6 +1,5 @@
 """Keep a long study safe: checkpoints on a schedule and on signals, and resuming from them."""
 
-import secrets
 import signal
 import threading
 import time
@@ -14,20 +13,24 @@ from mpi4py import MPI
 
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.io.archive import Damaged, read_archive, write_archive
-from dolfinx_tamed.io.folder import (
-    CHECKPOINTS,
-    RESULT,
-    clear,
-    locked,
-    replacing,
-    require_apart,
-    require_usable,
-    writing,
+from dolfinx_tamed.io.checkpoint_files import (
+    archives_in,
+    archives_of,
+    data_of,
+    draft_of_archive,
+    header_of,
+    in_their_place,
+    is_data,
+    new_data_name,
 )
+from dolfinx_tamed.io.folder import replacing, require_writable, spare_name, writing
 from dolfinx_tamed.io.nodal_file import is_whole, write_nodal
-from dolfinx_tamed.io.tables import write_csv
+from dolfinx_tamed.io.output import Tenure, clear, require_apart, require_room
+from dolfinx_tamed.io.ownership import Record, refuse
+from dolfinx_tamed.io.tables import as_csv
 from dolfinx_tamed.model.inputs.stored import files_in
 from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.reading.record import CHECKPOINTS, RESULT, Entry
 from dolfinx_tamed.sampling.checksums import Digest
 from dolfinx_tamed.sampling.control import State
 from dolfinx_tamed.sampling.identity_changes import differences
@@ -48,7 +51,8 @@ class Checkpoints:
         folder: The folder of results. Checkpoints go in its subfolder `checkpoint`.
         every: Also save at each multiple of this model time.
         resume: Go on from the last checkpoint, if there is one, on any number of ranks.
-        overwrite: Delete the results that the folder holds, once the study is set up.
+        overwrite: Delete the results that the folder holds, once the study is set up. No file
+            that the package did not write is deleted or replaced.
     """
 
     def __init__(
@@ -63,15 +67,12 @@ class Checkpoints:
         self._saved_at, self._damaged = time.monotonic(), list[Path]()
         self._comm: MPI.Comm = MPI.COMM_SELF
         self._name, self._data = "", dict[str, list[Path]]()  # the root's data files, newest first
+        self.tenure, self._series = Tenure(self.folder), dict[str, Any]()
 
     def load(self, comm: MPI.Comm, name: str, identity: State) -> State | None:
         self._adding = _is_later_pass(name)  # which must not delete the passes before it
         self._comm, self._name, self._damaged = comm, name, []
-        may_hold_results = self.resume or self.overwrite or self._adding
-        on_root(comm, lambda: require_usable(self.folder, may_hold_results))
-        with together(comm):
-            for start in files_in(identity) if comm.rank == 0 else ():
-                require_apart(self.folder, start)
+        on_root(comm, lambda: self._require_usable(identity))
         if not self.resume:
             return None
         for path in on_root(comm, lambda: list(filter(Path.exists, self._paths(name)))):
@@ -111,14 +112,13 @@ class Checkpoints:
                     stack.callback(signal.signal, number, before or signal.SIG_DFL)
             with together(comm):
                 if comm.rank == 0:
-                    stack.enter_context(locked(self.folder))
-                    clear(self.folder, keep_checkpoints=self.resume or self._adding)
-                    with writing(self.folder):
-                        (self.folder / CHECKPOINTS).mkdir(exist_ok=True)
-                        while self._damaged:  # or it would take the place of the good one
-                            self._damaged.pop().unlink()
-                    self._sweep(self._name)
-            yield
+                    stack.enter_context(self.tenure.held())
+                    self._prepare()
+            try:
+                yield
+            finally:
+                with suppress(InputError):
+                    self._write_series()
 
     def is_due(self) -> bool:
         return time.monotonic() - self._saved_at > SECONDS_BETWEEN_CHECKPOINTS
@@ -126,12 +126,13 @@ class Checkpoints:
     def save(self, name: str, identity: State, state: State) -> None:
         """On all ranks. The checkpoint counts once its archive is in place, which comes last."""
         comm, (last, previous) = self._comm, self._paths(name)
-        path = last.with_name(f"{name}.{comm.bcast(secrets.token_hex(8))}.bin")
+        path = last.with_name(comm.bcast(new_data_name(name)))
         with together(comm):
             try:
                 state, data = write_nodal(comm, path, state)
                 if comm.rank == 0:
-                    with replacing(last, keep_as=previous) as stream:
+                    self._set_others_aside()
+                    with replacing(last, previous, draft_of_archive(last)) as stream:
                         write_archive(stream, {"identity": identity, "data": data, "state": state})
             except Exception:
                 if comm.rank == 0:
@@ -145,28 +146,68 @@ class Checkpoints:
         self._saved_at = time.monotonic()
 
     def preview(self, series: Table) -> None:
-        write_csv(self.folder / "series.csv", series)
+        self._series = dict(series)
+        if not self.signal:  # or the checkpoint goes first, since a kill may follow soon
+            self._write_series()
+
+    def _write_series(self) -> None:
+        """Not over one that the user has edited meanwhile."""
+        if series := self._series:
+            self._series, path = {}, self.folder / "series.csv"
+            with Record.changing(self.folder) as record:
+                if not record.in_the_way([path]):
+                    record.put(path, as_csv(series))
+
+    def _require_usable(self, identity: State) -> None:
+        folder = self.folder
+        require_writable(folder)
+        if not self._adding:
+            self.tenure.look()
+        for start in files_in(identity):
+            require_apart(folder, start)
+        record, others = Record(folder), in_their_place(folder, self._name)
+        refuse([path for path in others if path not in record or path.is_symlink()])
+        planned = [folder / "series.csv"] * (self._name == "run")
+        require_room(folder, planned, self.resume, self.overwrite or self._adding)
+
+    def _prepare(self) -> None:
+        clear(self.folder, keep_checkpoints=self.resume or self._adding)
+        with Record.changing(self.folder) as record:
+            (self.folder / CHECKPOINTS).mkdir(exist_ok=True)
+            self._set_others_aside()
+            for path in self._paths(self._name):
+                record[path] = Entry(is_result=False)
+            for path in self._damaged:  # or it would take the place of the good one
+                for file in (*data_of([path]), path):
+                    file.unlink(missing_ok=True)
+        self._sweep(self._name)
+
+    def _set_others_aside(self) -> None:
+        """Where a checkpoint was, a file may be damaged past recognition, or be the user's now."""
+        for path in in_their_place(self.folder, self._name):
+            with writing(path):
+                kept = path.rename(spare_name(path))
+            warn(f"{path} is no checkpoint. It is kept as {kept.name}.")
 
     def _note_signal(self, number: int, frame: Any) -> None:
         self.signal = number
 
     def _paths(self, name: str) -> tuple[Path, Path]:
-        folder = self.folder / CHECKPOINTS
-        return folder / f"{name}.npz", folder / f"{name}.previous.npz"
+        return archives_of(self.folder, name)
 
     def _sweep(self, name: str) -> None:
         """Delete the data files that neither archive names: old ones, and half-written ones."""
-        files = set((self.folder / CHECKPOINTS).glob(f"{name}.{'[0-9a-f]' * 16}.bin"))
-        kept = self._data[name] = []
-        with suppress(Damaged, InputError, OSError):  # when in doubt they stay, until the next time
-            for path in filter(Path.exists, self._paths(name) if files else ()):
-                if data := read_archive(path, arrays=False).get("data"):
-                    kept.append(path.with_name(data["file"]))
-            for file in files.difference(kept):
-                file.unlink()
+        archives = list(filter(Path.exists, self._paths(name)))
+        kept = self._data[name] = data_of(archives)
+        if all(map(header_of, archives)):  # when in doubt they stay, until the next time
+            files = filter(is_data, (self.folder / CHECKPOINTS).glob(f"{name}.*.bin"))
+            for file in set(files).difference(kept):
+                with suppress(OSError):
+                    file.unlink()
 
     def _require_unused(self, name: str) -> None:
-        if (self.folder / RESULT).exists() or any((self.folder / CHECKPOINTS).glob("*.npz")):
+        result = self.folder / RESULT
+        if (result.exists() and result in Record(self.folder)) or archives_in(self.folder):
             raise InputError(
                 f"{self.folder} holds results, but no checkpoint of {name}. Resume with the "
                 "command that made them, or start again with --overwrite."

@@ -2,6 +2,7 @@
 
 import bisect
 import math
+import sys
 from collections.abc import Callable, Sequence
 from os import PathLike
 from pathlib import Path
@@ -10,19 +11,22 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_tamed.errors import InputError, warn
-from dolfinx_tamed.io.folder import CHECKPOINTS, writing
+from dolfinx_tamed.io.checkpoint_files import JOURNAL, is_journal
+from dolfinx_tamed.io.folder import writing
 from dolfinx_tamed.io.journal import replay
 from dolfinx_tamed.io.layouts import VtkHdf, Xdmf
+from dolfinx_tamed.io.names import SUFFIXES
 from dolfinx_tamed.io.point_values import Fields, PointValues, named
 from dolfinx_tamed.io.series import Series
+from dolfinx_tamed.io.series_files import SeriesFiles
 from dolfinx_tamed.io.vtx import Vtx
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.reading.record import CHECKPOINTS
 from dolfinx_tamed.sampling.observers import Observer
 from dolfinx_tamed.space.nodes import Nodes
 from dolfinx_tamed.stepping.drivers import owners
 
-SUFFIXES = {"vtkhdf": ".vtkhdf", "xdmf": ".xdmf", "vtx": ".bp"}
 _LAYOUTS = {".vtkhdf": VtkHdf, ".xdmf": Xdmf, ".bp": Vtx}
 # Between its nodes, a polynomial through variances may be negative.
 LEAST = {"variance": 0.0}
@@ -42,7 +46,8 @@ class FieldFile(Series):
 class FieldWriter(Observer):
     """An observer that writes the state to a file. A resumed run goes on in the same file.
 
-    The array is named u. A system has one for each field, under its name.
+    The array is named u. A system has one for each field, under its name. It replaces only a
+    file that the package wrote, and that has not been changed since.
 
     Args:
         path: Ends in .vtkhdf, .xdmf or .bp (VTX). With the last two, the final state also goes
@@ -65,9 +70,13 @@ class FieldWriter(Observer):
         if self.path.suffix not in SUFFIXES.values():
             raise InputError(f"{self.path}: end its name in {' or '.join(SUFFIXES.values())}.")
         self._journal = Path(journal or f"{self.path}.frames")
+        has_last = self.path.suffix != ".vtkhdf" and not self.increments
+        self._last_path = self.path.with_name("last.vtkhdf") if has_last else None
+        self._require_free()  # `passage` starts its observers only after its work
 
     def start(self, problem: Problem) -> None:
-        self._nodes = problem.nodes
+        self._nodes, self._handled = problem.nodes, sys.exception()
+        on_root(self._nodes.comm, self._require_free)
         self._u = problem.to_functions(np.zeros(len(problem.fields) * problem.nodes.count))
         if self.increments:
             names = (
@@ -88,7 +97,7 @@ class FieldWriter(Observer):
             )
 
         comm = self._nodes.comm
-        has_journal = on_root(comm, self._journal.is_file)
+        has_journal = on_root(comm, lambda: is_journal(self._journal))
         if times and not has_journal:
             kept, damaged = self._reopen(wanted)
         else:
@@ -102,17 +111,13 @@ class FieldWriter(Observer):
             kept
         )
         if self.increments and comm.allreduce(has_gaps):
-            self._file.close()
+            self._report([])
             self._file.create()
             return True
         if kept:
             self._file.load(-1)
             self._last = kept[-1]
-        if damaged:
-            warn(
-                f"{len(damaged)} earlier frame(s) of {self.path} are damaged, the first at "
-                f"t = {damaged[0]:g}, so the field series lacks them."
-            )
+        self._report(damaged)
         if (missing := len(times) - len(kept) - len(damaged)) > 0:
             warn(
                 f"{missing} earlier frame(s) are not in {self.path}, so the field series lacks "
@@ -130,13 +135,31 @@ class FieldWriter(Observer):
         self._last = t
 
     def finish(self) -> None:
-        self._file.close()
-        if self.path.suffix != ".vtkhdf" and self._last is not None and not self.increments:
-            last = FieldFile(self.path.with_name("last.vtkhdf"), self._u, nodes=self._nodes)
+        self._file.close(finished=sys.exception() is self._handled)  # it also follows a failure
+        if self._last_path and self._last is not None:
+            last = FieldFile(self._last_path, self._u, nodes=self._nodes)
             try:
                 last.write(self._last)
             finally:
                 last.close()
+
+    def _require_free(self) -> None:
+        SeriesFiles(self.path).require_free(resuming=True)
+        if self._last_path:
+            SeriesFiles(self._last_path).require_free()
+
+    def _report(self, damaged: list[float]) -> None:
+        sentences = [
+            f"The field series had changed since it was written, so a copy is kept as {copy}."
+            for copy in self._file.copies
+        ]
+        if damaged:
+            sentences[:0] = [
+                f"{len(damaged)} earlier frame(s) of {self.path} are damaged, the first at "
+                f"t = {damaged[0]:g}, so the field series lacks them."
+            ]
+        if sentences:
+            warn(" ".join(sentences))
 
     def _in_order(self, u: Fields) -> list[fem.Function]:
         return [named(u)[name] for name in named(u if self.increments else self._u)]
@@ -144,10 +167,11 @@ class FieldWriter(Observer):
     def _reopen(self, wanted: Callable[[float], bool]) -> tuple[list[float], list[float]]:
         kept, damaged = self._file.reopen(wanted)
         # A case's folder has one series, whose format may have been another.
-        if self._journal != self.path.parent / CHECKPOINTS / "frames.bin":
+        if self._journal != self.path.parent / CHECKPOINTS / JOURNAL:
             return kept, damaged
         others = [self.path.with_suffix(s) for s in SUFFIXES.values() if s != self.path.suffix]
-        for path in on_root(self._nodes.comm, lambda: list(filter(Path.exists, others))):
+        ours = (path for path in others if SeriesFiles(path).may_resume())
+        for path in on_root(self._nodes.comm, lambda: list(ours)):
             other = FieldFile(path, self._u, nodes=self._nodes)
             if len((found := other.reopen(wanted))[0]) > len(kept):
                 kept, damaged = found
@@ -155,6 +179,7 @@ class FieldWriter(Observer):
                 for number, t in enumerate(kept):
                     other.load(number)
                     self._file.write(t)
+            self._file.copies += other.copies
             other.close()
             other.delete()
         return kept, damaged

@@ -14,11 +14,15 @@ import dolfinx
 import numpy as np
 
 from dolfinx_tamed import __version__
+from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.io.fields import LEAST, FieldFile
-from dolfinx_tamed.io.folder import RESULT, replacing, writing
+from dolfinx_tamed.io.folder import spare_name
+from dolfinx_tamed.io.names import parts_of
+from dolfinx_tamed.io.ownership import Record, describe, write_files
 from dolfinx_tamed.io.point_values import named
-from dolfinx_tamed.io.tables import write_csv
+from dolfinx_tamed.io.tables import as_csv
 from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.reading.record import RESULT
 from dolfinx_tamed.sampling.results import Result
 from dolfinx_tamed.studies.convergence import ConvergenceResult
 
@@ -26,9 +30,12 @@ FORMAT = 1
 
 
 def save(result: Result, folder: str | PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> None:
-    """Write a result as the command line does, replacing files of the same names.
+    """Write a result as the command line does, replacing its own earlier files of the same names.
 
     Call it on all the ranks of `comm`.
+
+    Raises:
+        InputError: Another's file has one of the names. The result is then in a new subfolder.
     """
     write_result(result, Path(folder), comm, {"timing": vars(result.timing)}, ".vtkhdf")
 
@@ -36,18 +43,36 @@ def save(result: Result, folder: str | PathLike[str], comm: MPI.Comm = MPI.COMM_
 def write_result(
     result: Result, folder: Path, comm: MPI.Comm, context: dict[str, Any], suffix: str | None
 ) -> None:
+    """The work is done by now, so it is kept even if a file of the user's is in the way."""
+
+    def find() -> tuple[list[Path], Path]:
+        planned = [folder / name for name in (*tables, RESULT)]
+        for name in result.fields() if suffix else ():
+            planned += parts_of(folder / f"{name}{suffix}")
+        found = Record(folder).in_the_way(planned)
+        return found, spare_name(folder / "result", "new") if found else folder
+
+    with together(comm):
+        tables = _tables(result) if comm.rank == 0 else {}
+    in_the_way, target = on_root(comm, find)
+    on_root(comm, lambda: write_files(target, tables))
+    _write_the_rest(result, target, comm, context, suffix)
+    if in_the_way:
+        raise InputError(f"{describe(in_the_way)} So the result is saved in {target}.")
+
+
+def _tables(result: Result) -> dict[str, bytes]:
+    files = {f"{name}.csv": as_csv(table) for name, table in result.tables().items()}
+    if isinstance(result, ConvergenceResult):
+        files["convergence.txt"] = f"{result}\n".encode()
+        files["convergence.tex"] = result.latex().encode()
+    return files
+
+
+def _write_the_rest(
+    result: Result, folder: Path, comm: MPI.Comm, context: dict[str, Any], suffix: str | None
+) -> None:
     """result.json comes last, so a folder that has one is complete."""
-
-    def write_tables() -> None:
-        with writing(folder):
-            folder.mkdir(parents=True, exist_ok=True)
-        for name, table in result.tables().items():
-            write_csv(folder / f"{name}.csv", table)
-        if isinstance(result, ConvergenceResult):
-            _write_text(folder / "convergence.txt", f"{result}\n")
-            _write_text(folder / "convergence.tex", result.latex())
-
-    on_root(comm, write_tables)
     summary = result.summary()
     with together(comm):
         for name, field in result.fields().items() if suffix else ():
@@ -60,12 +85,7 @@ def write_result(
     head = {"format": FORMAT, "command": result.command, **summary}
     document = _strict(head | context | {"ranks": comm.size, "versions": _versions()})
     text = json.dumps(document, indent=1, allow_nan=False)
-    on_root(comm, lambda: _write_text(folder / RESULT, f"{text}\n"))
-
-
-def _write_text(path: Path, text: str) -> None:
-    with replacing(path) as stream:
-        stream.write(text.encode())
+    on_root(comm, lambda: write_files(folder, {RESULT: f"{text}\n".encode()}))
 
 
 def _strict(value: Any) -> Any:

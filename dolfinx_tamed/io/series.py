@@ -10,15 +10,17 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.io import hdf5
-from dolfinx_tamed.io.folder import draft_of, remove, set_aside, writing
+from dolfinx_tamed.io.folder import begin, draft_of, writing
 from dolfinx_tamed.io.layouts import Frame, Layout, table_size
 from dolfinx_tamed.io.point_values import PointValues
+from dolfinx_tamed.io.series_files import SeriesFiles
 from dolfinx_tamed.io.shared_file import Piece, checksum, read, write
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.space.exchange import Array
@@ -36,7 +38,11 @@ class _Table(NamedTuple):
 
 
 class Series:
-    """Every method is collective. The first `write` replaces the file, unless it is open."""
+    """Every method is collective. The first `write` replaces our own file, unless it is open.
+
+    Attributes:
+        copies: Of the files that the user had changed, as `reopen` found them.
+    """
 
     def __init__(self, layout: Layout, values: PointValues) -> None:
         self._layout, self._values, self._comm = layout, values, values.comm
@@ -47,6 +53,7 @@ class Series:
         self._frames: list[Frame] = []
         self._table, self._mesh_sum = _Table(layout.end, layout.rows), 0
         self._resumable, self.is_open = True, False
+        self._files, self.copies = SeriesFiles(layout.path), list[Path]()
 
     def create(self, resumable: bool = True) -> None:
         """A file without a frame is of no use to a viewer, so it is a draft until the first.
@@ -54,25 +61,31 @@ class Series:
         Args:
             resumable: False for a run without checkpoints, whose frames no other may adopt.
         """
+        self._on_root(lambda: self._files.delete(begin=True))
         layout, self._resumable, self.is_open = self._layout, resumable, True
         self._file, self._table = draft_of(layout.file), _Table(layout.end, layout.rows)
         self._frames = []
-        self.delete()
         with self._writing():
             if self._comm.rank == 0:
                 layout.file.parent.mkdir(parents=True, exist_ok=True)
-                self._file.write_bytes(b"")
+                begin(self._file).close()
         self._write_mesh(layout.pieces())
 
     def reopen(self, wanted: Callable[[float], bool]) -> tuple[list[float], list[float]]:
         """Keep the wanted frames. Returns the times of those that are sound, and of the others."""
         with self._writing():
             stored = on_root(self._comm, self._read_head)
+            self.copies = on_root(self._comm, lambda: self._files.take_over(bool(stored)))
         if stored:
             self._table, self._mesh_sum, self._room, frames = stored
         if not stored or not self._has_our_mesh():
-            path = self._layout.path
-            set_aside(self._comm, path if path == self._file.parent else self._file)
+            with self._writing():
+                moved = on_root(self._comm, self._files.set_aside)
+            if moved:
+                warn(
+                    f"{self._layout.path} is damaged, or is not of this run. It is kept as "
+                    f"{moved.name}, and later frames go to a new file."
+                )
             frames = []
         kept, damaged = [], []
         for frame in frames:
@@ -95,13 +108,14 @@ class Series:
         self._values.assign(self._read(self._frames[number]))
 
     def delete(self) -> None:
-        self._on_root(lambda: remove(self._layout.path))
-        self._on_root(lambda: remove(self._layout.file))
+        self._on_root(self._files.delete)
 
     def write(self, t: float) -> None:
         """Add the functions' values as a frame."""
         if not self.is_open:
             self.create()
+        elif self._file == self._layout.file:
+            self._on_root(self._files.require_same)
         block, table, count = self._values.block(), self._table, len(self._frames)
         address = self._end(self._frames, table)
         if count == table.rows:
@@ -120,10 +134,16 @@ class Series:
             self._file = self._layout.file
         self._announce(frames)
 
-    def close(self) -> None:
-        """The file is open only during a write. A draft that never got a frame goes."""
-        if self._file != self._layout.file and self._comm.rank == 0:
+    def close(self, finished: bool = True) -> None:
+        """The file is open only during a write. A draft that never got a frame goes.
+
+        Args:
+            finished: Whether the last frame is the end of its run.
+        """
+        if self._comm.rank == 0 and self._file != self._layout.file:
             self._file.unlink(missing_ok=True)
+        elif self._comm.rank == 0 and self.is_open:
+            self._files.seal(finished)
 
     def _commit(self, frames: list[Frame], table: _Table, changed: slice = slice(0, None)) -> None:
         """Write some rows of a table, and then the head."""
@@ -214,7 +234,10 @@ class Series:
         return max(last, table.address + table_size(self._layout, table.rows))
 
     def _announce(self, frames: Sequence[Frame]) -> None:
-        self._on_root(lambda: self._layout.announce(frames))
+        with self._writing():
+            if self._comm.rank == 0:
+                self._layout.announce(frames)
+                self._files.note_listing()
 
     def _trim(self) -> None:
         self._on_root(lambda: os.truncate(self._file, self._end(self._frames, self._table)))

@@ -6,21 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
-from dolfinx_tamed.io.folder import replacing
 from dolfinx_tamed.tables import Table
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def write_csv(path: Path, table: Table) -> None:
+def as_csv(table: Table) -> bytes:
     """With every digit. A name that a spreadsheet would run gets an apostrophe in front."""
-    with replacing(path) as stream:
-        text = io.TextIOWrapper(stream, "utf-8", newline="", write_through=True)
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow(f"'{k}" if k.lstrip().startswith(_FORMULA_STARTS) else k for k in table)
-        columns = (_tidy_times(v) if name == "t" else v for name, v in table.items())
-        writer.writerows(zip(*columns, strict=True))
-        text.detach()
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(f"'{k}" if k.lstrip().startswith(_FORMULA_STARTS) else k for k in table)
+    columns = (_tidy_times(v) if name == "t" else v for name, v in table.items())
+    writer.writerows(zip(*columns, strict=True))
+    return text.getvalue().encode()
 
 
 def read_csv(path: Path) -> Table:

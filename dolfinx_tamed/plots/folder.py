@@ -1,6 +1,7 @@
 """Draw whatever a folder of results holds."""
 
 import json
+import tempfile
 import warnings
 from os import PathLike
 from pathlib import Path
@@ -8,15 +9,16 @@ from typing import Any
 
 from mpi4py import MPI
 
-from matplotlib.figure import Figure
-
 from dolfinx_tamed.errors import InputError, shorten, warn
-from dolfinx_tamed.io.fields import SUFFIXES
-from dolfinx_tamed.io.folder import CREATOR, PICTURE_FORMATS, RESULT, further_files, writing
+from dolfinx_tamed.io.folder import writing
+from dolfinx_tamed.io.names import PICTURE_FORMATS, SUFFIXES, parts_of, tables_of
+from dolfinx_tamed.io.ownership import Record, refuse, write_files
 from dolfinx_tamed.io.tables import read_csv
 from dolfinx_tamed.parallel import on_root
 from dolfinx_tamed.plots.field_file import OpenFile, Unreadable
 from dolfinx_tamed.plots.figures import draw
+from dolfinx_tamed.plots.saving import rendered
+from dolfinx_tamed.reading.record import RESULT
 
 with warnings.catch_warnings():  # in Jupyter, pyvista's downloader asks for widgets
     warnings.filterwarnings("ignore", "IProgress not found")
@@ -38,7 +40,8 @@ def plot(
 ) -> list[Path]:
     """Draw a folder's tables and fields into it, with no display. Returns the pictures' paths.
 
-    Call it on all the ranks of `comm`. Rank 0 does the work.
+    Call it on all the ranks of `comm`. Rank 0 does the work. If a file that it did not write has
+    the name of a picture, it refuses and writes none.
 
     Args:
         format: "png", "pdf" or "svg". In the last two, all but the field itself is vectors. Only
@@ -50,59 +53,68 @@ def plot(
 
 
 def _plot(folder: Path, suffix: str) -> list[Path]:
+    record = Record(folder)
     pictures = _plot_tables(folder, suffix)
+    refuse(record.in_the_way(folder / name for name in pictures))
     for name, picture, label in _FIELDS:
         sources = [folder / f"{name}{ending}" for ending in SUFFIXES.values()]
         sources += [folder / "last.vtkhdf"] * (name == "u")
-        if found := [source for source in sources if source.exists()]:
-            pictures += _plot_field(found, folder / f"{picture}{suffix}", label)
+        found = [source for source in sources if source.exists()]
+        ours = [source for source in found if parts_of(source)[-1] in record]
+        if not found:
+            continue
+        try:
+            pictures |= _plot_field(ours or found, folder / f"{picture}{suffix}", label, record)
+        except Unreadable:
+            if ours or not pictures:
+                raise
+            warn(f"{found[0]} is none of the results and cannot be read, so it is not drawn.")
     if not pictures:
         raise InputError(
             f"{folder} holds no results. Give the folder that a command wrote with -o."
         )
-    return pictures
+    write_files(folder, pictures)
+    return [folder / name for name in pictures]
 
 
-def _plot_field(sources: list[Path], picture: Path, label: str) -> list[Path]:
+def _plot_field(sources: list[Path], picture: Path, label: str, record: Record) -> dict[str, bytes]:
     """From the first of the files that can be read."""
-    dpi = _SCREEN_DPI if picture.suffix == ".png" else _PRINT_DPI
+    suffix, animation = picture.suffix, picture.with_suffix(".gif")
+    dpi = _SCREEN_DPI if suffix == ".png" else _PRINT_DPI
     try:
         with OpenFile(sources[0]) as file:
             first, *others = list(file.arrays) or ["u"]
             frames = Frames(file, first)
             fields = {first: frames} | {name: frames.of(name) for name in others}
-            pictures = [_save(still(fields, label, dpi), picture)]
-            if picture.suffix == ".png":
-                with writing(animation := picture.with_suffix(".gif")):
-                    pictures += animate(fields, label, animation)
+            moves = suffix == ".png" and len(shared_frames(fields)) > 1
+            refuse(record.in_the_way([picture, *[animation] * moves]))
+            pictures = {picture.name: rendered(still(fields, label, dpi), suffix)}
+            if moves:
+                with writing(animation), tempfile.TemporaryDirectory() as scratch:
+                    for path in animate(fields, label, Path(scratch, animation.name)):
+                        pictures[animation.name] = path.read_bytes()
             if figure := space_time(fields, label, shared_frames(fields)[-1], dpi):
-                pictures.append(_save(figure, picture.with_stem("space_time")))
+                pictures[f"space_time{suffix}"] = rendered(figure, suffix)
             return pictures
     except Unreadable as error:
         if len(sources) == 1:
             raise
         warn(f"{error} {sources[1].name} is drawn in its place.")
-        return _plot_field(sources[1:], picture, label)
+        return _plot_field(sources[1:], picture, label, record)
 
 
-def _save(figure: Figure, picture: Path) -> Path:
-    with writing(picture):
-        figure.savefig(picture, dpi="figure", metadata={"Creator": CREATOR})
-    return picture
-
-
-def _plot_tables(folder: Path, suffix: str) -> list[Path]:
+def _plot_tables(folder: Path, suffix: str) -> dict[str, bytes]:
     finished = (folder / RESULT).exists()
-    paths = [folder / f"{name}.csv" for name in ("series", "spread", "chains", "samples")]
-    paths += [folder / name for name in further_files(folder) if name.endswith(".csv")]
-    if not finished and not paths[0].exists():
-        return []
+    if not finished and not (folder / "series.csv").exists():
+        return {}
     summary: dict[str, Any]
     try:  # a run that has not finished has a series and no result
         summary = json.loads((folder / RESULT).read_text()) if finished else {"command": "run"}
         if summary.get("format", 1) > 1:
             raise ValueError(f"format {summary['format']} is of a later release")
         command = summary["command"]
+        names = tables_of(command, summary.get("method"), "correlation" in summary)
+        paths = (folder / name for name in names if command not in ("convergence", "mlmc"))
         tables = {path.stem: read_csv(path) for path in paths if path.exists()}
         name = "series" if command in ("run", "ensemble") else command
         figures = {name: draw(command, summary, tables)}
@@ -112,4 +124,4 @@ def _plot_tables(folder: Path, suffix: str) -> list[Path]:
         raise InputError(
             f"The results in {folder} cannot be read ({error!r}). Write them again with --resume."
         ) from None
-    return [_save(figure, folder / f"{name}{suffix}") for name, figure in figures.items()]
+    return {f"{name}{suffix}": rendered(figure, suffix) for name, figure in figures.items()}

@@ -1,5 +1,6 @@
 """The pauses in a long study, at which it reports progress, saves its state, or stops."""
 
+import os
 import signal
 import time
 from collections.abc import Callable, Iterator
@@ -22,6 +23,8 @@ type Progress = Callable[[float, float], None]
 type State = dict[str, Any]
 
 _SECONDS_BETWEEN_PAUSES = 0.25
+# Open MPI's mpirun kills the ranks 0.25 s after it has passed SIGTERM on, or met Ctrl-C.
+_SECONDS_UNDER_OPEN_MPI = 0.025
 
 
 class Store(Protocol):
@@ -71,6 +74,9 @@ class RunControl:
         self._readings = self.saved.pop("readings", {}) if self.saved else {}
         self._metered: dict[int, MeteredStepper] = {}
         self.span, self.path_steps = 1, 0
+        is_hurried = store and "OMPI_COMM_WORLD_SIZE" in os.environ
+        self._interval = _SECONDS_UNDER_OPEN_MPI if is_hurried else _SECONDS_BETWEEN_PAUSES
+        self._share = 1.0
         self._began = self._started = self._paused = began
 
     @contextmanager
@@ -78,6 +84,9 @@ class RunControl:
         """Take over the store. Until here a study has changed nothing that it found."""
         with self.store.open(self.groups.comm) if self.store else nullcontext():
             yield
+        # One that came after the last pause. A pass ends with a checkpoint.
+        if self.store and (stop := self.groups.comm.allreduce(int(self.store.signal), MPI.MAX)):
+            raise self._interruption(stop)
 
     def meter(
         self, stepper: PathStepper, end: int, samples: range = range(2), level: int = 0
@@ -113,22 +122,25 @@ class RunControl:
         self.groups.comm.Allreduce(MPI.IN_PLACE, news, MPI.MAX)
         seconds, due, stop = news[0], bool(news[1]), int(news[2])
         if taken:
-            fitting = int(taken * _SECONDS_BETWEEN_PAUSES / max(seconds, 1e-6))
+            fitting = int(taken * self._interval / max(seconds, 1e-6))
             self.span = max(1, min(fitting, 16 * self.span))
         if self._progress and self.groups.is_root:
             self._progress(done, total)
         if save or due or stop:
             self.save(state)
-        self._paused = time.perf_counter()
+        self._paused, self._share = time.perf_counter(), done / total
         if stop:
-            raise Interrupted(
-                f"Stopped by {signal.Signals(stop).name} at {100 * done / total:.0f}%, with a "
-                "checkpoint. Go on with --resume.",
-                stop,
-            )
+            raise self._interruption(stop)
 
     def save(self, state: Callable[[], State]) -> None:
         if store := self.store:
             readings = {str(k): w.snapshot(self.groups.comm) for k, w in self._metered.items()}
             contents = state() | {"readings": readings}
             store.save(self._name, settled(self._identity), contents)
+
+    def _interruption(self, number: int) -> Interrupted:
+        return Interrupted(
+            f"Stopped by {signal.Signals(number).name} at {100 * self._share:.0f}%, with a "
+            "checkpoint. Go on with --resume.",
+            number,
+        )

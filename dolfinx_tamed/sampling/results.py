@@ -66,17 +66,20 @@ class Result:
     def plot(self, path: str | PathLike[str] | None = None, correlation: bool = False) -> "Figure":
         """Draw the result with Matplotlib. With a path, also save the picture there.
 
+        It replaces only a picture that the package drew.
+
         Args:
             correlation: Draw the two-point function and the structure factor instead.
         """
         from dolfinx_tamed.plots.figures import draw  # Matplotlib is slow to import
+        from dolfinx_tamed.plots.saving import save_figure
 
         summary = self.summary()
         if correlation and "correlation" not in summary:
             raise InputError("This result has no correlation. Run it with correlation=True.")
         figure = draw("correlation" if correlation else self.command, summary, self.tables())
         if path is not None:
-            figure.savefig(path)
+            save_figure(figure, path)
         return figure
 
     def _repr_html_(self) -> str:

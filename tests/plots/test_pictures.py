@@ -9,7 +9,7 @@ from PIL import Image
 import dolfinx_tamed as tamed
 from dolfinx_tamed.cli.main import main
 from dolfinx_tamed.io.fields import FieldFile
-from dolfinx_tamed.io.folder import clear
+from dolfinx_tamed.io.output import clear
 from dolfinx_tamed.plots.colour_bar import add_bar
 from dolfinx_tamed.plots.colour_scale import ColourScale
 from dolfinx_tamed.plots.field_file import OpenFile
@@ -152,7 +152,7 @@ def test_vector_files_have_text_around_a_raster_and_are_ours_to_clear(series, tm
     assert "<!-- t = 1 -->" in content and content.count("<image") == 2  # the field and its bar
     (own := tmp_path / "convergence.pdf").write_text("%PDF from convergence.tex")
     clear(tmp_path)
-    assert list(tmp_path.iterdir()) == [own]
+    assert list(tmp_path.glob("[!.]*")) == [own]
     with pytest.raises(tamed.InputError, match='"eps": choose from png, pdf, svg'):
         tamed.plot(tmp_path, format="eps")
 

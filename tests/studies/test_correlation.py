@@ -145,7 +145,9 @@ def test_it_is_drawn_and_replaces_no_file_of_the_users(case, cli, folder):
     assert cli("ensemble", case, "-o", out) == (0, "")
     (out / "structure.csv").write_text("mine")
     assert cli("ensemble", case, "-o", out, "--overwrite") == (0, "")
+    assert cli("ensemble", case, "-o", out, "--overwrite", settings=settings)[0] == 2
     assert (out / "structure.csv").read_text() == "mine"
+    (out / "structure.csv").unlink()
     assert cli(
         "ensemble", case, "-o", out, "--overwrite", settings=[*settings, "output.format=none"]
     ) == (0, "")
