@@ -32,6 +32,7 @@ class Derived:
         self.observables = list(by_names(problem, observables))
         self._symbols = [sympy.Symbol(f"mean{k}") for k in range(len(self.observables))]
         known: dict[str, Tree] = dict(zip(map(str, self.observables), self._symbols, strict=True))
+        usable = {normal_name(k): v for k, v in known.items() if is_name(normal_name(k))}
         self._trees: dict[str, Tree] = {}
         for name, text in (wanted or {}).items():
             key = f"derived.{shorten(str(name))[1:-1]}"
@@ -39,14 +40,20 @@ class Derived:
                 raise InputError(f"{key}: its name must be one line of text.")
             if name in known:
                 raise InputError(f"{key}: an observable has that name already. Choose another.")
-            usable = {normal_name(k): v for k, v in known.items() if is_name(normal_name(k))}
             known[name] = self._trees[name] = parse(text, key, usable, problem.equation.parameters)
+            if is_name(normal_name(name)):
+                usable[normal_name(name)] = known[name]
         self.names = list(self._trees)
 
     def __call__(self, means: Array) -> Array:
         """From [..., observable] to [..., name]."""
         values = {symbol.name: means[..., k] for k, symbol in enumerate(self._symbols)}
-        each = [evaluate(tree, **values) for tree in self._trees.values()]
+        each = [
+            evaluate(
+                tree, shape=means[..., 0], **{k.name: values[k.name] for k in tree.free_symbols}
+            )
+            for tree in self._trees.values()
+        ]
         return np.stack(each, axis=-1) if each else means[..., :0]
 
     def rounding(self, means: Array, of_means: Mapping[str, float]) -> dict[str, float]:

@@ -23,6 +23,7 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.energy import local_drift, potential
 from dolfinx_tamed.sampling.identity_details import of_observable
+from dolfinx_tamed.sampling.ties import Ties, as_written
 from dolfinx_tamed.space.level_sets import KINDS
 from dolfinx_tamed.space.points import point_weights
 from dolfinx_tamed.stepping.diffusion import is_simple
@@ -80,6 +81,7 @@ class Observables:
         self.names, self._problem = list(self.given), problem
         self.probes: list[Probe] = []
         self._symbols: dict[Any, Tree] = {}
+        self._numbers: dict[Tree, int] = {}  # of the probes
         self._calls: dict[str, Binding] = {}
         self._used: dict[str, Any] = {}  # of the named
         self.trees = {
@@ -87,6 +89,8 @@ class Observables:
             for k, v in self.given.items()
         }
         self.calls_python = any(tree is None for tree in self.trees.values())
+        self.ties = Ties.of(self.probes, problem.nodes.total)
+        self._formulas = [None if k is None else self._formula(k) for k in self.trees.values()]
         self._u: Any = None
 
     @property
@@ -115,10 +119,11 @@ class Observables:
 
         With callables there is at most one mark, and `states` are the paths at that mark.
         """
-        known = {probe_symbol(k).name: values for k, values in enumerate(probes)}
         values = np.empty((len(states), len(times), len(self.names)))
-        for column, (name, tree) in enumerate(self.trees.items()):
-            if tree is not None:
+        for column, (name, formula) in enumerate(zip(self.names, self._formulas, strict=True)):
+            if formula is not None:
+                tree, used = formula
+                known = {symbol: probes[k] for symbol, k in used.items()}
                 values[..., column] = evaluate(tree, t=times, **known)
             elif len(times):
                 values[:, 0, column] = [self.call(name, times[0], state) for state in states]
@@ -139,7 +144,7 @@ class Observables:
         u = self._u = problem.to_functions(state, self._u)
         named = u if isinstance(u, dict) else {}
         with together(comm):
-            value = _real(self._calls[name]({"u": u, "t": float(t)} | named), key)
+            value = _real(self._calls[name]({"u": u, "t": as_written(t)} | named), key)
         values = comm.allgather(value)
         if not np.allclose(values, values[0], rtol=1e-9, atol=1e-300, equal_nan=True):
             raise InputError(
@@ -147,6 +152,11 @@ class Observables:
                 "u.function_space.mesh.comm before returning it."
             )
         return float(values[0])
+
+    def _formula(self, tree: Tree) -> tuple[Tree, dict[str, int]]:
+        """With the numbers of its own probes alone, since there may be thousands of others."""
+        used = {k.name: self._numbers[k] for k in tree.free_symbols - {s.t}}
+        return self.ties.in_comparisons(tree), used
 
     def _parse(self, name: str, value: Any, named: Mapping[str, Any]) -> Tree | None:
         key = self._key or f"observables.{shorten(str(name))[1:-1]}"
@@ -209,6 +219,7 @@ class Observables:
             if point is not None and row is None:
                 raise Unreadable(f"the point {point} is outside the mesh. Move it inside.")
             self._symbols[key] = probe_symbol(len(self.probes))
+            self._numbers[self._symbols[key]] = len(self.probes)
             self.probes.append(Probe(kind, tree, row, field))
         return self._symbols[key]
 
@@ -251,11 +262,10 @@ class Observables:
                     f"give one expression in {', '.join(self._fields)}, x, y, z and t."
                 )
             self._problem.check_axes(arguments[0], key)
+            tree = Ties.of((), 0).in_comparisons(arguments[0])  # those of t
             if kind in KINDS:
-                return self._probe(kind, arguments[0])
-            result = self._probe(
-                kind if kind in FUNCTIONS else "sum", self._unwrapped(kind, arguments[0])
-            )
+                return self._probe(kind, tree)
+            result = self._probe(kind if kind in FUNCTIONS else "sum", self._unwrapped(kind, tree))
             return result / self._problem.matrices.measure if kind == "mean" else result
 
         return call

@@ -79,7 +79,7 @@ def passage(
     name = shorten(coordinate, 60).strip('"') if isinstance(coordinate, str) else "the coordinate"
     with study:
         with together(study.groups.comm):
-            watched, own = watching.coordinate(problem, coordinate, _KEY, observables)
+            watched, own = watching.coordinate(problem, coordinate, _KEY, observables, target)
             recorded = None if is_direct else _recorded(problem, name, coordinate, observables)
             start = Start(study.step)
         own |= {
