@@ -1,10 +1,11 @@
 """Code that looks at a path while it runs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from dolfinx_tamed.model.inputs.arguments import bind
 from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.parallel import together
 
 
 class Observer:
@@ -48,10 +49,23 @@ class Observer:
     def handle(self, t: float, u: Any) -> None:
         """Look at the state: a `fem.Function`, or for a system a dict of them by name.
 
-        `u` is reused, so copy what you keep.
+        `u` is reused, so copy what you keep. In `solve`, the path goes on from what you write.
         """
         if function := getattr(self, "_handle", None):
             function({"t": t, "u": u})
 
     def finish(self) -> None:
         """Called at the end, also when the run fails."""
+
+
+def writes(observer: Observer, t: float, u: Any, problem: Problem) -> bool:
+    """Show it a state, and tell whether it changed that on any rank of the mesh."""
+
+    def values() -> list[bytes]:
+        return [k.x.array.tobytes() for k in (u.values() if isinstance(u, Mapping) else [u])]
+
+    with together(problem.comm):
+        before = values()
+        observer.handle(t, u)
+        has_changed = values() != before
+    return bool(problem.comm.allreduce(has_changed))

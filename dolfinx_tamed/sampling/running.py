@@ -103,6 +103,11 @@ class RunningSamples:
             done = work.before + work.own * (1 if self.has_ended else self.step / plan.clock.steps)
             control.pause(self.step - first, done, work.total, state, save)
 
+    def measure_again(self) -> None:
+        """After the states have been changed from outside. Not for time averages."""
+        self._measured = self.step - 1
+        self._advance(self.step)
+
     def records(self) -> Records:
         """On the root, those of all the paths. Elsewhere, of none."""
         table = self._gather([records.stack() for records in self._records])

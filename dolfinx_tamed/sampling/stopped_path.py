@@ -45,7 +45,8 @@ class StoppedPath(RunningSamples):
         with together(groups.comm):
             for batch in self.batches:
                 found = self._follow(batch, last)
-        step, self.has_stopped = groups.comm.bcast(found) if groups.size > 1 else found  # type: ignore[misc]
+        step, holds = groups.comm.bcast(found) if groups.size > 1 else found  # type: ignore[misc]
+        self.has_stopped |= holds  # though an observer of the end may undo it
         if self.has_stopped and step < (clock := self.plan.clock).steps:
             self.plan = replace(self.plan, clock=Clock(clock.dt, step, step * clock.dt))
         return int(step)

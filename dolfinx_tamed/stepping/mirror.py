@@ -12,10 +12,10 @@ from dolfinx_tamed.stepping.in_range import inside
 
 
 class Mirror:
-    """Copies between a state and its functions, on all ranks of the mesh."""
+    """Copies between a state and its functions, on all ranks of the mesh. Messages say `label`."""
 
-    def __init__(self, step: Discretisation, u: Any) -> None:
-        self._step, nodes = step, step.nodes
+    def __init__(self, step: Discretisation, u: Any, label: str = "stepper.u") -> None:
+        self._step, self._label, nodes = step, label, step.nodes
         # One field on one rank needs one gather each way, which is most of a tiny step.
         is_plain = step.comm.size == 1 and not isinstance(u, Mapping)
         self._known = u if is_plain and not step.field.equation.bounds else None
@@ -42,5 +42,5 @@ class Mirror:
             values = part.nodes.from_function(functions[name])[free]
             if part.field.equation.bounds:
                 with named(step.problem, k):
-                    values = inside(part, values, "stepper.u")
+                    values = inside(part, values, self._label)
             step.problem.split(state)[k, free if part.order is None else part.order[free]] = values

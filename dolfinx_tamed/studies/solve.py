@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import shorten, warn
+from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import whole
@@ -20,7 +20,7 @@ from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.sampling.control import Progress, RunControl, State, Store
 from dolfinx_tamed.sampling.nodal import CommonBlocks
 from dolfinx_tamed.sampling.observables import Wanted
-from dolfinx_tamed.sampling.observers import Observer
+from dolfinx_tamed.sampling.observers import Observer, writes
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.results import Result, Timing
 from dolfinx_tamed.sampling.running import RunningSamples
@@ -31,6 +31,7 @@ from dolfinx_tamed.statistics.delta import independent_error
 from dolfinx_tamed.stepping.changes import Changes
 from dolfinx_tamed.stepping.increments import Increments
 from dolfinx_tamed.stepping.interface import Watched
+from dolfinx_tamed.stepping.mirror import Mirror
 from dolfinx_tamed.stepping.reaction import Reaction
 from dolfinx_tamed.studies.correlating import Correlator, is_wanted
 from dolfinx_tamed.studies.setup import Study
@@ -109,7 +110,8 @@ def solve(
         stop: A condition such as `"mean(u) > 0.8"`, or a callable of u. The path ends at the first
             step where it holds. It may use the names of the `observables`.
         correlation: Also take the two-point function, and on a box the structure factor.
-        observers: Each is an `Observer`, or a function `(t, u)` to call at each record.
+        observers: Each is an `Observer`, or a function `(t, u)` to call at each record. The
+            path goes on from what they write to u.
         checkpoints: A `Checkpoints`, to save the run and to resume it.
         progress: Called on rank 0 with the work done and the total, like a `ProgressBar`.
         comm: Ranks that each hold a copy of the mesh, as for `ensemble`. The first follows the
@@ -177,6 +179,7 @@ def _follow(
     strides = [clock.stride(o.every, "output.fields_every", clock.frame_stride) for o in observers]
     problem, changes = step.problem, Changes(step)
     u = problem.to_functions(zeros := np.zeros(len(step.states) * step.nodes.count))
+    mirror = Mirror(step, u, "An observer's u")
     wants_noise = any(map(_takes_noise, observers))
     noise = Increments(step, plan.brownian, running.samples[0]) if wants_noise else None
 
@@ -196,27 +199,34 @@ def _follow(
     def snapshot() -> State:
         return running.snapshot() | ({"stop": stop} if stop else {})
 
-    def show(observer: Any, stride: int, number: int) -> None:
-        """The state is that of the present step, while increments may be those of any."""
+    def show(observer: Any, stride: int, number: int) -> bool:
+        """The present state, or the increments of any step. Returns whether the state changed."""
         assert batch
+        t, z = float(clock.times(number)), batch.state[0]
         if noise and _takes_noise(observer):
-            seen = noise.between(max(number - 1, 0) // stride * stride, number)
-        else:
-            seen = problem.to_functions(batch.state[0], u)
-        observer.handle(float(clock.times(number)), seen)
+            observer.handle(t, noise.between(max(number - 1, 0) // stride * stride, number))
+            return False
+        if not writes(observer, t, problem.to_functions(z, u), problem):
+            return False
+        mirror.read(u, z)
+        if not np.isfinite(z).all():
+            raise InputError(f"An observer wrote values to u at t = {t:g} that are not finite.")
+        return True
 
     def visit() -> None:
         failed = int(batch.failed[0]) if batch else 0
         if failed := groups.comm.bcast(failed) if groups.size > 1 else failed:
             preview(failed - 1)
             raise step.failure(failed, running.samples[0], comm=groups.comm)
-        for observer, stride in zip(observers, strides, strict=True):
-            if running.step % stride == 0 or running.has_ended:
-                with together(groups.comm):
-                    if batch:
-                        show(observer, stride, running.step)
-                with together(groups.comm):
-                    changes.refuse()
+        waiting = list(range(len(observers)))  # a write may end the path, which all then see
+        while due := [k for k in waiting if running.step % strides[k] == 0 or running.has_ended]:
+            waiting.remove(k := due[0])
+            with together(groups.comm):
+                has_written = bool(batch) and show(observers[k], strides[k], running.step)
+            with together(groups.comm):
+                changes.refuse()
+            if groups.comm.bcast(has_written) if groups.size > 1 else has_written:
+                running.measure_again()
 
     with control.open(), ExitStack() as finishing:
         for observer, stride in zip(observers, strides, strict=True):

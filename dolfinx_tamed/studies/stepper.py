@@ -1,9 +1,9 @@
 """The stepper for a loop of one's own."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import numpy as np
 from dolfinx import fem
@@ -18,6 +18,9 @@ from dolfinx_tamed.model.units import is_out_of_scale
 from dolfinx_tamed.model.values import whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.sampling.gauges import Gauges
+from dolfinx_tamed.sampling.observables import Wanted
+from dolfinx_tamed.sampling.ties import as_written
 from dolfinx_tamed.stepping.changes import Changes
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.formula import Array
@@ -57,11 +60,12 @@ class Stepper:
         self._read()
         self._buffer = fem.Function(problem.V)
         self.u: Any = problem.to_functions(self._batch.state[0])
-        self._mirror = Mirror(self._step, self.u)
+        self._mirror, self._gauges = Mirror(self._step, self.u), Gauges(self._step)
 
     @property
     def t(self) -> float:
-        return self._batch.step * self._step.dt
+        t = self._batch.step * self._step.dt
+        return max(t, as_written(t))  # so `while t < end` ends on time, with 0.9 as with 3 * 0.3
 
     def step(self, dW: Increment | Mapping[str, Increment] | None = None) -> None:
         """Advance by dt.
@@ -102,6 +106,28 @@ class Stepper:
         self._mirror.show(batch.state[0], self.u)
         if next_reading(batch.step - 1) == batch.step:
             self._read()
+
+    @overload
+    def measure(self, observables: str | Callable[..., float]) -> float: ...
+    @overload
+    def measure(
+        self, observables: Mapping[str, Any] | list[str] | tuple[str, ...] | None = None
+    ) -> dict[str, float]: ...
+    def measure(self, observables: Wanted | Callable[..., float] = None) -> Any:
+        """Observables of `u` as it is now, on all ranks.
+
+        Args:
+            observables: One, such as `"energy"`, for a number. Or several as in `solve`, for
+                their values by name.
+        """
+        if self._stepper is not None and self._changes.any(False):
+            self._stepper = self._rebuilt(self._stepper)
+        state = self._batch.state[0].copy()
+        self._mirror.read(self.u, state)
+        if callable(observables):
+            return self._gauges({"measured": observables}, self.t, state)["measured"]
+        values = self._gauges(observables, self.t, state)
+        return values[observables] if isinstance(observables, str) else values
 
     def close(self) -> None:
         """Free the solver, and warn if the steps did not follow the reaction."""
@@ -189,7 +215,7 @@ class Stepper:
                 z[fixed if part.order is None else part.order[fixed]] = part.boundary_values(number)
         stepper = SingleSteps(step)
         old.close()
-        self._mirror = mirror
+        self._mirror, self._gauges = mirror, Gauges(step)
         self._batch = replace(Batch.start(step, [self._sample], [state]), step=number)
         self._step, self._changes, self._meter = step, Changes(step), self._meter.renewed(step)
         self._meter.warn_of_start(self._meter.read(self._batch.state, number), "after the change")

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.clock import Clock
 from dolfinx_tamed.sampling.control import State
 from dolfinx_tamed.sampling.observables import Observables
+from dolfinx_tamed.sampling.observers import writes
 from dolfinx_tamed.sampling.records import Array
 from dolfinx_tamed.stepping.interface import Batch
 from dolfinx_tamed.studies.passage.repeat import Setting, brownian_of
@@ -47,8 +49,11 @@ def replay(
                         recorded.combine(probes, clock.times(rows[:1] + mark), batch.state)
                     )
             for observer in (o for o, due in zip(observers, frames, strict=True) if mark in due):
-                with together(step.comm):
-                    u = step.problem.to_functions(batch.state[0], u)
-                    observer.handle(mark * step.dt, u)
+                u = step.problem.to_functions(batch.state[0], u)
+                if writes(observer, mark * step.dt, u, step.problem):
+                    raise InputError(
+                        "An observer wrote to u, but in passage it sees a path that is already "
+                        "over. Work on u.copy()."
+                    )
     columns = np.concatenate(values)[:, 0].T
     return {"t": clock.times(rows)} | dict(zip(recorded.names, columns, strict=True))
