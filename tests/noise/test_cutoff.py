@@ -45,12 +45,20 @@ def test_the_power_of_each_wave_in_any_units(digits, cutoff, degree, periodic):
     np.testing.assert_allclose(powers, (1 + (cutoff * k[:, 0]) ** 2) ** -2, rtol=0.01)
 
 
+def square_on_a_grid(cells, dim):
+    """E‖u‖² in the stationary law of du = (Δu − 20 u) dt + √2 dW, from the waves of P1."""
+    k = np.ix_(*[2 * np.pi * np.arange(cells) / cells] * dim)
+    axes, diagonal = sum(map(np.cos, k)), np.cos(sum(k))
+    faces = sum(np.cos(sum(k) - along) for along in k)
+    mass = 1 / 2 + (axes + diagonal) / 6 if dim == 2 else 0.4 + (axes + diagonal) / 10 + faces / 15
+    lam = 2 * (dim - axes) * cells**2 / mass
+    return np.sum((1 + lam / 16) ** -2 / (20 + lam))
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_limit_as_the_mesh_is_refined(dim):
-    """E‖u‖² in the stationary law of du = (Δu − 20 u) dt + √2 dW. White noise's is infinite."""
-    lam = sum(np.ix_(*[(2 * np.pi * np.arange(-60, 61)) ** 2] * dim))
-    exact, errors = np.sum((1 + lam / 16) ** -2 / (20 + lam)), []
-    for cells in (8, 16, 32):
+    """White noise with no cutoff has none."""
+    for cells in (8, 16):
         ring = {"periodic": list("xyz"[:dim])}
         problem = tamed.Problem(box(*[cells] * dim), HEAT, white(0.25), boundary=ring)
         places = tuple(np.rint(cells * problem.nodes.x[:dim]).astype(int) % cells)
@@ -63,10 +71,11 @@ def test_the_limit_as_the_mesh_is_refined(dim):
             noise_of(problem)._smooth(load),
         )
         M, K, inverse = (np.fft.fftn(column).real for column in columns)
-        errors.append(abs(np.sum((M * inverse) ** 2 / (20 + K / M)) / exact - 1))
-    # The waves that the mesh lacks add a logarithm to the order of 2.
-    assert np.all(-np.diff(np.log2(errors)) > 1.5)
-    assert errors[-1] < 0.01
+        square = np.sum((M * inverse) ** 2 / (20 + K / M))
+        assert square == pytest.approx(square_on_a_grid(cells, dim), rel=1e-8)
+    lam = sum(np.ix_(*[(2 * np.pi * np.arange(-60, 61)) ** 2] * dim))
+    exact = np.sum((1 + lam / 16) ** -2 / (20 + lam))
+    assert square_on_a_grid(128, dim) == pytest.approx(exact, rel=1e-3)
 
 
 @pytest.mark.parametrize("assembly", ["nodal", "lumped", "quadrature", "spectral"])
