@@ -31,6 +31,13 @@ class Options:
         self._comm, self._given, self._all = comm, dict(given), {**defaults, **given}
         self._database = PETSc.Options(self.prefix)
 
+    def __str__(self) -> str:
+        """The user's own, by where they were given."""
+        outer = environment_options()
+        is_outer = all(k in outer and outer[k] == v for k, v in self._given.items())
+        key = "PETSC_OPTIONS" if is_outer and self._given else "scheme.petsc_options"
+        return f"{key} = {shorten(self._given, 200)}"
+
     def real(self, name: str) -> float:
         """The value of an option that is in force."""
         return float(self._database.getReal(name))
@@ -49,8 +56,7 @@ class Options:
                         raise
                     reason = str(error).splitlines()[-1].split("] ", 1)[-1]
                     raise InputError(
-                        f"scheme.petsc_options = {shorten(self._given, 200)}: PETSc says: "
-                        f"{reason.rstrip('.')}. Change or remove these options."
+                        f"{self}: PETSc says: {reason.rstrip('.')}. Change or remove these options."
                     ) from error
             unused = [name for name in self._given if not PETSc.Options().used(self.prefix + name)]
             if self._comm.bcast(unused):

@@ -125,6 +125,7 @@ class LinearSolver:
             ksp.setUp()
             ksp.getPC().setUpOnBlocks()
         ksp.setInitialGuessNonzero(False)
+        ksp.setErrorIfNotConverged(False)  # the true residual decides
         return ksp
 
     def _refine(self, b: NDArray[np.float64], x: NDArray[np.float64], change: float) -> None:

@@ -29,6 +29,7 @@ from dolfinx_tamed.stepping.in_range import check_boundary_until
 from dolfinx_tamed.stepping.keeping import Keeper
 from dolfinx_tamed.stepping.lifting import lifted
 from dolfinx_tamed.stepping.linear_part import LinearPart
+from dolfinx_tamed.stepping.roots import NoRoot
 
 
 class Discretisation(LinearPart):
@@ -105,7 +106,7 @@ class Discretisation(LinearPart):
                 'linear. Use method = "tamed-strang", or assembly = "lumped".'
             )
         self.is_unstable = False
-        self._causes: dict[int, str] = {}
+        self._causes: dict[int, tuple[str, str]] = {}
 
     @property
     def parts(self) -> list[LinearPart]:
@@ -165,20 +166,23 @@ class Discretisation(LinearPart):
         return sample <= min(self._causes, default=sample)
 
     def note_failure(
-        self, sample: int, arrays: Mapping[Tree, NDArray[np.float64]], step: int
+        self,
+        sample: int,
+        arrays: Mapping[Tree, NDArray[np.float64]],
+        step: int,
+        unsolved: NoRoot | None = None,
     ) -> None:
         """Find out why this step failed, from the state before it and its stages' other targets."""
-        self._causes[sample] = explain(self, arrays, step - 1)
+        verb = "failed" if unsolved else "stopped being finite"
+        self._causes[sample] = verb, explain(self, arrays, step - 1, unsolved)
 
     def failure(
         self, step: int, sample: int, who: str = "The state", comm: MPI.Comm = MPI.COMM_SELF
     ) -> NumericalError:
         """The error for a sample that failed at this step, on one of the ranks of `comm`."""
-        cause = next(filter(None, comm.allgather(self._causes.get(sample))), None)
-        cause = cause or f"Run it alone, with run.sample = {sample}, to see why."
-        return NumericalError(
-            f"{who} stopped being finite at step {step} (t = {step * self.dt:g}): {cause}"
-        )
+        unknown = "stopped being finite", f"Run it alone, with run.sample = {sample}, to see why."
+        verb, cause = next(filter(None, comm.allgather(self._causes.get(sample))), unknown)
+        return NumericalError(f"{who} {verb} at step {step} (t = {step * self.dt:g}): {cause}")
 
     def _trees(self) -> list[Tree]:
         trees: list[Tree | None] = [stage.formula for stage in self.stages]

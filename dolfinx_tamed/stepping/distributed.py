@@ -22,6 +22,7 @@ from dolfinx_tamed.stepping.integral import Integral
 from dolfinx_tamed.stepping.interface import Batch, Probe
 from dolfinx_tamed.stepping.linear_part import LinearPart
 from dolfinx_tamed.stepping.probes import Probes
+from dolfinx_tamed.stepping.roots import NoRoot
 from dolfinx_tamed.stepping.system import StageSolver
 
 
@@ -91,7 +92,7 @@ class DistributedStepper:
         self._before[:] = z
         arrays, guesses = self._arrays | step.by_symbol(z), iter(batch.guess[0])
         arrays |= zip((driver.symbol for driver in step.drivers), w, strict=True)
-        number, batch.step = batch.step, batch.step + 1
+        number, batch.step, unsolved = batch.step, batch.step + 1, None
         for stage, formula in zip(step.stages, self._formulas, strict=True):
             part, target = step.parts[stage.field], arrays[stage.target]
             if not isinstance(stage, Solve):
@@ -102,13 +103,17 @@ class DistributedStepper:
             r = arrays.get(self._spent[stage], self._scratch)
             try:
                 self._solve(stage, formula, number, arrays, r, next(guesses))
+            except NoRoot as error:
+                z[:], unsolved = np.nan, error
+                break
             except NumericalError as error:
                 error.args = (f"At step {batch.step} (t = {batch.step * step.dt:g}): {error}",)
                 raise
         if not norms(step.comm, z)[0] < step.taming.overflow:
             batch.failed[0] = batch.step
             if step.wants_cause(sample := int(batch.samples[0])):
-                step.note_failure(sample, self._arrays | step.by_symbol(self._before), batch.step)
+                arrays = self._arrays | step.by_symbol(self._before)
+                step.note_failure(sample, arrays, batch.step, unsolved)
 
     def close(self) -> None:
         for solver in self.solvers:

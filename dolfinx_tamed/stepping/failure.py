@@ -1,4 +1,4 @@
-"""Why and where a path stopped being finite."""
+"""Why and where a path failed."""
 
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
@@ -14,6 +14,7 @@ from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.quadrature import Quadrature
 from dolfinx_tamed.stepping.integral import blocks_for
+from dolfinx_tamed.stepping.roots import BadOptions, NoRoot
 from dolfinx_tamed.stepping.surroundings import Surroundings
 
 if TYPE_CHECKING:
@@ -29,10 +30,21 @@ _ROOT = (
     "Noise or diffusion can take u past the edge at any dt. Give the range as bounds, such as "
     "bounds = [0, 1] or [0, inf]. Clipping, as in sqrt(max(u, 0)), changes the mass."
 )
+_IMPLICIT = (
+    "Lower dt. If it then fails at about the same time, the equation itself blows up, or f has a "
+    'jump or the end of its range there, which method = "tamed-euler" may step across.'
+)
 
 
-def explain(step: "Discretisation", arrays: Mapping[Tree, NDArray[np.float64]], n: int) -> str:
+def explain(
+    step: "Discretisation",
+    arrays: Mapping[Tree, NDArray[np.float64]],
+    n: int,
+    unsolved: NoRoot | None = None,
+) -> str:
     """The cause, the place and a remedy, from the state of step n and the next step's stages."""
+    if isinstance(unsolved, BadOptions):
+        return str(unsolved)
     t, state = n * step.dt, np.concatenate([arrays[symbol] for symbol in step.states])
     suspects: list[tuple[str, Tree, Iterable[Points]]] = []
     for k, (name, field) in enumerate(step.problem.fields.items()):
@@ -87,7 +99,8 @@ def explain(step: "Discretisation", arrays: Mapping[Tree, NDArray[np.float64]], 
                 found.append((-1, list(x), text))
             for k in np.argsort(abs(z))[-1:]:
                 place = step.place(step.nodes.x[:, k])
-                text = f"{name} overflowed after reaching {z[k]:.3g} at {place}."
+                event = f"{unsolved} after {name} reached" if unsolved else None
+                text = f"{event or f'{name} overflowed after reaching'} {z[k]:.3g} at {place}."
                 found.append(
                     (len(suspects), [-abs(z[k])], f"{text} {_overflow_remedy(step, z[k], k)}")
                 )
@@ -119,6 +132,8 @@ def _overflow_remedy(step: "Discretisation", u: float, node: int) -> str:
         return "Lower dt, and check that the equation itself does not blow up."
     if step.is_plain and evaluate(taming.f, u=np.array([u]), **fields)[0] * np.sign(u) > 0:
         return "f drives u outward there, so the equation itself may blow up. Check f and t_end."
+    if step.is_implicit:
+        return _IMPLICIT
     if taming.kind == "slope":
         return "Lower dt, and check the size of g."
     if step.scheme.taming == "none" or (

@@ -60,8 +60,8 @@ class Batch:
     Attributes:
         state: Z, with a row for each path. In it a system's fields follow each other.
         guess: [path, solve, node]: what each solve of the last step added to its formula. The
-            next step's solve starts from that.
-        failed: The step at which each path overflowed, or 0.
+            next step's solve starts from that. Newton's method keeps the path's largest size here.
+        failed: The step at which each path overflowed or had no root, or 0.
     """
 
     samples: NDArray[np.int64]

@@ -13,19 +13,20 @@ import scipy.sparse as sp
 import sympy
 from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import NumericalError, warn
+from dolfinx_tamed.errors import warn
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.taming import finite_slope
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.floating import FloatingPieces
-from dolfinx_tamed.space.options import Options, reason_name
+from dolfinx_tamed.space.options import Options
 from dolfinx_tamed.space.solver import preconditioner, unit_scale
-from dolfinx_tamed.space.tolerance import DEFAULT, ROUNDING, ROUNDS, Tolerance, norms
+from dolfinx_tamed.space.tolerance import ROUNDING, Tolerance, norms
 from dolfinx_tamed.stepping.formula import Array, Formula
 from dolfinx_tamed.stepping.integral import AtPoints, Integral
 from dolfinx_tamed.stepping.linear_part import LinearPart
+from dolfinx_tamed.stepping.roots import NoRoot, RootSearch
 
 
 class NewtonSolver:
@@ -57,35 +58,34 @@ class NewtonSolver:
         self._mass = self._scaled.copy()
         self._jacobian.setOption(PETSc.Mat.Option.SYMMETRIC, False)
         self._x, self._work = self._system.createVecs()
-        self._residual = self._x.duplicate()
-        self.snes = PETSc.SNES().create(comm)
-        self.snes.setFunction(self._evaluate, self._residual)
-        self.snes.setJacobian(self._linearise, self._jacobian)
-        given = step.petsc_options
-        defaults: dict[str, Any] = {"snes_rtol": DEFAULT, "snes_atol": 0, "snes_stol": 0}
-        defaults |= {"snes_max_it": 200, "snes_force_iteration": 1, "ksp_rtol": 1e-6, "ksp_atol": 0}
-        if "pc_type" not in given:  # the Jacobian is not symmetric, and may be indefinite
-            general = {"cholesky": "lu", "jacobi": "bjacobi"}
-            defaults |= {k: general.get(v, v) for k, v in preconditioner(matrices, system).items()}
-        self._options: Options | None = Options(comm, defaults, given)
-        self.snes.setOptionsPrefix(self._options.prefix)
+        general = {"cholesky": "lu", "jacobi": "bjacobi"}  # the Jacobian may be indefinite
+        self._search = RootSearch(
+            comm,
+            self._evaluate,
+            self._linearise,
+            self._jacobian,
+            self._scale * self._weights,
+            {k: general.get(v, v) for k, v in preconditioner(matrices, system).items()},
+            step.petsc_options,
+        )
+        self._options: Options | None = self._search.options
         self._steepest, self._largest, self._has_warned = 0.0, 0.0, False
 
-    def solve(
-        self, b: NDArray[np.float64], z: NDArray[np.float64], baseline: float, t: float
-    ) -> None:
+    def solve(self, b: Array, z: Array, baseline: float, t: float, memory: Array) -> None:
         """Overwrite the free part of z, whose Dirichlet part is already that of the new step.
 
-        b is the load of r − `baseline`.
+        b is the load of r − `baseline`. `memory` is the path's own, and holds the largest size that
+        it has had, since that of another path says nothing of this one's rounding.
         """
         self._z, self._t, free = z, t, self._step.nodes.free
         if not np.isfinite(norms(self._step.comm, b)[0]):
             z[:] = np.nan
             return
-        options, self._options = self._options, None
+        self._largest = self._step.comm.allreduce(memory.max(initial=0), MPI.MAX)
+        options, self._options, steepest = self._options, None, self._steepest
         with options.in_force() if options else nullcontext():
             if options:
-                self.snes.setFromOptions()
+                self._search.set_up()
                 self._tolerance = Tolerance.of(options, "snes", self._scale)
             try:
                 if self._floating:
@@ -97,37 +97,35 @@ class NewtonSolver:
                     z[:] = np.nan
             except PETSc.Error as error:  # petsc4py wraps what a user's callable raised
                 raise error.__cause__ or error from None
-            finally:
-                self._warn_of_other_roots()
+            except NoRoot:
+                self._steepest = steepest  # the search went where the path never was
+                raise
+        memory[:] = self._largest
+        self._warn_of_other_roots()
 
     def close(self) -> None:
         matrices = (self._system, self._jacobian, self._scaled, self._mass)
-        for item in (self.snes, *matrices, self._x, self._work, self._residual):
+        self._search.close()
+        for item in (*matrices, self._x, self._work):
             item.destroy()
 
     def _iterate(self, b: NDArray[np.float64], offset: Any) -> bool:
-        """False if f is not finite at the first guess.
-
-        The true residual decides: at a steady state SNES fails for want of a way down.
-        """
+        """False if f is not finite at the first guess."""
         self._b, self._offset, comm = b, offset, self._step.comm
-        first = left = self._residual_norm()
+        first = self._residual_norm()
         if not np.isfinite(first):
             return False
         size, drift, state = norms(comm, b, self._load, self._weights * self._z[: len(b)])
         self._largest = max(self._largest, state)
-        target, reason = self._tolerance.target(self._scale * (size + drift), first), 0
-        for _ in range(ROUNDS):
-            if left > 0 and reason >= 0:
-                self.snes.setTolerances(0, max(target, self._scale * ROUNDING * state))
-                self.snes.solve(None, self._x)
-                reason, left = self.snes.getConvergedReason(), self._residual_norm()
-            if left <= target or left <= self._rounding(size) < np.inf:
-                return True
-        raise NumericalError(
-            f"Newton's method failed ({reason_name(PETSc.SNES.ConvergedReason, reason)}). "
-            'Lower dt, or use method = "tamed-euler" with taming = "slope".'
-        )
+        target = self._tolerance.target(self._scale * (size + drift), first)
+
+        def is_root() -> bool:
+            left = self._residual_norm()
+            return left <= target or left <= self._rounding(size) < np.inf
+
+        if first > 0:
+            self._search.find(self._x, max(target, self._scale * ROUNDING * state), is_root)
+        return True
 
     def _rounding(self, size: float) -> float:
         """The residual that rounding alone leaves. Terms may cancel inside f, as in 1 − exp u."""
@@ -171,7 +169,7 @@ class NewtonSolver:
             )
             move = np.where(unsettled, -surplus / rate, 0)
             before, level = (surplus, move), level + move
-        raise NumericalError("Newton's method found no mean that balances the mass. Lower dt.")
+        raise NoRoot("Newton's method found no mean that balances the mass")
 
     def _warn_of_other_roots(self) -> None:
         step = self._step
@@ -186,7 +184,7 @@ class NewtonSolver:
             )
 
     def _residual_norm(self) -> float:
-        self._evaluate(None, self._x, self._work)
+        self._evaluate(self._x, self._work)
         return float(self._work.norm())
 
     def _values_of(self, tree: Tree) -> Array:
@@ -206,13 +204,13 @@ class NewtonSolver:
             self._steepest = max(self._steepest, values.max(initial=0))
             yield cells, values
 
-    def _evaluate(self, snes: Any, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+    def _evaluate(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
         self._z[: self._step.nodes.free] = x.array_r + self._offset
         self._load = self._load_of(self._drift)
         self._system.mult(x, residual)
         residual.array[:] -= self._scale * (self._load + self._b)
 
-    def _linearise(self, snes: Any, x: PETSc.Vec, jacobian: PETSc.Mat, _: PETSc.Mat) -> None:
+    def _linearise(self, x: PETSc.Vec, jacobian: PETSc.Mat) -> None:
         step, free = self._step, self._step.nodes.free
         self._z[:free] = x.array_r + self._offset
         if rule := step.quadrature:

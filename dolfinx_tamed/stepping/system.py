@@ -62,7 +62,7 @@ class StageSolver:
         if self._coupling is not None:
             b -= self._coupling @ step.matrices.extend(z - level)
         if isinstance(self.solver, NewtonSolver):
-            self.solver.solve(b, z, level, number * step.dt)
+            self.solver.solve(b, z, level, number * step.dt, guess)
             return
         old = z[:free] - level if level else z[:free]
         # Diffusion changes r by nearly the same amount at each step. Where r has no nodal values,

@@ -21,7 +21,7 @@ class EnsembleResult(Result):
 
     Attributes:
         observables: Each observable's mean at the end.
-        failed: The samples that overflowed.
+        failed: The samples that overflowed, or for which backward Euler found no root.
         mean: Each observable's mean at `times`.
         stderr: The standard error of that mean.
         quantiles: For each level, each observable's quantile at `times`.
