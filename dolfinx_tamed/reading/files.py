@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.meshes.readers.text import is_lfs_pointer
 from dolfinx_tamed.reading import pixels
+from dolfinx_tamed.reading.record import has_finished
 from dolfinx_tamed.reading.source import Array
 
 _SUFFIXES = {
@@ -65,7 +66,7 @@ def frames_in(folder: Path) -> Path:
 
 
 def doubts_about_run(folder: Path) -> list[str]:
-    if (folder / "result.json").exists():
+    if has_finished(folder):
         return []
     return ["that run has not finished. Its last frame is used."]
 
