@@ -1,5 +1,6 @@
 """Keep a long study safe: checkpoints on a schedule and on signals, and resuming from them."""
 
+import math
 import signal
 import threading
 import time
@@ -11,6 +12,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_tamed.environment import STOP_SIGNALS
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.io.archive import Damaged, read_archive, write_archive
 from dolfinx_tamed.io.checkpoint_files import (
@@ -32,13 +34,12 @@ from dolfinx_tamed.model.inputs.stored import files_in
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.reading.record import CHECKPOINTS, RESULT, Entry
 from dolfinx_tamed.sampling.checksums import Digest
-from dolfinx_tamed.sampling.control import State
+from dolfinx_tamed.sampling.control import State, is_at_short_notice
 from dolfinx_tamed.sampling.identity_changes import differences
 from dolfinx_tamed.sampling.identity_details import TAMING
 from dolfinx_tamed.tables import Table
 
 SECONDS_BETWEEN_CHECKPOINTS = 180.0
-_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
 
 class Checkpoints:
@@ -107,7 +108,7 @@ class Checkpoints:
         with ExitStack() as stack:
             self.signal = 0
             if threading.current_thread() is threading.main_thread():
-                for number in _SIGNALS:
+                for number in (*STOP_SIGNALS, *[signal.SIGCONT] * is_at_short_notice()):
                     before = signal.signal(number, self._note_signal)
                     stack.callback(signal.signal, number, before or signal.SIG_DFL)
             with together(comm):
@@ -138,17 +139,18 @@ class Checkpoints:
                 if comm.rank == 0:
                     self._sweep(name)
                 raise
-        if comm.rank == 0:
-            files = self._data[name] = [path, *self._data.get(name, [])]
-            while len(files) > 2:
-                with suppress(OSError):
-                    files.pop().unlink()
         self._saved_at = time.monotonic()
+        with together(comm):
+            if comm.rank == 0:
+                files = self._data[name] = [path, *self._data.get(name, [])]
+                while len(files) > 2:
+                    with suppress(OSError):
+                        files.pop().unlink()
+                self._write_series()
 
     def preview(self, series: Table) -> None:
+        """It is written after the checkpoint, since a kill may follow soon."""
         self._series = dict(series)
-        if not self.signal:  # or the checkpoint goes first, since a kill may follow soon
-            self._write_series()
 
     def _write_series(self) -> None:
         """Not over one that the user has edited meanwhile."""
@@ -190,7 +192,10 @@ class Checkpoints:
             warn(f"{path} is no checkpoint. It is kept as {kept.name}.")
 
     def _note_signal(self, number: int, frame: Any) -> None:
-        self.signal = number
+        if number == signal.SIGCONT:  # it may also follow Ctrl-Z, so save at once but go on
+            self._saved_at = -math.inf
+        else:
+            self.signal = number
 
     def _paths(self, name: str) -> tuple[Path, Path]:
         return archives_of(self.folder, name)

@@ -99,6 +99,7 @@ class Series:
             self._announce(kept)
             self._commit(kept, self._table._replace(copy=1 - self._table.copy))
             self._close_gaps()
+            self._on_root(self._files.note)
         else:
             self.create()
         return [frame.t for frame in kept], damaged
@@ -237,7 +238,7 @@ class Series:
         with self._writing():
             if self._comm.rank == 0:
                 self._layout.announce(frames)
-                self._files.note_listing()
+                self._files.note()
 
     def _trim(self) -> None:
         self._on_root(lambda: os.truncate(self._file, self._end(self._frames, self._table)))

@@ -11,11 +11,13 @@ from dolfinx_tamed.io.names import FIELDS, parts_of
 from dolfinx_tamed.io.ownership import Record, digests_of, refuse, remove
 from dolfinx_tamed.reading.record import Entry, Stage
 
+_HEAD = 4096  # bytes, which give the count of frames
+
 
 class SeriesFiles:
     def __init__(self, path: Path) -> None:
         self._path, self._folder, self._parts = path, path.parent, parts_of(path)
-        self._data, self._listing = self._parts[-1], tuple[str, ...]()
+        self._data, self._head, self._listing = self._parts[-1], b"", tuple[str, ...]()
 
     def require_free(self, resuming: bool = False) -> None:
         if any(path.is_symlink() or path.exists() for path in (self._path, self._data)):
@@ -61,26 +63,31 @@ class SeriesFiles:
         return path.rename(spare_name(path))
 
     def require_same(self) -> None:
-        """Before each frame, since the user may have been at the files of a long run."""
-        if not is_marked(self._data):
+        """Before each frame, since the user or another job may have been at the files."""
+        if not is_marked(self._data) or self._read_head() != self._head:
             raise InputError(
-                f"{self._data} was moved, deleted or replaced while the run wrote to it. Go on "
-                "with --resume, or start again."
+                f"{self._data} was moved, deleted or replaced while the run wrote to it. Give "
+                "each job a folder of its own. Go on with --resume, or start again."
             )
         if self._listing and digests_of(self._path) not in (self._listing, ()):
             kept = self._path.rename(spare_name(self._path))
             warn(f"{self._path} was changed during the run. It is kept as {kept.name}.")
 
-    def note_listing(self) -> None:
-        """XDMF's list of the frames is text, which invites editing."""
+    def note(self) -> None:
+        """After each change. XDMF's list of the frames is text, which invites editing."""
+        self._head = self._read_head()
         self._listing = digests_of(self._path) if self._path.suffix == ".xdmf" else ()
 
     def seal(self, finished: bool) -> None:
         """If this fails, as on a full disk, they are still known by their mark."""
-        with suppress(InputError):
+        with suppress(InputError, OSError):
             self.require_same()
             with Record.changing(self._folder) as record:
                 self._enter(record, "whole" if finished else "stopped")
+
+    def _read_head(self) -> bytes:
+        with self._data.open("rb") as stream:
+            return stream.read(_HEAD)
 
     def _enter(self, record: Record, stage: Stage) -> None:
         for part in self._parts:

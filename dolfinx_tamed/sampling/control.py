@@ -23,8 +23,12 @@ type Progress = Callable[[float, float], None]
 type State = dict[str, Any]
 
 _SECONDS_BETWEEN_PAUSES = 0.25
-# Open MPI's mpirun kills the ranks 0.25 s after it has passed SIGTERM on, or met Ctrl-C.
-_SECONDS_UNDER_OPEN_MPI = 0.025
+_SECONDS_AT_SHORT_NOTICE = 0.05
+
+
+def is_at_short_notice() -> bool:
+    """Open MPI's mpirun ends a job by SIGCONT, SIGTERM and SIGKILL, with 0.25 s between them."""
+    return "OMPI_COMM_WORLD_SIZE" in os.environ
 
 
 class Store(Protocol):
@@ -74,8 +78,8 @@ class RunControl:
         self._readings = self.saved.pop("readings", {}) if self.saved else {}
         self._metered: dict[int, MeteredStepper] = {}
         self.span, self.path_steps = 1, 0
-        is_hurried = store and "OMPI_COMM_WORLD_SIZE" in os.environ
-        self._interval = _SECONDS_UNDER_OPEN_MPI if is_hurried else _SECONDS_BETWEEN_PAUSES
+        is_hurried = store and is_at_short_notice()
+        self._interval = _SECONDS_AT_SHORT_NOTICE if is_hurried else _SECONDS_BETWEEN_PAUSES
         self._share = 1.0
         self._began = self._started = self._paused = began
 

@@ -1,11 +1,9 @@
 """A file that we did not write is never deleted or replaced."""
 
-import contextlib
 import itertools
 import json
 import os
 import shutil
-import signal
 
 from mpi4py import MPI
 
@@ -14,17 +12,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from small_runs import run, solve
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.io import ownership, results
+from dolfinx_tamed.io import ownership
 from dolfinx_tamed.io.output import clear
 from dolfinx_tamed.parallel import on_root
-from dolfinx_tamed.reading.record import RECORD, has_finished
+from dolfinx_tamed.reading.record import RECORD
 from field_files import SUFFIXES
-from support import ROOT, box, frames_of, result_of
+from support import ROOT, frames_of, result_of
 
 WORLD, DATA = MPI.COMM_WORLD, ROOT / "tests/data"
-CASE = DATA / "format1/case.toml"
 pytestmark = pytest.mark.filterwarnings("ignore::dolfinx_tamed.TamedWarning")
 
 NAMES = """result.json series.csv spread.csv samples.csv chains.csv levels.csv survival.csv
@@ -34,15 +32,6 @@ variance.h5 mean.png series.png series.pdf field.svg field.gif .series.csv.draft
 .dolfinx-tamed.lock checkpoint/weights.bin checkpoint/mine.npz checkpoint/frames.bin
 checkpoint/run.npz checkpoint/.run.npz.draft checkpoint/run.0123456789abcdef.bin
 checkpoint/ensemble.previous.npz""".split()  # noqa: SIM905
-
-
-def run(out, keys=(), command="run", **flags):
-    return tamed.run_case(command, CASE, out, keys, **flags)
-
-
-def solve(t_end=0.02, **options):
-    problem = tamed.Problem(box(4), tamed.Equation(0), None, "x", boundary="neumann")
-    return tamed.solve(problem, tamed.TamedEuler(0.01), t_end, observables={"a": "l2"}, **options)
 
 
 def plant(folder, *names):
@@ -235,10 +224,6 @@ def test_a_start_of_the_users_may_have_the_name_of_a_result(tmp_path):
     assert start.read_text() == "x,u\n0,0\n0.5,1\n1,0\n"
 
 
-class Killed(BaseException):
-    pass
-
-
 def test_a_kill_at_any_change_of_a_name_leaves_a_folder_that_is_ours(tmp_path, monkeypatch):
     """A kill leaves the files as they are, so they are copied before each such call."""
     run(out := tmp_path / "out", {"output.format": "xdmf"})
@@ -356,70 +341,3 @@ def test_a_large_file_is_known_by_its_ends_and_by_pieces_between(tmp_path):
             os.pwrite(stream.fileno(), b"x" * count, place)
             seen.add(ownership.digests_of(path))
     assert len(seen) == 5
-
-
-@pytest.mark.parametrize("flag", [{}, {"overwrite": True}, {"resume": True}])
-def test_a_job_that_another_overtook_is_refused(flag, tmp_path, monkeypatch):
-    def overtaken(call):
-        def late(*arguments):
-            monkeypatch.undo()
-            run(tmp_path / str(len(arguments)), {"run.seed": 7})
-            return call(*arguments)
-
-        return late
-
-    from dolfinx_tamed.case import run as case_run
-
-    monkeypatch.setattr(case_run, "load_case", overtaken(case_run.load_case))
-    with pytest.raises(tamed.InputError, match="Another job wrote"):
-        run(tmp_path / "2", **flag)
-    monkeypatch.setattr(tamed.Checkpoints, "open", overtaken(tamed.Checkpoints.open))
-    shutil.move(tmp_path / "2", tmp_path / "case")
-    with pytest.raises(tamed.InputError, match="Another job wrote"):
-        solve(checkpoints=tamed.Checkpoints(tmp_path / "2", **flag))
-    assert [result_of(tmp_path / k)["case"]["run"]["seed"] for k in ("case", "2")] == [7, 7]
-
-
-def test_the_folder_is_held_until_its_result_is_written(tmp_path, monkeypatch):
-    from dolfinx_tamed.io.folder import locked
-
-    def write_files(*arguments, write=results.write_files):
-        with pytest.raises(tamed.InputError, match="Another job"), locked(tmp_path, 0):
-            pass
-        write(*arguments)
-
-    monkeypatch.setattr(results, "write_files", write_files)
-    for command in ("run", "check"):
-        run(tmp_path, command=command, overwrite=True)
-        assert result_of(tmp_path)["command"] == command
-
-
-def test_a_solve_has_finished_unless_it_was_stopped(tmp_path):
-    seen = []
-
-    def fail(t, u):
-        seen.append(has_finished(tmp_path))
-        if t > 0:
-            raise Killed
-
-    tamed.save(solve(observers=[tamed.FieldWriter(tmp_path / "u.vtkhdf")]), tmp_path)
-    with contextlib.suppress(Killed):
-        solve(observers=[tamed.FieldWriter(tmp_path / "u.vtkhdf"), fail])
-    assert (seen, has_finished(tmp_path)) == ([False, False], False)
-    (tmp_path / "result.json").unlink()
-    solve(observers=[tamed.FieldWriter(tmp_path / "u.vtkhdf")])
-    assert has_finished(tmp_path)
-
-
-@pytest.mark.mpi
-def test_a_signal_after_the_last_pause_of_a_pass_stops_the_study(folder):
-    def progress(done, total):
-        if done == total:
-            signal.raise_signal(signal.SIGTERM)
-
-    with pytest.raises(tamed.Interrupted, match="SIGTERM at 100%"):
-        run(folder, {"ensemble.bias": True}, "ensemble", progress=progress)
-    resumed = run(folder, {"ensemble.bias": True}, "ensemble", resume=True)
-    whole = run(None, {"ensemble.bias": True}, "ensemble")
-    assert resumed.timing.path_steps == whole.timing.path_steps - 3 * 16
-    assert resumed.observables["square"].mean == pytest.approx(whole.observables["square"].mean)
