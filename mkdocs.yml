@@ -17,6 +17,7 @@ nav:
   - meshes.md
   - initial.md
   - files.md
+  - paraview.md
   - python.md
   - api.md
   - validation.md
