@@ -4,17 +4,32 @@ It runs in a child process: the readers bring their own HDF5 and ADIOS2, and may
 """
 
 import numpy as np
-from vtkmodules import vtkFiltersParallel, vtkIOHDF
+from vtkmodules import vtkFiltersGeneral, vtkFiltersParallel, vtkIOHDF
 from vtkmodules.util import numpy_support
 from vtkmodules.vtkCommonCore import vtkPoints
 from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkUnstructuredGrid
 from vtkmodules.vtkCommonExecutionModel import vtkStreamingDemandDrivenPipeline
 
 
-def read(path, reader):
+def read(path, reader, tetrahedralize=False):
     """For each frame: its time, its length, area or volume as "size", and each field's integral."""
     frames = vtx_frames(path) if reader == "vtx" else frames_by(READERS[reader](), path)
-    return sorted(({"t": t} | integrals(grid) for t, grid in frames), key=lambda row: row["t"])
+    if tetrahedralize:
+        frames = ((t, in_pieces(grid)) for t, grid in frames)
+    rows = ({"t": t, "kinds": kinds_of(grid)} | integrals(grid) for t, grid in frames)
+    return sorted(rows, key=lambda row: row["t"])
+
+
+def in_pieces(grid):
+    cutting = vtkFiltersGeneral.vtkDataSetTriangleFilter()
+    cutting.SetInputDataObject(grid)
+    cutting.Update()
+    return cutting.GetOutputDataObject(0)
+
+
+def kinds_of(grid):
+    is_whole = isinstance(grid, vtkUnstructuredGrid)  # the older XDMF reader gives blocks
+    return sorted({*map(grid.GetCellType, range(grid.GetNumberOfCells()))}) if is_whole else None
 
 
 def integrals(grid):

@@ -25,7 +25,7 @@ from dolfinx_tamed.io.shared_file import Piece, checksum, read, write
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.space.exchange import Array
 
-FORMAT = 2
+FORMAT = 3
 _RECORD = struct.Struct("<8s9Q")
 _OF_A_SYSTEM = struct.Struct("<2Q")  # the CRC-32 of its names, and the room of its headers
 _COLUMNS = ("<f8", "<u8", "<u8")  # of a Frame
@@ -77,8 +77,8 @@ class Series:
             stored = on_root(self._comm, self._read_head)
             self.copies = on_root(self._comm, lambda: self._files.take_over(bool(stored)))
         if stored:
-            self._table, self._mesh_sum, self._room, frames = stored
-        if not stored or not self._has_our_mesh():
+            version, self._table, self._mesh_sum, self._room, frames = stored
+        if not stored or not self._has_our_mesh(version):
             with self._writing():
                 moved = on_root(self._comm, self._files.set_aside)
             if moved:
@@ -186,7 +186,7 @@ class Series:
             free = self._frames[k].address + self._size
         self._trim()
 
-    def _read_head(self) -> tuple[_Table, int, int, list[Frame]] | None:
+    def _read_head(self) -> tuple[int, _Table, int, int, list[Frame]] | None:
         if not self._file.is_file():
             return None
         more = _OF_A_SYSTEM.size * self._layout.is_system
@@ -204,10 +204,10 @@ class Series:
                 table = _Table(*place)
                 starts = zip(self._columns(table)[1], _COLUMNS, strict=False)
                 columns = (read(self._file, at, count, kind).tolist() for at, kind in starts)
-                return table, mesh_sum, room, list(map(Frame, *columns))
+                return version, table, mesh_sum, room, list(map(Frame, *columns))
         return None
 
-    def _has_our_mesh(self) -> bool:
+    def _has_our_mesh(self, version: int) -> bool:
         """A damaged mesh is written again. A sound one must have our points, in our order."""
         pieces = self._layout.pieces()
         with self._writing():
@@ -217,7 +217,10 @@ class Series:
             return True
         ours, theirs = pieces[0][1].ravel(), stored[0][1]
         size = max(self._comm.allgather(abs(ours).max(initial=0)))
-        return all(self._comm.allgather(np.allclose(ours, theirs, 0, 1e-12 * size)))
+        is_ours = all(self._comm.allgather(np.allclose(ours, theirs, 0, 1e-12 * size)))
+        if is_ours and version < 3:  # its cells may be inside out
+            self._write_mesh(pieces)
+        return is_ours
 
     def _write_mesh(self, pieces: Sequence[Piece]) -> None:
         self._mesh_sum = checksum(self._comm, pieces)

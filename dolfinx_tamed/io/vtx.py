@@ -72,7 +72,7 @@ class Vtx(Layout):
         padded = [*frames, *[frames[-1]] * (listed - len(frames))]
         steps = [self._steps(k + 1, frame) for k, frame in enumerate(padded)]
         if listed > 0 and index.read_bytes() != bp4.index_table(steps[:listed]):
-            # Earlier releases listed the mesh once, so only their first step is where ours is.
+            # Format 2 lists the mesh once, so only its first step is where ours is.
             with replacing(index) as stream:
                 stream.write(bp4.index_table(steps[:1]))
         with replacing(self.path / "md.0") as stream:

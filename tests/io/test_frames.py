@@ -64,13 +64,50 @@ def test_vtx_holds_what_dolfinx_writes(tmp_path, dim, degree):
     done = run([sys.executable, "-c", CONTENTS, *paths])
     assert done.returncode == 0, done.stderr
     ours, theirs = map(json.loads, done.stdout.splitlines())
-    if degree == 1:  # we write plain cells
-        theirs[2][0] = np.where(np.equal(theirs[2][0], 68), 3, 0).tolist()
+    if degree == 1:  # VTK's plain line, for its Lagrange curve
+        assert (ours[2].pop(0), theirs[2].pop(0)) == ([3], [68])
     assert ours == theirs
 
 
 class Killed(BaseException):
     pass
+
+
+def kill_at(moment, patch):
+    """Die in the write or the renaming of that number."""
+    pwrite, replace, left = os.pwrite, os.replace, itertools.count(moment, -1)
+
+    def dying(handle, data, address):
+        if next(left):
+            return pwrite(handle, data, address)
+        if address and len(data) > 8:  # the system writes a page, or a number, at once
+            pwrite(handle, data[: len(data) // 2], address)
+        raise Killed
+
+    def dying_rename(source, target):
+        if not next(left):
+            raise Killed
+        replace(source, target)
+
+    patch.setattr(os, "pwrite", dying)
+    patch.setattr(os, "replace", dying_rename)
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_kill_while_format_2_is_renewed_loses_no_frame(tmp_path, suffix, monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    for moment in itertools.count():
+        out = shutil.copytree(ROOT / "tests/data/format2/frames", tmp_path / str(moment))
+        path, kept = out / f"u{suffix}", None
+        with monkeypatch.context() as patch, contextlib.suppress(Killed):
+            kill_at(moment, patch)
+            kept = series(path, degree=2)[0].reopen(lambda t: True)
+        assert exact_times(path)[0] in ([[0, 1], [0]] if suffix == ".bp" else [[0, 1]])
+        assert series(path, degree=2)[0].reopen(lambda t: True) == ([0, 1], [])
+        assert exact_times(path) == [[0, 1]]
+        if kept:
+            break
+    assert moment > 5
 
 
 @pytest.mark.parametrize("names", [None, NAMES])
@@ -81,27 +118,13 @@ def test_a_kill_at_any_write_loses_no_finished_frame(tmp_path, suffix, names, mo
     for layout in Layout.__subclasses__():
         monkeypatch.setattr(layout, "rows", 4)
     series(tmp_path / "start" / f"u{suffix}", names=names)[1](0, 0.5, 1, 2)
-    pwrite, replace, paths, finished = os.pwrite, os.replace, [], []
+    paths, finished = [], []
     for moment in itertools.count():
         out = shutil.copytree(tmp_path / "start", tmp_path / str(moment))
         file, add = series(out / f"u{suffix}", names=names)
-        left, done = itertools.count(moment, -1), [0, 1, 2]
-
-        def dying(handle, data, address, left=left):
-            if next(left):
-                return pwrite(handle, data, address)
-            if address and len(data) > 8:  # the system writes a page, or a number, at once
-                pwrite(handle, data[: len(data) // 2], address)
-            raise Killed
-
-        def dying_rename(source, target, left=left):
-            if not next(left):
-                raise Killed
-            replace(source, target)
-
+        done = [0, 1, 2]
         with monkeypatch.context() as patch, contextlib.suppress(Killed):
-            patch.setattr(os, "pwrite", dying)
-            patch.setattr(os, "replace", dying_rename)
+            kill_at(moment, patch)
             file.reopen(lambda t: t != 0.5)
             for t in (3, 4):
                 add(t)
@@ -246,10 +269,11 @@ def test_the_journal_of_format_1_moves_into_the_series(folder, cli):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("suffix", SUFFIXES)
-def test_what_format_2_stored_still_goes_on(folder, suffix):
+@pytest.mark.parametrize("version", [2, 3])
+def test_what_each_format_stored_still_goes_on(folder, suffix, version):
     """`series(path, degree=2)[1](0, 1)` wrote the files, on two ranks. Never write them again."""
     if WORLD.rank == 0:
-        shutil.copytree(ROOT / "tests/data/format2/frames", folder, dirs_exist_ok=True)
+        shutil.copytree(ROOT / f"tests/data/format{version}/frames", folder, dirs_exist_ok=True)
     WORLD.Barrier()
     file, add = series(folder / f"u{suffix}", WORLD, 2)
     assert file.reopen(lambda t: True) == ([0, 1], [])

@@ -1,6 +1,6 @@
 """VTK, on which ParaView stands, integrates every kind of field file to what the run measured."""
 
-import itertools
+import shutil
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -11,6 +11,7 @@ import pytest
 from dolfinx import mesh
 
 import dolfinx_tamed as tamed
+from dolfinx_tamed.parallel import on_root
 from field_files import ask
 from support import ROOT, SELF, bent, box, from_arrays, table_of
 
@@ -28,11 +29,11 @@ def affine(x):
     return 3 + x[0] - 0.5 * x[1] + 0.7 * x[2]
 
 
-def assert_integrals(path, expected, rel=1e-10):
+def assert_integrals(path, expected, rel=1e-10, tetrahedralize=False):
     """`expected` has a list over the frames for each name."""
     WORLD.Barrier()
     for reader in READERS[path.suffix] if WORLD.rank == 0 else ():
-        frames = ask(CODE, str(path), reader)
+        frames = ask(CODE, str(path), reader, tetrahedralize)
         for name, values in expected.items():
             found = [frame[name] for frame in frames]
             np.testing.assert_allclose(found, values, rel, err_msg=f"{name} by {reader}")
@@ -48,8 +49,10 @@ def run_and_compare(folder, domain, degree, rel=1e-10, start=affine, boundary="n
     scheme = tamed.TamedEuler(0.5, assembly="nodal")
     result = tamed.solve(problem, scheme, 1, observables=observables, observers=writers)
     expected = {name: result.series[name] for name in observables} | {"t": [0, 0.5, 1]}
+    # VTK 9.7 skips parts of any line of three or more points. The manual gives this remedy.
+    tetrahedralize = domain.topology.dim == 1 and degree > 1
     for suffix in SUFFIXES:
-        assert_integrals(folder / f"u{suffix}", expected, rel)
+        assert_integrals(folder / f"u{suffix}", expected, rel, tetrahedralize)
     return expected
 
 
@@ -62,7 +65,8 @@ def shuffled(dim, comm, seed, unit=1.0):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize(("dim", "degree"), [(1, 1), *itertools.product([2, 3], [1, 2, 3])])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.parametrize("dim", [1, 2, 3])
 def test_cells_of_mixed_orientation(folder, dim, degree):
     found = run_and_compare(folder, shuffled(dim, WORLD, seed=degree), degree)
     assert found["size"][0] == pytest.approx(1)
@@ -80,6 +84,7 @@ SHAPES = {
     "refined ball": lambda: tamed.create_shape("ball", WORLD, size=0.8, refine=1),
     "refined disk": lambda: tamed.create_shape("disk", WORLD, size=0.8, refine=1),
     "refined sphere": lambda: tamed.create_shape("sphere", WORLD, size=0.8, refine=1),
+    "loop": lambda: from_arrays([[1, 0], [0, 1], [-1, 0]], [[0, 1], [2, 1], [2, 0]], WORLD),
     "ghosted cube": lambda: mesh.create_unit_cube(WORLD, 3, 3, 3),
 }
 
@@ -163,17 +168,44 @@ def written(folder, case):
 @pytest.mark.parametrize(("kind", "suffix"), FORMATS)
 def test_a_system_that_is_resumed(folder, cli, kind, suffix):
     system = written(folder, SYSTEM)
-    out, settings = (
-        folder / "out",
-        [f"output.format={kind}", "output.fields_every=0.0078125"],
-    )
+    out, settings = folder / "out", [f"output.format={kind}", "output.fields_every=0.0078125"]
     assert cli("run", system, "-o", out, settings=settings) == (0, "")
-    assert (
-        cli("run", system, "-o", out, "--resume", settings=[*settings, "run.t_end=0.03125"])[0] == 0
-    )
+    settings.append("run.t_end=0.03125")
+    assert cli("run", system, "-o", out, "--resume", settings=settings) == (0, "")
     t, size, a, b = table_of(out / "series.csv").T
     assert len(t) == 5
     assert_integrals(out / f"u{suffix}", {"t": t, "size": size, "a": a, "φ": b})
+    if kind != "vtkhdf":
+        assert_integrals(out / "last.vtkhdf", {"size": size[-1:], "a": a[-1:], "φ": b[-1:]})
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("kind", "suffix"), FORMATS)
+def test_resuming_turns_the_cells_of_format_2_upright(folder, cli, kind, suffix):
+    """The folder has all three formats, each with a volume of −1/6. Never write it again."""
+    stored, out = ROOT / "tests/data/format2/inverted", folder / "out"
+    others = {"u.vtkhdf", "u.xdmf", "u.bp"} - {f"u{suffix}"} | (
+        {"u.h5"} if kind != "xdmf" else set()
+    )
+    ignore = shutil.ignore_patterns(*others)
+    on_root(WORLD, lambda: shutil.copytree(stored / "run", out, ignore=ignore))
+    settings = [f"output.format={kind}", "run.t_end=1.5"]
+    assert cli("run", stored / "case.toml", "-o", out, "--resume", settings=settings) == (0, "")
+    t = np.arange(4) / 2
+    assert_integrals(out / f"u{suffix}", {"t": t, "size": [0.5] * 4, "u": (2 + 5 / 12 + t) / 2})
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_the_increments_of_the_noise_in_nanoseconds(folder, suffix):
+    """Without drift or diffusion, they add up to u."""
+    noise = tamed.QWiener(spectrum=1e9, basis=["1", "x"])
+    equation = tamed.Equation(0, 1, kappa=0)
+    problem = tamed.Problem(shuffled(3, WORLD, 0), equation, noise, 0, boundary="neumann")
+    writer = tamed.FieldWriter(folder / f"dW{suffix}", 1e-9, increments=True)
+    scheme, observables = tamed.TamedEuler(1e-9, assembly="nodal"), {"u": "integral(u)"}
+    u = tamed.solve(problem, scheme, 3e-9, observables=observables, observers=[writer]).series["u"]
+    assert_integrals(writer.path, {"t": 1e-9 * np.arange(4), "dW": np.diff(u, prepend=0)})
 
 
 ENSEMBLE = """
@@ -197,6 +229,15 @@ def test_the_mean_and_variance_of_an_ensemble(folder, cli, kind, suffix):
     W = table_of(out / "samples.csv")[:, -1]
     assert_integrals(out / f"mean{suffix}", {"size": [2], "u": [1 + 2 * W.mean()]})
     assert_integrals(out / f"variance{suffix}", {"size": [2], "u": [2 * W.var(ddof=1)]})
+
+
+@pytest.mark.parametrize(("dim", "kind"), [(1, 3), (2, 5), (3, 10)])
+def test_degree_1_has_plain_cells(folder, dim, kind):
+    run_and_compare(folder, box(*[2] * dim), 1)
+    for suffix in SUFFIXES:
+        for reader in set(READERS[suffix]) & {"vtkhdf", "vtx"}:
+            frames = ask(CODE, str(folder / f"u{suffix}"), reader)
+            assert [frame["kinds"] for frame in frames] == [[kind]] * 3
 
 
 @pytest.mark.parametrize("degree", [1, 2])
