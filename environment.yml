@@ -6,7 +6,7 @@ channels:
   - conda-forge
   - nodefaults
 dependencies:
-  - python=3.12
+  - python=3.14 # mpi4py and h5py have no build for 3.15 yet
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - petsc4py
@@ -14,10 +14,8 @@ dependencies:
   - mpich
   - libblas=*=*openblas
   - c-compiler
-  # These link to MPI, HDF5 or OpenGL, so they come from the same channel. pip brings the rest.
-  - adios2
+  # These link to HDF5 or BLAS, or have no wheel for Arm. pip brings the rest.
   - python-gmsh>=4.13
-  - pyvista>=0.47
   - h5py>=3.11
   - scipy>=1.13
   - pip

@@ -15,33 +15,31 @@ fail() {
   exit 1
 }
 
-recent_enough() {
-  "$1" -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null
+# Only this version will do, since not every library has a build for the next.
+version=$(<.python-version)
+fits() {
+  [[ $("$1" -c 'import sys; print("%d.%d" % sys.version_info[:2])' 2>/dev/null) == "$version" ]]
 }
 
-# The versions that the pins are tested on come first.
 candidates() {
-  local version
-  for version in 3.12 3.13 3.14 3; do
-    type -aP "python$version"
-    # pyenv's shims run only the selected version, so look behind them.
-    compgen -G "${PYENV_ROOT:-$HOME/.pyenv}/versions/$version.*/bin/python"
-    if command -v uv >/dev/null; then
-      uv python find --no-project --system "$version" 2>/dev/null
-    fi
-  done
+  type -aP "python$version" python3
+  # pyenv's shims run only the selected version, so look behind them.
+  compgen -G "${PYENV_ROOT:-$HOME/.pyenv}/versions/$version*/bin/python"
+  if command -v uv >/dev/null; then
+    uv python find --no-project --system "$version" 2>/dev/null
+  fi
 }
 
 find_python() {
   local candidate
   while read -r candidate; do
-    if recent_enough "$candidate"; then
+    if fits "$candidate"; then
       echo "$candidate"
       return
     fi
   done <<<"$(candidates || true)"
-  fail "Found no Python 3.12 or newer on PATH, in pyenv or in uv. Install one, for example with
-'uv python install 3.12' or 'pyenv install 3.12', or name it: make env PYTHON=/path/to/python"
+  fail "Found no Python $version on PATH, in pyenv or in uv. Install one, for example with
+'uv python install $version' or 'pyenv install $version', or name it: make env PYTHON=/path/to/python"
 }
 
 conda_tool() {
@@ -74,7 +72,7 @@ create_with_conda() {
 create_with_wheel() {
   local python
   python=${PYTHON:-$(find_python)}
-  recent_enough "$python" || fail "PYTHON=$python is not Python 3.12 or newer."
+  fits "$python" || fail "PYTHON=$python is not Python $version."
   "$python" scripts/system.py
   echo "Creating $name with $("$python" --version) and the third-party DOLFINx wheel, since $1."
   "$python" -m venv "$venv" || {
@@ -113,8 +111,8 @@ if [[ ! -e $venv ]]; then
 fi
 
 # Scripts hold the environment's absolute path, so a moved or copied one runs the wrong Python.
-if ! recent_enough "$venv/bin/python" || ! grep -qsF "$venv" "$venv/bin/pip"; then
-  fail "$name is incomplete, was moved, or has a Python older than 3.12. Run: rm -rf $name"
+if ! fits "$venv/bin/python" || ! grep -qsF "$venv" "$venv/bin/pip"; then
+  fail "$name is incomplete, was moved, or has another Python than $version. Run: rm -rf $name"
 fi
 if [[ -d $venv/conda-meta ]]; then kind=conda extras=system,$extra; else kind=wheel extras=binary,$extra; fi
 if [[ ${wanted:-$kind} != "$kind" ]]; then

@@ -20,7 +20,7 @@ def traced(tmp_path_factory):
         pytest.skip("needs LD_PRELOAD")
     try:
         library = runpy.run_path(str(TRAFFIC))["build"](tmp_path_factory.mktemp("tracer"))
-    except (OSError, subprocess.CalledProcessError):
+    except OSError, subprocess.CalledProcessError:
         pytest.skip("needs a C compiler, and MPICH's headers in Python's environment")
 
     def launch(ranks, *arguments):

@@ -36,7 +36,7 @@ class Derivative:
     order: int = 1
 
     @classmethod
-    def of(cls, function: Callable[..., Any]) -> "Derivative":
+    def of(cls, function: Callable[..., Any]) -> Derivative:
         if isinstance(function, cls) and function.order == 1:
             return cls(function.function, 2)
         return cls(function)

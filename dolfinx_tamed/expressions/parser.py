@@ -85,7 +85,7 @@ def parse_parameters(parameters: Mapping[str, Any]) -> dict[str, float]:
 def _constant(value: Any) -> Tree:
     try:
         number = float(value)
-    except (TypeError, OverflowError):
+    except TypeError, OverflowError:
         number = math.nan
     if not math.isfinite(number):
         raise Unreadable("a constant in it is not a finite real number (the limit is 1.8e308).")

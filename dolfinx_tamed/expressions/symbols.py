@@ -218,7 +218,7 @@ def _derivative(tree: Tree, multiply: Callable[[Tree, Tree], Tree]) -> Tree:
             left, right = sympy.Mul(*parts[: len(parts) // 2]), sympy.Mul(*parts[len(parts) // 2 :])
             return multiply(walk(left), right) + multiply(left, walk(right))
         if node.slopes is not None:
-            return sympy.Add(*map(multiply, node.slopes(*parts), map(walk, parts)))
+            return sympy.Add(*map(multiply, node.slopes(*parts), map(walk, parts), strict=True))
         # The branch that is not taken may have no slope at all.
         *condition, a, b = parts
         if (slopes := (walk(a), walk(b)))[0] == slopes[1]:

@@ -90,7 +90,7 @@ def _summary(folder: Path) -> dict[str, Any]:
     try:
         summary = json.loads(text)
         is_ours = "dolfinx_tamed" in summary["versions"] and isinstance(summary["command"], str)
-    except (ValueError, KeyError, TypeError, RecursionError):
+    except ValueError, KeyError, TypeError, RecursionError:
         return {}
     return (
         dict(summary) if is_ours and text.decode() == json.dumps(summary, indent=1) + "\n" else {}
@@ -129,7 +129,7 @@ def _is_table(path: Path) -> bool:
             and all(len(row) == len(header) for row in cells)
             and all(k.isdigit() or repr(float(k)) == k for row in cells for k in row)
         )
-    except (ValueError, csv.Error):
+    except ValueError, csv.Error:
         return False
 
 
@@ -199,7 +199,7 @@ def _image_test(test: Callable[[Any], bool]) -> Callable[[Path], bool]:
         try:
             with Image.open(path) as image:
                 return test(image)
-        except (OSError, ValueError, Image.DecompressionBombError):
+        except OSError, ValueError, Image.DecompressionBombError:
             return False
 
     return run

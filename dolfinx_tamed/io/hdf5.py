@@ -48,7 +48,7 @@ class Group:
         links: Further members, as made by `link`: rows of bytes elsewhere in the file.
     """
 
-    members: Mapping[str, "Group | Dataset"]
+    members: Mapping[str, Group | Dataset]
     attributes: Mapping[str, np.ndarray] = field(default_factory=dict)
     links: Dataset | None = None
 

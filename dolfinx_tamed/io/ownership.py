@@ -42,7 +42,7 @@ class Record:
 
     @classmethod
     @contextmanager
-    def changing(cls, folder: Path) -> Iterator["Record"]:
+    def changing(cls, folder: Path) -> Iterator[Record]:
         """Scripts and `plot` may write to one folder at once, so they take turns here."""
         with locked(folder, 60, f"{RECORD}.lock", quiet=True), writing(folder):
             yield (record := cls(folder))

@@ -154,7 +154,7 @@ class Series:
             layout, rows = self._layout, frames[changed]
             widths, starts = self._columns(table)
             places = [at + changed.start * width for at, width in zip(starts, widths, strict=True)]
-            own = map(np.array, zip(*rows, strict=True), _COLUMNS)
+            own = map(np.array, zip(*rows, strict=True), _COLUMNS, strict=False)
             columns = [*own, *layout.columns(rows, places[3:])]
             write(self._file, zip(places, columns, strict=True), shared=False)
             sizes = layout.points, layout.cells, self._mesh_sum
@@ -204,7 +204,7 @@ class Series:
                 table = _Table(*place)
                 starts = zip(self._columns(table)[1], _COLUMNS, strict=False)
                 columns = (read(self._file, at, count, kind).tolist() for at, kind in starts)
-                return version, table, mesh_sum, room, list(map(Frame, *columns))
+                return version, table, mesh_sum, room, list(map(Frame, *columns, strict=False))
         return None
 
     def _has_our_mesh(self, version: int) -> bool:

@@ -37,7 +37,7 @@ class Part:
     owners: Array
 
     @classmethod
-    def of(cls, domain: mesh.Mesh) -> "Part":
+    def of(cls, domain: mesh.Mesh) -> Part:
         geometry, count = domain.geometry, domain.topology.index_map(domain.topology.dim).size_local
         points = geometry.index_map()
         owners = np.r_[np.full(points.size_local, domain.comm.rank, np.int32), points.owners]

@@ -63,7 +63,7 @@ def _if_large(path: str | os.PathLike[str]) -> str | None:
             rows = re.findall(rb"Dimensions=[\"'](\d{1,18})[^>]*HDF", stream.read(2**16))
             stream.seek(0)
             rows += re.findall(rb"HDF[^<>]*Dimensions=[\"'](\d{1,18})", stream.read(2**16))
-    except (Fault, OSError):
+    except Fault, OSError:
         return None
     return str(file) if any(int(count) >= LARGE for count in rows) else None
 

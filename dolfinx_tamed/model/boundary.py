@@ -53,7 +53,7 @@ class Boundary:
         return {str(k).lower() if str(k).lower() in reserved else str(k): table[k] for k in table}
 
     @classmethod
-    def parse(cls, given: Any, parameters: Mapping[str, float]) -> "Boundary":
+    def parse(cls, given: Any, parameters: Mapping[str, float]) -> Boundary:
         table = cls.table_of(given)
         names = as_list(table.pop("periodic", []))
         axes = {AXES.index(choice(name, "boundary.periodic", list(AXES))) for name in names}

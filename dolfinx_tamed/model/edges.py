@@ -42,7 +42,7 @@ class Edges:
         tau: float,
         fields: Array,
         comm: MPI.Comm,
-    ) -> list["Edges"]:
+    ) -> list[Edges]:
         """Those of each field, from its f + source at the rows of `printing.FIELDS`."""
         ranges = {s.field(k): ends for k, ends in enumerate(bounds) if ends}
         usual = {s.field(k): _usual(ends) for k, ends in enumerate(bounds)}

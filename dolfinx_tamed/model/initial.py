@@ -37,7 +37,7 @@ class Initial:
     tree: Tree
     function: fem.Function | None = None
     draws: tuple[sympy.Symbol, ...] = ()
-    parts: tuple["Initial", ...] = ()
+    parts: tuple[Initial, ...] = ()
 
     @property
     def draws_by_itself(self) -> bool:
@@ -53,7 +53,7 @@ class Initial:
         equation: Any,
         dofs: Dofs,
         files: dict[Any, Any],
-    ) -> "Initial":
+    ) -> Initial:
         """`parse`, or read an array or a file unless it is among `files`. Collective."""
         if not is_stored(value):
             return cls.parse(value, key, parameters)
@@ -62,7 +62,7 @@ class Initial:
         return cls(data, key, *data.on(dofs))
 
     @classmethod
-    def parse(cls, value: Any, key: str, parameters: Mapping[str, float]) -> "Initial":
+    def parse(cls, value: Any, key: str, parameters: Mapping[str, float]) -> Initial:
         if callable(value) or is_ufl(value):
             tree = function_tree(value, key, [s.x], parameters, live=True)
             return cls(value, key, tree, value if isinstance(value, fem.Function) else None)

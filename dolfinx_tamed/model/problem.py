@@ -69,13 +69,13 @@ class Problem:
         V: The Lagrange space of the solution.
     """
 
-    _coarser: tuple["Problem", sp.csr_array] | None = None
+    _coarser: tuple[Problem, sp.csr_array] | None = None
     _home: Mesh | None = None  # where a refined problem's `fem.Function`s live
     _files: dict[Any, Any]  # what has been read for `initial`, which refined problems share
-    _siblings: Sequence["Problem"] = ()  # earlier fields of a system, whose nodes may serve
+    _siblings: Sequence[Problem] = ()  # earlier fields of a system, whose nodes may serve
     parameters_seen: Mapping[str, float] = MappingProxyType({})
 
-    def __new__(cls, mesh: Any = None, equation: Any = None, *_: Any, **__: Any) -> "Problem":
+    def __new__(cls, mesh: Any = None, equation: Any = None, *_: Any, **__: Any) -> Problem:
         from dolfinx_tamed.model.system_problem import SystemProblem  # which builds on this class
 
         is_system = cls is Problem and isinstance(equation, System)
@@ -127,7 +127,7 @@ class Problem:
             self._reading: object = None  # of the equation, when all was last parsed
         super().__setattr__(name, value)
 
-    def __copy__(self) -> "Problem":
+    def __copy__(self) -> Problem:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), data=Data(), _reading=None)
         twin.boundary = self.boundary
@@ -174,7 +174,7 @@ class Problem:
         return alike[0].matrices if alike else Matrices(self.nodes)
 
     @property
-    def fields(self) -> dict[str, "Problem"]:
+    def fields(self) -> dict[str, Problem]:
         """By name, a problem for each field. In its trees u is that field."""
         return {"u": self}
 
@@ -210,7 +210,7 @@ class Problem:
             name = min(map(str, lacking))
             raise InputError(f"{key} uses {name}, but the mesh is {dimension}D. Remove {name}.")
 
-    def refined(self) -> "Problem":
+    def refined(self) -> Problem:
         """The same problem, with every edge halved."""
         self.refresh()
         refinement = Refinement(self.geometry)
@@ -222,15 +222,15 @@ class Problem:
         finer._link(self, refinement)
         return finer
 
-    def _link(self, coarse: "Problem", refinement: Refinement) -> None:
+    def _link(self, coarse: Problem, refinement: Refinement) -> None:
         self._coarser = coarse, refinement.prolongation(coarse.nodes, self.nodes)
 
     @property
-    def root(self) -> "Problem":
+    def root(self) -> Problem:
         """The user's problem, from which this one may have been refined."""
         return self._coarser[0].root if self._coarser else self
 
-    def prolongation(self, coarse: "Problem") -> sp.csr_array:
+    def prolongation(self, coarse: Problem) -> sp.csr_array:
         """The interpolation from an ancestor's nodes, with ghosts on both sides."""
         if self._coarser is None or coarse is self:
             return sp.eye_array(len(self.nodes.with_ghosts(self.nodes.x[0])), format="csr")
@@ -239,7 +239,7 @@ class Problem:
             self._prolongations[id(coarse)] = matrix @ parent.prolongation(coarse)
         return self._prolongations[id(coarse)]
 
-    def prolong(self, coarse: "Problem", values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def prolong(self, coarse: Problem, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """An ancestor's nodal values, or rows of them, on this problem's nodes."""
         if coarse is self:
             return values

@@ -112,7 +112,7 @@ class System:
         tables: Any = self.parameters, self.fields
         readings = zip(self.equations, self._read[2], strict=True)
         is_same = all(equation.refresh() is reading for equation, reading in readings)
-        if not is_same or not all(map(is_unedited, tables, self._read)):
+        if not is_same or not all(map(is_unedited, tables, self._read, strict=False)):
             self.__post_init__()
             for name, table in zip(("parameters", "fields"), tables, strict=True):
                 table.clear()  # a user may hold on to it

@@ -97,5 +97,5 @@ def _checksums(folder: Path) -> dict[str, str]:
 def _is_whole(entry: Path) -> bool:
     try:
         return bool(json.loads((entry / _MANIFEST).read_text()) == _checksums(entry))
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return False

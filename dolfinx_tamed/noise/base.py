@@ -65,7 +65,7 @@ class Noise(ABC):
         """s², the greatest `variance`, or a bound or an estimate."""
         return float(self.problem.comm.allreduce(self.variance().max(initial=0), MPI.MAX))
 
-    def coupled_to(self, fine: "Noise") -> "Noise":
+    def coupled_to(self, fine: Noise) -> Noise:
         """This noise, with its law unchanged, on the path of the same noise on a finer mesh."""
         return self
 

@@ -14,7 +14,7 @@ from dolfinx_tamed.space.nodes import Nodes
 _POINTS = 16  # as in waves.c
 
 
-def series(axes: Sequence[Axis], counts: Sequence[int], nodes: Nodes) -> "OnGrid | Scattered":
+def series(axes: Sequence[Axis], counts: Sequence[int], nodes: Nodes) -> OnGrid | Scattered:
     """The cheaper way to sum the first `counts` waves of each axis at the nodes."""
     if grid := nodes.grid:
         sizes = list(zip(grid.lines, counts, strict=True))

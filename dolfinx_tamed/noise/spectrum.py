@@ -1,6 +1,7 @@
 """The eigenvalues q_m of the noise's covariance."""
 
 import inspect
+from annotationlib import Format
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -67,6 +68,6 @@ def _wave_numbers_for(given: Any, parameters: Mapping[str, float]) -> list[str]:
     if not callable(given):
         return [name for name in _WAVE_NUMBERS if name not in parameters]
     with suppress(TypeError, ValueError):  # it has no signature
-        own = inspect.signature(given).parameters
+        own = inspect.signature(given, annotation_format=Format.FORWARDREF).parameters
         return [k for k in _WAVE_NUMBERS if k in own and own[k].default is own[k].empty]
     return []

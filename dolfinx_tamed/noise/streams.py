@@ -40,12 +40,12 @@ class Brownian:
     def c(self) -> Any:
         return ffi.new("tamed_brownian *", (self.seed, self.stream, self.merge, int(self.split)))
 
-    def of_field(self, number: int) -> "Brownian":
+    def of_field(self, number: int) -> Brownian:
         """The independent copy for a field of a system. That of the first is this one."""
         return replace(self, stream=self.stream + number * _FIELD) if number else self
 
     @property
-    def for_initial_data(self) -> "Brownian":
+    def for_initial_data(self) -> Brownian:
         return Brownian(self.seed, self.stream | _INITIAL_DATA)
 
 

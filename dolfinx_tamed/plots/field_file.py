@@ -81,7 +81,7 @@ class OpenFile:
             pickle.dump((method, arguments), self._child.stdin)
             self._child.stdin.flush()
             fault, result = pickle.load(self._child.stdout)
-        except (OSError, EOFError, pickle.UnpicklingError):
+        except OSError, EOFError, pickle.UnpicklingError:
             self.__exit__()
             fault = "the reader stopped: the file is damaged or cut short, or memory ran out", None
         if fault is None:

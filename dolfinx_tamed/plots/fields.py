@@ -123,7 +123,7 @@ def _side_by_side(sheet: Sheet, styles: Mapping[str, Style], frame: Frame) -> Sh
         for name, axes in zip(styles, sheet.add([size] * count, columns), strict=True):
             shows[name] = [views.add_curve(axes, frame, styles[name], size)]
     elif frame.is_curved:
-        pairs = batched(sheet.add([square, square] * count, of_pairs), 2)
+        pairs = batched(sheet.add([square, square] * count, of_pairs), 2, strict=True)
         for name, (front, back) in zip(styles, pairs, strict=True):
             shows[name] = [views.add_both_sides(front, back, frame, styles[name], _SIDE, dpi)]
     elif frame.dim == 2:
@@ -133,7 +133,7 @@ def _side_by_side(sheet: Sheet, styles: Mapping[str, Style], frame: Frame) -> Sh
             shows[name] = [views.add_flat(axes, plane, styles[name])]
     else:
         plane = views.Plane(frame, 0.9 * _SIDE, dpi)
-        pairs = batched(sheet.add([square, plane.size] * count, of_pairs), 2)
+        pairs = batched(sheet.add([square, plane.size] * count, of_pairs), 2, strict=True)
         for name, (left, right) in zip(styles, pairs, strict=True):
             surface = views.add_level_surface(left, frame, styles[name], int(_SIDE * dpi))
             shows[name] = [surface, views.add_flat(right, plane, styles[name])]

@@ -37,7 +37,7 @@ def read_record(folder: Path) -> dict[str, Entry] | None:
             for name, entry in document["files"].items()
         }
         is_sound = document["format"] == _FORMAT and all(map(_is_inside, entries))
-    except (OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError):
+    except OSError, ValueError, TypeError, KeyError, AttributeError, RecursionError:
         return None
     return entries if is_sound else None
 

@@ -19,7 +19,7 @@ def triangulated(name: str, points: Array, values: Array) -> Field:
     try:
         # Qhull loses digits far from the origin.
         cells = Delaunay((points - points.mean(axis=0)) / np.ptp(points, axis=0).max()).simplices
-    except (QhullError, ValueError):
+    except QhullError, ValueError:
         raise InputError(
             f"its {len(points)} points do not fill a {dim}D region. Give points all over the mesh."
         ) from None

@@ -25,7 +25,7 @@ class Clock:
     t_end: float
 
     @classmethod
-    def fit(cls, scheme: Scheme, t_end: float) -> tuple["Clock", Scheme]:
+    def fit(cls, scheme: Scheme, t_end: float) -> tuple[Clock, Scheme]:
         """The clock, and the scheme with its dt lowered if that does not divide `t_end`."""
         t_end = positive(t_end, "run.t_end")
         ratio = t_end / scheme.dt
@@ -42,7 +42,7 @@ class Clock:
         )
         return cls(t_end / steps, steps, t_end), replace(scheme, dt=t_end / steps)
 
-    def finer(self, factor: int) -> "Clock":
+    def finer(self, factor: int) -> Clock:
         return Clock(self.dt / factor, self.steps * factor, self.t_end)
 
     def stride(self, every: float | None, key: str, default: int) -> int:

@@ -28,7 +28,7 @@ def _phrase(key: str, *values: Any) -> str:
 
 def _is_same(saved: Any, now: Any) -> bool:
     if isinstance(saved, list) and isinstance(now, list):
-        return len(saved) == len(now) and all(map(_is_same, saved, now))
+        return len(saved) == len(now) and all(map(_is_same, saved, now, strict=True))
     if isinstance(saved, dict) and isinstance(now, dict):
         return _is_same_extent(saved["extent"], now["extent"])
     if isinstance(saved, float) and isinstance(now, float):  # sums differ with the partition

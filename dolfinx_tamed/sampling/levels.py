@@ -76,7 +76,7 @@ class Level:
         brownian: Brownian,
         substeps: int,
         seen: Observables | None = None,
-    ) -> "Level":
+    ) -> Level:
         """`brownian` is that of the coarsest level."""
         own = replace(brownian, merge=brownian.merge // substeps)
         return cls(stepper, Start(stepper.discretisation), own, substeps, seen)

@@ -21,11 +21,11 @@ class Records:
     sums: Array | None
 
     @classmethod
-    def empty(cls, paths: int, rows: int, observables: int, summed: bool) -> "Records":
+    def empty(cls, paths: int, rows: int, observables: int, summed: bool) -> Records:
         return cls.unstack(np.zeros((paths, 1 + summed, rows, observables)))
 
     @classmethod
-    def unstack(cls, table: Array) -> "Records":
+    def unstack(cls, table: Array) -> Records:
         """From a checkpoint's table: [path, last or sums, row, observable]."""
         return cls(table[:, 0], table[:, 1] if table.shape[1] > 1 else None)
 

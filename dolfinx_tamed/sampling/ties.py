@@ -83,9 +83,9 @@ class Ties:
                 return scaled(node.exp * node.base ** (node.exp - 1), node.base)
             if node.is_Mul:
                 others = (sympy.Mul(*parts[:k], *parts[k + 1 :]) for k in range(len(parts)))
-                return sympy.Add(*map(scaled, others, parts))
+                return sympy.Add(*map(scaled, others, parts, strict=False))
             if node.slopes is not None:
-                return sympy.Add(*map(scaled, node.slopes(*parts), parts))
+                return sympy.Add(*map(scaled, node.slopes(*parts), parts, strict=False))
             *condition, a, b = parts
             if walk(a) == walk(b):
                 return walk(a)

@@ -51,7 +51,7 @@ class FloatingPieces:
         free: bool,
         stiffness: float = 1e5,
         row_sums: NDArray[np.float64] | None = None,
-    ) -> "FloatingPieces | None":
+    ) -> FloatingPieces | None:
         """The pieces, if there are any and the matrix's trace is `stiffness` times M's or more.
 
         Args:

@@ -17,7 +17,7 @@ class Grid:
     places: list[NDArray[np.int64]]
 
     @classmethod
-    def find(cls, geometry: Geometry, x: NDArray[np.float64]) -> "Grid | None":
+    def find(cls, geometry: Geometry, x: NDArray[np.float64]) -> Grid | None:
         """For rows of x, y and z. The points may fill as little as an eighth of the grid."""
         lines, places = [], []
         for axis in geometry.axes:
@@ -35,5 +35,5 @@ class Grid:
         """Each point's place in the flattened grid."""
         return np.ravel_multi_index(self.places, [len(line) for line in self.lines])
 
-    def take(self, order: NDArray[np.int64]) -> "Grid":
+    def take(self, order: NDArray[np.int64]) -> Grid:
         return Grid(self.lines, [place[order] for place in self.places])

@@ -61,7 +61,7 @@ class Quadrature:
         self.width = self.nodes.count + self.nodes.index_map.num_ghosts
 
     @classmethod
-    def for_reaction(cls, matrices: Matrices, q: float) -> "Quadrature":
+    def for_reaction(cls, matrices: Matrices, q: float) -> Quadrature:
         """The scheme's rule, for an f that grows like |u|^(q+1)."""
         geometry = matrices.nodes.geometry
         shape, p = geometry.mesh.geometry, matrices.nodes.dofs.degree

@@ -38,11 +38,11 @@ class Regions(Mapping[str, NDArray[np.bool_]]):
     def __len__(self) -> int:
         return len(self.members)
 
-    def taken(self, cells: Array) -> "Regions":
+    def taken(self, cells: Array) -> Regions:
         """For cells that each lie in one of these."""
         return Regions(self.labels[cells], self.members) if self else self
 
-    def inherited(self, coarse: mesh.Mesh, fine: mesh.Mesh, times: int) -> "Regions":
+    def inherited(self, coarse: mesh.Mesh, fine: mesh.Mesh, times: int) -> Regions:
         """After refinements that give child k of cell c the number 2^d c + k. Collective."""
         if not self:
             return self
@@ -52,7 +52,7 @@ class Regions(Mapping[str, NDArray[np.bool_]]):
         parents = Blocks(comm, cell_numbers(fine) >> (dim * times), total)
         return Regions(parents.fetch(block), self.members)
 
-    def with_tags(self, domain: mesh.Mesh, tags: mesh.MeshTags) -> "Regions":
+    def with_tags(self, domain: mesh.Mesh, tags: mesh.MeshTags) -> Regions:
         """With a region for each value, in place of any of that name. Collective."""
         dim, comm = domain.topology.dim, domain.comm
         if not isinstance(tags, mesh.MeshTags):
@@ -69,7 +69,7 @@ class Regions(Mapping[str, NDArray[np.bool_]]):
 
     def with_values(
         self, comm: MPI.Comm, is_tagged: Array, values: Array, prefix: str = ""
-    ) -> "Regions":
+    ) -> Regions:
         """The same, from a value for each cell. Collective."""
         known = np.unique(np.concatenate(comm.allgather(np.unique(values[is_tagged]))))
         base, labels = len(known) + 1, is_tagged * (1 + np.searchsorted(known, values))

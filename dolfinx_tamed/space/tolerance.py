@@ -21,7 +21,7 @@ class Tolerance:
     absolute: float
 
     @classmethod
-    def of(cls, options: Options, name: str, scale: float) -> "Tolerance":
+    def of(cls, options: Options, name: str, scale: float) -> Tolerance:
         """For a "ksp" or "snes" whose equations are multiplied by `scale`.
 
         A KSP of type preonly does not read its own tolerances, so they come from the options.

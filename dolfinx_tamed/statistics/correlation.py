@@ -36,7 +36,7 @@ class Correlation:
     @classmethod
     def of(
         cls, distance: Array, wavenumber: Array, samples: Array, error: Callable[[Array], float]
-    ) -> "Correlation":
+    ) -> Correlation:
         """`samples` has what `Pairs` gives as its last axis. `error` is that of their mean."""
         count = len(distance)
 

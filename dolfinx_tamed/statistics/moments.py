@@ -19,14 +19,14 @@ class Moments:
     squares: Any = 0.0
 
     @classmethod
-    def of(cls, samples: NDArray[np.float64]) -> "Moments":
+    def of(cls, samples: NDArray[np.float64]) -> Moments:
         if not len(samples):
             return cls()
         with np.errstate(all="ignore"):
             mean = samples.mean(axis=0)
             return cls(len(samples), mean, ((samples - mean) ** 2).sum(axis=0))
 
-    def __add__(self, other: "Moments") -> "Moments":
+    def __add__(self, other: Moments) -> Moments:
         """The moments of both sets of samples, with no difference of large numbers."""
         if not self.count or not other.count:
             return self if self.count else other
@@ -60,7 +60,7 @@ class Distribution:
     waiting: NDArray[np.float64]
 
     @classmethod
-    def empty(cls, *shape: int) -> "Distribution":
+    def empty(cls, *shape: int) -> Distribution:
         return cls(Moments(), np.empty((0, *shape)), np.empty((0, *shape)))
 
     def add(self, samples: NDArray[np.float64]) -> None:

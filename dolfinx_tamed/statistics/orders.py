@@ -21,7 +21,7 @@ class ErrorSums:
     count: int = 0
 
     @classmethod
-    def empty(cls, levels: int, times: int) -> "ErrorSums":
+    def empty(cls, levels: int, times: int) -> ErrorSums:
         bins = min(max(2**21 // (levels * times), cls.MIN_BINS), 256)
         return cls(np.zeros((bins, levels, times)))
 

@@ -140,7 +140,7 @@ class Discretisation(LinearPart):
         """Views of each field."""
         return dict(zip(self.states, self.problem.split(state), strict=True))
 
-    def finer(self, factor: int) -> "Discretisation":
+    def finer(self, factor: int) -> Discretisation:
         """The same with dt / `factor`, and with this taming."""
         scheme = replace(self.scheme, dt=self.dt / factor)
         return Discretisation(self.problem, scheme, taming=self.taming.kind)

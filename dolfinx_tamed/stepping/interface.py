@@ -73,12 +73,12 @@ class Batch:
     @classmethod
     def start(
         cls, step: Discretisation, samples: Sequence[int], states: Sequence[NDArray[np.float64]]
-    ) -> "Batch":
+    ) -> Batch:
         state = np.array(states)
         guess = np.zeros((len(state), len(step.solves), step.nodes.count))
         return cls(np.array(samples), state, guess, np.zeros(len(state), np.int64))
 
-    def copy(self) -> "Batch":
+    def copy(self) -> Batch:
         return Batch(self.samples, self.state.copy(), self.guess, self.failed.copy(), self.step)
 
 

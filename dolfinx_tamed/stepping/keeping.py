@@ -44,7 +44,7 @@ class Keeper:
     @classmethod
     def of(
         cls, part: LinearPart, taming: Taming, driver: Driver | None, constants: Constants
-    ) -> "Keeper | None":
+    ) -> Keeper | None:
         """Adds the arrays that it needs to `constants`."""
         if (bounds := taming.equation.bounds) is None:
             return None

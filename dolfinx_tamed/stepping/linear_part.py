@@ -75,7 +75,7 @@ class LinearPart:
         self._is_steady: dict[Stage, bool] = {}
         self._steady: dict[Stage, NDArray[np.float64]] = {}
 
-    def complete(self, q: float, earlier: Sequence["LinearPart"]) -> None:
+    def complete(self, q: float, earlier: Sequence[LinearPart]) -> None:
         """For an f that grows like |u|^(q+1), sharing what it can with the earlier fields."""
         self._alike = next((part for part in earlier if part.nodes is self.nodes), None)
         if self._alike:

@@ -60,7 +60,7 @@ class ReactionMeter:
         self._shares = [Shares(step, k, nodes, self._singly) for k in range(len(step.states))]
         self._excursions = Excursions(step, self._shares[0].nodes)
 
-    def renewed(self, step: Discretisation) -> "ReactionMeter":
+    def renewed(self, step: Discretisation) -> ReactionMeter:
         """For a changed problem, with no repeat of a warning."""
         meter = ReactionMeter(step)
         meter._has_warned = self._has_warned

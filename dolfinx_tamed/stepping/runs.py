@@ -35,7 +35,7 @@ class Runs:
     guess: NDArray[np.float64]
 
     @classmethod
-    def start(cls, stepper: PathStepper, samples: Sequence[int], states: ArrayLike) -> "Runs":
+    def start(cls, stepper: PathStepper, samples: Sequence[int], states: ArrayLike) -> Runs:
         """Paths that end at step 0, and so only take their values."""
         step, paths = stepper.discretisation, np.zeros(len(samples), PATH)
         paths["sample"], paths["sign"] = samples, 1
@@ -47,10 +47,10 @@ class Runs:
     def __len__(self) -> int:
         return len(self.paths)
 
-    def __getitem__(self, which: Any) -> "Runs":
+    def __getitem__(self, which: Any) -> Runs:
         return Runs(self.paths[which], self.state[which], self.guess[which])
 
-    def __setitem__(self, which: Any, other: "Runs") -> None:
+    def __setitem__(self, which: Any, other: Runs) -> None:
         self.paths[which], self.state[which] = other.paths, other.state
         self.guess[which] = other.guess
 

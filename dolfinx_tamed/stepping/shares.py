@@ -57,7 +57,9 @@ class Shares:
         if self._compiled:
             with np.errstate(all="ignore"):
                 rows = self._compiled(states, t).tolist()
-            return np.array([[*map(_share, row[:6:2], row[1::2]), row[6]] for row in rows])
+            return np.array(
+                [[*map(_share, row[:6:2], row[1::2], strict=True), row[6]] for row in rows]
+            )
         free = step.problem.split(states)[:, self._number, self._free]
         if len(nodes) < free.shape[1]:  # f′ is usually largest at an extreme of u
             ends = np.r_[free.argmin(axis=1), free.argmax(axis=1)]

@@ -36,7 +36,7 @@ class LargeValues:
     rest: NDArray[np.float64]
 
     @classmethod
-    def sample(cls, taming: Taming, fields: NDArray[np.float64], comm: MPI.Comm) -> "LargeValues":
+    def sample(cls, taming: Taming, fields: NDArray[np.float64], comm: MPI.Comm) -> LargeValues:
         """`fields` are the rows of `printing.FIELDS` at some of this rank's nodes."""
         fields = fields if taming.f.has(*FIELDS) or taming.g.has(*FIELDS) else fields[:, :1]
         with together(comm), np.errstate(all="ignore"):

@@ -30,7 +30,7 @@ class Stability:
     large: LargeValues | None = None
 
     @classmethod
-    def of(cls, step: Discretisation) -> "Stability | None":
+    def of(cls, step: Discretisation) -> Stability | None:
         """Without diffusion, which only helps. None where no formula is known."""
         taming, large = step.taming, None
         if not step.is_plain or step.scheme.far_gain(lambda tau, **_: (0.0, 0.0), step.dt) is None:

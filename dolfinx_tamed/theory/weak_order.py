@@ -43,7 +43,7 @@ class BiasPlan:
         return (HALF,) if len(self.orders) == 1 else (HALF, *FINER)
 
     @classmethod
-    def of(cls, plan: SamplingPlan, extents: NDArray[np.float64]) -> "BiasPlan":
+    def of(cls, plan: SamplingPlan, extents: NDArray[np.float64]) -> BiasPlan:
         """For fields up to these sizes, of which each rank may give its own. Collective."""
         sizes = np.max(plan.groups.comm.allgather(extents), axis=0)
         with together(plan.groups.comm):

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+from annotationlib import Format
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from inspect import Parameter
@@ -85,8 +86,10 @@ def _parameters(function: Any, least: int) -> list[Parameter]:
     """Those that can be given, less the keywords that a `functools.partial` has fixed."""
     try:
         inner = function.pyfunc if isinstance(function, np.vectorize) else function
-        found = list(inspect.signature(inner).parameters.values())
-    except (TypeError, ValueError):
+        found = list(
+            inspect.signature(inner, annotation_format=Format.FORWARDREF).parameters.values()
+        )
+    except TypeError, ValueError:
         found = [_ANONYMOUS.replace(kind=Parameter.VAR_POSITIONAL)]
     if found and found[0].kind is Parameter.VAR_POSITIONAL:
         found[:1] = [_ANONYMOUS.replace(name=f"argument{k + 1}") for k in range(least)]

@@ -118,7 +118,7 @@ class Wrapped:
     def _at_times(self, values: Values) -> Array:
         """In one call if that gives what some single times do, and else one time at a time."""
         starts = [0, *(np.flatnonzero(np.diff(values["t"])) + 1), len(values["t"])]
-        times = list(map(slice, starts, starts[1:]))
+        times = list(map(slice, starts, starts[1:], strict=False))
 
         def singly(chosen: Sequence[slice]) -> Iterator[Array]:
             return (self._at_one_time(_take(values, time)) for time in chosen)
@@ -128,7 +128,7 @@ class Wrapped:
                 whole, some = self._call(values), [times[0], times[len(times) // 2], times[-1]]
                 # One that reads only t[0] looks steady, and might have a pulse at another time.
                 moves = np.ptp(whole.reshape(len(times), -1), axis=0).any()
-                if moves and all(map(_agree, [whole] * 3, singly(some), some)):
+                if moves and all(map(_agree, [whole] * 3, singly(some), some, strict=False)):
                     return whole
         return np.concatenate(list(singly(times)))
 
@@ -138,7 +138,7 @@ class Wrapped:
             return self._call(values, self._needs_float)
         try:
             return self._call(values)
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             result = self._call(values, float_time=True)
         self._needs_float = True
         return result
@@ -185,7 +185,7 @@ class Wrapped:
 def _one_for_each(returned: Any, size: int, key: str, binding: Binding) -> Array:
     try:
         result = np.asarray(returned)
-    except (TypeError, ValueError):  # as for an expression of UFL
+    except TypeError, ValueError:  # as for an expression of UFL
         result = np.asarray(None)
     if is_ufl(returned) or (result.dtype.hasobject and any(map(is_ufl, result.flat[:1]))):
         raise InputError(f"{key} returned an expression of UFL. {_NO_UFL}")

@@ -86,7 +86,7 @@ def read_parameters(given: Any) -> dict[str, float]:
     for name, value in zip(parse_parameters(dict.fromkeys(given, 0)), given.values(), strict=True):
         key = f"parameters.{name}"
         numbers[name] = float(parse(_now(value, key, numbers), key, (), numbers))
-    readings = map(Reading.of, numbers.values(), map(source_of, given.values()))
+    readings = map(Reading.of, numbers.values(), map(source_of, given.values()), strict=True)
     return dict(zip(numbers, readings, strict=True))
 
 

@@ -67,7 +67,7 @@ class EnsembleSums:
         return state | {"absorbed": vars(series.absorbed), "field": moments}
 
     @classmethod
-    def restore(cls, blocks: CommonBlocks, state: State) -> "EnsembleSums":
+    def restore(cls, blocks: CommonBlocks, state: State) -> EnsembleSums:
         series = Distribution(Moments(**state["absorbed"]), state["sketch"], state["waiting"])
         failures, moments = (list(state["failed"]), list(state["failed_at"])), dict(state["field"])
         for name in ("mean", "squares") if moments["count"] else ():

@@ -37,7 +37,7 @@ class Chains:
     outcome: Outcome
     pairs: PairSums | None
 
-    def without(self, failed: list[int]) -> "Chains":
+    def without(self, failed: list[int]) -> Chains:
         return replace(self, failed=sorted({*self.failed, *failed}))
 
     def trace(self, name: str) -> NDArray[np.float64]:
