@@ -4,6 +4,7 @@ Third-party imports are inside the functions, because this module must load with
 """
 
 import os
+import shutil
 import signal
 import sys
 from collections.abc import Iterator
@@ -80,6 +81,7 @@ def require_stack() -> None:
     if absent:
         raise _unusable(f"Python cannot find {', '.join(absent)}")
     _refuse_open_mpi_with_wheel()
+    _find_own_compiler()
     try:
         # mpi4py goes first: it loads the libmpi that the wheel's PETSc and DOLFINx link to.
         from mpi4py import MPI  # noqa: F401
@@ -139,6 +141,13 @@ def limit_threads() -> None:
     # A library reads the variables only as it loads, so those already here need a call.
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
     threadpool_limits(1)
+
+
+def _find_own_compiler() -> None:
+    """conda puts one beside the interpreter, which is not on PATH without activation."""
+    folder = Path(sys.executable).parent
+    if not shutil.which("cc") and shutil.which("cc", path=folder):
+        os.environ["PATH"] = os.pathsep.join([*os.get_exec_path(), str(folder)])
 
 
 def _is_the_command() -> bool:

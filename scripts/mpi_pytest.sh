@@ -3,7 +3,7 @@
 # Usage: [SOCKETS=1] scripts/mpi_pytest.sh RANKS [pytest options]
 set -euo pipefail
 cd "$(dirname "$0")/.."
-PATH=$PWD/.venv/bin:$PATH
+PATH=$(cd "${VENV:-.venv}" && pwd)/bin:$PATH
 
 ranks=${1:?give the number of ranks}
 shift

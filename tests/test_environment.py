@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -184,3 +185,14 @@ def test_a_serial_run_and_a_users_choice_are_left_alone(ranks, variables):
     largest, variable = threads(ranks, **variables)
     assert largest > 1
     assert variable == "None"
+
+
+@pytest.mark.parametrize("has_other", [False, True])
+def test_the_environments_compiler_serves_without_activation(tmp_path, monkeypatch, has_other):
+    for name in ["own", *["other"] * has_other]:
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "cc").touch(0o755)
+    monkeypatch.setattr(sys, "executable", str(tmp_path / "own" / "python"))
+    monkeypatch.setenv("PATH", str(tmp_path / "other"))
+    environment.require_stack()
+    assert shutil.which("cc") == str(tmp_path / ("other" if has_other else "own") / "cc")

@@ -12,20 +12,15 @@ jobs:
   test:
     runs-on: ubuntu-24.04
     timeout-minutes: 60
-    strategy:
-      fail-fast: false
-      matrix:
-        python: ["3.12", "3.13"]
-    env:
-      # Without this, make env takes the runner's own 3.12 in both jobs.
-      PYTHON: python${{ matrix.python }}
     steps:
       - uses: actions/checkout@v4
+      # For the wheel. The official build brings its own Python.
       - uses: actions/setup-python@v5
         with:
-          python-version: ${{ matrix.python }}
+          python-version-file: .python-version
           cache: pip
           cache-dependency-path: constraints.txt
+      - uses: mamba-org/setup-micromamba@v2
       - run: bash .ci/run
 
   image:
