@@ -14,6 +14,7 @@ PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 SECTIONS = [
     "drop",
     "speed",
+    "solvers",
     "two_ranks",
     "fields",
     "own_loop",

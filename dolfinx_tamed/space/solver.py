@@ -16,6 +16,7 @@ from dolfinx_tamed.space.floating import FloatingPieces
 from dolfinx_tamed.space.matrices import Matrices
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.space.options import Options, reason_name
+from dolfinx_tamed.space.preconditioner import preconditioner
 from dolfinx_tamed.space.relaxed import RelaxedCG
 from dolfinx_tamed.space.tolerance import ROUNDING, ROUNDS, Tolerance, norms
 
@@ -53,15 +54,16 @@ class LinearSolver:
     ) -> None:
         given, self.comm, self.iterations = dict(options or {}), matrices.comm, 0
         defaults = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_atol": 0, "ksp_max_it": 10_000}
+        self._floating = FloatingPieces.find(matrices, matrix, free, row_sums=row_sums)
+        self._scale = unit_scale(matrices, matrix)
+        matrix = self._scale * (self._floating.pinned if self._floating else matrix)
+        is_ours = given.keys() <= _NEUTRAL
         if "pc_type" not in given:
-            defaults |= preconditioner(matrices, matrix)
+            defaults |= preconditioner(matrices, matrix, self._scale, free, is_ours)
         if given.get("pc_type", defaults.get("pc_type")) in (*_DIRECT, "redundant"):
             defaults["ksp_type"] = "preonly"
         if given.get("ksp_type", defaults["ksp_type"]) == "cg":
             defaults["ksp_norm_type"] = "unpreconditioned"
-        self._floating = FloatingPieces.find(matrices, matrix, free, row_sums=row_sums)
-        self._scale = unit_scale(matrices, matrix)
-        matrix = self._scale * (self._floating.pinned if self._floating else matrix)
         # Jacobi needs only products and the diagonal. Other preconditioners need the entries.
         self.operator = None
         if (defaults | given).get("pc_type") == "jacobi" and "pc_jacobi_type" not in given:
@@ -76,7 +78,7 @@ class LinearSolver:
         self._b = np.empty(self._residual.getLocalSize())
         self._double = self.ksp = self._create_ksp(defaults, given)
         self.relaxed = None
-        if self.operator and given.keys() <= _NEUTRAL:
+        if self.operator and is_ours:
             self.relaxed = RelaxedCG(matrices, matrix, self.operator)
             self.ksp = PETSc.KSP().create(self.comm)
             self.ksp.setOperators(self._matrix)
@@ -198,22 +200,3 @@ def unit_scale(matrices: Matrices, matrix: sp.csr_array) -> float:
     """
     least = matrices.comm.allreduce(matrix.diagonal().min(initial=math.inf), MPI.MIN)
     return 4.0 ** -round(math.log(least, 4))
-
-
-def preconditioner(matrices: Matrices, matrix: sp.csr_array) -> dict[str, Any]:
-    """The options for the fastest solver, from the size of the problem and from τκ/h²."""
-    nodes, comm = matrices.nodes, matrices.comm
-    dim, size = nodes.geometry.dim, nodes.total
-    # A typical diagonal entry over the row's mass, which is about 1 + 2d τκ/h².
-    ratios = np.log(matrix.diagonal() / matrices.weights)
-    stiffness = np.exp(comm.allreduce(ratios.sum(), MPI.SUM) / size)
-    small = 300_000 if dim == 2 and stiffness > 30 else 1500
-    # On several ranks each holds the whole factor, so that must stay small.
-    if (dim == 1 and (comm.size == 1 or size < 200_000)) or size < small / comm.size**2:
-        prefix = "redundant_" if comm.size > 1 else ""
-        ordering = "rcm" if dim == 1 else "nd"
-        factor = {f"{prefix}pc_type": "cholesky", f"{prefix}pc_factor_mat_ordering_type": ordering}
-        return {"pc_type": "redundant"} | factor
-    # Jacobi takes three times the iterations of incomplete Cholesky, at an eighth of the cost
-    # each. `LinearSolver` improves on it by `RelaxedCG`.
-    return {"pc_type": "gamg" if stiffness > 1000 else "jacobi"}

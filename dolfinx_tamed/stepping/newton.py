@@ -21,7 +21,8 @@ from dolfinx_tamed.model.taming import finite_slope
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.floating import FloatingPieces
 from dolfinx_tamed.space.options import Options
-from dolfinx_tamed.space.solver import preconditioner, unit_scale
+from dolfinx_tamed.space.preconditioner import preconditioner
+from dolfinx_tamed.space.solver import unit_scale
 from dolfinx_tamed.space.tolerance import ROUNDING, Tolerance, norms
 from dolfinx_tamed.stepping.formula import Array, Formula
 from dolfinx_tamed.stepping.integral import AtPoints, Integral
@@ -59,13 +60,14 @@ class NewtonSolver:
         self._jacobian.setOption(PETSc.Mat.Option.SYMMETRIC, False)
         self._x, self._work = self._system.createVecs()
         general = {"cholesky": "lu", "jacobi": "bjacobi"}  # the Jacobian may be indefinite
+        chosen = preconditioner(matrices, scaled, self._scale, True, relaxed=False)
         self._search = RootSearch(
             comm,
             self._evaluate,
             self._linearise,
             self._jacobian,
             self._scale * self._weights,
-            {k: general.get(v, v) for k, v in preconditioner(matrices, system).items()},
+            {k: general.get(v, v) for k, v in chosen.items()},
             step.petsc_options,
         )
         self._options: Options | None = self._search.options

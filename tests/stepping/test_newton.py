@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dolfinx_tamed as tamed
+from dolfinx_tamed.stepping import roots
 from support import SELF, Dense, box, by_position
 
 several_roots = pytest.mark.filterwarnings("ignore:dt · f′ reaches")
@@ -57,7 +58,8 @@ def runaway(comm):
 
 @pytest.mark.mpi
 @several_roots
-def test_an_ensemble_leaves_out_the_paths_that_have_no_root(comm):
+def test_an_ensemble_leaves_out_the_paths_that_have_no_root(comm, monkeypatch):
+    monkeypatch.setattr(roots, "_FALSE_STEPS", 3)  # each is many waits for the other ranks
     scheme, exact = tamed.BackwardEuler(0.2), np.zeros(8)
     walk = tamed.Problem(box(3), tamed.Equation(0, 2), runaway(SELF).noise, boundary="neumann")
     for k in range(8):
