@@ -84,9 +84,10 @@ def is_journal(path: Path) -> bool:
 def checkpoint_files(folder: Path) -> list[Path]:
     """All of ours, in an order in which a kill can leave none that is no longer known."""
     archives, inside = archives_in(folder), folder / CHECKPOINTS
-    drafts = _named(folder, ".*.draft")
-    data = {*data_of(archives), *filter(is_data, inside.glob("*.bin"))}
-    return [*filter(is_archive, drafts), *filter(is_journal, [inside / JOURNAL]), *data, *archives]
+    drafts = filter(is_archive, _named(folder, ".*.draft"))
+    data = list(filter(is_data, inside.glob("*.bin")))
+    earlier = set(data_of(archives)).difference(data)  # whose names have no check digits
+    return [*drafts, *filter(is_journal, [inside / JOURNAL]), *earlier, *archives, *data]
 
 
 def _named(folder: Path, pattern: str) -> list[Path]:

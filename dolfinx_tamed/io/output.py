@@ -9,7 +9,7 @@ from pathlib import Path
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.io.checkpoint_files import JOURNAL, archives_in, checkpoint_files, is_journal
 from dolfinx_tamed.io.folder import draft_of, locked
-from dolfinx_tamed.io.names import series_of
+from dolfinx_tamed.io.names import parts_of, series_of
 from dolfinx_tamed.io.ownership import Record, refuse, remove
 from dolfinx_tamed.reading.record import CHECKPOINTS, RESULT
 
@@ -91,21 +91,19 @@ def clear(folder: Path, keep_checkpoints: bool = False) -> None:
         keep_series &= not is_journal(folder / CHECKPOINTS / JOURNAL)
         kept = _GOING_ON if keep_series else ()
         names = [path for path in record.results() if series_of(path).stem not in kept]
-        names.sort(
-            key=lambda path: (path.name != RESULT, path.name in ("data.0", f"{path.stem}.h5"))
-        )
-        ours = list(filter(record.owns, names))
+        names.sort(key=lambda path: path == parts_of(series_of(path))[-1])  # it bears the mark
+        ours = set(filter(record.owns, names))
         if ours:
             record.store()  # the evidence for one file may lie in another
+        # After a kill, neither a result nor a checkpoint may promise files that are gone.
+        for path in [*ours & {folder / RESULT}, *checkpoint_files(folder) * (not keep_checkpoints)]:
+            path.unlink(missing_ok=True)
         for path in names:
             if not series_of(path).is_symlink() and path.parent.is_dir():
                 remove(draft_of(path))
             if path in ours:
                 remove(path)
             record.forget(path)
-        if not keep_checkpoints:
-            for path in checkpoint_files(folder):
-                path.unlink(missing_ok=True)
         _remove_if_empty(folder / CHECKPOINTS)
 
 

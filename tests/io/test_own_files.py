@@ -224,7 +224,7 @@ def test_a_start_of_the_users_may_have_the_name_of_a_result(tmp_path):
     assert start.read_text() == "x,u\n0,0\n0.5,1\n1,0\n"
 
 
-def test_a_kill_at_any_change_of_a_name_leaves_a_folder_that_is_ours(tmp_path, monkeypatch):
+def test_a_kill_at_any_change_of_a_name_leaves_a_folder_to_resume_or_clear(tmp_path, monkeypatch):
     """A kill leaves the files as they are, so they are copied before each such call."""
     run(out := tmp_path / "out", {"output.format": "xdmf"})
     (out / RECORD).unlink()
@@ -245,6 +245,10 @@ def test_a_kill_at_any_change_of_a_name_leaves_a_folder_that_is_ours(tmp_path, m
         run(out, {"output.format": "vtx", "output.checkpoint_every": 0.08}, overwrite=True)
     assert next(numbers) > 30
     for stage in (tmp_path / "stages").iterdir():
+        resumed = shutil.copytree(stage, tmp_path / "resumed" / stage.name)
+        run(resumed, {"output.format": "vtx"}, resume=True)
+        assert (resumed / "series.csv").read_bytes() == (out / "series.csv").read_bytes()
+        assert (resumed / "u.bp/data.0").stat().st_size == (out / "u.bp/data.0").stat().st_size
         clear(stage)
         assert [name for name in contents(stage) if "dolfinx-tamed" not in name] == ["levels.csv"]
 
