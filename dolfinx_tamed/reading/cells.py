@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.meshes.readers.text import decode
-from dolfinx_tamed.reading.headers import axis_of
+from dolfinx_tamed.reading.headers import axis_of, is_remark
 from dolfinx_tamed.reading.source import Array
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -43,6 +43,9 @@ class Cells:
         return np.array(
             [[_number(row[k], self._mark, n) for k in columns] for n, row in self.rows.items()]
         )
+
+    def column(self, k: int) -> list[str]:
+        return [row[k] for row in self.words]
 
     @cached_property
     def _mark(self) -> str:
@@ -89,7 +92,8 @@ def read_cells(path: Path, decimal: str | None) -> Cells:
     elif header[:1] == [""] and counts([row[0] for row in rows.values()]):
         header, rows = header[1:], {number: row[1:] for number, row in rows.items()}
     if header:
-        kept = [k for k in range(len(header)) if not _are_notes([r[k] for r in rows.values()])]
+        columns = enumerate(zip(header, *rows.values(), strict=False))
+        kept = [k for k, (name, *column) in columns if not _are_notes(name, column)]
         header, rows = [header[k] for k in kept], {n: [r[k] for k in kept] for n, r in rows.items()}
     return Cells(header, is_comment, rows, delimiter, decimal)
 
@@ -107,6 +111,9 @@ def _header(above: list[str], delimiter: str, width: int) -> tuple[list[str], bo
     found = []
     for line in reversed(above):
         text = re.sub(r"(?i)^variables\s*=", "", line.lstrip("#% "))
+        # Words with commas between only some of them are a sentence.
+        if delimiter == " " and _is_comment(line) and 0 < text.count(", ") < width - 1:
+            text = text if "@" in text else ""
         names = _split(text, delimiter)
         may_be_longer = delimiter != " " and not _is_comment(line)  # if a last cell is empty
         if len(names) == width or (len(names) > width and may_be_longer):
@@ -130,9 +137,10 @@ def _refuse_lost_value(above: list[tuple[int, str]]) -> None:
             )
 
 
-def _are_notes(column: list[str]) -> bool:
+def _are_notes(name: str, column: list[str]) -> bool:
+    """An empty column under another name may be data that are missing."""
     is_value = (re.search(r"\d", word) or _MISSING.fullmatch(word) for word in column)
-    return any(column) and not any(is_value)
+    return (any(column) or is_remark(name)) and not any(is_value)
 
 
 def _labels_rows(top: list[str], *rest: list[str]) -> bool:

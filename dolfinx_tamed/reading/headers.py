@@ -14,9 +14,13 @@ _NUMBERED_AXIS = re.compile(r"(points|coordinates|coords|cell ?centers?) ?(?P<ax
 _ALONG = re.compile(
     rf"({_PLACE}|depth|dist(ance)?|height|length|arc ?length|radius|r|s)( in)?( {_UNIT})?"
 )
+_REMARK = r"|unnamed \d+|(note|comment|remark)s?"
 _ADDED = re.compile(
-    r"|unnamed \d+|vtk.*|arc length|points magnitude|structured coordinates \d|block name"
-    r"|(note|comment|remark)s?"
+    rf"{_REMARK}|vtk.*|arc length|points magnitude|structured coordinates \d|block name|cell type"
+)
+_QUANTITY = re.compile(
+    r"([abcfgmnpqtuvw]|phi|psi|eta|rho|mu|theta|[φϕψηρθ])( ?\d+| \w)?"
+    r"|.*(temp|conc|dens|press|phase|frac|veloc|potential).*"
 )
 _COUNTER = re.compile(r"index|((node|point|cell|element|row) ?)?(id|number|no|nr)|node")
 
@@ -37,6 +41,16 @@ def axis_of(name: str) -> str | None:
 def may_be_position(name: str) -> bool:
     """Whether it could be the coordinate of a 1D table, as depth could."""
     return bool(axis_of(name) or _ALONG.fullmatch(_words(name)))
+
+
+def is_quantity(name: str) -> bool:
+    """Whether it is the usual name of a field, or has a unit that is no length."""
+    has_unit = bare(name) != name and not may_be_position(name)
+    return not metres_in(name) and (has_unit or bool(_QUANTITY.fullmatch(_words(name))))
+
+
+def is_remark(name: str) -> bool:
+    return bool(re.fullmatch(_REMARK, _words(name)))
 
 
 def is_bookkeeping(name: str, column: list[str]) -> bool:

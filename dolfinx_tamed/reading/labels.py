@@ -63,13 +63,34 @@ def refuse_header(cells: Cells) -> None:
 def _names_quantities(cells: Cells) -> bool:
     """A comment, or a title with a comma, may have as many words as there are columns by chance."""
     is_lettered = "".join(cells.header).lower() in "abcdefghijklmnopqrstuvwxyz"
-    is_long = len(cells.words) > len(cells.header) > 2
-    return is_long and not is_lettered and not cells.is_header_a_comment
+    if is_lettered or cells.is_header_a_comment or len(cells.words) <= len(cells.header):
+        return False
+    numbers = cells.numbers()
+    jumps = np.median(abs(np.diff(numbers)), axis=0)
+    is_uneven = len(jumps) < 3 or jumps.max() > 5 * jumps.min()
+    return is_uneven or len(numbers) > 4 * len(cells.header) or _are_unlike(numbers)
+
+
+def is_rough(line: Array) -> bool:
+    """Whether it jumps up and down, as the coordinates of scattered points do."""
+    return bool(abs(np.diff(line)).sum() > max(4, len(line) / 8) * np.ptp(line))
+
+
+def _are_unlike(rows: Array) -> bool:
+    """Whether two neighbouring columns have neither their shape nor their size in common."""
+    for a, b in itertools.pairwise(np.array(rows, float).T):
+        if np.isfinite(a + b).all() and np.ptp(a) and np.ptp(b):
+            low, high = np.percentile([a, b], [10, 90], axis=1)
+            if high.min() - low.max() < 0 and abs(np.corrcoef(a, b)[0, 1]) < 0.95:
+                return True
+    return False
 
 
 def doubts_about(array: Array, box: Array) -> list[str]:
     """Warnings, if a 2D array may hold its own coordinates. It is refused if it clearly does."""
     if array.dtype.kind not in "iuf" or array.ndim != 2 or min(array.shape) < 2:
+        return []
+    if array.size < 100 and len(np.unique(array)) <= 2:  # a small mask can look like anything
         return []
     notes = []
     for rows, what in (array, "columns"), (array.T, "rows"):
@@ -84,10 +105,12 @@ def doubts_about(array: Array, box: Array) -> list[str]:
             if _is_grid(x) or _fills(x, box, rows.shape[1], 1e-6):
                 raise InputError(said)
             notes += [said] * (rows.shape[1] <= 4 and _fills(x, box, rows.shape[1], 0.1))
+        if 2 < rows.shape[1] <= 6 and len(rows) > 8 * rows.shape[1] and _is_scatter(rows):
+            notes.append(f"its {rows.shape[1]} {what} look like a list of points. {_NAME_THEM}")
     if _is_framed(array, box):
         raise InputError(f"its first row and column look like coordinates. {_UNPIVOT}")
     for rows, what in (array, "column"), (array.T, "row"):
-        if rows.shape[1] > 2 and _is_axis(rows[:, 0], box) and _stands_out(rows):
+        if rows.shape[1] > 2 and _stands_out(rows, 2.5 if _is_axis(rows[:, 0], box) else 50):
             notes.append(f"its first {what} looks like coordinates, and not values. {_UNPIVOT}")
     return notes[:1]
 
@@ -100,6 +123,18 @@ def _pairs(rows: int, columns: int) -> list[tuple[int, int]]:
     if columns <= _MOST_COLUMNS:
         return list(itertools.combinations(range(columns), 2))
     return [(k, k + 1) for k in (0, 1, 2, columns - 3, columns - 2)]
+
+
+def _is_scatter(rows: Array) -> bool:
+    """The columns of a noisy array are rough too, but about as wide as each other."""
+    lines = rows.T.astype(float)
+    if not np.isfinite(lines).all() or sum(map(is_rough, lines)) < 2:
+        return False
+    lines = lines[np.ptp(lines, axis=1) > 1e-12 * abs(lines).max()]
+    widths = lines.std(axis=1)
+    if len(widths) < 2 or widths.max() < 2.5 * widths.min():
+        return False
+    return bool(np.ptp(lines.mean(axis=1)) > widths.max())
 
 
 def _is_grid(x: Array) -> bool:
@@ -119,17 +154,28 @@ def _fills(x: Array, box: Array, columns: int, slack: float) -> bool:
 
 def _is_axis(line: Array, box: Array) -> bool:
     """Whether it runs from one end of a side to the other, in some unit."""
-    steps = np.diff(line.astype(float))
-    if len(line) < 3 or not ((steps > 0).all() or (steps < 0).all()):
+    if not _is_ordered(line):
         return False
     ends = np.sort(line[[0, -1]])[:, None]
     return any(factor_between(ends, box[:, [k]], 0.51 / len(line)) for k in (0, 1))
 
 
-def _stands_out(rows: Array) -> bool:
-    """Whether the first column is no continuation of the next ones."""
-    jumps = abs(np.diff(rows[:, :6].astype(float))).max(axis=0)
-    return bool(jumps[0] > 2.5 * jumps[1:].max())
+def _is_ordered(line: Array) -> bool:
+    steps = np.diff(line.astype(float))
+    return len(line) > 2 and bool((steps > 0).all() or (steps < 0).all())
+
+
+def _stands_out(rows: Array, times: float) -> bool:
+    """Whether the first column is in order, and no continuation of the next ones.
+
+    Beside a level interior, it is rather the values on a boundary.
+    """
+    near = rows[:, :6].astype(float)
+    if not _is_ordered(near[:, 0]) or not np.ptp(rows[1:-1, 1:-1]):
+        return False
+    jumps = abs(np.diff(near)).max(axis=0)
+    is_decay = len(jumps) > 2 and jumps[0] * jumps[2] < 2.5 * jumps[1] ** 2  # as in a thin layer
+    return bool(jumps[0] > times * jumps[1:].max() and not is_decay)
 
 
 def _is_framed(array: Array, box: Array) -> bool:

@@ -47,6 +47,12 @@ def doubt(extent: Array, box: Array) -> str | None:
     factor = factor_between(extent, box)
     shares = (box[1] - box[0]) / (extent[1] - extent[0])
     if factor in (None, 1) and shares.max() * _SPECK > 1:
+        for k, axis in enumerate("xyz"[: len(shares)]):
+            if (factor_between(extent[:, [k]], box[:, [k]], 0.01) or 1) <= 1e-3:
+                return (
+                    f"it spans {sides(extent)}, and the mesh {sides(box)}, so its {axis} may be in "
+                    "another unit. Convert that, or give length_unit = 1 to use this part of it."
+                )
         return None
     return (
         f"it spans {sides(extent)}, and the mesh only {sides(box)}, so their units may differ. "
