@@ -18,6 +18,8 @@ from .text import decode
 from .vtk_files import checked
 
 _ROUNDING = 1e-12  # of the extent. The copies of a vertex have the same digits.
+_PLY_BYTES = {"char": 1, "short": 2, "int": 4, "float": 4, "double": 8}
+_PLY_BYTES |= {"int8": 1, "int16": 2, "int32": 4, "float32": 4, "float64": 8}
 
 
 def read(path: str) -> RawMesh:
@@ -94,6 +96,8 @@ def _ply(data: bytes) -> tuple[Points, tuple[Indices, Indices]]:
         if len(lines) > sum(counts.values()):
             raise Fault(f"it has more lines than its header counts. {COPY_AGAIN}")
         header, body = b"\n".join([*header.splitlines(), b""]), b"\n".join([b"", *lines, b""])
+    elif len(body) <= _least_bytes(header):  # VTK would crash
+        raise truncated("it has fewer bytes than its header counts")
     reader = vtkPLYReader()
     reader.SetDuplicatePointsForFaceTexture(False)
     points, (nodes, offsets) = _faces(reader, header + end + body)
@@ -109,6 +113,22 @@ def _ply(data: bytes) -> tuple[Points, tuple[Indices, Indices]]:
         exact = meshio.ply.read("vertices.ply").points
         points = exact if np.allclose(exact, points, rtol=2e-7, atol=0) else points
     return points, (nodes, offsets)
+
+
+def _least_bytes(header: bytes) -> int:
+    """The size of a binary PLY's body, if its faces are triangles and its other lists empty."""
+    total = count = 0
+    for key, *words in (
+        line.split() for line in header.decode("latin-1").splitlines() if line.strip()
+    ):
+        if key == "element":
+            count = int(words[1])
+        elif key == "property":
+            sizes = [_PLY_BYTES.get(word.removeprefix("u"), 0) for word in words[:-1]]
+            total += count * (
+                sum(sizes[:2]) + 3 * sum(sizes[2:]) * words[-1].startswith("vertex_ind")
+            )
+    return total
 
 
 def _cut(face: Indices, points: Points) -> Indices:
