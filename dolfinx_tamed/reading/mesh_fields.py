@@ -1,5 +1,6 @@
 """The field of a mesh file. Series on simplices stay on disk, and other files are read whole."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from importlib import import_module
@@ -14,10 +15,11 @@ from dolfinx_tamed.reading.pieces import Field, Piece, joined
 from dolfinx_tamed.reading.source import OtherLayout
 
 _SERIES = {".vtkhdf": "vtkhdf", ".bp": "vtx", ".xdmf": "xdmf", ".xmf": "xdmf"}
+_LABEL = r"([a-z]I[dD]|(^|_)[iI][dD])s?$|:ref$"  # as in GlobalNodeId and medit:ref
 
 
 def read(path: Path, wanted: str | None, usual: str) -> Field:
-    """Its last frame. Unless one is `wanted`, point fields come before cell fields."""
+    """Its last frame. Where no name decides, point fields come before cell fields."""
     suffix = path.suffix.lower()
     if reader := _SERIES.get(suffix):
         source = None
@@ -31,19 +33,16 @@ def read(path: Path, wanted: str | None, usual: str) -> Field:
     if not (dim := max((KINDS[k].dim for piece in pieces for k, _, _ in piece.blocks), default=0)):
         raise Fault("it has no cells. Save the field with its mesh.")
     pieces = [piece for piece in pieces if any(KINDS[k].dim == dim for k, _, _ in piece.blocks)]
-    at_points = {name: None for piece in pieces for name in piece.at_points if _is_field(name)}
+    at_points = {k: v for piece in pieces for k, v in piece.at_points.items() if _is_field(k)}
     in_cells = {k: v for piece in pieces for k, v in piece.in_cells.items() if _is_field(k)}
-    if wanted is None and not at_points:
-        # Whole numbers are rather the labels of regions.
-        numbers = [k for k, values in in_cells.items() if values.dtype.kind == "f" or k == usual]
-        if in_cells and not numbers:
-            label = next(iter(in_cells))
-            raise InputError(
-                f'it has only labels of cells. To start from them, give field = "{label}".'
-            )
-        name = choose(numbers, None, usual, "field")
-    else:
-        name = choose(at_points | in_cells if wanted else at_points, wanted, usual, "field")
+    names = list(at_points | in_cells)
+    if names and wanted is None and usual not in names:
+        # Whole numbers in cells are rather the labels of regions.
+        fields = [k for k in at_points if not re.search(_LABEL, k)]
+        if not (fields := fields or [k for k, v in in_cells.items() if v.dtype.kind == "f"]):
+            raise InputError(f'it has only labels. To start from them, give field = "{names[0]}".')
+        names = fields
+    name = choose(names, wanted, usual, "field")
     return joined(pieces, dim, name, is_at_points=name in at_points)
 
 
@@ -122,11 +121,18 @@ def _msh(path: Path) -> Iterator[Piece]:
     for index, view in enumerate(gmsh.view.getTags()):
         last = int(gmsh.option.getNumber(f"View[{index}].NbTimeStep")) - 1
         kind, owners, values, _, width = gmsh.view.getHomogeneousModelData(view, last)
+        name = gmsh.option.getString(f"View[{index}].Name")
+        if kind == "ElementNodeData" and width == 1:  # each cell has its own copy of its nodes
+            nodes = np.concatenate([gmsh.model.mesh.getElement(k)[1] for k in owners])
+            kind, (owners, first, same) = "NodeData", np.unique(nodes, True, True)
+            values = np.asarray(values)
+            has_jump = abs(values - values[first][same]) > 1e-12 * abs(values).max()
+            values = np.where(np.bincount(same, has_jump), np.nan, values[first])
         if kind in numbers and width == 1:
             field = numbers[kind] * np.nan
             _, own, given = np.intersect1d(numbers[kind], owners, return_indices=True)
             field[own] = np.asarray(values)[given]
-            fields[kind][gmsh.option.getString(f"View[{index}].Name")] = field
+            fields[kind][name] = field
     blocks, count = [], 0
     for kind, nodes, _ in raw.blocks:
         if kind == "tetrahedron" and nodes.shape[1] == 10:

@@ -46,21 +46,21 @@ def _listed(whole: Cells, how: Reading, places: list[int]) -> Table:
     names, further = cells.header, columns.of_further_axes(cells, how, [*places, column])
     is_named = how.coordinates or headers.bare(names[places[0]]).lower() == "x"
     # A position under another name than x may only confirm that the values are evenly spread.
-    if len(x) == 1 and not is_named and how.unit is None and columns.is_even(x[0], how):
+    may_spread = len(x) == 1 and not is_named and how.unit is None and (how.wanted or not further)
+    if may_spread and columns.is_even(x[0], how):
         return Table(values)
     if how.at:
         raise InputError("the table has coordinates, so it needs no `at`. Remove that.")
-    table = _at_points(x, values, how, [names[k] for k in places], len(values) == len(whole.rows))
     # Above a grid, or along a curve, a further coordinate is only a height.
     for k in further:
         is_curve = is_named and not labels.is_rough(cells.numbers([k])[x[0].argsort(), 0])
-        if not (is_curve if len(x) == 1 else table.lines):
+        if not (is_curve if len(x) == 1 else math.prod(map(len, _lines(x))) <= len(values)):
             chosen = ", ".join(shorten(names[j], 40) for j in places)
             raise InputError(
                 f"its {shorten(names[k], 40)} varies too, and the mesh is {len(x)}D. Save a slice "
                 f"along the axes, or name the columns to use, as in coordinates = [{chosen}]."
             )
-    return table
+    return _at_points(x, values, how, [names[k] for k in places], len(values) == len(whole.rows))
 
 
 def _array(cells: Cells, how: Reading) -> Table:
@@ -101,13 +101,17 @@ def _array(cells: Cells, how: Reading) -> Table:
     return Table(numbers, notes=notes)
 
 
+def _lines(x: Array) -> list[Array]:
+    """For each axis, the coordinates that differ by more than rounding."""
+    return [
+        line[np.diff(line, prepend=-np.inf) > 1e-9 * np.ptp(line)] for line in map(np.unique, x)
+    ]
+
+
 def _at_points(x: Array, values: Array, how: Reading, names: list[str], is_whole: bool) -> Table:
     given, x = x.T, x * (how.unit or 1)
-    extent, lines, index = np.array([x.min(axis=1), x.max(axis=1)]), [], []
-    for row in x:
-        line = np.unique(row)
-        lines.append(line[np.diff(line, prepend=-np.inf) > 1e-9 * np.ptp(line)])
-        index.append(np.searchsorted(lines[-1], row, side="right") - 1)
+    extent, lines = np.array([x.min(axis=1), x.max(axis=1)]), _lines(x)
+    index = [np.searchsorted(*pair, side="right") - 1 for pair in zip(lines, x, strict=True)]
     shape = tuple(map(len, lines))
     _, first, same = np.unique(index, axis=1, return_index=True, return_inverse=True)
     # Programs repeat the points where two parts of their mesh meet.

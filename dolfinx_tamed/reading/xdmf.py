@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 
 import h5py
 
-from dolfinx_tamed.reading.source import Rows, Source, rows_of
+from dolfinx_tamed.reading.source import OtherLayout, Rows, Source, rows_of
 
 _DIMENSIONS = {"polyline": 1, "edge": 1, "triangle": 2, "tetrahedron": 3}
 
@@ -30,14 +30,22 @@ def read(path: Path) -> Source:
         return Rows(count, lambda start, stop: whole.read(first + start, first + stop))
 
     frames: dict[str, list[tuple[float, Any]]] = {}
+    mesh = root.find(".//Grid[Topology]")
     for grid in root.iterfind(".//Grid[Time]"):
+        # A mesh may move or be refined, and then the last frame has its own.
+        is_own = grid.find("Topology") is not None and grid.find("Geometry") is not None
+        mesh = grid if is_own else mesh
         for array in grid.iterfind("Attribute[@Center='Node']"):
-            t = float(grid.find("Time").get("Value"))
-            frames.setdefault(array.get("Name"), []).append((t, array.find("DataItem")))
-    topology = root.find(".//Topology")
+            if array.get("AttributeType", "Scalar") == "Scalar":
+                t = float(grid.find("Time").get("Value"))
+                found = frames.setdefault(array.get("Name"), [])
+                if is_own and found and found[-1][0] == t:
+                    raise OtherLayout("it is in pieces")
+                found.append((t, array.find("DataItem")))
+    topology = mesh.find("Topology")
     return Source(
         _DIMENSIONS[topology.get("TopologyType").lower().partition("_")[0]],
-        rows(root.find(".//Geometry/DataItem")),
+        rows(mesh.find("Geometry/DataItem")),
         rows(topology.find("DataItem")),
         {name: [t for t, _ in found] for name, found in frames.items()},
         lambda name, k: rows(frames[name][k][1]),
