@@ -74,7 +74,8 @@ def read_cells(path: Path, decimal: str | None) -> Cells:
         rows = {number: rows[number] for number, line in body if line.strip(" ")}
     else:
         _refuse_lost_value(lines[:first])
-    header, is_comment = _header([line for _, line in lines[:first]], delimiter, width)
+    above, room = [line for _, line in lines[:first]], body[0][1].count(delimiter) + 1
+    header, is_comment = _header(above, delimiter, width, room)
     for number, row in rows.items():
         row += [""] * ((len(header) or 1) - len(row))
         if len(row) != (len(header) or width):
@@ -103,7 +104,7 @@ def counts(words: list[str]) -> bool:
     return any(words == [str(k + first) for k in range(len(words))] for first in (0, 1))
 
 
-def _header(above: list[str], delimiter: str, width: int) -> tuple[list[str], bool]:
+def _header(above: list[str], delimiter: str, width: int, room: int) -> tuple[list[str], bool]:
     """The last line that could name the columns, or one that names axes, as above the units.
 
     Returns also whether it is a comment.
@@ -114,8 +115,11 @@ def _header(above: list[str], delimiter: str, width: int) -> tuple[list[str], bo
         # Words with commas between only some of them are a sentence.
         if delimiter == " " and _is_comment(line) and 0 < text.count(", ") < width - 1:
             text = text if "@" in text else ""
-        names = _split(text, delimiter)
-        may_be_longer = delimiter != " " and not _is_comment(line)  # if a last cell is empty
+        # COMSOL lists a solution's parameters after the name, with commas between them.
+        names = _split(re.sub(r", (?=\w+=)", " ", text) if "@" in text else text, delimiter)
+        # A last cell may be empty. A comment must fit the first row's count of cells, its `room`.
+        fits = len(names) == room and any(map(axis_of, names))
+        may_be_longer = delimiter != " " and (fits or not _is_comment(line))
         if len(names) == width or (len(names) > width and may_be_longer):
             found.append((names, _is_comment(line)))
         # A script's header may be separated in another way than its numbers.

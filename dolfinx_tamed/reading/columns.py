@@ -93,6 +93,13 @@ def of_values(cells: Cells, how: Reading, places: list[int]) -> int:
     return _named(cells, [k for k in fields if any(cells.column(k))] or fields, None, how.usual)
 
 
+def has_one_field(cells: Cells) -> bool:
+    """Whether one column is named as a field is, and the others are empty and are not so named."""
+    is_full = [any(cells.column(k)) for k in range(len(cells.header))]
+    is_field = list(map(headers.is_quantity, cells.header))
+    return len(is_full) > 1 and sum(is_full) == 1 and is_full == is_field
+
+
 def is_even(line: Array, how: Reading) -> bool:
     """Whether these are the places over which an array is spread anyway, in some unit."""
     even = spread(how.box[0, 0], how.box[1, 0], len(line), how.at or "edges")[: len(line)]
@@ -124,7 +131,8 @@ def doubts_beside(cells: Cells, column: int, how: Reading) -> list[str]:
         if headers.axis_of(name) or is_plain or _spans(cells, k, how):
             raise InputError(said)
         covers = line.min() <= how.box[0, 0] and line.max() >= how.box[1, 0]
-        notes += [said] * bool(is_ordered and covers)
+        leads = k == 0 and line.min() == how.box[0, 0]
+        notes += [said] * bool(is_ordered and (covers or leads))
     return notes[:1]
 
 

@@ -13,8 +13,8 @@ from dolfinx_tamed.reading.units import factor_between
 
 ALL_VALUES = "If it is an array of values alone, give coordinates = []."
 _NAME_THEM = (
-    "If each row is a point, use a CSV file with a header like x,y,u, or name the columns, as in "
-    f'coordinates = ["east", "north"]. {ALL_VALUES}'
+    "If each row is a point, use a CSV file with a header like x,y,u. Under other names, choose "
+    f'two, as in coordinates = ["east", "north"]. {ALL_VALUES}'
 )
 _UNPIVOT = f"Remove the labels, or give a row for each point under the header x,y,u. {ALL_VALUES}"
 _NUMBER = r"[+-]?\d+(?:[.,]\d+)?(?:[eE][+-]?\d+)?"
@@ -105,7 +105,7 @@ def doubts_about(array: Array, box: Array) -> list[str]:
             if _is_grid(x) or _fills(x, box, rows.shape[1], 1e-6):
                 raise InputError(said)
             notes += [said] * (rows.shape[1] <= 4 and _fills(x, box, rows.shape[1], 0.1))
-        if 2 < rows.shape[1] <= 6 and len(rows) > 8 * rows.shape[1] and _is_scatter(rows):
+        if _is_scatter(rows) or _is_list(rows):
             notes.append(f"its {rows.shape[1]} {what} look like a list of points. {_NAME_THEM}")
     if _is_framed(array, box):
         raise InputError(f"its first row and column look like coordinates. {_UNPIVOT}")
@@ -127,6 +127,8 @@ def _pairs(rows: int, columns: int) -> list[tuple[int, int]]:
 
 def _is_scatter(rows: Array) -> bool:
     """The columns of a noisy array are rough too, but about as wide as each other."""
+    if not (2 < rows.shape[1] <= 6 and len(rows) > 8 * rows.shape[1]):
+        return False
     lines = rows.T.astype(float)
     if not np.isfinite(lines).all() or sum(map(is_rough, lines)) < 2:
         return False
@@ -137,6 +139,16 @@ def _is_scatter(rows: Array) -> bool:
     return bool(np.ptp(lines.mean(axis=1)) > widths.max())
 
 
+def _is_list(rows: Array) -> bool:
+    """Whether a few columns are as unlike as coordinates and values, be they sorted or short."""
+    if not (2 < rows.shape[1] <= 4 and len(rows) > 2 * rows.shape[1]) or not _are_unlike(rows):
+        return False
+    lines = rows.T.astype(float)
+    jumps = np.median(abs(np.diff(lines, axis=0)), axis=1)
+    is_shuffled = (abs(np.diff(lines)).sum(axis=1) > len(rows) / 4 * np.ptp(lines, axis=1)).any()
+    return bool(is_shuffled and np.ptp(lines, axis=1).all() and jumps.max() > 5 * jumps.min())
+
+
 def _is_grid(x: Array) -> bool:
     sizes = [len(np.unique(column)) for column in x.T]
     return min(sizes) > 1 and sizes[0] * sizes[1] == len(x)
@@ -145,7 +157,9 @@ def _is_grid(x: Array) -> bool:
 def _fills(x: Array, box: Array, columns: int, slack: float) -> bool:
     """Neighbouring columns of a smooth array rise and fall together, which coordinates do not."""
     ends = np.array([x.min(axis=0), x.max(axis=0)])
-    if len(x) <= 2 * columns or not np.ptp(x, axis=0).all() or abs(np.corrcoef(x.T)[0, 1]) > 0.8:
+    if len(x) <= 2 * columns or not np.ptp(x, axis=0).all():
+        return False
+    if any(abs(np.corrcoef(pair.T)[0, 1]) > 0.8 for pair in (x, x.argsort(0).argsort(0))):
         return False
     if slack > 1e-3:  # at any scale, too many arrays would fit loosely
         return len(x) > 4 * columns and factor_between(ends, box, slack) == 1
@@ -174,7 +188,11 @@ def _stands_out(rows: Array, times: float) -> bool:
     if not _is_ordered(near[:, 0]) or not np.ptp(rows[1:-1, 1:-1]):
         return False
     jumps = abs(np.diff(near)).max(axis=0)
-    is_decay = len(jumps) > 2 and jumps[0] * jumps[2] < 2.5 * jumps[1] ** 2  # as in a thin layer
+    # As in a thin layer.
+    if len(jumps) > 2:
+        is_decay = jumps[0] * jumps[2] < 2.5 * jumps[1] ** 2
+    else:
+        is_decay = abs(near[:, 1:]).max() < 0.3 * jumps[0]
     return bool(jumps[0] > times * jumps[1:].max() and not is_decay)
 
 

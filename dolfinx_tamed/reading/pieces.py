@@ -43,12 +43,14 @@ class Field(NamedTuple):
     """Values at the source's points, or else in the file's cells.
 
     In the second case, `owners` gives the file's cell that each simplex is a part of.
+    `skipped` numbers the points of higher-order cells of which only the corners are used.
     """
 
     name: str
     source: Source
     values: Rows
     owners: Array | None = None
+    skipped: Array | None = None
 
 
 def joined(pieces: list[Piece], dim: int, name: str, is_at_points: bool) -> Field:
@@ -73,4 +75,7 @@ def joined(pieces: list[Piece], dim: int, name: str, is_at_points: bool) -> Fiel
     points = rows_of(np.vstack([piece.points for piece in pieces]))
     frame = rows_of(np.concatenate(values).astype(float))
     source = Source(dim, points, rows_of(np.vstack(cells)), {name: (0.0,)}, lambda *_: frame)
-    return Field(name, source, frame, None if is_at_points else np.concatenate(owners))
+    if not is_at_points:
+        return Field(name, source, frame, np.concatenate(owners))
+    inner = [nodes[:, KINDS[kind].corners :].ravel() for kind, nodes in blocks]
+    return Field(name, source, frame, skipped=None if is_quadratic else np.concatenate(inner))

@@ -10,7 +10,9 @@ from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.reading import units
 from dolfinx_tamed.reading.pieces import Field
 from dolfinx_tamed.reading.source import Array, Rows
-from dolfinx_tamed.reading.transfer import CHUNK, transfer, transfer_cells
+from dolfinx_tamed.reading.transfer import CHUNK, loss, transfer, transfer_cells
+
+_MOST_LOSS = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +51,12 @@ def sample(field: Field, target: Target, x: Array) -> Sampled:
     axes = np.flatnonzero(high - low > 1e-9 * (high - low).max())
     axes = axes if len(axes) == target.gdim else np.arange(3)
     kept = Rows(source.points.count, lambda a, b: _in_3d(source.points.read(a, b))[:, axes] * unit)
+    rounding = 1e-12 * (high - low).max() + 1e-14 * abs(np.r_[low[axes], high[axes]]).max()
+    nodes = x[:, : len(axes)]
     if field.owners is None:
-        rounding = 1e-12 * (high - low).max() + 1e-14 * abs(np.r_[low[axes], high[axes]]).max()
-        values, outside = transfer(source, kept, field.values, x[:, : len(axes)], rounding)
+        values, outside = transfer(source, kept, field.values, nodes, rounding)
     else:
-        values, outside = transfer_cells(
-            source, kept, field.values, field.owners, x[:, : len(axes)]
-        )
+        values, outside = transfer_cells(source, kept, field.values, field.owners, nodes)
     extent = np.array([low, high])[:, axes[: target.gdim]]
     spanned = (np.ptp(target.box[:, : target.gdim], axis=0) > 0) & (np.ptp(extent, axis=0) > 0)
     own, box = extent[:, spanned], target.box[:, : target.gdim][:, spanned]
@@ -71,6 +72,14 @@ def sample(field: Field, target: Target, x: Array) -> Sampled:
             "Give one finite number at each point."
         )
     note = units.doubt(own, box) if target.unit is None and spanned.any() else None
+    if not note and field.skipped is not None:
+        share = loss(source, kept, field.values, field.skipped, nodes, rounding)
+        if share > _MOST_LOSS:
+            note = (
+                f"its higher-order cells are taken as linear between their corners, which is off "
+                f"by up to {share:.0%} of the field's range. Save it at degree 1 on a finer mesh, "
+                "or at degree 2 on triangles or tetrahedra."
+            )
     return Sampled(values, digest.hexdigest()[:12], note)
 
 

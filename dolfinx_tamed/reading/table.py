@@ -32,7 +32,7 @@ def read_table(path: Path, how: Reading) -> Table:
         return _listed(cells, how, places)
     if how.unit is not None:
         raise InputError("it has no coordinates, so it needs no length_unit. Remove that.")
-    if how.wanted is not None and dim == 1:
+    if dim == 1 and (how.wanted is not None or columns.has_one_field(cells)):
         column = columns.of_values(cells, how, [])
         notes = columns.doubts_beside(cells, column, how) if how.coordinates is None else []
         return Table(cells.numbers([column])[:, 0], notes=notes)

@@ -63,6 +63,21 @@ def transfer_cells(
     return values, left
 
 
+def loss(
+    source: Source, points: Rows, frame: Rows, skipped: Array, x: Array, rounding: float
+) -> float:
+    """How far the cells miss the values at `skipped` points, as a share of the field's range.
+
+    It is 0 if every row of `x` is a point of the file, so that the cells do not matter.
+    """
+    if not len(skipped) or not _at_points(points, frame, x, rounding)[1].any():
+        return 0
+    known, some = frame.whole(), np.unique(skipped)[:: 1 + len(skipped) // CHUNK]
+    errors = abs(_in_cells(source, points, frame, points.whole()[some], _REACH)[0] - known[some])
+    size = np.nanmax(known) - np.nanmin(known) + 1e-9 * np.nanmax(abs(known))
+    return float(np.nan_to_num(errors).max() / size) if size else 0
+
+
 def _at_points(points: Rows, frame: Rows, x: Array, rounding: float) -> tuple[Array, Array]:
     from scipy.spatial import KDTree  # slow to import
 

@@ -35,6 +35,7 @@ TIFFS = {
     "big-endian, deflated": (WORDS, {"byteorder": ">", "compression": "zlib"}),
     "big-endian floats, deflated": (LEVELS.astype("f4"), {"byteorder": ">", "compression": "zlib"}),
     "doubles": (LEVELS, {}),
+    "half floats": (LEVELS.astype("f2"), {}),
     "LZW": (WORDS, {"compression": "lzw", "predictor": True}),
     "tiles": (BYTES, {"tile": (16, 16), "bigtiff": True}),
     "16-bit colour": (np.dstack([WORDS] * 3), RGB),
@@ -53,7 +54,8 @@ TIFFS = {
 @pytest.mark.parametrize("kind", TIFFS)
 def test_a_tiff(tmp_path, kind):
     tifffile.imwrite(path := tmp_path / "u.tif", TIFFS[kind][0], **TIFFS[kind][1])
-    np.testing.assert_allclose(shown(path), LEVELS, atol=1e-7)
+    data = TIFFS[kind][0]
+    np.testing.assert_allclose(shown(path), data if data.dtype.kind == "f" else LEVELS, atol=1e-15)
 
 
 def test_a_tiff_of_twelve_bits(tmp_path):
@@ -86,6 +88,8 @@ def test_other_formats_agree(tmp_path):
     (tmp_path / "u.pgm").write_bytes(b"P5 4 3 4095\n" + TWELVE.astype(">u2").tobytes())
     for name, mode in ("u.gif", "P"), ("u.bmp", "L"), ("u.tif", "CMYK"), ("u.png", "LA"):
         Image.fromarray(BYTES).convert(mode).save(tmp_path / name)
+    Image.fromarray(BYTES).save(tmp_path / "u.webp", lossless=True)
+    (tmp_path / "dim.pgm").write_bytes(b"P5 4 3 15\n" + (BYTES // 17).tobytes())
     for path in tmp_path.iterdir():
         np.testing.assert_allclose(shown(path), LEVELS, atol=1e-5, err_msg=path.name)
 

@@ -57,6 +57,20 @@ def test_a_node_takes_the_mean_of_the_cells_around_it(tmp_path, name):
     np.testing.assert_allclose(values, warmth(x.clip(0.25, 1.75), y.clip(0.25, 0.75)))
 
 
+@pytest.mark.mpi
+def test_a_loss_of_order_is_measured(folder, comm):
+    u = fem.Function(fem.functionspace(plate(comm, "quadrilateral"), ("P", 2)))
+    u.interpolate(lambda x: (x[1] - 0.5) ** 2)
+    with io.VTKFile(comm, path := folder / "u.pvd", "w") as file:
+        file.write_function(u, 0)
+    comm.barrier()
+    (_, y, _), values = first(box(8, 4, upper=[2, 1], comm=comm), path)
+    np.testing.assert_allclose(values, (y - 0.5) ** 2, atol=1e-15)
+    # A chord of length 1/2 is 1/16 above the parabola, whose range is 1/4.
+    with pytest.warns(tamed.TamedWarning, match="off by up to 25%"):
+        first(box(1, 3, upper=[2, 1], comm=comm), path)
+
+
 def image(scale=1):
     grid = pyvista.ImageData(dimensions=(5, 3, 1), spacing=(scale / 2, scale / 2, 1))
     grid["T"] = warmth(*grid.points.T / scale)

@@ -46,6 +46,8 @@ PLATES = {
     "Tecplot": table('VARIABLES = "X", "Y", "T"\nZONE I=9, J=5, F=POINT', X, Y, T, delimiter=" "),
     "pandas": table(",x,y,T", ID[::-1], X, Y, T),
     "empty last column": table("x,y,T,error", X, Y, T, end=","),
+    "empty under a comment": table("# x,y,T,error", X, Y, T, end=","),
+    "COMSOL's sweep": table(COMSOL + "% x,y,T (K) @ t=0, k=1", X, Y, T),
     "empty nameless column": table("x,y,T,", X, Y, T, end=","),
     "empty notes": table("a,b,c,d,e,Notes", *ARRAY.T, end=","),
     "scattered": table("x,y,T", A, B, warmth(A, B)),
@@ -71,6 +73,7 @@ RODS = {
     "another field": (table("c,T", SIDE**2 / 2, warmth(SIDE)), {"field": "T"}),
     "ImageJ": (table("Distance_(pixels),Gray", range(9), warmth(SIDE)), {"field": "Gray"}),
     "empty last column": (table("T,comment", warmth(SIDE), end=","), {}),
+    "empty errors": (table("T,error", warmth(SIDE), end=","), {}),
     "ParaView's line": (
         table(
             "T,vtkValidPointMask,arc_length,Points:0,Points:1,Points:2",
@@ -117,6 +120,7 @@ def test_the_remedy_of_a_refusal_works(saved, text, cause, remedy):
         (2, table('"T","p"', T, 2 * T), "does not name both x and y"),
         (2, table("", T, X, Y), "columns 2 and 3, of 3, look like the coordinates"),
         (2, table("", 1.7 * A - 0.3, 3 * B - 1, warmth(A, B)), "look like a list of points"),
+        (2, table("", np.sort(A) - 1, 3 * B, warmth(A, B)), "look like a list of points"),
         (2, table("y0,y1,y2,y3,y4,y5", *ARRAY.T, end=","), 'column "y5" is empty'),
         (2, "% Grid\n0 2\n0 1\n% Data\n1 2\n3 4\n", "Spreadsheet format"),
         (1, table("depth,T", UNEVEN, end=","), "empty"),
@@ -124,7 +128,7 @@ def test_the_remedy_of_a_refusal_works(saved, text, cause, remedy):
         (1, table("T,Points:0,Points:1", warmth(SIDE), SIDE, SIDE / 3), "varies too"),
         (1, table("x,T", [0, 2, 0, 2], [1, 2, 3, 4]), r"several values at \(0\)"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
 def test_what_is_no_field_is_refused(saved, dim, text, cause):
     with pytest.raises(tamed.InputError, match=cause):
@@ -137,6 +141,8 @@ def test_a_column_that_may_hold_the_positions_is_not_dropped(saved):
     assert_is_warmth(
         saved(table("T,Tiefe", warmth(SIDE), SIDE**2 / 2)), 1, field="T", coordinates=[]
     )
+    with pytest.warns(tamed.TamedWarning, match='"Tiefe", from 0 to 0.8, may hold the positions'):
+        first(box(4, upper=2), saved(table("Tiefe,T", 0.4 * UNEVEN, warmth(UNEVEN))), field="T")
 
 
 @pytest.mark.parametrize(
@@ -162,11 +168,12 @@ def test_a_list_of_points_is_no_array(tmp_path):
         assert values[x.sum(axis=0) == 2] == [T[-1]]
 
 
-@pytest.mark.parametrize("shape", [(5, 5), (9, 5), (33, 33), (101, 5), (4, 60)])
+@pytest.mark.parametrize("shape", [(5, 5), (9, 5), (33, 33), (101, 5), (4, 60), (40, 3), (65, 6)])
 def test_ordinary_arrays_draw_no_alarm(shape):
     x, y = np.meshgrid(*(np.linspace(0, 1, n) for n in shape), indexing="ij")
     noise, square = np.random.default_rng(0).normal(size=shape), box(1, 1)
-    for array in x, y, x + y, x * np.exp(-30 * y), x * (y == 0), y + noise / 100, noise > 0:
+    smooth = x, y, x + y, x * np.exp(-30 * y), x * (y == 0), x ** (1 + 5 * y)
+    for array in *smooth, y + noise / 100, noise > 0:
         places, values = first(square, array)
         np.testing.assert_array_equal(values, array[tuple(-places[:2].round().astype(int))])
 

@@ -106,6 +106,8 @@ class _OnMesh(Stored):
                 values, digest, note = self._at(dofs.x)
                 if self._seen not in ("", digest):
                     raise InputError("it has changed since it was first read. Start from a copy.")
+            # Only some ranks may have nodes between the file's points.
+            note = next(filter(None, dofs.geometry.comm.allgather(note)), None)
             if note and not self._seen:
                 warn(f"{self._key} = {self._label}: {note}")
             function, self._seen = fem.Function(dofs.V), digest
