@@ -159,7 +159,8 @@ def _fills(x: Array, box: Array, columns: int, slack: float) -> bool:
     ends = np.array([x.min(axis=0), x.max(axis=0)])
     if len(x) <= 2 * columns or not np.ptp(x, axis=0).all():
         return False
-    if any(abs(np.corrcoef(pair.T)[0, 1]) > 0.8 for pair in (x, x.argsort(0).argsort(0))):
+    ranks: Array = x.argsort(axis=0).argsort(axis=0)
+    if max(abs(np.corrcoef(x.T)[0, 1]), abs(np.corrcoef(ranks.T)[0, 1])) > 0.8:
         return False
     if slack > 1e-3:  # at any scale, too many arrays would fit loosely
         return len(x) > 4 * columns and factor_between(ends, box, slack) == 1
