@@ -25,7 +25,7 @@ _SUFFIXES = {
     ".obj": "polygons",
 } | dict.fromkeys(HDF_SUFFIXES, "vtk")
 _FORMATS = (
-    "gmsh (.msh 2.2 or 4.1, .geo), XDMF, VTK (.vtu, .vtk), Medit (.mesh), Abaqus (.inp), STL, "
+    "gmsh (.msh 2.2, 4.1 or 4.2, .geo), XDMF, VTK (.vtu, .vtk), Medit (.mesh), Abaqus (.inp), STL, "
     "OBJ, PLY or OFF"
 )
 

@@ -88,9 +88,11 @@ def test_partitioned_gmsh_files(folder, partitioned, gather, dim, options):
     assert sizes == {"left": left, "7": left, "sides": left + right, "8": left + right}
 
 
+@pytest.mark.parametrize("ghosts", [0, 1])
 @pytest.mark.parametrize("version", [2.2, 4.1])
-def test_one_partition_is_not_taken_for_the_whole(folder, partitioned, version):
-    partitioned(2, MshFileVersion=version, PartitionSplitMeshFiles=1)
+def test_one_partition_is_not_taken_for_the_whole(folder, partitioned, version, ghosts):
+    options = {"PartitionSplitMeshFiles": 1, "PartitionCreateGhostCells": ghosts}
+    partitioned(2, MshFileVersion=version, **options)
     with pytest.warns(TamedWarning, match="one partition of a larger mesh"):
         read_mesh(folder / "a_1.msh")
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import gmsh
 
 from . import gmsh_model
+from .msh_revision import as_4_1, has_one_halo
 from .raw import Fault, RawMesh, truncated
 
 
@@ -27,7 +28,7 @@ def read(path: str) -> RawMesh:
     if re.match(rb"\$MeshFormat\s+2\S*\s+0", data):
         data = _renumbered(data)
     # Under its own name, gmsh would also run the script NAME.opt that may lie beside it.
-    Path("mesh.msh").write_bytes(data)
+    Path("mesh.msh").write_bytes(data if gmsh.GMSH_API_VERSION_MAJOR > 4 else as_4_1(data))
 
     gmsh_model.start()
     # Version 2 gives each element a group, but gmsh keeps groups by entity, and converters put
@@ -35,7 +36,7 @@ def read(path: str) -> RawMesh:
     by_element = header[1] == b"2"
     gmsh.option.setNumber("Mesh.SwitchElementTags", by_element)
     gmsh.merge("mesh.msh")
-    one_piece = _is_one_piece(Path(path))
+    one_piece = _is_one_piece(Path(path)) or has_one_halo(data)
     gmsh_model.unpartition()
     groups = _groups_of_version_2(data) if by_element else gmsh_model.physical_groups()
     raw = gmsh_model.extract(groups)
