@@ -5,7 +5,6 @@ import functools
 import json
 import subprocess
 import sys
-from importlib.util import find_spec
 
 from mpi4py import MPI  # noqa: F401
 
@@ -16,8 +15,7 @@ from dolfinx import fem
 from dolfinx_tamed.io.fields import FieldFile
 from support import ENV, SELF, box
 
-VTX = pytest.mark.skipif(not (find_spec("adios2")), reason="no ADIOS2")
-SUFFIXES = [".vtkhdf", ".xdmf", pytest.param(".bp", marks=VTX)]
+SUFFIXES = [".vtkhdf", ".xdmf", ".bp"]
 NAMES = ("φ", "η1")
 MESHIO = """
 import meshio

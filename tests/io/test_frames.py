@@ -17,7 +17,7 @@ from dolfinx import fem
 import dolfinx_tamed as tamed
 from dolfinx_tamed.io.fields import FieldFile
 from dolfinx_tamed.io.layouts import Layout
-from field_files import CONTENTS, NAMES, SUFFIXES, VTX, exact, exact_times, read, series, size
+from field_files import CONTENTS, NAMES, SUFFIXES, exact, exact_times, read, series, size
 from support import ROOT, SELF, box, frames_of, run
 
 WORLD = MPI.COMM_WORLD
@@ -50,7 +50,6 @@ def test_dolfinx_reads_the_mesh(tmp_path):
         np.testing.assert_allclose(abs(np.linalg.det(x[:, 1:] - x[:, :1])), [1 / 9] * 18)
 
 
-@VTX
 @pytest.mark.skipif(not dolfinx.has_adios2, reason="DOLFINx has no ADIOS2")
 @pytest.mark.parametrize(("dim", "degree"), [(1, 1), (3, 2)])
 def test_vtx_holds_what_dolfinx_writes(tmp_path, dim, degree):
@@ -67,6 +66,35 @@ def test_vtx_holds_what_dolfinx_writes(tmp_path, dim, degree):
     if degree == 1:  # VTK's plain line, for its Lagrange curve
         assert (ours[2].pop(0), theirs[2].pop(0)) == ([3], [68])
     assert ours == theirs
+
+
+BESIDE_ADIOS2 = """
+import pathlib, sys
+import {}
+import {}
+from dolfinx import fem, io
+
+domain, path = dolfinx_tamed.create_shape("rectangle", cells=3), pathlib.Path(sys.argv[1])
+u = fem.Function(fem.functionspace(domain, ("Lagrange", 1)), name="u")
+u.x.array[:] = 1.5
+with io.VTXWriter(domain.comm, path / "start.bp", [u]) as writer:
+    writer.write(0)
+equation, scheme = dolfinx_tamed.Equation(1), dolfinx_tamed.TamedEuler(0.5)
+problem = dolfinx_tamed.Problem(domain, equation, None, path / "start.bp", boundary="neumann")
+dolfinx_tamed.solve(problem, scheme, 1, observers=[dolfinx_tamed.FieldWriter(path / "u.bp")])
+with adios2.FileReader(str(path / "u.bp")) as file:
+    print(file.read("u", step_selection=[2, 1]).mean())
+"""
+
+
+@pytest.mark.skipif(not dolfinx.has_adios2, reason="DOLFINx has no ADIOS2")
+@pytest.mark.parametrize("order", [1, -1])
+def test_pythons_adios2_and_dolfinxs_share_a_process(tmp_path, order):
+    """They may be two releases of one library."""
+    script = BESIDE_ADIOS2.format(*["adios2", "dolfinx_tamed"][::order])
+    done = run([sys.executable, "-c", script, tmp_path])
+    assert done.returncode == 0, done.stderr
+    assert float(done.stdout) == pytest.approx(2.5)
 
 
 class Killed(BaseException):

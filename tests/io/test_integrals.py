@@ -20,7 +20,7 @@ CODE = Path(ROOT, "tests/integrating.py").read_text(encoding="utf-8")
 READERS = {
     ".vtkhdf": ["vtkhdf"],
     ".xdmf": [f"xdmf{k}" for k in (2, 3) if find_spec(f"vtkmodules.vtkIOXdmf{k}")],
-    ".bp": ["vtx"] if find_spec("adios2") else [],
+    ".bp": ["vtx"],
 }
 SUFFIXES = [suffix for suffix, readers in READERS.items() if readers]
 

@@ -48,8 +48,6 @@ def test_the_most_fields_with_the_longest_names(tmp_path, suffix):
 def test_a_stored_run_of_a_system_goes_on(folder, cli, kind):
     """The folder has its frames in all three formats, by two ranks. Never write it again."""
     name = {"vtx": "u.bp"}.get(kind, f"u.{kind}")
-    if kind == "vtx":
-        pytest.importorskip("adios2")
     others = shutil.ignore_patterns(*{"u.vtkhdf", "u.xdmf", "u.bp"} - {name})
     on_root(WORLD, lambda: shutil.copytree(STORED / "run", folder / "out", ignore=others))
     settings = ["run.t_end=1.5", f"output.format={kind}"]

@@ -50,8 +50,6 @@ def opened(tmp_path_factory):
 )
 def test_every_frame_is_read_whole_or_sampled(tmp_path, opened, monkeypatch, suffix, dim, degree):
     monkeypatch.setitem(subdivision._PIECES, dim, (*subdivision._PIECES[dim][:2], 6))
-    if suffix == "bp":
-        pytest.importorskip("adios2")
     path = write(tmp_path / f"u.{suffix}", box(*[2] * dim), degree)
     for limits in (Limits(), Limits(whole=0, chunk=7, samples=300)):
         file = opened(path, limits)
@@ -123,7 +121,7 @@ def test_a_file_that_is_cut_short_is_an_error(tmp_path):
 
 def test_without_adios2_the_last_frame_is_drawn(tmp_path, monkeypatch):
     write(tmp_path / "last.vtkhdf", box(4), times=[1])
-    (tmp_path / "u.bp").mkdir()
+    write(tmp_path / "u.bp", box(4))
     (tmp_path / "adios2.py").write_text("raise ModuleNotFoundError(name='adios2')")
     monkeypatch.syspath_prepend(tmp_path)
     with pytest.warns(tamed.TamedWarning, match="without the Python package adios2"):
