@@ -9,6 +9,8 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
+from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -204,3 +206,11 @@ def _refuse_open_mpi_with_wheel() -> None:
             "Open MPI's mpirun cannot start the MPICH that the DOLFINx wheel uses. "
             f"Start the run with {_mpirun('MPICH', count)}."
         )
+
+
+@cache
+def gmsh_version() -> str | None:
+    """Without loading it. Its releases mesh one shape differently."""
+    with suppress(metadata.PackageNotFoundError):
+        return metadata.version("gmsh")
+    return None

@@ -1,6 +1,7 @@
 """Keep a long study safe: checkpoints on a schedule and on signals, and resuming from them."""
 
 import math
+import re
 import signal
 import threading
 import time
@@ -12,7 +13,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx_tamed.environment import STOP_SIGNALS
+from dolfinx_tamed.environment import STOP_SIGNALS, gmsh_version
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.io.archive import Damaged, read_archive, write_archive
 from dolfinx_tamed.io.checkpoint_files import (
@@ -133,8 +134,9 @@ class Checkpoints:
                 state, data = write_nodal(comm, path, state)
                 if comm.rank == 0:
                     self._set_others_aside()
+                    contents = {"identity": identity, "data": data, "state": state}
                     with replacing(last, previous, draft_of_archive(last)) as stream:
-                        write_archive(stream, {"identity": identity, "data": data, "state": state})
+                        write_archive(stream, contents | {"gmsh": gmsh_version()})
             except Exception:
                 if comm.rank == 0:
                     self._sweep(name)
@@ -243,5 +245,17 @@ def _require_same(comm: MPI.Comm, contents: State, now: State, path: Path) -> No
     if changes := on_root(comm, lambda: differences(contents["identity"], now)):
         raise InputError(
             f"The problem has changed since {path} was written: {'; '.join(changes[:3])}. Undo the "
-            "change, or start again with --overwrite."
+            f"change, or start again with --overwrite.{_blame_on_gmsh(contents, changes)}"
         )
+
+
+def _blame_on_gmsh(contents: State, changes: list[str]) -> str:
+    """A checkpoint that names no release dates from gmsh 4."""
+    was, now = contents.get("gmsh") or "4", gmsh_version()
+    is_other = now is not None and not f"{now}.".startswith(f"{was}.")
+    if not is_other or not any(re.match(r"mesh\b(?!\.degree)", change) for change in changes):
+        return ""
+    return (
+        f" If gmsh makes this mesh, the change may be gmsh's own: it was release {was} and is now "
+        f'{now}. Resume after pip install "gmsh=={was}.*", or conda install "python-gmsh={was}".'
+    )

@@ -14,6 +14,7 @@ import dolfinx
 import numpy as np
 
 from dolfinx_tamed import __version__
+from dolfinx_tamed.environment import gmsh_version
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.io.fields import LEAST, FieldFile
 from dolfinx_tamed.io.folder import spare_name
@@ -100,11 +101,12 @@ def _strict(value: Any) -> Any:
     return value if isinstance(value, str | int | None) else str(value)
 
 
-def _versions() -> dict[str, str]:
+def _versions() -> dict[str, str | None]:
     return {
         "dolfinx_tamed": __version__,
         "dolfinx": dolfinx.__version__,
         "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
         "numpy": np.__version__,
+        "gmsh": gmsh_version(),
         "python": platform.python_version(),
     }

@@ -1,10 +1,12 @@
-"""Files that gmsh 5.0 wrote are read alike by any gmsh. Their folder has the script."""
+"""Going between gmsh 4 and 5. The stored files are of 5.0, and their folder has the script."""
 
+import gmsh
 import numpy as np
 import pytest
 
 from dolfinx_tamed import InputError, TamedWarning, read_mesh
-from support import ROOT
+from dolfinx_tamed.io import checkpoints
+from support import ROOT, result_of
 
 STORED = ROOT / "tests/data/gmsh5"
 
@@ -33,3 +35,34 @@ def test_a_count_that_is_too_large_is_damage(write):
     text = (STORED / "text.msh").read_text().replace("$Entities\n", "$Entities\n9")
     with pytest.raises(InputError, match=r"damaged|truncated"):
         read_mesh(write("a.msh", text))
+
+
+CASE = """
+mesh = {shape = "interval", cells = 4}
+equation = {f = "-u", initial = "sin(pi*x)"}
+scheme = {dt = 0.125}
+run = {t_end = 0.25}
+"""
+
+
+@pytest.mark.parametrize(
+    ("was", "change", "advice"),
+    [
+        ("4.15.2", "mesh.cells=5", "gmsh==4.15.2.*"),
+        (None, "mesh.cells=5", "gmsh==4.*"),
+        ("5.0.0", "mesh.cells=5", None),
+        ("4.15.2", "equation.f=-2*u", None),
+    ],
+)
+def test_another_gmsh_is_named_if_the_mesh_has_changed(
+    write, folder, cli, monkeypatch, was, change, advice
+):
+    command = "run", write("case.toml", CASE), "-o", folder / "out"
+    monkeypatch.setattr(checkpoints, "gmsh_version", lambda: was)
+    assert cli(*command) == (0, "")
+    assert result_of(folder / "out")["versions"]["gmsh"] == gmsh.__version__
+    monkeypatch.setattr(checkpoints, "gmsh_version", lambda: "5.0.0")
+    status, error = cli(*command, "--resume", settings=[change])
+    assert status == 2
+    assert advice in error if advice else "If gmsh" not in error
+    assert cli(*command, "--resume") == (0, "")
