@@ -25,13 +25,17 @@ _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\
 
 @dataclass(frozen=True)
 class Cells:
-    """The names above the columns, if any, and the rows as they are written, by their line."""
+    """The names above the columns, if any, and the rows as they are written, by their line.
+
+    `is_open` says that every row ends in a separator, and that no header tells how many are meant.
+    """
 
     header: list[str]
     is_header_a_comment: bool
     rows: dict[int, list[str]]
     delimiter: str
     decimal: str | None
+    is_open: bool
 
     @cached_property
     def words(self) -> list[list[str]]:
@@ -85,7 +89,7 @@ def read_cells(path: Path, decimal: str | None) -> Cells:
             )
     if len(rows) > 1 and _labels_rows(*rows.values()):  # as pandas writes a frame
         header, rows = [], {number: row[1:] for number, row in list(rows.items())[1:]}
-    elif len(rows) > 1 and _is_corner(*rows.values()):
+    elif len(rows) > 1 and not any(map(axis_of, header)) and _is_corner(*rows.values()):
         raise InputError(
             f"line {body[0][0]} and the first column look like labels. Remove them, or give a row "
             "for each point under a header like x,y,u (in pandas, with stack)."
@@ -96,7 +100,8 @@ def read_cells(path: Path, decimal: str | None) -> Cells:
         columns = enumerate(zip(header, *rows.values(), strict=False))
         kept = [k for k, (name, *column) in columns if not _are_notes(name, column)]
         header, rows = [header[k] for k in kept], {n: [r[k] for k in kept] for n, r in rows.items()}
-    return Cells(header, is_comment, rows, delimiter, decimal)
+    is_open = not header and all(line.rstrip()[-1:] in (delimiter, "") for _, line in body)
+    return Cells(header, is_comment, rows, delimiter, decimal, is_open)
 
 
 def counts(words: list[str]) -> bool:
@@ -111,7 +116,7 @@ def _header(above: list[str], delimiter: str, width: int, room: int) -> tuple[li
     """
     found = []
     for line in reversed(above):
-        text = re.sub(r"(?i)^variables\s*=", "", line.lstrip("#% "))
+        text = re.sub(r"(?i)^variables\s*=", "", re.sub(r'^"% ', '"', line).lstrip("#% "))
         # Words with commas between only some of them are a sentence.
         if delimiter == " " and _is_comment(line) and 0 < text.count(", ") < width - 1:
             text = text if "@" in text else ""
@@ -163,7 +168,7 @@ def _is_blank(line: str) -> bool:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%")) and not _MISSING.fullmatch(_words(line)[0])
+    return bool(re.match(r'\s*([#%]|"% )', line)) and not _MISSING.fullmatch(_words(line)[0])
 
 
 def _words(line: str) -> list[str]:

@@ -91,14 +91,19 @@ def _array(cells: Cells, how: Reading) -> Table:
     if how.coordinates is None and dim == 2:
         labels.refuse_header(cells)
     numbers = cells.numbers()
-    if how.coordinates is None:
-        labels.refuse_counters(cells)
-    if dim == 1:
-        return Table(numbers.ravel())
-    notes = labels.doubts_about(numbers, how.box) if how.coordinates is None else []
+    values = numbers.ravel() if dim == 1 else numbers
+    if how.coordinates is not None:
+        return Table(values)
+    labels.refuse_counters(cells)
+    notes = labels.doubts_about(numbers, how.box)
     if notes and shape[1] <= 4 and shape[0] > 4 * shape[1]:  # few arrays are so narrow
         raise InputError(notes[0])
-    return Table(numbers, notes=notes)
+    if cells.is_open:
+        notes.append(
+            f'its rows end in "{cells.delimiter}", so a last column may be missing. The {shape[1]} '
+            "before it are spread over the whole mesh. If none is missing, give coordinates = []."
+        )
+    return Table(values, notes=notes)
 
 
 def _lines(x: Array) -> list[Array]:

@@ -48,6 +48,7 @@ PLATES = {
     "empty last column": table("x,y,T,error", X, Y, T, end=","),
     "empty under a comment": table("# x,y,T,error", X, Y, T, end=","),
     "COMSOL's sweep": table(COMSOL + "% x,y,T (K) @ t=0, k=1", X, Y, T),
+    "COMSOL's, quoted": table('"% Dimension","2"\n"% x","y","T (K)"', X, Y, T),
     "empty nameless column": table("x,y,T,", X, Y, T, end=","),
     "empty notes": table("a,b,c,d,e,Notes", *ARRAY.T, end=","),
     "scattered": table("x,y,T", A, B, warmth(A, B)),
@@ -123,12 +124,13 @@ def test_the_remedy_of_a_refusal_works(saved, text, cause, remedy):
         (2, table("", np.sort(A) - 1, 3 * B, warmth(A, B)), "look like a list of points"),
         (2, table("y0,y1,y2,y3,y4,y5", *ARRAY.T, end=","), 'column "y5" is empty'),
         (2, "% Grid\n0 2\n0 1\n% Data\n1 2\n3 4\n", "Spreadsheet format"),
+        (2, "x,y,T\n,0,1\n0,1,2\n2,0,3\n2,1,4\n", "line 2, an empty cell"),
         (1, table("depth,T", UNEVEN, end=","), "empty"),
         (1, table("x,y,T", A, B, warmth(A, B)), '"y" varies too'),
         (1, table("T,Points:0,Points:1", warmth(SIDE), SIDE, SIDE / 3), "varies too"),
         (1, table("x,T", [0, 2, 0, 2], [1, 2, 3, 4]), r"several values at \(0\)"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_what_is_no_field_is_refused(saved, dim, text, cause):
     with pytest.raises(tamed.InputError, match=cause):
@@ -157,6 +159,13 @@ def test_a_column_that_may_hold_the_positions_is_not_dropped(saved):
 def test_what_may_be_meant_draws_a_warning(saved, text, doubt):
     with pytest.warns(tamed.TamedWarning, match=doubt):
         first(box(2, 2, upper=[2, 1]), saved(text))
+
+
+def test_an_array_whose_last_column_may_be_lost(saved):
+    path = saved(table("", *ARRAY.T, end=","))
+    with pytest.warns(tamed.TamedWarning, match="a last column may be missing. The 5 before"):
+        assert_is_warmth(path)
+    assert_is_warmth(path, coordinates=[])
 
 
 def test_a_list_of_points_is_no_array(tmp_path):
