@@ -86,13 +86,25 @@ static void tamed_add_pairs(uint64_t seed, uint32_t stream, int64_t step, double
   tamed_add_pairs_at(seed, stream, &step, 0, weight, n, pairs, samples, first, second);
 }
 
-/* Each pair at a step of its own, of a stream whose steps are the scheme's. */
+/* Each pair at a step of its own, of a stream whose steps are the scheme's or are split. */
 static void tamed_normals_at(const tamed_brownian *b, const int64_t *steps, int64_t n,
                              const uint32_t *pairs, const uint32_t *samples, double *first,
                              double *second) {
   memset(first, 0, n * sizeof(double));
   memset(second, 0, n * sizeof(double));
-  tamed_add_pairs_at(b->seed, b->stream, steps, 1, 1, n, pairs, samples, first, second);
+  if (!b->split) {
+    tamed_add_pairs_at(b->seed, b->stream, steps, 1, 1, n, pairs, samples, first, second);
+    return;
+  }
+  int64_t whole[n];
+  double half = sqrt(0.5);
+  for (int64_t i = 0; i < n; i++) whole[i] = steps[i] / 2;
+  for (int is_bridge = 1; is_bridge >= 0; is_bridge--) {
+    uint32_t stream = is_bridge ? b->stream | BRIDGE_STREAM : b->stream;
+    tamed_add_pairs_at(b->seed, stream, whole, 1, half, n, pairs, samples, first, second);
+    for (int64_t i = 0; is_bridge && i < n; i++)
+      if (steps[i] % 2) first[i] = -first[i], second[i] = -second[i];
+  }
 }
 
 void tamed_normals(const tamed_brownian *b, int64_t step, int64_t n, const uint32_t *pairs,

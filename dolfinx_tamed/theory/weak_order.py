@@ -47,7 +47,7 @@ class BiasPlan:
         """For fields up to these sizes, of which each rank may give its own. Collective."""
         sizes = np.max(plan.groups.comm.allgather(extents), axis=0)
         with together(plan.groups.comm):
-            orders = _orders(plan.stepper.discretisation, sizes.max(), plan.block is not None)
+            orders = bias_orders(plan.stepper.discretisation, sizes.max(), plan.block is not None)
             rounding = _rounding(plan, sizes)
         return cls(orders, plan.groups.comm.bcast(rounding))
 
@@ -88,7 +88,7 @@ def _is_smooth(tree: Tree) -> bool:
     return not (tree.has(*_KINKED) or s.uses_python(tree) or has_root)
 
 
-def _orders(step: Discretisation, size: float, forgets_start: bool) -> tuple[float, ...]:
+def bias_orders(step: Discretisation, size: float, forgets_start: bool) -> tuple[float, ...]:
     if not _has_order_one(step, size):
         return (0.5, 1)
     if step.scheme.order == 1 or step.taming.kind in PAPER:
