@@ -272,6 +272,7 @@ class Passage(Table):
     samples: Integer = 1000
     rtol: Number = 0.1
     replicas: Integer = 256
+    bias: bool = False
 
 
 class Case(Table):

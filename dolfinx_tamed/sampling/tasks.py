@@ -1,7 +1,7 @@
 """Pieces of work of unknown length, which each group of ranks takes in turn, between pauses."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -36,6 +36,7 @@ class TaskQueue:
     """This group's tasks. The methods are collective over all groups.
 
     Args:
+        stoppers: All that the tasks use, with steppers of one kind.
         absorb: Gets each report, on every rank.
         own: The study's own part of a checkpoint.
     """
@@ -43,12 +44,13 @@ class TaskQueue:
     def __init__(
         self,
         control: RunControl,
-        stopper: Stopper,
+        stoppers: Sequence[Stopper],
         absorb: Callable[[State], None],
         own: Callable[[], State],
     ) -> None:
-        self._control, self._stopper, self._absorb, self._own = control, stopper, absorb, own
-        self._problem = stopper.stepper.discretisation.problem
+        self._control, self._stoppers, self._absorb, self._own = control, stoppers, absorb, own
+        self._stepper, self._before = stoppers[0].stepper, sum(k.path_steps for k in stoppers)
+        self._problem = self._stepper.discretisation.problem
         self.begun: deque[Task] = deque()
 
     def run(self, fresh: Iterable[Task], progress: Callable[[], tuple[float, float]]) -> None:
@@ -58,7 +60,8 @@ class TaskQueue:
             with together(groups.comm):
                 spent, reports = self._work(waiting, control.span)
             done = sum(task.done() for task in self.begun)
-            own = spent, reports, len(self.begun), done, self._stopper.path_steps
+            taken = sum(stopper.path_steps for stopper in self._stoppers) - self._before
+            own = spent, reports, len(self.begun), done, taken
             news = groups.comm.bcast(groups.gather(own))
             spents, reported, busy, dones, path_steps = zip(*news, strict=True)
             for report in (report for some in reported for report in some):
@@ -86,7 +89,7 @@ class TaskQueue:
         paths, blocks = saved[f"{name}.paths"][some].copy(), self._problem.nodes.blocks
         with together(blocks.comm):
             state, guess = (saved[f"{name}.{k}"].read(blocks.own, some) for k in ("state", "guess"))
-        runs = Runs.start(self._stopper.stepper, paths["sample"], blocks.fetch(state))
+        runs = Runs.start(self._stepper, paths["sample"], blocks.fetch(state))
         if guess.shape[1] == runs.guess.shape[1] > 0:  # unless the stepper is now another
             runs.guess[:] = blocks.fetch(guess)
         runs.paths[:] = paths

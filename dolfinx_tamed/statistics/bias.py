@@ -45,7 +45,7 @@ def extrapolate(
 
     def exceeds(a: float, b: float) -> bool:
         value, spread = combined(a, b)
-        return value > _margin(min(first.count, second.count)) * spread + first.rounding
+        return value > margin(min(first.count, second.count)) * spread + first.rounding
 
     sign, before = math.copysign(1, second.mean), math.copysign(1, first.mean)
     ratio = first.mean / second.mean if exceeds(0, sign) and exceeds(before, 0) else 0
@@ -65,7 +65,7 @@ def warn_of_bias(estimates: Mapping[str, Estimate], changes: Mapping[str, Change
     for name, estimate in estimates.items():
         if (bias := estimate.bias) is None:
             continue
-        change, margin = changes[name], _margin(changes[name].count)
+        change, errors = changes[name], margin(changes[name].count)
         if math.isinf(bias.estimate):
             warn(
                 f"The step's bias in {shorten(name)} cannot be estimated, and may be far above "
@@ -73,8 +73,8 @@ def warn_of_bias(estimates: Mapping[str, Estimate], changes: Mapping[str, Change
                 'more. Lower dt a lot, or if the taming holds f back, set taming = "slope".'
             )
         elif abs(bias.estimate) > max(estimate.stderr, 2 * change.rounding) and (
-            abs(bias.estimate) > margin * bias.stderr
-            or abs(change.mean) > max(margin * change.stderr, estimate.stderr / 3)
+            abs(bias.estimate) > errors * bias.stderr
+            or abs(change.mean) > max(errors * change.stderr, estimate.stderr / 3)
         ):
             warn(
                 f"The step's bias in {shorten(name)}, about {bias.estimate:.2g}, is larger than "
@@ -82,8 +82,8 @@ def warn_of_bias(estimates: Mapping[str, Estimate], changes: Mapping[str, Change
             )
 
 
-def _margin(count: float) -> float:
-    """So many standard errors are passed by chance once in 370 times, as three are for a normal."""
+def margin(count: float, level: float = 0.99865) -> float:
+    """Student's quantile: by default, the standard errors that stand for three of a normal."""
     from scipy.special import stdtrit  # slow to import
 
-    return float(stdtrit(max(count - 1, 1), 0.99865))
+    return float(stdtrit(max(count - 1, 1), level))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_tamed.statistics.delta import Array, independent_error, tangent
+from dolfinx_tamed.statistics.delta import Array, Tangent, independent_error, tangent
 from dolfinx_tamed.statistics.estimates import Estimate
 
 MAX_SPREAD = 1.0  # of the logarithm of a repeat's chance. Beyond it a few repeats decide the mean.
@@ -39,16 +39,18 @@ class Repeats:
             return Estimate(float(self.wait.mean()), independent_error(self.wait))
         if not (scale := self.chance.mean()):
             return Estimate(math.inf, math.inf)
-        # In units of 1 / scale, which may be too large to square.
-        samples = np.column_stack(
-            [self.wait * scale, self.settled, self.cycle, self.chance / scale]
-        )
-        line = tangent(lambda m: m[..., :1] + m[..., 1:2] * m[..., 2:3] / m[..., 3:], samples)
+        line = self._line(scale)
         # A few skewed repeats usually show too little spread, and none can have less than this.
         rest = line.value[0] - self.wait.mean() * scale
         least = rest * math.sqrt(self._ideal / len(self))
         stderr = max(independent_error(line.terms), least)
         return Estimate(float(line.value[0] / scale), float(stderr / scale))
+
+    def terms(self) -> Array:
+        """One for each repeat, whose mean is the time."""
+        if not (scale := self.chance.mean()):  # with no cycle at all, none had settled
+            return np.full(len(self), math.inf) if self.cycle.any() else self.wait
+        return np.asarray(self._line(scale).terms[:, 0] / scale)
 
     @property
     def spread(self) -> float:
@@ -76,6 +78,13 @@ class Repeats:
                 f"coordinate would give {math.exp(math.sqrt(self._ideal)):.2g}."
             )
         return None
+
+    def _line(self, scale: float) -> Tangent:
+        """The time in units of 1 / `scale`, since it may be too large to square."""
+        samples = np.column_stack(
+            [self.wait * scale, self.settled, self.cycle, self.chance / scale]
+        )
+        return tangent(lambda m: m[..., :1] + m[..., 1:2] * m[..., 2:3] / m[..., 3:], samples)
 
     @property
     def _ideal(self) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.statistics.delta import Array, independent_error, tangent
+from dolfinx_tamed.statistics.delta import Array, Tangent, independent_error, tangent
 from dolfinx_tamed.statistics.estimates import Estimate
 
 
@@ -30,14 +30,19 @@ class Passages:
 
     def mean(self) -> Estimate:
         """A censored path is taken to arrive at the rate that the later half of arrivals show."""
-        if self.arrived.all():
-            return Estimate(float(self.times.mean()), independent_error(self.times))
         if not self.arrived.any():
             return Estimate(math.nan, math.nan)
-        late = self._between(self._after(0.5), math.inf)
-        samples = np.column_stack([self.times, ~self.arrived, *late])
-        line = tangent(lambda m: m[..., :1] + m[..., 1:2] * m[..., 2:3] / m[..., 3:], samples)
+        line = self._line(self.late)
         return Estimate(float(line.value[0]), independent_error(line.terms))
+
+    def terms(self, late: float) -> Array:
+        """One for each path, whose mean is the mean time, with the rate from `late` on."""
+        return self._line(late).terms[:, 0]
+
+    @property
+    def late(self) -> float:
+        """When the later half of the arrivals begins."""
+        return self._after(0.5) if self.arrived.any() else 0
 
     def change_of_rate(self) -> float:
         """By how many standard errors the rate rises into, or within, the later arrivals."""
@@ -51,6 +56,12 @@ class Passages:
         exposure, arrivals = self._between(times[-31] if len(times) > 30 else -1e-300, times[-1])
         silence = self._between(times[-1], math.inf)[0]
         return float(silence.sum() * arrivals.sum() / max(exposure.sum(), 1e-300))
+
+    def _line(self, late: float) -> Tangent:
+        if self.arrived.all():
+            return Tangent(self.times.mean(keepdims=True), self.times[:, None])
+        samples = np.column_stack([self.times, ~self.arrived, *self._between(late, math.inf)])
+        return tangent(lambda m: m[..., :1] + m[..., 1:2] * m[..., 2:3] / m[..., 3:], samples)
 
     def _rise(self, start: float, middle: float) -> float:
         (early, first), (late, second) = (

@@ -15,6 +15,7 @@ from support import SELF, box, frames_of, result_of
 SCHEME = tamed.TamedEuler(0.01)
 FLIP = {"coordinate": "mean(u)", "target": 0.8}
 SPLIT = FLIP | {"method": "splitting"}
+COARSE = pytest.mark.filterwarnings("ignore:The step's bias makes")
 
 
 def scalar(epsilon, f="u - u**3", initial=-1, comm=SELF, **options):
@@ -75,6 +76,7 @@ def test_splitting_meets_the_exact_time(epsilon, start):
         assert path["mean(u)"][0] <= (found.basin[0] if found.basin else start) + 1e-12
 
 
+@COARSE
 def test_splitting_counts_the_time_in_a_basin_on_the_way():
     """Paths rarely get there, but then stay long, and half of them come back."""
     problem = scalar(0.03, "u - u**3 - 10*u*exp(-u**2 / 0.02)")
@@ -82,6 +84,7 @@ def test_splitting_counts_the_time_in_a_basin_on_the_way():
     assert near(tamed.passage(problem, tamed.TamedStrang(0.02), replicas=64, **SPLIT).time, time)
 
 
+@COARSE
 def test_splitting_agrees_with_direct_for_a_system_that_falls():
     """The noise is coloured, so the coordinate is not all of the state."""
     fields = {
@@ -113,6 +116,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@COARSE
 def test_each_sample_arrives_when_its_own_path_does(case):
     make, options, coordinate = CASES[case]
     problem, scheme = make(), tamed.TamedEuler(0.02, **options)
@@ -152,6 +156,7 @@ def test_a_path_reaches_the_target_from_its_own_side():
 
 
 @pytest.mark.parametrize("method", ["direct", "splitting"])
+@COARSE
 def test_kelvin_nanometres_and_hours_change_nothing(method):
     length, hour, kelvin = 3e-9, 3600.0, 0.01
     u = f"((u - 300) / {kelvin})"
@@ -182,6 +187,7 @@ def test_kelvin_nanometres_and_hours_change_nothing(method):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("method", ["direct", "splitting"])
+@COARSE
 def test_one_answer_on_any_ranks_and_after_resumes(method, folder, monkeypatch):
     world, scheme = MPI.COMM_WORLD, tamed.TamedEuler(0.05)
     options = FLIP | {"method": method, "samples": 50, "replicas": 24, "rtol": 0.3, "t_end": 500}
@@ -216,6 +222,7 @@ def test_one_answer_on_any_ranks_and_after_resumes(method, folder, monkeypatch):
 
 
 @pytest.mark.mpi
+@COARSE
 def test_a_split_mesh_gives_the_same_passages(comm):
     options = {"coordinate": "mean(u)", "target": 0, "samples": 3, "comm": MPI.COMM_WORLD}
     whole, split = (
@@ -255,6 +262,7 @@ def test_censoring_is_warned_of_where_the_rate_is_not_constant():
         tamed.passage(scalar(0.01, f="1 + 0*u"), SCHEME, 1.85, samples=2000, **FLIP)
 
 
+@COARSE
 def test_a_few_paths_in_a_deep_basin_are_warned_of():
     with pytest.warns(tamed.TamedWarning, match="deep basin"):
         tamed.passage(scalar(0.02, initial=0.35), SCHEME, 30, **FLIP)

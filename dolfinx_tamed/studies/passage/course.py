@@ -1,7 +1,9 @@
 """What the parts of a passage study share."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -11,6 +13,9 @@ from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.runs import FAILED, Runs
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.stepping.stopping import Stopper
+
+_MOST_AT_ONCE = 1024  # paths, of which the last few leave lanes idle
+_NUMBERS_AT_ONCE = 2**22
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,17 @@ class Course:
     @property
     def state_size(self) -> int:
         return len(self.step.states) * self.step.nodes.total
+
+    def in_lots(self, samples: list[int]) -> Iterator[list[int]]:
+        """As many at a time as are worth keeping in memory."""
+        fitting = max(_NUMBERS_AT_ONCE // self.state_size, self.stopper.stepper.width)
+        size = min(fitting, _MOST_AT_ONCE)
+        return (samples[k : k + size] for k in range(0, len(samples), size))
+
+    def extent(self, runs: Runs) -> float:
+        """The largest value in these states that is finite."""
+        own = abs(runs.state).max(initial=0, where=np.isfinite(runs.state))
+        return float(self.step.comm.allreduce(own, MPI.MAX))
 
     def runs(self, brownian: Brownian, samples: Sequence[int]) -> Runs:
         """Paths that wait at step 0, each with the sign under which the target is its `high`."""

@@ -19,8 +19,6 @@ from dolfinx_tamed.studies.passage.results import DirectPassage
 
 MIN_ARRIVALS = 20
 _MAX_OVERDUE, _MAX_CHANGE = 10, 3.5  # which a constant rate passes once in a thousand studies
-_MOST_AT_ONCE = 1024  # paths, of which the last few leave lanes idle
-_NUMBERS_AT_ONCE = 2**22
 _POINTS = 257  # of the survival curve
 
 
@@ -69,7 +67,7 @@ def run_directly(
         paths = report["paths"]
         steps[paths["sample"]], status[paths["sample"]] = paths["step"], paths["status"]
 
-    queue = TaskQueue(control, course.stopper, absorb, lambda: {"steps": steps, "status": status})
+    queue = TaskQueue(control, [course.stopper], absorb, lambda: {"steps": steps, "status": status})
     is_new = status == RUNNING
     for saved in control.saved["tasks"].values() if control.saved else ():
         is_new[saved["runs.paths"]["sample"]] = False
@@ -77,7 +75,6 @@ def run_directly(
             runs.paths["until"] = np.minimum(runs.paths["until"], clock.steps)
             queue.begun.append(_Samples(course, brownian, meter, clock.steps, runs))
     mine = np.flatnonzero(is_new)[groups.index :: groups.size].tolist()
-    size = min(max(_NUMBERS_AT_ONCE // course.state_size, stepper.width), _MOST_AT_ONCE)
 
     def start(some: list[int]) -> _Samples:
         runs = course.runs(brownian, some)
@@ -86,7 +83,7 @@ def run_directly(
 
     with control.open():
         control.start_clock()
-        fresh = (start(mine[k : k + size]) for k in range(0, len(mine), size))
+        fresh = map(start, course.in_lots(mine))
         queue.run(fresh, lambda: (int(np.count_nonzero(status)), samples))
         control.save(queue.snapshot)
     status, steps = np.where(steps > clock.steps, TIME_UP, status), np.minimum(steps, clock.steps)

@@ -140,17 +140,18 @@ class Repeat:
             )
         course.require_finite(runs)
         if runs.is_over:
-            getattr(self, self.tally.leg)()
+            self._go_on()
         return spent
 
     def after_fall(self) -> None:
         """Each replica is in the basin, or has arrived."""
         tally, paths, back = self.tally, self.anchors.paths, self.anchors.having(LOW)
+        is_past = self._is_past_the_start()
         tally.cycles, tally.wait = tally.cycles + 1, float(paths["step"].mean())
         if not back.size:
             tally.weight = 0
             self._finish(self.anchors)
-        elif tally.cycles <= _MIN_CYCLES or paths["step"][back].mean() < self.setting.basin.steps:
+        elif not is_past:
             self._rise(back, self.setting.basin.rim, "after_rise")
         else:
             tally.origins[:] = paths["step"]
@@ -172,13 +173,11 @@ class Repeat:
         """Each replica's cycle is over, and has a peak."""
         tally, setting, paths = self.tally, self.setting, self.trials.paths
         peaks, lengths = paths["peak"], paths["step"] - tally.origins
-        level = float(np.quantile(peaks, 0.5, method="lower"))
+        level = self._next_level()
         new = (setting.levels > tally.level) & (setting.levels <= level)
-        if is_last := level >= setting.target or level == peaks.max():
-            new, level = setting.levels > tally.level, math.inf
         tally.reach[new] = tally.weight * np.mean(peaks >= setting.levels[new, None], axis=1)
         tally.cycle += tally.weight * float(np.mean(lengths * (peaks <= level)))
-        if is_last:
+        if level == math.inf:
             self._keep(len(self.trials.having(HIGH)))
             self._finish(self.trials)
         elif tally.weight < 1e-300:
@@ -204,6 +203,21 @@ class Repeat:
             return
         self._branch(np.flatnonzero(has_passed))
         self._try(np.flatnonzero(~has_passed))
+
+    def _go_on(self) -> None:
+        getattr(self, self.tally.leg)()
+
+    def _is_past_the_start(self) -> bool:
+        """After a fall, whether each replica has arrived or has forgotten its start."""
+        steps = self.anchors.paths["step"][self.anchors.having(LOW)]
+        has_cycled = self.tally.cycles >= _MIN_CYCLES
+        return not steps.size or (has_cycled and steps.mean() >= self.setting.basin.steps)
+
+    def _next_level(self) -> float:
+        """After the trials, the peak up to which replicas are dropped. At the end it is inf."""
+        peaks = self.trials.paths["peak"]
+        level = float(np.quantile(peaks, 0.5, method="lower"))
+        return math.inf if level >= self.setting.target or level == peaks.max() else level
 
     def _warn_if_far(self, level: float) -> None:
         """Once, since a mistyped target would otherwise show only after a long wait."""
@@ -237,8 +251,11 @@ class Repeat:
         self.tally.weight *= share
         self.tally.variance += (1 - share) / max(count, 1)
 
-    def _branch(self, kept: NDArray[np.int64]) -> None:
-        """Replace the other anchors by copies of these, as evenly as can be, with new noise."""
+    def _branch(self, kept: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        """Replace the other anchors by copies of these, as evenly as can be, with new noise.
+
+        Returns those others, and their parents.
+        """
         tally, anchors = self.tally, self.anchors
         self._keep(len(kept))
         free = np.delete(np.arange(len(anchors)), kept)
@@ -250,6 +267,7 @@ class Repeat:
         births = np.column_stack([anchors.paths[name][free] for name in ("sample", "step")])
         anchors.paths["sample"][free] = len(tally.births) + np.arange(len(free))
         tally.births = np.vstack([tally.births, births])
+        return free, parents
 
     def _finish(self, runs: Runs) -> None:
         """Report, with one path that arrived: the samples that it follows, each up to a step."""

@@ -36,18 +36,16 @@ class Splitting:
         groups, saved = control.groups, control.saved or {}
         require_memory(
             groups.comm,
-            48.0 * groups.size * replicas * course.state_size,
+            64.0 * groups.size * replicas * course.state_size,
             f"Keeping {replicas} replicas on each of {groups.size} group(s) of ranks",
             "Lower passage.replicas, or raise run.ranks_per_path.",
         )
         self._basin: list[Any] = saved.get("basin", [])
         self._reports: dict[int, State] = {int(k): v for k, v in saved.get("reports", {}).items()}
-        self._queue = TaskQueue(control, course.stopper, self._absorb, self._snapshot)
+        self._queue = TaskQueue(control, [course.stopper], self._absorb, self._snapshot)
         self._meter = control.meter(course.stopper.stepper, -1, range(PATHS))
 
-    def run(
-        self, rtol: float, wait: float, recorded: Observables, observers: Sequence[Any]
-    ) -> SplitPassage:
+    def run(self, rtol: float, wait: float) -> tuple[SplitPassage, Setting]:
         """`wait` is a time for which any path may stay away from the basin."""
         control, course = self._control, self._course
         with control.open():
@@ -63,9 +61,21 @@ class Splitting:
             setting = Setting(course, basin, self._seed, self._replicas, patience)
             repeats = self._repeat(setting, rtol)
             control.save(self._queue.snapshot)
-            reports = [self._reports[k] for k in range(len(repeats))]
-            paths = self._paths(setting, reports, recorded, observers)
-        return self._result(setting, repeats, reports, rtol, paths)
+        return self._result(setting, repeats, rtol), setting
+
+    def transitions(
+        self, setting: Setting, count: int, recorded: Observables, observers: Sequence[Any]
+    ) -> list[dict[str, Array]]:
+        """Of the first of so many repeats. Call it last, since each pass clears the folder."""
+        groups, reports = self._control.groups, (self._reports[k] for k in range(count))
+        kept = [report for report in reports if report["legs"]][:KEPT_PATHS]
+        with self._control.open(), together(groups.comm):
+            mine = {
+                k: replay(setting, kept[k], recorded, () if k else observers)
+                for k in range(len(kept))[groups.index :: groups.size]
+            }
+        paths = {k: v for some in groups.comm.bcast(groups.gather(mine)) for k, v in some.items()}
+        return [paths[k] for k in sorted(paths)]
 
     def _absorb(self, report: State) -> None:
         if "basin" in report:
@@ -104,33 +114,10 @@ class Splitting:
             needed = min(1.1 * count * (time.stderr / time.mean / rtol) ** 2, 2 * count, most)
             count = 8 * math.ceil(needed / 8)
 
-    def _paths(
-        self,
-        setting: Setting,
-        reports: list[State],
-        recorded: Observables,
-        observers: Sequence[Any],
-    ) -> list[dict[str, Array]]:
-        groups, kept = self._control.groups, [r for r in reports if r["legs"]][:KEPT_PATHS]
-        with together(groups.comm):
-            mine = {
-                k: replay(setting, kept[k], recorded, () if k else observers)
-                for k in range(len(kept))[groups.index :: groups.size]
-            }
-        paths = {k: v for some in groups.comm.bcast(groups.gather(mine)) for k, v in some.items()}
-        return [paths[k] for k in sorted(paths)]
-
-    def _result(
-        self,
-        setting: Setting,
-        repeats: Repeats,
-        reports: list[State],
-        rtol: float,
-        paths: list[dict[str, Array]],
-    ) -> SplitPassage:
+    def _result(self, setting: Setting, repeats: Repeats, rtol: float) -> SplitPassage:
         course, basin, time = setting.course, setting.basin, repeats.time()
         outcome, levels = self._control.outcome(), basin.sign * setting.levels
-        reach = np.array([report["reach"] for report in reports])
+        reach = np.array([self._reports[k]["reach"] for k in range(len(repeats))])
         if not math.isfinite(time.mean):
             raise NumericalError(
                 f"No repeat got {course.name} beyond {levels[reach.any(axis=0)][-1]:.4g}, where "
@@ -165,7 +152,7 @@ class Splitting:
             (basin.sign * basin.floor, basin.sign * basin.rim) if has_basin else None,
             repeats,
             {"level": levels, "chance": reach.mean(axis=0), "stderr": _errors(reach)},
-            paths,
+            [],
             *outcome,
         )
 

@@ -1,6 +1,7 @@
 """Check the arguments of `passage`, and hand them to its method."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -13,16 +14,20 @@ from dolfinx_tamed.model.values import choice, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling import watching
-from dolfinx_tamed.sampling.control import Progress, Store
+from dolfinx_tamed.sampling.control import Progress, RunControl, Store
 from dolfinx_tamed.sampling.observables import Observables, Wanted, by_names
 from dolfinx_tamed.sampling.observers import Observer
+from dolfinx_tamed.sampling.passes import PLAIN, Pass
 from dolfinx_tamed.stepping.interface import Watched
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.stepping.stopping import Stopper
 from dolfinx_tamed.studies.passage.course import Course
 from dolfinx_tamed.studies.passage.direct import run_directly
+from dolfinx_tamed.studies.passage.halving import Halving
+from dolfinx_tamed.studies.passage.paired_repeats import PairedRepeats
+from dolfinx_tamed.studies.passage.paired_samples import PairedSamples
 from dolfinx_tamed.studies.passage.results import Passage
-from dolfinx_tamed.studies.passage.splitting import Splitting
+from dolfinx_tamed.studies.passage.splitting import MIN_REPEATS, Splitting
 from dolfinx_tamed.studies.setup import Study
 
 _KEY = "passage.coordinate"
@@ -39,6 +44,7 @@ def passage(
     samples: int = 1000,
     rtol: float = 0.1,
     replicas: int = 256,
+    bias: bool = False,
     seed: int = 0,
     observables: Wanted = None,
     observers: Sequence[Observer | Callable[[float, Any], object]] = (),
@@ -55,6 +61,8 @@ def passage(
         samples: For "direct", how many paths. Sample k is the one that `solve(sample=k)` gives.
         rtol: For "splitting", the relative standard error to reach.
         replicas: For "splitting", the paths in each of its independent repeats.
+        bias: Repeat the study at dt/2, and at dt/4 unless the weak order is known, to estimate the
+            step's bias. Without it, only enough is repeated to warn of a bias above 2%.
         observables: For "splitting", what to record of the transitions that it keeps.
         observers: For "splitting", they see the first of those.
 
@@ -90,13 +98,31 @@ def passage(
             _require_cycles(study, watched)
             own["passage__replicas"] = replicas
         probes, paths = (recorded.probes, replicas) if recorded else ((), samples)
-        stepper = study.stepper(study.step, probes, paths, watched)
-        course = Course(Stopper(stepper, watched), start, name, target)
-        control = study.control(study.step, None, own.copy)
+
+        def course_at(factor: int) -> Course:
+            with together(study.groups.comm):
+                step = study.step if factor == 1 else study.step.finer(factor)
+            stepper = study.stepper(step, probes if factor == 1 else (), paths, watched)
+            return Course(Stopper(stepper, watched), start, name, target)
+
+        def control_of(which: Pass) -> RunControl:
+            return study.control(study.step, None, own.copy, which.suffix)
+
+        course, control, halving = course_at(1), control_of(PLAIN), Halving(course_at, control_of)
         if recorded is None:
-            return run_directly(course, control, Brownian(seed), study.clock, samples)
+            direct = run_directly(course, control, Brownian(seed), study.clock, samples)
+            if not direct.time.mean > 0:  # which has drawn a warning
+                return direct
+            pairs = PairedSamples(course, course_at(2), Brownian(seed), study.clock.steps)
+            effort = pairs.effort(direct.times, watched, bias)
+            return halving.check(direct, pairs, effort, bias)
+        splitting = Splitting(course, control, study.seed, replicas)
+        split, setting = splitting.run(rtol, wait)
+        count = len(split.repeats)
+        repeats = PairedRepeats(setting, course_at(2), split.repeats.chance[:MIN_REPEATS].mean())
+        split = halving.check(split, repeats, repeats.effort(count, bias), bias)
         watchers = [o if hasattr(o, "handle") else Observer(o) for o in observers]
-        return Splitting(course, control, study.seed, replicas).run(rtol, wait, recorded, watchers)
+        return replace(split, paths=splitting.transitions(setting, count, recorded, watchers))
 
 
 def _recorded(problem: Problem, name: str, coordinate: Any, observables: Wanted) -> Observables:
