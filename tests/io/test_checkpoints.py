@@ -120,6 +120,17 @@ def test_places_beyond_32_bits(folder):
     assert read.tolist() == [value for rank in range(WORLD.size) for value in (1, rank)]
 
 
+@pytest.mark.mpi
+def test_the_data_file_is_written_and_read_without_mpi_io(folder, monkeypatch):
+    """Under Open MPI that would have all ranks lock one file, `.locktest.0`."""
+    monkeypatch.delattr(MPI, "File")
+    own = Spread((WORLD.size,), range(WORLD.rank, WORLD.rank + 1), {0: np.ones(1)})
+    state, written = nodal_file.write_nodal(WORLD, folder / "data", {"a": own})
+    assert nodal_file.is_whole(WORLD, folder / "data", written)
+    assert state["a"].read(range(WORLD.size)).sum() == WORLD.size
+    assert [path.name for path in folder.iterdir()] == ["data"]
+
+
 def test_the_checksum_is_a_sum_of_splitmix64():
     """The generator's published first outputs from the seed 1234567."""
     outputs = [6457827717110365317, 3203168211198807973, 9817491932198370423]
