@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.space.facets import exterior_sides, facet_keys
+from dolfinx_tamed.space.lifetime import free_later
 from dolfinx_tamed.space.regions import Regions
 
 AXES = "xyz"
@@ -41,6 +42,7 @@ class Geometry:
         cell_tags: mesh.MeshTags | None = None,
     ) -> None:
         _validate(domain)
+        free_later(domain)
         self.mesh, self.comm, self.dim = domain, domain.comm, domain.topology.dim
         self.V = fem.functionspace(domain, ("Lagrange", 1))
         self.index_map, dofs = self.V.dofmap.index_map, self.V.dofmap.list

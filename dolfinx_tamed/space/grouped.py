@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from dolfinx_tamed.space.lifetime import free_later
 from dolfinx_tamed.space.regions import Regions
 
 
@@ -29,5 +30,6 @@ class GroupedMesh(Mesh):
         self, mesh: Mesh, groups: Mapping[str, NDArray[np.int64]], regions: Regions | None = None
     ) -> None:
         super().__init__(mesh._cpp_object, mesh.ufl_domain())
+        free_later(self)
         self.groups = dict(groups)
         self.regions = regions or Regions()
