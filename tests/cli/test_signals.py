@@ -74,7 +74,8 @@ def test_a_killed_run_resumes_on_other_ranks(tmp_path):
         job.communicate()
         assert not (out / "result.json").exists()
     done = run(launch(*arguments, ranks=3))
-    assert (done.returncode, done.stderr) == (0, "")
+    messages = [line for line in done.stderr.splitlines() if "% done: " not in line]
+    assert (done.returncode, messages) == (0, [])
     assert 0 < result_of(out)["timing"]["path_steps"] < 200
     np.testing.assert_allclose(
         table_of(out / "series.csv"), table_of(whole / "series.csv"), atol=1e-10
