@@ -1,9 +1,12 @@
 """What can go wrong, and the exit status that goes with each kind."""
 
+import contextlib
 import difflib
 import os
 import warnings
 from collections.abc import Iterable
+
+_NOT_THE_CALLER = (os.path.dirname(__file__), os.path.splitext(contextlib.__file__)[0])
 
 
 class InputError(ValueError):
@@ -32,7 +35,7 @@ class TamedWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `TamedWarning`. Call it on every rank: the command line prints it once."""
-    warnings.warn(message, TamedWarning, skip_file_prefixes=(os.path.dirname(__file__),))
+    warnings.warn(message, TamedWarning, skip_file_prefixes=_NOT_THE_CALLER)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

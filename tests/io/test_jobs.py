@@ -127,6 +127,12 @@ def test_a_start_from_a_solve_warns_only_if_that_was_stopped(suffix, tmp_path):
     start()
 
 
+def test_a_first_resume_warns_at_the_callers_line(tmp_path):
+    with pytest.warns(tamed.TamedWarning, match="no checkpoint yet") as caught:
+        tamed.run_case("run", CASE, tmp_path, resume=True)
+    assert caught.pop(tamed.TamedWarning).filename == __file__
+
+
 @pytest.mark.mpi
 def test_a_signal_after_the_last_pause_of_a_pass_stops_the_study(folder):
     def progress(done, total):
