@@ -4,6 +4,7 @@ import gmsh
 import numpy as np
 import pytest
 
+import dolfinx_tamed as tamed
 from dolfinx_tamed import InputError, TamedWarning, read_mesh
 from dolfinx_tamed.io import checkpoints
 from support import ROOT, result_of
@@ -29,6 +30,20 @@ def test_revision_4_2_is_the_mesh_that_4_1_is(gather, name):
 def test_a_partition_with_ghost_cells_is_not_taken_for_the_whole(name):
     with pytest.warns(TamedWarning, match="one partition of a larger mesh"):
         read_mesh(STORED / f"{name}.msh")
+
+
+@pytest.mark.parametrize("kind", ["NodeData", "ElementData", "ElementNodeData"])
+@pytest.mark.parametrize("name", ["views", "binary_views"])
+def test_the_last_step_of_a_view_is_a_start(name, kind):
+    """It is 1 + x, or the mean of that in each cell."""
+    path = STORED / f"{name}.msh"
+    start = {"file": path, "field": kind}
+    equation, scheme = tamed.Equation(0, kappa=0), tamed.TamedEuler(1)
+    problem = tamed.Problem(read_mesh(path), equation, None, start, boundary="neumann")
+    observables = {"total": "integral(u)", "error": "integral(abs(u - 1 - x))"}
+    found = tamed.solve(problem, scheme, 1, observables=observables).observables
+    assert found["total"] == pytest.approx(4)
+    assert found["error"] < (0.2 if kind == "ElementData" else 1e-12)
 
 
 def test_a_count_that_is_too_large_is_damage(write):

@@ -1,18 +1,21 @@
 """What gmsh 5 changed in `.msh` files of version 4.
 
 It writes revision 4.2, which gmsh 4 cannot read. That adds to each curve, surface and volume a list
-of the entities embedded in it, and has new sections, of which a mesh needs none. In either revision
-its ghost cells have no entities of their own, so only `$GhostElements` tells them from the others.
+of the entities embedded in it, keeps a view's values in blocks, and has new sections, of which a
+mesh needs none. In either revision its ghost cells have no entities of their own, so only
+`$GhostElements` tells them from the others.
 """
 
+import math
 import re
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .raw import truncated
 
 _HEADER = re.compile(rb"\$MeshFormat\s+4\.([12])\s+([01])\s+([48])\s*?\n")
 _NOT_NEEDED = re.compile(rb"\n\$(GhostElements|Edges|Faces)\r?\n.*?\$End\1", re.DOTALL)
+_VIEW = re.compile(rb"(\n\$(NodeData|ElementData|ElementNodeData)\r?\n)(.*?)(?=\$End\2)", re.DOTALL)
 _WORD = re.compile(rb"\s*\S+")
 
 
@@ -34,10 +37,17 @@ class _Section:
                 raise truncated("a section is shorter than its counts say")
             self.at = word.end()
 
-    def integer(self, code: str = "i") -> int:
+    def take(self, code: str, count: int) -> bytes:
         start = self.at
-        self.skip(code, 1)
-        number = self.data[start : self.at]
+        self.skip(code, count)
+        return self.data[start : self.at]
+
+    def line(self) -> bytes:
+        start, self.at = self.at, self.data.index(b"\n", self.at) + 1
+        return self.data[start : self.at]
+
+    def integer(self, code: str = "i") -> int:
+        number = self.take(code, 1)
         return int(struct.unpack(self.order + code, number)[0] if self.order else number)
 
     def count(self) -> int:
@@ -51,6 +61,8 @@ def as_4_1(data: bytes) -> bytes:
     for name in (b"Entities", b"PartitionedEntities"):
         if section := _section(data, name):
             data = _without_embedded(section, is_partitioned=name != b"Entities")
+    if nodes := _section(data, b"Nodes"):  # for the file's way to write numbers
+        data = _VIEW.sub(lambda v: v[1] + _in_rows(replace(nodes, data=v[3], at=0), v[2]), data)
     return _NOT_NEEDED.sub(b"", data.replace(b"4.2", b"4.1", 1))
 
 
@@ -106,3 +118,19 @@ def _without_embedded(section: _Section, is_partitioned: bool) -> bytes:
                 section.skip("i", 2 * section.count())
                 start = section.at
     return b"".join([*kept, section.data[start:]])
+
+
+def _in_rows(view: _Section, kind: bytes) -> bytes:
+    """A row has the number of a node or cell, a count of nodes if each has values, and those."""
+    *_, integers = [[view.line() for _ in range(int(view.line()))] for _ in range(3)]
+    rows, components = [view.data[: view.at]], int(integers[1])
+    blocks, *_ = [view.count() for _ in range(4)]
+    for _ in range(blocks):
+        nodes = [view.integer(), view.integer()][1:] if kind == b"ElementNodeData" else []
+        for number in [view.count() for _ in range(view.count())]:
+            start, values = [number, *nodes], view.take("d", components * math.prod(nodes))
+            if view.order:
+                rows.append(struct.pack(f"{view.order}{len(start)}i", *start) + values)
+            else:
+                rows.append(b" ".join([*(b"%d" % k for k in start), *values.split()]) + b"\n")
+    return b"".join(rows) + (b"\n" if view.order else b"")

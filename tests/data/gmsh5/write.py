@@ -26,6 +26,24 @@ def write(name, **options):
 
 write("old.msh", MshFileVersion=4.1)
 write("text.msh", MshFileVersion=4.2)
+nodes, x, _ = mesh.getNodes()
+cells, corners = mesh.getElementsByType(2)
+u = dict(zip(nodes, 1 + x[::3], strict=True))
+at_corners = [u[node] for node in corners]
+views = {
+    "NodeData": (nodes, list(u.values())),
+    "ElementData": (cells, [sum(at_corners[k : k + 3]) / 3 for k in range(0, len(corners), 3)]),
+    "ElementNodeData": (cells, at_corners),
+}
+for binary, name in enumerate(["views.msh", "binary_views.msh"]):
+    gmsh.option.setNumber("Mesh.Binary", binary)
+    for k, (kind, (owners, values)) in enumerate(views.items()):
+        view = gmsh.view.add(kind)
+        for step in (0, 1):
+            scaled = [step * value for value in values]
+            gmsh.view.addHomogeneousModelData(view, step, "", kind, owners, scaled, step)
+        gmsh.option.setNumber("PostProcessing.SaveMesh", k == 0)
+        gmsh.view.write(view, name, append=k > 0)
 mesh.createEdges()
 gmsh.option.setNumber("Mesh.PartitionCreateGhostCells", 1)
 mesh.partition(3)
