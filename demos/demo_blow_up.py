@@ -15,14 +15,14 @@ problem = tamed.Problem(
 
 figure = Figure((5.5, 3.8), 110, layout="constrained")
 axes = figure.add_subplot(xlabel="step", ylabel="max |u|", yscale="log", ylim=(0.3, 1e9))
-for taming, label in [("none", "untamed"), ("auto", "tamed")]:
+for taming, label in [("none", "untamed"), ("drift", "tamed")]:
     sizes = []
     with tamed.Stepper(problem, tamed.TamedEuler(dt=1e-3, taming=taming)) as stepper:
         try:
             for _ in range(30):
                 sizes.append(max(problem.comm.allgather(abs(stepper.u.x.array).max(initial=0))))
                 stepper.step()
-            say(f"{label}: max |u| = {sizes[-1]:.3f} at the end")
+            say(f"{label}: max |u| = {sizes[1]:.3f} after one step, and {sizes[-1]:.3f} at the end")
         except tamed.NumericalError as error:
             say(f"{label}: {error}")
     axes.plot(sizes, "o-", markersize=3, label=label)

@@ -17,7 +17,7 @@ problem = tamed.Problem(
 )
 result = tamed.ergodic(
     problem,
-    tamed.TamedEuler(dt=1e-4, assembly="lumped"),
+    tamed.TamedEuler(dt=1e-4, taming="drift", assembly="lumped"),
     t_end=20 if options.small else 400,
     chains=32,
     starts=[0, 1000, -1000, "300 * sin(5*pi*x)"],

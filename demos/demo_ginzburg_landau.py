@@ -25,7 +25,7 @@ problem = tamed.Problem(
 frames = 2 if options.small else 20
 writer = tamed.FieldWriter(options.output / "u.vtkhdf", every=t_end / frames)
 seen = {"amplitude": "sqrt(mean(a**2 + b**2))", "least": "sqrt(min(a**2 + b**2))"}
-path = tamed.solve(problem, tamed.TamedStrang(dt=0.1), t_end, observables=seen, observers=[writer])
+path = tamed.solve(problem, tamed.TamedStrang(dt=0.02), t_end, observables=seen, observers=[writer])
 
 tamed.save(path, options.output)
 say(path)

@@ -25,7 +25,7 @@ problem = tamed.Problem(
 frames = 1 if options.small else 5
 writer = tamed.FieldWriter(options.output / "u.vtkhdf", every=t_end / frames)
 seen = {"boundaries": f"mean({squares} < 0.8)"}
-scheme = tamed.TamedEuler(dt=0.1, assembly="lumped")
+scheme = tamed.TamedEuler(dt=0.025, assembly="lumped")
 path = tamed.solve(problem, scheme, t_end, observables=seen, observers=[writer])
 
 tamed.save(path, options.output)

@@ -21,7 +21,7 @@ problem = tamed.Problem(
     tamed.QWiener(16, spectrum="2 / m**2"),
     initial="1e6 * sin(pi*x)",
 )
-scheme = tamed.TamedEuler(dt=2e-4, assembly="lumped")
+scheme = tamed.TamedEuler(dt=2e-4, taming="both", assembly="lumped")
 verdict = tamed.check(problem, scheme)
 result = tamed.ensemble(
     problem,

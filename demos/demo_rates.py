@@ -1,5 +1,7 @@
 """Strong orders for additive and multiplicative noise, with smooth and rough data, up to 3D."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -9,8 +11,9 @@ import dolfinx_tamed as tamed
 from options import IS_ROOT, parse, say
 
 options = parse(__doc__)
-Euler, Milstein, W = tamed.TamedEuler, tamed.TamedMilstein, tamed.QWiener
-SMOOTH, WHITE = W(15, "lam**-2"), W(basis="white")
+Euler = partial(tamed.TamedEuler, taming="drift")  # for which the paper proves the rates
+Milstein = partial(tamed.TamedMilstein, taming="drift")
+SMOOTH, WHITE = tamed.QWiener(15, "lam**-2"), tamed.QWiener(basis="white")
 CUSP = "1 - abs(2*x - 1)**0.51"  # in H¹, and in little more
 
 # Name, what varies, cells, g, noise, initial data, scheme, t_end, levels, reference.

@@ -11,6 +11,7 @@ from hypothesis import settings
 from dolfinx_tamed.cli.main import main
 from support import CASE
 
+pytest.register_assert_rewrite("demo_references")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -5,31 +5,52 @@ import sys
 
 import pytest
 
+import demo_references
 from support import ROOT, run
 
-# For each demo: its ranks, a figure that it prints, the range of that figure, and its picture.
+# For each demo: its ranks, and its picture.
 DEMOS = {
-    "phase_separation": (2, r"max +(\S+)", 0.7, 1.5, "field.gif"),
-    "large_3d": (2, r"l2 +(\S+)", 0.05, 1.2, "field.png"),
-    "blow_up": (2, r"stopped being finite(?s:.*)max \|u\| = (\S+)", 0.7, 1.5, "blow_up.png"),
-    "lyapunov": (2, r"after the start: (\S+)", 0.1, 1, "lyapunov.png"),
-    "ergodicity": (1, r"square +(\S+)", 0.3443 - 0.01, 0.3443 + 0.01, "ergodic.png"),
-    "rates": (1, r"h \| additive, 1D \| (\S+)", 1.9, 2.1, "rates.png"),
-    "pfhub": (1, r"1/100 \| \S+ \| (\S+)", 5.9e-3, 6.5e-3, "field.png"),
-    "curvature": (1, r"falls at (\S+)", 0.95, 1.05, None),
-    "spirals": (1, r"noise +(\S+)", 0.05 * 0.8, 0.05 * 1.2, "field.png"),
-    "ginzburg_landau": (1, r"amplitude +(\S+)", 0.7, 1, "field.png"),
-    "grains": (1, r"boundaries +(\S+)", 0, 0.9, "field.png"),
-    "sphere": (1, r"has moved by (\S+)", 0, 1e-3, "field.png"),
-    "fisher": (1, r"σ = 1: speed (\S+)", 0.8, 1.2, "fisher.png"),
-    "noises": (2, r"kernel: ‖W\(1\)‖ = (\S+)", 0.6, 1.4, "noises.png"),
-    "mlmc": (1, r"\nsquare +(\S+)", 0.0856 - 0.02, 0.0856 + 0.02, "mlmc.png"),
-    "kramers": (1, r"which is (\S+)", 0.7, 1.8, "kramers.png"),
-    "chain": (1, r"decay_length\(u\) +(\S+)", 4.66 - 1.4, 4.66 + 1.4, "chain.png"),
-    "binder": (1, r"Binder (\S+)", 0.54, 0.62, "binder.png"),
-    "coarsening": (1, r"exponent (\S+)", 0.4, 0.6, "coarsening.png"),
-    "nucleation": (1, r"5.05: solid fraction (\S+)", 0.0144, 0.0164, "nucleation.png"),
+    "phase_separation": (2, "field.gif"),
+    "large_3d": (2, "field.png"),
+    "blow_up": (2, "blow_up.png"),
+    "lyapunov": (2, "lyapunov.png"),
+    "ergodicity": (1, "ergodic.png"),
+    "rates": (1, "rates.png"),
+    "pfhub": (1, "field.png"),
+    "curvature": (1, None),
+    "spirals": (1, "field.png"),
+    "ginzburg_landau": (1, "field.png"),
+    "grains": (1, "field.png"),
+    "sphere": (1, "field.png"),
+    "fisher": (1, "fisher.png"),
+    "noises": (2, "noises.png"),
+    "mlmc": (1, "mlmc.png"),
+    "kramers": (1, "kramers.png"),
+    "chain": (1, "chain.png"),
+    "binder": (1, "binder.png"),
+    "coarsening": (1, "coarsening.png"),
+    "nucleation": (1, "nucleation.png"),
 }
+# Printed figures, and their ranges by docs/validation.md. `demo_references` computes the rest.
+FIGURES = [
+    ("blow_up", r"stopped being finite at step (\d+)", 4, 8),
+    ("lyapunov", r"after the start: (\S+)", 0.1, 1),
+    ("ergodicity", r"square +(\S+)", 0.3443 - 0.01, 0.3443 + 0.01),
+    ("rates", r"dt \| additive, 1D \| (\S+)", 0.9, 1.1),
+    ("rates", r"h \| additive, 1D \| (\S+)", 1.9, 2.1),
+    ("pfhub", r"1/100 \| \S+ \| (\S+)", 5.9e-3, 6.5e-3),
+    ("curvature", r"falls at (\S+)", 0.95, 1.05),
+    ("spirals", r"noise +(\S+)", 0.05 * 0.8, 0.05 * 1.2),
+    ("ginzburg_landau", r"amplitude +(\S+)", 0.7, 1),
+    ("sphere", r"has moved by (\S+)", -1e-3, 1e-3),
+    ("kramers", r"which is (\S+)", 0.7, 1.8),
+    ("chain", r"\nsquare +(\S+)", 0.6247 - 0.02, 0.6247 + 0.02),
+    ("chain", r"decay_length\(u\) +(\S+)", 4.66 - 1.4, 4.66 + 1.4),
+    ("binder", r"Binder (\S+)", 0.54, 0.62),
+    ("coarsening", r"exponent (\S+)", 0.4, 0.6),
+    ("nucleation", r"4.95: solid fraction (\S+)", -1e-4, 1e-4),
+    ("nucleation", r"5.05: solid fraction (\S+)", 0.0144, 0.0164),
+]
 
 
 def test_every_demo_is_listed():
@@ -38,11 +59,17 @@ def test_every_demo_is_listed():
 
 @pytest.mark.parametrize("name", DEMOS)
 def test_demo(name, tmp_path):
-    ranks, pattern, low, high, picture = DEMOS[name]
+    ranks, picture = DEMOS[name]
     script = [sys.executable, ROOT / f"demos/demo_{name}.py", "--small", "-o", tmp_path]
     done = run(["mpirun", "-n", str(ranks), *script])
     assert done.returncode == 0, done.stderr
-    assert low < float(re.search(pattern, done.stdout)[1]) < high
+    assert ("Warning" in done.stderr) == (name == "blow_up"), done.stderr
+    figures = [row[1:] for row in FIGURES if row[0] == name]
+    for pattern, low, high in figures:
+        assert low < demo_references.figure(pattern, done.stdout) < high, pattern
+    if reference := getattr(demo_references, name, None):
+        reference(done.stdout, tmp_path)
+    assert figures or reference
     assert picture is None or (tmp_path / picture).stat().st_size > 5000
 
 
