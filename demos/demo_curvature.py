@@ -17,7 +17,7 @@ for dim, shape in [(2, "rectangle"), (3, "box")][: 1 if options.small else 2]:
         initial=f"tanh((0.35 - sqrt({r})) / (sqrt(2) * epsilon))",
         boundary="neumann",
     )
-    scheme = tamed.TamedEuler(dt=1e-5, assembly="lumped")
+    scheme = tamed.TamedEuler(dt=1e-5, taming="slope", assembly="lumped")
     size = {"size": f"{2**dim} * integral((1 + u) / 2)"}
     path = tamed.solve(problem, scheme, 0.02 / (dim - 1), observables=size)
     squares = (path.series["size"] / (np.pi if dim == 2 else 4 * np.pi / 3)) ** (2 / dim)
