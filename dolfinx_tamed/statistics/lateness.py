@@ -62,8 +62,13 @@ class Lateness:
 
     @property
     def matters(self) -> bool:
-        chance = margin(len(self.plain), 0.995) * self._noise
-        return not abs(self.share) <= max(LIMIT, math.hypot(chance, _error(self._parts[2])))
+        """Whether the bias is above the limit, and is no accident at the 1% level."""
+        missed = self._parts[2]
+        size, doubt = abs(float(missed.mean())), margin(math.inf, 0.995) * _error(missed)
+        if size and self.share * missed.mean() > 0:  # even a few real delays cannot average to 0
+            doubt = -size * math.expm1(-doubt / size)
+        chance = margin(len(missed), 0.995) * self._noise
+        return not abs(self.share) <= max(LIMIT, math.hypot(chance, doubt))
 
     def divisor(self) -> int:
         """A round number by which to divide dt, for a bias of half the limit."""
