@@ -15,7 +15,7 @@ dependencies:
   - libblas=*=*openblas
   - c-compiler
   # These link to HDF5 or BLAS, or have no wheel for Arm. pip brings the rest.
-  - python-gmsh>=4.13
+  - python-gmsh>=4.13,<5 # 5 meshes the ball anew, which would change the path of a seed
   - h5py>=3.11
   - scipy>=1.13
   - pip

@@ -28,6 +28,13 @@ def evaluate(tree: Tree, **values: Any) -> NDArray[np.float64]:
     return np.broadcast_to(result, np.broadcast_shapes(*map(np.shape, [result, *values.values()])))
 
 
+def evaluate_all(trees: Iterable[Tree], **values: Any) -> list[Any]:
+    """The same for trees that have parts in common, and not broadcast."""
+    known: dict[Tree, Any] = {}
+    with np.errstate(all="ignore"):
+        return [_walk(tree, values, known) for tree in trees]
+
+
 def at_points(points: Iterable[Any]) -> dict[str, NDArray[np.float64]]:
     """Rows of x, y, z (and the noise's variance) as arguments of `evaluate`."""
     return {symbol.name: row for symbol, row in zip(FIELDS, points, strict=False)}

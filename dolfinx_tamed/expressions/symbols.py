@@ -7,7 +7,7 @@ for simplifications on text that a user typed.
 import functools
 import itertools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -178,10 +178,9 @@ def slope(tree: Tree, factor: Tree = sympy.S.One, of: sympy.Symbol = u) -> Tree:
         swap = {u: of, of: u}
         return slope(tree.xreplace(swap), factor.xreplace(swap)).xreplace(swap)
     plain = factor * _derivative(tree, operator.mul)
-    if not has_roots(tree) and tree.has(exp, sinh, cosh) and _has_poles(plain):
-        # A term that has levelled off, as 1/(1 + exp u) does, has the slope ∞/∞.
-        terms = [factor * _derivative(term, operator.mul) for term in sympy.Add.make_args(tree)]
-        return sympy.Add(*(or_else(k, 0) if k.has(exp, sinh, cosh) else k for k in terms))
+    if not has_roots(tree) and _levels_off(tree) and _has_poles(plain):
+        terms = [(k, factor * _derivative(k, operator.mul)) for k in sympy.Add.make_args(tree)]
+        return sympy.Add(*(or_else(own, 0) if _levels_off(k) else own for k, own in terms))
     if not (has_roots(tree) and _has_poles(plain)):
         return plain
 
@@ -189,6 +188,40 @@ def slope(tree: Tree, factor: Tree = sympy.S.One, of: sympy.Symbol = u) -> Tree:
         return a * b if sympy.S(a).is_Number or sympy.S(b).is_Number else times(a, b)
 
     return or_else(plain, multiply(factor, _derivative(tree, multiply)))
+
+
+def slopes(tree: Tree, symbols: Iterable[sympy.Symbol]) -> dict[sympy.Symbol, Tree]:
+    """`slope` by each symbol. A polynomial in many of them takes only one pass."""
+    is_whole = all(p.exp.is_Integer and p.exp > 0 for p in tree.atoms(sympy.Pow))
+    if tree.atoms(Function) or not is_whole:
+        return {symbol: slope(tree, of=symbol) for symbol in symbols}
+
+    @functools.cache
+    def walk(node: Tree) -> dict[Tree, Tree]:
+        terms: dict[Tree, list[Tree]] = {node: [sympy.S.One]} if node.is_Symbol else {}
+        for k, part in enumerate(node.args):
+            if inner := walk(part):
+                others = sympy.Mul(*node.args[:k], *node.args[k + 1 :]) if node.is_Mul else 1
+                outer = node.exp * part ** (node.exp - 1) if node.is_Pow else others
+                for symbol, own in inner.items():
+                    terms.setdefault(symbol, []).append(outer * own)
+        return {symbol: sympy.Add(*own) for symbol, own in terms.items()}
+
+    return {symbol: walk(tree).get(symbol, sympy.S.Zero) for symbol in symbols}
+
+
+def _levels_off(tree: Tree) -> bool:
+    """Whether it may be finite where a part of it is not, so that its slope is ∞/∞ there.
+
+    So it is with 1/(1 + exp u) at a large u, and with 1/(1 + K/u) at 0.
+    """
+
+    def has_pole(part: Tree) -> bool:
+        poles = [*part.atoms(log), *(p for p in part.atoms(sympy.Pow) if p.exp < 0)]
+        return any(pole.has(u) for pole in poles)
+
+    outer = [*tree.atoms(Function), *(p for p in tree.atoms(sympy.Pow) if p.exp < 0)]
+    return tree.has(exp, sinh, cosh) or any(has_pole(k) for node in outer for k in node.args)
 
 
 def has_roots(tree: Tree) -> bool:
@@ -221,11 +254,11 @@ def _derivative(tree: Tree, multiply: Callable[[Tree, Tree], Tree]) -> Tree:
             return sympy.Add(*map(multiply, node.slopes(*parts), map(walk, parts), strict=True))
         # The branch that is not taken may have no slope at all.
         *condition, a, b = parts
-        if (slopes := (walk(a), walk(b)))[0] == slopes[1]:
-            return slopes[0]
+        if (both := (walk(a), walk(b)))[0] == both[1]:
+            return both[0]
         if node.func in (minimum, maximum):
-            return where(less(a, b) if node.func is minimum else less(b, a), *slopes)
-        return node.func(*condition, *slopes)
+            return where(less(a, b) if node.func is minimum else less(b, a), *both)
+        return node.func(*condition, *both)
 
     return walk(tree)
 

@@ -1,11 +1,9 @@
 """The tamings: Liu and Shen's (arXiv:2502.19117, section 2.3), and one by the slope of f."""
 
-import functools
-import itertools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from mpi4py import MPI
 
@@ -24,6 +22,7 @@ from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.growth import Growth
 
 if TYPE_CHECKING:
+    from dolfinx_tamed.model.coupling import Coupling
     from dolfinx_tamed.model.schemes import Scheme
 
 PAPER = ("both", "drift")
@@ -54,36 +53,6 @@ def finite_slope(f: Tree, source: Tree, tau: float) -> Tree:
     return s.or_else(s.slope(f), s.or_else((moved - f) / move, 0))
 
 
-def coupled(tamings: Sequence["Taming"]) -> list["Taming"]:
-    """Those of a system's fields, with one factor for all.
-
-    In it f′² is Σ |∂f_i/∂u_j · ∂f_j/∂u_i|, which is free of each field's units.
-    """
-    drifts = [s.seen_by_all(k, taming.f) for k, taming in enumerate(tamings)]
-    terms = []
-    for i, j in itertools.combinations(range(len(drifts)), 2):
-        if drifts[i].has(s.field(j)) and drifts[j].has(s.field(i)):
-            term = s.slope(drifts[i], of=s.field(j)) * s.slope(drifts[j], of=s.field(i))
-            terms.append(
-                2
-                * s.absolute(
-                    term if degree_bound(in_u_alone(term)) < math.inf else s.or_else(term, 0)
-                )
-            )
-
-    @functools.cache
-    def size(tau: float) -> Tree:
-        own = (finite_slope(taming.f, taming.equation.source_tree, tau) for taming in tamings)
-        squares = (s.seen_by_all(k, slope) ** 2 for k, slope in enumerate(own))
-        return sympy.Add(*squares, *terms) ** sympy.S.Half
-
-    kind = "slope" if any(taming.kind == "slope" for taming in tamings) else "none"
-    return [
-        replace(taming, kind=kind, coupling=lambda tau, k=k: s.seen_from(k, size(tau)))  # type: ignore[misc]
-        for k, taming in enumerate(tamings)
-    ]
-
-
 def _size(power: float) -> Tree:
     """|u|^power, in the form that is cheapest to evaluate."""
     if power % 2 == 0:
@@ -102,7 +71,8 @@ class Taming:
         g: The noise's amplitude, or 0 if there is no noise.
         q: f grows like |u|^(q+1). Infinite if it outgrows every power.
         kind: "slope", "both", "drift" or "none".
-        coupling: In a system, what stands in for f′ at a step τ.
+        coupling: In a system, the group whose common factor this field takes.
+        multiplier: For a step τ, what is taken off f so that the taming keeps the mass.
         edges: The bounds of all fields, inside which g's growth is judged. That of f serves
             only the paper's formulas, which are for all real u.
     """
@@ -115,8 +85,9 @@ class Taming:
     g_growth: Growth
     q: float
     kind: str
-    coupling: Callable[[float], Tree] | None = None
+    coupling: "Coupling | None" = None
     edges: Edges = NO_EDGES
+    multiplier: Callable[[float], Tree] | None = None
     range: ClassVar[Range] = Range()
 
     @classmethod
@@ -164,6 +135,11 @@ class Taming:
         return sympy.Tuple(self.f, self.g, self.equation.source_tree)
 
     @property
+    def drift(self) -> Tree:
+        """f + source, untamed."""
+        return self.edges.of_drift(self.f) + self.equation.source_tree
+
+    @property
     def restoring(self) -> tuple[float, float]:
         """The least and greatest L in f ~ −L u |u|^q."""
         low, high = self.f_growth.limits(self.q + 1)
@@ -182,20 +158,33 @@ class Taming:
             )
         return max(1.0, tau * L * L)
 
+    def far_out(self, tau: float, s2: float) -> tuple[Any, Any]:
+        """τ f_τ/u and τ s² (g_τ/u)² as |u| → ∞ on either side, for any taming but the slope."""
+        if self.kind == "none" and not self.f_growth.at_most_linear:
+            return math.nan, math.nan
+        reach = math.sqrt(tau / self.alpha(tau)) if self.kind in PAPER else tau
+        power, span = (self.q / 2 + 1, reach) if self.kind == "both" else (1, tau)
+        return -reach * np.array(self.restoring), span * self.far_noise(power, s2)
+
+    def far_noise(self, power: float, s2: float) -> float:
+        """c² s², where |g| ~ c |u|^power and s² is the noise's variance."""
+        c = self.g_growth.amplitude(power)
+        return c * c * s2 if s2 else 0.0
+
     def factor(self, tau: float) -> Tree:
         """What the slope taming multiplies by. The other tamings have 1."""
         if self.kind != "slope":
             return sympy.S.One
         if self.coupling:
-            return self.edges.of_drift(self._common_root(tau) ** 2, 1)
+            return self.coupling.root(tau) ** 2
         return self.edges.of_drift(slope_factor(self.f, self.equation.source_tree, tau), 1)
 
     def f_tau(self, tau: float) -> Tree:
         """f + source, tamed. The paper's taming leaves the source alone."""
-        f = self.edges.of_drift(self.f)
         if self.kind in PAPER:
+            f = self.edges.of_drift(self.f)
             return tamed_drift(f, self.q, tau, self.alpha(tau)) + self.equation.source_tree
-        return (f + self.equation.source_tree) * self.factor(tau)
+        return (self.drift - (self.multiplier(tau) if self.multiplier else 0)) * self.factor(tau)
 
     def g_tau(self, tau: float) -> Tree:
         if self.kind == "both":
@@ -203,13 +192,8 @@ class Taming:
         if not s.fields_in(self.g) or self.kind != "slope":
             return self.g
         if self.coupling:
-            return self.g * self.edges.of_drift(self._common_root(tau), 1)
+            return self.g * self.coupling.root(tau)
         return self.g * self.factor(tau) ** sympy.S.Half
-
-    def _common_root(self, tau: float) -> Tree:
-        """1/√s. From it each field gets both of its factors with no root of its own."""
-        assert self.coupling
-        return s.root_damping(tau**2 * self.coupling(tau) ** 2)
 
     @property
     def overflow(self) -> float:

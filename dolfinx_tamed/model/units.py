@@ -12,6 +12,7 @@ from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate, poly
 from dolfinx_tamed.expressions.probing import attempt
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.start_range import start_range
 from dolfinx_tamed.model.taming import Taming
 from dolfinx_tamed.parallel import together
 
@@ -43,7 +44,33 @@ def is_out_of_scale(
         return bool(power > 10 * L and taming.scheme.dt * power**2 > 1e-3)
 
 
-def usual_size(problem: Problem, taming: Taming, fields: NDArray[np.float64]) -> float:
+def is_small(problem: Problem, taming: Taming, fields: NDArray[np.float64]) -> bool:
+    """Whether u is in such small units that the paper's limit on the step lies far beyond it."""
+    size = _usual_size(problem, taming, fields)
+    return 0 < size < 0.9 and taming.scheme.dt * taming.restoring[1] * size**taming.q < 0.02
+
+
+def is_trapped(problem: Problem, taming: Taming, fields: NDArray[np.float64]) -> bool:
+    """Whether f + source pulls back on both sides of the start and of the Dirichlet values."""
+    if not problem.conditions.is_steady or taming.drift.has(s.t):
+        return False
+    ends, found = start_range(problem), []
+    with together(problem.comm):
+        held = problem.conditions.values(problem.nodes, np.zeros(1))
+    points = at_points(
+        fields[:, problem.nodes.sample(64)] if taming.drift.has(*FIELDS) else np.zeros((4, 1))
+    )
+    for side, end in zip((-1, 1), ends, strict=True):
+        edge = problem.comm.allreduce((side * held).max(initial=side * end), MPI.MAX)
+        u = side * (edge + np.geomspace(1e-30, 1e30, 4000)[:, None])
+        with together(problem.comm):
+            pulls = (side * attempt(taming.drift, u=u, **points) < 0).all(axis=1)
+        problem.comm.Allreduce(MPI.IN_PLACE, pulls, MPI.LAND)
+        found.append(pulls.any())
+    return all(found)
+
+
+def _usual_size(problem: Problem, taming: Taming, fields: NDArray[np.float64]) -> float:
     """The largest of the initial data, the Dirichlet values and the zeros of a polynomial f."""
     start, poly = problem.start, polynomial(taming.f + problem.equation.source_tree)
     if poly is None or start.draws_by_itself or not problem.conditions.is_steady:

@@ -55,7 +55,7 @@ def source(name: str) -> str:
 def kernels() -> Any:
     """The kernels that do not depend on the equation."""
     files = ["kernels.h", "normals.c", "waves.c", "sliced.c", "halved.c", "sweep.c", "program.c"]
-    files += ["ending.c", "until.c"]
+    files += ["ending.c", "until.c", "taming_loss.c"]
     library = load("\n".join([PRELUDE, *map(source, files)]))
     _check_normals(library)
     return library

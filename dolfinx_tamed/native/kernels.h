@@ -110,6 +110,13 @@ typedef struct {
   double sign, low, high, value, peak;
 } tamed_path;
 
+typedef struct {
+  double tau, low, high; /* the step of the reaction, and the field's bounds */
+  int rests, by_chord;
+} tamed_loss;
+
+void tamed_taming_loss(const tamed_loss *p, int64_t states, int64_t n, const double *weights,
+                       double *rows, double *out);
 void tamed_philox(uint32_t *counter, const uint32_t *key);
 void tamed_normals(const tamed_brownian *b, int64_t step, int64_t n, const uint32_t *pairs,
                    const uint32_t *samples, double *first, double *second);

@@ -123,32 +123,3 @@ int tamed_spectral_run(tamed_spectral *s, const tamed_brownian *b, int64_t paths
   }
   return 0;
 }
-
-INLINE double tamed_finite(double x) { return fabs(x) < INFINITY ? fabs(x) : 0; }
-
-/* The sums of stepping/reaction.py, and then the largest tangent. `rows` are those of u, full,
-   tamed, slope, size, g, tamed g, and full after the move. The first `counted` nodes are summed.
-   With `rests`, a node that the step does not move is at rest, and has no reaction to follow. */
-void tamed_reading(int64_t n, int64_t counted, double tau, int rests, const double *weights,
-                   const double *rows, double *sums) {
-  const double *u = rows, *full = u + n, *tamed = full + n, *slope = tamed + n, *size = slope + n;
-  const double *g = size + n, *tamed_g = g + n, *moved = tamed_g + n;
-  double a = 0, b = 0, c = 0, d = 0, e = 0, f = 0, steepest = 0;
-#pragma omp simd reduction(+ : a, b, c, d, e, f)
-  for (int64_t i = 0; i < counted; i++) {
-    int moves = !rests | (fabs(tau * tamed[i]) > 1e-13 * fabs(u[i]));
-    double chord = fabs((moved[i] - full[i]) / tamed[i]), kept = moves ? tamed[i] : full[i];
-    double weight = fabs(kept) + 1e-200;
-    double tangent = tamed_finite(tau * slope[i]), w = weights[i];
-    chord = (fabs(tau * tamed[i]) > 1e-9 * fabs(u[i])) & (chord < INFINITY) ? chord : tangent;
-    a += w * tamed_finite(full[i] - kept), b += w * tamed_finite(moves ? size[i] : 0);
-    c += w * tamed_finite(g[i] - tamed_g[i]), d += w * tamed_finite(g[i]);
-    e += w * tamed_finite(moves ? weight * chord : 0), f += w * tamed_finite(weight);
-  }
-#pragma omp simd reduction(max : steepest)
-  for (int64_t i = 0; i < n; i++) {
-    double tangent = tamed_finite(tau * slope[i]);
-    steepest = tangent > steepest ? tangent : steepest;
-  }
-  memcpy(sums, (double[]){a, b, c, d, e, f, steepest}, 7 * sizeof(double));
-}

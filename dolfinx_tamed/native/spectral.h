@@ -35,5 +35,3 @@ int tamed_vector_length(void);
 int tamed_spectral_run(tamed_spectral *s, const tamed_brownian *b, int64_t paths,
                        const uint32_t *samples, double *states, int64_t first, int64_t last,
                        const int64_t *marks, double *records, int64_t *failed, tamed_path *watched);
-void tamed_reading(int64_t n, int64_t counted, double tau, int rests, const double *weights,
-                   const double *rows, double *sums);

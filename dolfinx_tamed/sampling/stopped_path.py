@@ -29,7 +29,7 @@ class StoppedPath(RunningSamples):
         """Call it first, with the condition that the plan's stepper was made for."""
         metered = self.plan.stepper
         assert isinstance(metered, MeteredStepper)
-        self._stopper = Stopper(metered.stepper, condition)
+        self._stopper, metered.tries_steps = Stopper(metered.stepper, condition), True
         if self.has_begun:  # a checkpoint may be that of the end
             self._go_to(self.step)
 

@@ -39,6 +39,8 @@ class BatchedStepper:
         self._built = built = BatchProgram(discretisation, probes, watched, driven)
         self._c, self._state = built.c, built.state
         self._slots, self._tables = built.slots, built.tables
+        firsts = (built.targets[symbol][0] for symbol in discretisation.tallies.values())
+        self.tallies = [self._slots[first : first + 1] for first in firsts]
         self._in_step = watched is not None and (discretisation.uses_time or watched.uses_time)
 
     def advance(

@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError, NumericalError, shorten, warn
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.conservation import conserving
+from dolfinx_tamed.model.coupling import coupled
 from dolfinx_tamed.model.edges import Edges
 from dolfinx_tamed.model.equation import Unset
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.schemes.stages import Solve
-from dolfinx_tamed.model.taming import PAPER, Taming, coupled
-from dolfinx_tamed.model.units import is_out_of_scale
+from dolfinx_tamed.model.taming import PAPER, Taming
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.stepping.combinations import refuse_what_cannot_run, suited
 from dolfinx_tamed.stepping.drivers import Driver, drivers_of, named, noises_for
@@ -30,6 +31,7 @@ from dolfinx_tamed.stepping.keeping import Keeper
 from dolfinx_tamed.stepping.lifting import lifted
 from dolfinx_tamed.stepping.linear_part import LinearPart
 from dolfinx_tamed.stepping.roots import NoRoot
+from dolfinx_tamed.stepping.taming_choice import needs_slope
 
 
 class Discretisation(LinearPart):
@@ -42,7 +44,7 @@ class Discretisation(LinearPart):
         driven: Whether the caller may supply increments even if the problem has no noise.
         taming: Stands in for the scheme's, so that all of a study has one. "paper" is "auto" with
             the paper's tamings alone.
-        t_end: Until when "auto" looks at the boundary values and the source.
+        t_end: Until when "auto" looks ahead, or 0 if that is not known.
 
     Attributes:
         stages: The step. In its formulas a driver's symbol, dW for one field, is ΔW over √τ.
@@ -50,6 +52,7 @@ class Discretisation(LinearPart):
         drivers: The independent noises.
         noise: The first of them that the problem has, if any.
         constants: Arrays that the formulas of a system, or of bounds, read, by their symbols.
+        tallies: `Keeper.tally` by the field's number, for those whose mass may need repair.
         is_plain: Whether there is one field, without bounds, whose f and g use u and x alone.
         is_unstable: Whether the user has been warned that large values grow.
     """
@@ -83,7 +86,7 @@ class Discretisation(LinearPart):
                 self.tamings.append(
                     self._choose_taming(part, taming, bool(driver), t_end, edges[k])
                 )
-        self.tamings = coupled(self.tamings) if self._others else self.tamings
+        self.tamings = conserving(problem, coupled(self.tamings) if self._others else self.tamings)
         self.taming = self.tamings[0]
         keepers = []
         for k, part in enumerate(self.parts):
@@ -98,6 +101,10 @@ class Discretisation(LinearPart):
             self.stages = lifted(scheme, self.tamings, self.parts, increments, keepers)
         else:
             self.stages = scheme.stages(self.taming, math.sqrt(self.dt) * s.dW)
+        targets = {stage.target for stage in self.stages}
+        self.tallies = {
+            k: own.tally for k, own in enumerate(keepers) if own and own.tally in targets
+        }
         self.solves = [stage for stage in self.stages if isinstance(stage, Solve)]
         self.is_implicit = any(stage.implicit is not None for stage in self.solves)
         if self.box and self.is_implicit:
@@ -224,6 +231,6 @@ class Discretisation(LinearPart):
         kind = "auto" if wanted == "paper" else wanted
         taming = Taming.choose(problem.equation, scheme, noisy, fields, self.comm, kind, edges)
         is_open = wanted == "auto" and scheme.taming_scale == 1 and taming.kind in PAPER
-        if is_open and is_out_of_scale(problem, taming, fields, t_end):
+        if is_open and needs_slope(part, taming, self.noise, t_end):
             return replace(taming, kind="slope")
         return taming

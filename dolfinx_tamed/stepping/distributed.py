@@ -53,7 +53,8 @@ class DistributedStepper:
         in_python = any(formula.in_python for formula in self._formulas)
         self._calls_python = in_python or any(k is not None and s.uses_python(k) for k in values)
         count, targets = step.nodes.count, (stage.target for stage in step.stages)
-        self._arrays = {k: np.empty(count) for k in targets if k not in step.states}
+        self._arrays = {k: np.zeros(count) for k in targets if k not in step.states}
+        self.tallies = [self._arrays[symbol][:, None] for symbol in step.tallies.values()]
         self._arrays |= step.constants
         self._before, self._scratch = np.empty(len(step.states) * count), np.empty(count)
         self._spent = {stage: step.spent_increment(stage) for stage in step.solves}

@@ -83,10 +83,15 @@ class Batch:
 
 
 class PathStepper(Protocol):
-    """Advances up to `width` paths at a time."""
+    """Advances up to `width` paths at a time.
+
+    Attributes:
+        tallies: The arrays of the discretisation's `tallies`, with a column for each path.
+    """
 
     name: str
     width: int
+    tallies: list[NDArray[np.float64]]
     discretisation: Discretisation
 
     def advance(

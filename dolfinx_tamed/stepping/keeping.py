@@ -8,14 +8,12 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import InputError, warn
+from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.draw import FAR, NEAR
-from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.bounds import Bounds, clipped
 from dolfinx_tamed.model.taming import Taming
-from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.drivers import Driver
 from dolfinx_tamed.stepping.linear_part import LinearPart
 
@@ -33,6 +31,7 @@ class Keeper:
         is_free: 0 at the Dirichlet nodes, and 1 at the others.
         measure: Its integral.
         reflects: In the field's own symbols, whether g stays away from 0 on the nearer bound.
+        tally: The array to which each step adds the share that its repair took.
     """
 
     bounds: Bounds
@@ -40,6 +39,7 @@ class Keeper:
     is_free: Tree
     measure: float
     reflects: Tree
+    tally: sympy.Symbol
 
     @classmethod
     def of(
@@ -48,7 +48,6 @@ class Keeper:
         """Adds the arrays that it needs to `constants`."""
         if (bounds := taming.equation.bounds) is None:
             return None
-        _warn_of_fluxes(part, bounds)
         nodes, deviation, is_free = part.nodes, None, sympy.S.One
         if nodes.total_free < nodes.total:
             is_free = sympy.Symbol(f"free_{part.state}")
@@ -64,7 +63,11 @@ class Keeper:
                 constants[deviation] = np.sqrt(part.dt * driver.placed(_variance(driver, part)))
         reflects = s.less(1e-3 * s.absolute(s.or_else(g, 0)), s.absolute(s.or_else(on_bound, 0)))
         measure = part.comm.allreduce(float(part.matrices.weights[: nodes.free].sum()))
-        return cls(bounds, deviation, is_free, measure, reflects if deviation else sympy.S.One)
+        reflects, tally = (
+            reflects if deviation else sympy.S.One,
+            sympy.Symbol(f"tally_{part.state}"),
+        )
+        return cls(bounds, deviation, is_free, measure, reflects, tally)
 
     def draw(self, mean: Tree, g: Tree, dW: Tree, extra: Tree, reflects: Tree) -> Tree:
         """What stands for mean + g ΔW + extra."""
@@ -86,8 +89,10 @@ class Keeper:
         share = s.or_else(clipped((room / spread - NEAR) / (FAR - NEAR), (0, 1)), 0)
         return s.maximum(share, reflects)
 
-    def repaired(self, solved: Tree, integral: Callable[[Tree], Tree]) -> Tree:
-        """Inside the bounds, with the same mass if that is possible.
+    def repaired(
+        self, solved: Tree, before: Tree, integral: Callable[[Tree], Tree]
+    ) -> tuple[Tree, Tree]:
+        """Inside the bounds, with the same mass if that is possible, and the share that this took.
 
         The mass that clipping adds is taken from the nodes by their distance from the bounds. So a
         node on a bound stays there, and the empty land ahead of a front stays empty.
@@ -98,11 +103,17 @@ class Keeper:
             return integral(self.is_free * tree)
 
         added, span = total(value - solved), high - low
+        rounding = 1e-10 * total(s.absolute(before))  # of the solve, even as the field dies out
+        excess = added - s.minimum(s.maximum(added, -rounding), rounding)
         if math.isinf(span):
             room = value - (low if math.isfinite(low) else high)
-            return clipped(value - _share(added, total(room)) * room, self.bounds)
-        room = (value - low) * (high - value) * (1 / span)
-        share = clipped(_share(added, rooms := total(room)), (-1, 1))
+        else:
+            room = (value - low) * (high - value) * (1 / span)
+        rooms = total(room)
+        taken = s.or_else(clipped(s.quotient(excess, rooms), (-1, 1)), 0)
+        if math.isinf(span):
+            return clipped(value - _share(added, rooms) * room, self.bounds), taken
+        share = clipped(_share(added, rooms), (-1, 1))
         # If nearly all nodes are on the bounds, those on the other one give what is left.
         left = s.where(s.less(s.absolute(share), 1), 0, added - share * rooms)
         below, value = total(value - low) - share * rooms, value - share * room
@@ -110,28 +121,11 @@ class Keeper:
             _share(left, below) * (value - low),
             _share(left, span * self.measure - below) * (high - value),
         )
-        return clipped(value - s.where(s.less(0, left), down, up), self.bounds)
+        return clipped(value - s.where(s.less(0, left), down, up), self.bounds), taken
 
     @property
     def _ends(self) -> list[Tree]:
         return [sympy.Float(min(max(end, -_NO_END), _NO_END)) for end in self.bounds]
-
-
-def _warn_of_fluxes(part: LinearPart, bounds: Bounds) -> None:
-    """Of one that would, in the first step, push a node on a bound out of the range."""
-    for face in part.fluxes.faces if part.fluxes else ():
-        with together(part.comm):
-            flux = evaluate(face.flux, t=part.dt, **at_points(face.rule.x))
-        for end, outward in zip(bounds, (-1, 1), strict=True):
-            if not math.isfinite(end):
-                continue
-            pushes = outward * (flux - face.transfer * end) > 1e-12 * abs(flux)
-            if part.comm.allreduce(int(pushes.sum())):
-                warn(
-                    f"{face.key}.flux goes on where the field is at its bound {end:g}. If the "
-                    "field gets there, the excess is spread over the whole domain, and the result "
-                    f"is wrong. Use a transfer, with flux = transfer · {end:g}, or drop the bound."
-                )
 
 
 def _share(part: Tree, whole: Tree) -> Tree:

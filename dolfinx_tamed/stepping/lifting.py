@@ -16,6 +16,7 @@ import sympy
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.bounds import Range, clipped
+from dolfinx_tamed.model.coupling import common_formulas
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.schemes.stages import AtNodes, Integrate, Solve, Stage
 from dolfinx_tamed.model.taming import Taming
@@ -53,7 +54,7 @@ class _Lifting:
         self._stored: dict[Tree, sympy.Symbol] = {}
         self._numbers = itertools.count()
         self._at_nodes = parts[0].quadrature is None
-        self._lift = functools.cache(self._lift_anew)
+        self._lift, self._at = functools.cache(self._lift_anew), functools.cache(self._at_anew)
 
     def run(self, scheme: Scheme) -> list[Stage]:
         *stages, last = scheme.stages(self._stand_in(), s.dW)
@@ -65,13 +66,13 @@ class _Lifting:
             self._stages += each
             self._arrays[stage.target] = targets
         finals = list(map(self._repaired, self._for_each_field(last, states := self._arrays[s.u])))
+        used, olds = [stage.formula.free_symbols for stage in finals], dict[Tree, Tree]()
         for k, state in enumerate(states):  # which later fields may need as it was
-            if any(stage.formula.has(state) for stage in finals[k + 1 :]):
-                self._stages.append(AtNodes(old := self._symbol(), state))
-                finals[k + 1 :] = [
-                    replace(stage, formula=stage.formula.xreplace({state: old}))
-                    for stage in finals[k + 1 :]
-                ]
+            if any(state in symbols for symbols in used[k + 1 :]):
+                olds[state] = self._symbol()
+                self._stages.append(AtNodes(olds[state], state))
+            earlier = {symbol: old for symbol, old in olds.items() if symbol != state}
+            finals[k] = replace(finals[k], formula=finals[k].formula.xreplace(earlier))
         return [*self._stages, *finals]
 
     def _repaired(self, stage: Any) -> Any:
@@ -79,7 +80,9 @@ class _Lifting:
         if not isinstance(stage, Solve) or (keeper := self._keepers[stage.field]) is None:
             return stage
         self._stages.append(replace(stage, target=(solved := self._symbol())))
-        formula = keeper.repaired(solved, lambda tree: self._store(s.integral(tree)))
+        before = self._arrays[s.u][stage.field]
+        formula, taken = keeper.repaired(solved, before, lambda tree: self._store(s.integral(tree)))
+        self._stages.append(AtNodes(keeper.tally, keeper.tally + taken))
         return AtNodes(stage.target, formula, field=stage.field)
 
     def _stand_in(self) -> Any:
@@ -145,13 +148,21 @@ class _Lifting:
                 tree.func(*(self._lift(a, k, at_nodes) for a in tree.args)) if tree.args else tree
             )
         number, state, time = tree.args
-        own, meanings = self._table[int(number)][k], {s.t: time}
+        return self._at(self._table[int(number)][k], state, time, at_nodes)
+
+    def _at_anew(self, tree: Tree, state: Tree, time: Tree, at_nodes: bool) -> Tree:
+        """A coefficient at a state that the scheme wrote for one field."""
+        meanings, used = {s.t: time}, tree.free_symbols
         for j, symbol in enumerate(self._arrays[s.u]):
-            if own.has(symbol):
+            if symbol in used:
                 value = self._lift(state, j, at_nodes)
                 value = self._store(value) if at_nodes else value
                 meanings[symbol] = clipped(value, self._tamings[j].equation.bounds)
-        return self._without_shared(own.xreplace(meanings), at_nodes)
+        for symbol, formula in common_formulas(self._tamings).items():
+            if symbol in used:
+                value = self._at(formula, state, time, at_nodes)
+                meanings[symbol] = self._store(value) if at_nodes else value
+        return self._without_means(tree.xreplace(meanings))
 
     def _kept(self, hook: Any, arguments: list[Tree], k: int) -> Tree:
         """What a method of `Range` comes to for one field."""
@@ -169,17 +180,17 @@ class _Lifting:
         change, share = self._store(drawn) - mean, keeper.gaussian_share(mean, g, reflects)
         return mean + (1 - share) * change if hook is _before else share * change
 
-    def _without_shared(self, tree: Tree, at_nodes: bool) -> Tree:
-        """With arrays in place of what needs all nodes, and of what all fields need."""
-        is_common = at_nodes and len(self._fields) > 1
+    def _without_means(self, tree: Tree) -> Tree:
+        """With arrays in place of what needs all nodes."""
+        if not tree.has(*s.REDUCTIONS):
+            return tree
 
         @functools.cache
         def walk(node: Tree) -> Tree:
             if not node.args:
                 return node
             node = node.func(*map(walk, node.args))
-            is_shared = node.func in s.REDUCTIONS or (is_common and node.func is s.root_damping)
-            return self._store(node) if is_shared else node
+            return self._store(node) if node.func in s.REDUCTIONS else node
 
         return walk(tree)
 

@@ -13,10 +13,16 @@ from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.excursions import COLUMNS, Excursions
-from dolfinx_tamed.stepping.shares import Shares
+from dolfinx_tamed.stepping.repairs import REPAIRS, Repairs
+from dolfinx_tamed.stepping.runaway import runaway
+from dolfinx_tamed.stepping.taming_effect import worst_harm
+from dolfinx_tamed.stepping.taming_loss import LOSS, TamingLoss
 
-WIDTH = 4 + COLUMNS  # of a reading
-MAX_REMOVED = 0.1  # of the reaction, or of the noise's amplitude
+type Array = NDArray[np.float64]
+
+COMMON = 4 + COLUMNS  # the columns of a reading that come before each field's own
+_OWN = len(LOSS) + len(REPAIRS)
+MAX_REMOVED = 0.1  # of the reaction or of the noise, where the effect of that is not known
 
 # Nodes, and nodes × paths, in one reading. That keeps it far cheaper than a step.
 _NODES, _POINTS = 2**11, 2**14
@@ -49,79 +55,115 @@ def next_reading(step: int) -> int:
 
 
 class ReactionMeter:
-    """Reads the fields of `Reaction` off states, for `paths` of them at a time."""
+    """Reads the fields of `Reaction` off states, for `paths` of them at a time.
+
+    Attributes:
+        width: That of a reading. Checkpoints hold readings, and older ones only `COMMON` columns.
+        is_driven: Whether the caller has given increments.
+    """
 
     def __init__(self, step: Discretisation, paths: int = 1) -> None:
-        self._step, self._has_warned = step, False
+        self._step, self._has_warned, self.is_driven = step, False, False
         trees = sympy.Tuple(*(taming.coefficients for taming in step.tamings))
         self._singly = not all(f.pointwise for f in callables_in(trees))
         count = step.nodes.total if self._singly else min(_NODES, _POINTS // paths)
-        nodes = step.nodes.sample(count)
-        self._shares = [Shares(step, k, nodes, self._singly) for k in range(len(step.states))]
-        self._excursions = Excursions(step, self._shares[0].nodes)
+        self._loss = TamingLoss(step, step.nodes.sample(count), self._singly)
+        self._excursions, self._repairs = Excursions(step, self._loss.nodes), Repairs(step)
+        self.width = COMMON + len(step.states) * _OWN
 
     def renewed(self, step: Discretisation) -> ReactionMeter:
         """For a changed problem, with no repeat of a warning."""
         meter = ReactionMeter(step)
-        meter._has_warned = self._has_warned
+        meter._has_warned, meter.is_driven = self._has_warned, self.is_driven
         return meter
 
-    def read(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:
-        """A row for each of these states of step n."""
+    def read(self, states: Array, n: int, repaired: Array | None = None) -> Array:
+        """A row for each of these states of step n. `repaired` is as in `Repairs.read`."""
         if self._singly and len(states) > 1:
-            return np.vstack([self.read(state[None], n) for state in states])
-        worst = np.max([shares(states, n * self._step.dt) for shares in self._shares], axis=0)
-        return np.hstack([worst, self._excursions.read(states, n)])
+            each = [None] * len(states) if repaired is None else list(repaired[:, None])
+            return np.vstack([self.read(z[None], n, k) for z, k in zip(states, each, strict=True)])
+        loss, t = self._loss(states, n * self._step.dt), n * self._step.dt
+        own = np.concatenate([loss, self._repairs.read(states, t, repaired)], axis=-1)
+        parts = loss[..., :4].max(axis=1), self._excursions.read(states, n)
+        return np.concatenate([*parts, own.reshape(len(states), -1)], axis=1)
 
-    def warn_of_start(
-        self, readings: NDArray[np.float64], where: str = "at the initial state"
-    ) -> None:
+    def warn_of_start(self, readings: Array, where: str = "at the initial state") -> None:
         """An untamed step that is unstable at the start will not recover."""
         slope = readings[:, 2].max()
         is_news = not self._has_warned and not self._step.is_unstable
         if self._step.taming.kind == "none" and is_news and self._overshoots(slope, 2):
-            self._warn_of_overshoot(slope, where)
+            self._has_warned = True
+            warn(self._overshoot(slope, where))
 
-    def judge(self, readings: Mapping[int, NDArray[np.float64]], quiet: bool = False) -> Reaction:
+    def judge(self, readings: Mapping[int, Array], quiet: bool = False) -> Reaction:
         """Sum up the readings, which have a row for each path at each step, and warn if need be."""
         if not readings:
             return Reaction()
-        last = max(readings)
-        later = np.array([readings[n].mean(axis=0) for n in sorted(readings) if 4 * n >= last])
+        steps = np.array(sorted(readings))
+        means = np.array([readings[n].sum(axis=0) / len(readings[n]) for n in steps.tolist()])
+        later = means[4 * steps >= steps[-1]]
         steepest = max(rows[:, 3].max() for rows in readings.values())
         found = Reaction(*[*later[:, :3].mean(axis=0).tolist(), float(steepest)])
         if quiet or self._has_warned:
             return found
-        often = float(np.quantile(later[:, 2], 0.8, method="lower"))
-        if found.removed > MAX_REMOVED:
-            self._warn_of_taming(found.removed, "the reaction", found.dt_slope)
-        elif found.noise_removed > MAX_REMOVED:
-            self._warn_of_taming(found.noise_removed, "the noise", found.dt_slope)
-        elif self._overshoots(often, 1) or self._overshoots(later[-1, 2], 2):
-            self._warn_of_overshoot(max(often, later[-1, 2]), "at the states that the run visits")
-        elif (lost := self._time_lost(readings)) > MAX_REMOVED:
-            self._warn_of_taming(lost, "the reaction", found.dt_slope)
-        else:
-            self._warn_of_excursions(readings)
-        return found
-
-    def _time_lost(self, readings: Mapping[int, NDArray[np.float64]]) -> float:
-        """The share of the whole run for which the paper's taming held back a mild f."""
-        steps = sorted(readings)
-        if self._step.taming.kind not in PAPER or len(steps) < 2:
-            return 0.0
-        shares = [np.mean(readings[n][:, 0] * (readings[n][:, 2] < 1)) for n in steps]
-        return float(np.trapezoid(shares, steps) / steps[-1])
-
-    def _warn_of_excursions(self, readings: Mapping[int, NDArray[np.float64]]) -> None:
-        steps = sorted(readings)
-        first = readings[steps[0]][:, 4:]
-        start = np.r_[first[:, 0].min(), first[:, 1:].max(axis=0)]
-        later = np.vstack([readings[n][:, 4:] for n in steps if 4 * n >= steps[-1]])
-        rows = np.vstack([start, *(readings[n][:, 4:] for n in steps)])
-        if message := self._excursions.verdict(rows, later):
+        is_whole = ~np.isnan(means[:, -1])
+        own = means[is_whole, COMMON:].reshape(is_whole.sum(), len(self._step.states), _OWN)
+        message = self._of_taming(found, steps[is_whole], own[..., : len(LOSS)])
+        message = message or self._of_overshoot(later) or self._of_excursions(readings)
+        if len(own):
+            message = message or self._repairs.verdict(steps[is_whole], own[..., len(LOSS) :])
+        if message:
             self._has_warned = True
             warn(message)
+        return found
+
+    def _of_taming(self, found: Reaction, steps: Array, loss: Array) -> str | None:
+        step, kind = self._step, self._step.taming.kind
+        if kind == "none":
+            return None
+        if len(steps) > 1:
+            if not (harm := worst_harm(step, steps * step.dt, loss, self.is_driven)):
+                return None
+            if message := runaway(step, steps * step.dt, loss):
+                return message
+            share, what, shortening = harm.removed, harm.what, harm.shortening
+            name = list(step.problem.fields)[harm.field]
+            effect = f"That moves {name} by about {100 * harm.effect:.0f}%"
+            if harm.effect > 0.5:
+                effect = f"So {name} is that of another equation"
+        else:  # of a start, or of an old checkpoint
+            share, what = max((found.removed, "the reaction"), (found.noise_removed, "the noise"))
+            if share <= MAX_REMOVED:
+                return None
+            effect = "So the result is that of another equation"
+            shortening = 0.1 / found.dt_slope if found.dt_slope > 0.2 else 1
+        remedy = f"Lower dt to about {min(shortening, 0.5) * step.dt:.2g}."
+        if kind in PAPER:
+            remedy = 'Set taming = "slope", which is free of units' + (
+                "." if shortening > 0.7 else f", and {remedy.lower()}"
+            )
+        return (
+            f'The taming ("{kind}") removed {100 * share:.{int(share < 0.02)}f}% of {what} at '
+            f"the states that the run visits. {effect}. {remedy}"
+        )
+
+    def _of_overshoot(self, later: Array) -> str | None:
+        slopes = later[:, 2]
+        if self._step.taming.kind == "slope":  # which never overshoots but by a leap off f′ = 0
+            slopes = slopes * (1 - later[:, 0]) / 1.2
+        often = float(np.quantile(slopes, 0.8, method="lower"))
+        if not (self._overshoots(often, 1) or self._overshoots(slopes[-1], 2)):
+            return None
+        slope = max(np.quantile(later[:, 2], 0.8, method="lower"), later[-1, 2])
+        return self._overshoot(slope, "at the states that the run visits")
+
+    def _of_excursions(self, readings: Mapping[int, Array]) -> str | None:
+        steps, columns = sorted(readings), np.s_[:, 4:COMMON]
+        first = readings[steps[0]][columns]
+        start = np.r_[first[:, 0].min(), first[:, 1:].max(axis=0)]
+        later = np.vstack([readings[n][columns] for n in steps if 4 * n >= steps[-1]])
+        rows = np.vstack([start, *(readings[n][columns] for n in steps)])
+        return self._excursions.verdict(rows, later)
 
     def _overshoots(self, slope: float, limit: float) -> bool:
         step = self._step
@@ -130,20 +172,8 @@ class ReactionMeter:
         # Diffusion only helps, and λ₁ costs an eigenvalue problem.
         return slope > limit + step.dt * step.lowest_rate
 
-    def _warn_of_taming(self, share: float, what: str, slope: float) -> None:
-        step, self._has_warned = self._step, True
-        remedy = f"Lower dt to about {0.1 * step.dt / max(slope, 0.2):.2g}."
-        if step.taming.kind in PAPER:
-            remedy = 'Set taming = "slope", which is free of units' + (
-                "." if slope < 0.2 else f", and {remedy.lower()}"
-            )
-        warn(
-            f'The taming ("{step.taming.kind}") removed {100 * share:.0f}% of {what} at the states '
-            f"that the run visits, so the result is that of another equation. {remedy}"
-        )
-
-    def _warn_of_overshoot(self, slope: float, where: str) -> None:
-        step, self._has_warned = self._step, True
+    def _overshoot(self, slope: float, where: str) -> str:
+        step = self._step
         if step.taming.kind == "slope":
             effect, other = "the step does not follow the reaction", ""
         else:
@@ -153,7 +183,7 @@ class ReactionMeter:
                 effect += " (a linear f or a slower one is not tamed)" * (
                     step.scheme.taming != "none"
                 )
-        warn(
+        return (
             f"dt · |f′| is {slope:.3g} {where}, so {effect}. Lower dt to about "
             f"{0.1 * step.dt / slope:.2g}.{other}"
         )

@@ -38,6 +38,11 @@ class SingleSteps:
         """A step with the increments √τ w, which it may overwrite."""
         (self._driven if self._kind else self._made[0]).step(batch, w)
 
+    @property
+    def tallies(self) -> list[list[Array]]:
+        """Those of each stepper that has been made."""
+        return [stepper.tallies for stepper in self._made]
+
     def close(self) -> None:
         for stepper in self._made:
             stepper.close()

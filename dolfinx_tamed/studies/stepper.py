@@ -27,6 +27,7 @@ from dolfinx_tamed.stepping.formula import Array
 from dolfinx_tamed.stepping.interface import Batch
 from dolfinx_tamed.stepping.mirror import Mirror
 from dolfinx_tamed.stepping.reaction import ReactionMeter, next_reading
+from dolfinx_tamed.stepping.repairs import emptied
 from dolfinx_tamed.stepping.single import SingleSteps
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.theory.stability import warn_if_unstable
@@ -92,6 +93,7 @@ class Stepper:
         if dW is None and self._is_idle:
             step.warn_if_g_is_idle()
         self._is_idle = False
+        self._meter.is_driven |= dW is not None
         w = None if dW is None else [values / math.sqrt(step.dt) for values in self._given(dW)]
         self._mirror.read(self.u, batch.state[0])
         batch.failed[0] = 0
@@ -135,9 +137,7 @@ class Stepper:
         if stepper is not None:
             stepper.close()
             if self._readings and not self._batch.failed[0]:
-                self._readings[self._batch.step] = self._meter.read(
-                    self._batch.state, self._batch.step
-                )
+                self._take_reading(stepper)
             self._meter.judge(self._readings, quiet=not self._batch.step)
 
     def _given(self, dW: Any) -> list[Array]:
@@ -183,11 +183,21 @@ class Stepper:
 
     def _read(self) -> None:
         number = self._batch.step
-        self._readings[number] = self._meter.read(self._batch.state, number)
+        self._take_reading(self._stepper)
         if number == 0:
             self._meter.warn_of_start(self._readings[0])
         elif number >= 1024:  # the loop may never close it, and any short start is over
             self._meter.judge(self._readings)
+
+    def _take_reading(self, stepper: SingleSteps | None) -> None:
+        number, repaired = self._batch.step, None
+        if number in self._readings:
+            return
+        if number and stepper and (made := stepper.tallies):
+            repaired = np.sum([emptied(k, 1) for k in made], axis=0) / (
+                number - max(self._readings)
+            )
+        self._readings[number] = self._meter.read(self._batch.state, number, repaired)
 
     def _has_left_scale(self) -> bool:
         """Whether a source or a boundary value has since grown to where "auto" takes the slope."""

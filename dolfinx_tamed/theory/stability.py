@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.expressions.printing import polynomial
 from dolfinx_tamed.model.taming import PAPER, Taming
-from dolfinx_tamed.model.units import usual_size
+from dolfinx_tamed.model.units import is_small, is_trapped
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.large_values import LargeValues
 
@@ -110,12 +110,7 @@ class Stability:
             move, noise = self.large.step(tau, self.s2)
             tamed = linear_g_is_tamed or not taming.g_growth.at_most_linear
             return move, noise if tamed else tau * self._noise(1)
-        if taming.kind == "none" and not taming.f_growth.at_most_linear:
-            return math.nan, math.nan
-        reach = math.sqrt(tau / taming.alpha(tau)) if taming.kind in PAPER else tau
-        tamed = taming.kind == "both"
-        noise = reach * self._noise(taming.q / 2 + 1) if tamed else tau * self._noise(1)
-        return -reach * np.array(taming.restoring), noise
+        return taming.far_out(tau, self.s2)
 
     def _is_left_untamed(self) -> bool:
         """Whether there is noise, and a superlinear coefficient that the scheme does not tame."""
@@ -136,8 +131,7 @@ class Stability:
 
     def _noise(self, power: float) -> float:
         """c² s², where |g| ~ c |u|^power."""
-        c = self.taming.g_growth.amplitude(power)
-        return c * c * self.s2 if self.s2 else 0.0
+        return self.taming.far_noise(power, self.s2)
 
 
 def warn_if_unstable(step: Discretisation) -> None:
@@ -147,11 +141,11 @@ def warn_if_unstable(step: Discretisation) -> None:
     if stability is None or not stability.warning(step.dt):  # λ₁ costs an eigenvalue problem
         return
     taming = step.taming
-    if taming.kind in PAPER and stability.largest_step() > 0:
-        # In small units, "large" may lie far beyond all that the problem knows.
-        size = usual_size(step.field, taming, step.nodal_fields)
-        if 0 < size < 0.9 and step.dt * taming.restoring[1] * size**taming.q < 0.02:
-            return
+    given = step.field, taming, step.nodal_fields
+    if taming.kind in PAPER and stability.largest_step() > 0 and is_small(*given):
+        return
+    if taming.restoring[1] <= 0 and is_trapped(*given):  # a fit that is meant for its own range
+        return
     if message := replace(stability, damping=step.lowest_rate).warning(step.dt):
         step.is_unstable = True
         warn(message)

@@ -57,7 +57,8 @@ def test_the_papers_taming_needs_a_q(f):
         (lambda u: 9.9 * u - u**3, {}, "drift"),
         (lambda u: 10.1 * u - u**3, {}, "slope"),
         ("(1 + 10*x)*u - u**3", {}, "slope"),
-        ("-u**3", {"boundary": -3.1}, "drift"),
+        ("-u**3", {"boundary": -2}, "drift"),
+        ("-u**3", {"boundary": -2.5}, "slope"),  # where the paper's removes 15%
         ("-u**3", {"boundary": -3.2}, "slope"),
         ("-u**3", {"boundary": "4*t", "t_end": 1}, "slope"),
         ("-u**3", {"source": 31}, "drift"),

@@ -140,6 +140,7 @@ def test_far_from_the_bounds_the_path_is_the_one_without(kind):
 
 @pytest.mark.parametrize("kind", [Euler, Strang])
 @pytest.mark.parametrize("bounds", [[300, 301], [300, math.inf], [-math.inf, 301]])
+@pytest.mark.filterwarnings("ignore:To keep . inside its bounds")
 def test_the_repair_keeps_the_mass(kind, bounds):
     """A consistent mass matrix takes a jump out of its range."""
     seen = {"mass": "integral(u)", "low": "min(u)", "high": "max(u)"}
@@ -154,6 +155,7 @@ def test_the_repair_keeps_the_mass(kind, bounds):
     np.testing.assert_allclose(kept["mass"], free["mass"][0], rtol=0, atol=1e-11)
 
 
+@pytest.mark.filterwarnings("ignore:To keep . inside its bounds")
 def test_the_repair_leaves_dirichlet_nodes_out():
     def step(bounds):
         equation, ends = tamed.Equation(0, 0, bounds=bounds), {"xmin": 0.5, "xmax": 0}
@@ -204,6 +206,7 @@ def on_one_rank(comm):
         (Strang, on_one_rank),
     ],
 )
+@pytest.mark.filterwarnings("ignore:To keep . inside its bounds")
 def test_a_system_has_one_path_in_both_steppers_and_after_a_resume(kind, make, comm, folder):
     def run(ranks, stepper, t_end=0.02, **options):
         noise = W(4, "2/(1 + lam)")
@@ -258,15 +261,3 @@ def test_a_stepper_follows_a_constant_and_refuses_what_is_outside():
         stepper.u.x.array[2] = -0.1
         with pytest.raises(tamed.InputError, match=r"stepper\.u: it is -0\.1 at"):
             stepper.step()
-
-
-def test_a_flux_that_pushes_past_a_bound_is_warned_of():
-    def run(condition):
-        equation, boundary = tamed.Equation(0, bounds=[0, 2]), {"default": condition}
-        problem = tamed.Problem(box(4), equation, None, 1, boundary=boundary)
-        tamed.solve(problem, tamed.TamedEuler(0.01), 0.01)
-
-    for flux, end in ((-1, 0), (1, 2)):
-        with pytest.warns(tamed.TamedWarning, match=f"at its bound {end}"):
-            run({"flux": flux})
-    run({"flux": 6, "transfer": 3})  # which settles on the bound

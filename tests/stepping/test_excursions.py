@@ -55,8 +55,10 @@ def test_one_leap_is_warned_of(f, initial, dt, t_end, words):
 def test_a_reaction_that_is_switched_off_early_is_warned_of():
     equation = tamed.Equation("-1e-16*u**2", kappa=1e-4)
     problem = tamed.Problem(box(16, upper=[1e-6]), equation, None, "1e26*sin(pi*x/1e-6)")
-    with pytest.warns(tamed.TamedWarning, match="removed 2.% of the reaction"):
-        mean_at_the_end(problem, tamed.TamedEuler(2e-11), 2e-7)
+    with pytest.warns(tamed.TamedWarning, match=r'removed \d+% of the reaction.*"slope"'):
+        mean_at_the_end(problem, tamed.TamedEuler(2e-11, "drift"), 2e-7)
+    for t_end in (3e-9, 3e-8, 2e-7):
+        assert tamed.check(problem, tamed.TamedEuler(2e-11), t_end=t_end).taming == "slope"
 
 
 def test_auto_sees_a_short_pulse():

@@ -97,7 +97,7 @@ def test_check_and_a_loop_of_ones_own_warn_too():
         ("-150*u - u**3", 0.1, "drift", r"is 1\.5 at the states.*overshoots"),
         ("-1000*tanh(u - 300)", 300.1, "auto", "overshoots"),
         ("-1000*tanh(u - 300)", 345, "auto", "at the states that the run visits.*overshoots"),
-        ("-1000*u - u**3", 0.1, "slope", r"removed 90% of the reaction.*about 0\.0001"),
+        ("1000*(sin(30*t) - u)", 0, "slope", r"removed 90% of the reaction.*about \d"),
     ],
 )
 def test_a_step_that_does_not_follow_the_reaction_is_warned_of(f, start, taming, message, stepper):

@@ -73,7 +73,7 @@ def test_theorems(options, holds, reason):
 @pytest.mark.parametrize("assembly", ["nodal", "lumped"])
 @pytest.mark.filterwarnings("ignore:dt = .* is above")
 def test_the_largest_steps(assembly):
-    result = check("100*(u - u**3)", "2*u**2", W(1, "3"), assembly=assembly)
+    result = check("100*(u - u**3)", "2*u**2", W(1, "3"), assembly=assembly, taming="both")
     L, c2s2, cosine = 100, 4 * 3 * 2, np.cos(np.pi / 8)
     lam = 128 * (1 - cosine) * (1 if assembly == "lumped" else 3 / (2 + cosine))
 

@@ -62,6 +62,7 @@ def test_white_noise_has_order_one_half_in_h():
 
 
 @pytest.mark.parametrize("p", [2, 4])
+@pytest.mark.filterwarnings("ignore:The taming")
 def test_the_error_is_the_papers(p):
     """Against loops of one's own that sum the reference's increments."""
     problem = tamed.Problem(box(6), tamed.allen_cahn(0.5, "u + 1"), W(1, "3"), "5*sin(3*pi*x)")
@@ -73,7 +74,7 @@ def test_the_error_is_the_papers(p):
             [Normals(np.arange(1)).draw(Brownian(9), sample, n) for n in range(24)]
         )
         states = []
-        with tamed.Stepper(problem, tamed.TamedEuler(0.04 / 2**halvings)) as stepper:
+        with tamed.Stepper(problem, tamed.TamedEuler(0.04 / 2**halvings, "drift")) as stepper:
             for increment in beta.reshape(3 * 2**halvings, -1).sum(axis=1):
                 dW.x.array[:] = increment * mode
                 stepper.step(dW)
@@ -86,7 +87,14 @@ def test_the_error_is_the_papers(p):
     exact = errors.max(axis=1)
     assert np.all(exact > errors[:, -1])  # or the error at the end would pass too
     result = tamed.convergence(
-        problem, tamed.TamedEuler(0.04), 0.12, levels=2, reference=2, samples=5, p=p, seed=9
+        problem,
+        tamed.TamedEuler(0.04, "drift"),
+        0.12,
+        levels=2,
+        reference=2,
+        samples=5,
+        p=p,
+        seed=9,
     )
     assert [level.error for level in result.levels] == pytest.approx(exact, rel=1e-10)
     assert result.order == pytest.approx(np.log2(exact[0] / exact[1]))

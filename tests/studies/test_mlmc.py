@@ -110,6 +110,7 @@ def test_an_observable_with_no_limit_has_not_converged():
     assert not result.converged
 
 
+@pytest.mark.filterwarnings("ignore:The taming")  # which slows the fall
 def test_a_start_from_huge_data_converges():
     problem = tamed.Problem(box(8), tamed.allen_cahn(), None, "1000*sin(pi*x)")
     assert tamed.mlmc(problem, tamed.TamedEuler(0.01, "drift"), 1, 1e-3).converged

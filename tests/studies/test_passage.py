@@ -117,6 +117,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 @COARSE
+@pytest.mark.filterwarnings("ignore:The taming")
 def test_each_sample_arrives_when_its_own_path_does(case):
     make, options, coordinate = CASES[case]
     problem, scheme = make(), tamed.TamedEuler(0.02, **options)

@@ -68,8 +68,8 @@ def test_a_system_gets_what_can_be_said_of_it(tmp_path):
     assert [noises[k]["driver"] for k in "abcd"] == [None, "b", "b", "d"]
     assert [noises[k]["trace"] for k in "abcd"] == [None, 7, 7, None]
     assert summary["noise"]["basis"] is None and noises["d"]["basis"] == "matern"
-    # The Jacobian at a = 2 has the diagonal −11, −1, −1, 0 and one pair, −1 and 3.
-    assert result.reaction.dt_slope_max == pytest.approx(0.01 * math.sqrt(121 + 2 + 2 * 3))
+    # The Jacobian at a = 2 has the diagonal −11, −1 and the pair −1 and 3, among a and b.
+    assert result.reaction.dt_slope_max == pytest.approx(0.01 * math.sqrt(121 + 1 + 2 * 3))
     assert all(cost.time_s for cost in result.estimate.studies.values())
 
 

@@ -13,7 +13,7 @@ import dolfinx_tamed as tamed
 from support import box
 
 
-def largest(epsilon, tau, height, scale, stepper="auto", taming="auto"):
+def largest(epsilon, tau, height, scale, stepper="auto", taming="drift"):
     problem = tamed.Problem(box(128), tamed.allen_cahn(epsilon, 0), initial=f"{height}*sin(pi*x)")
     scheme = tamed.TamedEuler(tau, taming, scale, stepper=stepper)
     return abs(tamed.solve(problem, scheme, 400 * tau).u.x.array).max()
@@ -34,6 +34,7 @@ def test_the_stability_table(epsilon, tau, height, paper, auto, stepper):
     assert largest(epsilon, tau, height, "auto", stepper) == pytest.approx(auto, rel=0.012)
     if tau < epsilon**2:  # past that, the slope taming's excursions are chaotic
         assert largest(epsilon, tau, height, 1, stepper, "slope") == pytest.approx(1, rel=0.012)
+        assert largest(epsilon, tau, height, 1, stepper, "auto") == pytest.approx(1, rel=0.012)
     if paper == 1:
         assert largest(epsilon, tau, height, 1, stepper) == pytest.approx(1, rel=0.012)
         return

@@ -68,6 +68,7 @@ class SpectralStepper:
         self._c = ffi.new("tamed_spectral *", self._members)
         self._run = spectral_kernels().tamed_spectral_run
         self._drawn_for: object = None
+        self.tallies: list[Array] = []
 
     def advance(
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()

@@ -80,7 +80,7 @@ def check_job(problem: Problem, scheme: Scheme, job: Job) -> CheckResult:
     """`check`, also on a problem whose mesh only stands in for the job's."""
     began, cpu = time.perf_counter(), time.thread_time()
     with coarse_warnings() if job.size else nullcontext():
-        step = Discretisation(problem, scheme)
+        step = Discretisation(problem, scheme, t_end=max(job.t_end or 0, 0))
         setup_s = time.thread_time() - cpu
         warn_if_unstable(step)
         step.warn_if_g_is_idle()

@@ -75,7 +75,8 @@ def ensemble(
             control,
         ):
             sums = take_samples(plan, control, samples, correlation and which == PLAIN)
-            result = _result(plan, sums, levels, control.outcome(quiet=which != PLAIN))
+            is_lost = plan.groups.comm.bcast(not sums.field.count)  # as every sample failed
+            result = _result(plan, sums, levels, control.outcome(quiet=which != PLAIN or is_lost))
             result = replace(result, correlation=sums.correlation())
             if not bias or which != PLAIN:
                 return result, None
