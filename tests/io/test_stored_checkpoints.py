@@ -1,5 +1,6 @@
 """Checkpoints that earlier code wrote. Never write them again: add a folder for a new format."""
 
+import math
 import shutil
 
 from mpi4py import MPI
@@ -66,3 +67,15 @@ def test_a_passage_goes_on_from_paths_under_way(method, time, folder):
     on_root(MPI.COMM_WORLD, lambda: shutil.copytree(DATA / "format2/passage" / method, out))
     result = tamed.run_case("passage", out / "case.toml", out, resume=True)
     assert result.time.mean == pytest.approx(time, 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:19 earlier frame")  # only the checkpoint is stored
+def test_the_lag_before_a_checkpoint_counts_after_it(folder):
+    """Of the 10 e-folds, 9 are in the stored readings. Each loses 3% of its time."""
+    out = folder / "out"
+    shutil.copytree(DATA / "format2/readings/run", out)
+    with pytest.warns(tamed.TamedWarning, match="moves n by about (2[7-9]|30)%"):
+        result = tamed.run_case(
+            "run", DATA / "format2/readings/case.toml", out, ["run.t_end=10"], resume=True
+        )
+    assert result.observables["size"] == pytest.approx(1e-5 * math.exp(10 / 1.0625**0.5), 1e-5)

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import sympy
 from scipy.integrate import solve_ivp
 
 import dolfinx_tamed as tamed
@@ -154,7 +155,7 @@ def test_a_callable_g_has_stratonovichs_drift_at_any_size(size):
     assert end(lambda u: size * np.sqrt(1 + (u / size) ** 2)) == pytest.approx(exact, rel=1e-7)
 
 
-def rescaled(choice, comm, a=1.0, b=0.0, c=1.0, length=1.0, corner=0.0):
+def rescaled(choice, comm, a=1.0, b=0.0, c=1.0, length=1.0, corner=0.0, taming="slope"):
     """One problem with u = a v + b, t = c s and x = length ξ + corner, brought back to v, s, ξ."""
     cells, noise, boundary, way, assembly, calculus = choice
     dim, volume = len(cells), length ** len(cells)
@@ -191,7 +192,7 @@ def rescaled(choice, comm, a=1.0, b=0.0, c=1.0, length=1.0, corner=0.0):
         domain = box(*cells, comm=domain.comm, lower=corner, upper=corner + length)
     start = f"b + a*(cos(3*{xi}) + 0.1*randn())"
     problem = tamed.Problem(domain, equation, wiener, start, boundary=boundary)
-    options = {"assembly": assembly} | ({} if way == "backward" else {"taming": "slope"})
+    options = {"assembly": assembly} | ({} if way == "backward" else {"taming": taming})
     edge = ", ".join(["x0 + l"] + ["x0 + 0.37*l"] * (dim - 1))
     wanted = {"h1": "h1 * l / abs(a) / sqrt(volume)", "at": f"(at({edge}) - b)/a"}
     wanted |= {"mean": f"mean({v}**2)", "max": f"max({v})"}
@@ -223,7 +224,30 @@ def test_rescaled_problems_have_one_answer(trial, comm):
     a, c, length = 10 ** random.uniform([-12, -9, -9], [12, 9, 6])
     b, corner = a * pick(0, -10, 3e7), length * pick(0, -3, 1e6)
     found = rescaled(choice, comm, a, b, c, length, corner)
-    np.testing.assert_allclose(found, rescaled(choice, comm), rtol=2e-6, atol=2e-6)
+    plain = rescaled(choice, comm)
+    np.testing.assert_allclose(found, plain, rtol=2e-6, atol=2e-6)
+    if way != "backward":  # the default may be another taming in other units, but a harmless one
+        found = rescaled(choice, comm, a, b, c, length, corner, "auto")
+        assert np.all(abs(found - plain) <= 0.02 * abs(plain).max(axis=1, keepdims=True) + 2e-6)
+
+
+@pytest.mark.parametrize("trial", slow_after(20, range(80)))
+def test_the_default_taming_is_right_in_any_units_and_from_any_start(trial):
+    random = np.random.default_rng(trial)
+    f = ["v - v**3", "-v*abs(v)", "v*(1 - v)", "1 - v**5", "-v - v**3"][trial % 5]
+    start, t_end = 10 ** random.uniform(-1, 0.7), random.uniform(0.5, 5)
+    a, c = 10 ** (random.uniform(-1, 1, 2) * random.choice([2, 10]))  # also near the rule's edge
+    b = a * random.choice([0, 0, 30])
+    rate = sympy.lambdify("v", f)
+    exact = solve_ivp(lambda t, v: rate(v), (0, t_end), [start], "Radau", rtol=1e-8, atol=1e-12).y[
+        0, -1
+    ]
+    equation = tamed.Equation(
+        f"a/c * ({f.replace('v', '((u - b)/a)')})", 0, {"a": a, "b": b, "c": c}, kappa=1 / c
+    )
+    problem = tamed.Problem(box(2), equation, None, b + a * start, boundary="neumann")
+    path = tamed.solve(problem, tamed.TamedEuler(c * t_end / 4000), c * t_end)
+    assert (path.observables["max"] - b) / a == pytest.approx(exact, rel=0.025)
 
 
 def rescaled_system(choice, comm, a=(1, 1), b=(0, 0), c=1.0, length=1.0):
