@@ -16,6 +16,7 @@ CASES = {
     "cube, a far longer step": ("box", {"cells": 40}, "neumann", 1e7),
     "cube with fixed faces": ("box", {"cells": 64}, 0, 1e5),
     "ball": ("ball", {"size": 0.2, "refine": 2}, "neumann", 2e3),
+    "ball, finer and with a longer step": ("ball", {"size": 0.1, "refine": 2}, "neumann", 1e5),
     "film of flat cells": ("box", {"cells": [40, 40, 20], "upper": [1, 1, 0.01]}, "neumann", 1e5),
     "rod": ("box", {"cells": [600, 6, 6], "upper": [100, 1, 1]}, "neumann", 1e5),
 }

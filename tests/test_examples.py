@@ -42,7 +42,7 @@ FIGURES = [
     ("curvature", r"falls at (\S+)", 0.95, 1.05),
     ("spirals", r"noise +(\S+)", 0.05 * 0.8, 0.05 * 1.2),
     ("ginzburg_landau", r"amplitude +(\S+)", 0.7, 1),
-    ("sphere", r"has moved by (\S+)", -1e-3, 1e-3),
+    ("sphere", r"has moved by (\S+)", -1e-10, 1e-10),
     ("kramers", r"which is (\S+)", 0.7, 1.8),
     ("chain", r"\nsquare +(\S+)", 0.6247 - 0.02, 0.6247 + 0.02),
     ("chain", r"decay_length\(u\) +(\S+)", 4.66 - 1.4, 4.66 + 1.4),
