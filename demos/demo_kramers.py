@@ -3,6 +3,7 @@
 On (0, L) with L < π and no flux, the saddle between u = −1 and u = 1 is u = 0, and L/4 higher. The
 Hessians there and in the well have the eigenvalues (kπ/L)² − 1 and (kπ/L)² + 2. The Eyring–Kramers
 law multiplies exp(L/4ε) by 2π times the root of their ratios' product, and holds as ε → 0.
+The step makes the time at the lowest barrier about 4% too long, and the run warns of that.
 """
 
 from mpi4py import MPI
