@@ -149,6 +149,11 @@ def run(command, env=None, **options):
     return subprocess.run(command, env=ENV | (env or {}), stdin=subprocess.DEVNULL, **options)
 
 
+def messages_of(done):
+    """Its lines on stderr, less those of progress, which only a slow machine prints."""
+    return [line for line in done.stderr.splitlines() if "% done: " not in line]
+
+
 def scalar_chain(tau):
     """One free node under f = −u: a problem, its scheme, and E u(½)² after n steps."""
     problem = tamed.Problem(box(2), tamed.Equation("-u"), tamed.QWiener(1, "1"))

@@ -11,7 +11,7 @@ from PIL import Image
 
 import dolfinx_tamed as tamed
 from dolfinx_tamed.cli import progress
-from support import ENV, box, by_position, frames_of, launch, result_of, run, table_of
+from support import ENV, box, by_position, frames_of, launch, messages_of, result_of, run, table_of
 
 COMMON = {"format", "case", "versions", "ranks", "warnings", "mesh", "timing"}
 KEYS = {
@@ -121,7 +121,7 @@ def test_pictures_in_1d_and_3d_need_no_display(cells, tmp_path):
     writer = tamed.FieldWriter(tmp_path / "u.vtkhdf", every=0.001)
     tamed.save(tamed.solve(problem, tamed.TamedEuler(1e-3), 2e-3, observers=[writer]), tmp_path)
     done = run(launch("plot", tmp_path), {"DISPLAY": ""})
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, messages_of(done)) == (0, [])
     assert is_a_picture(tmp_path / "field.png")
     assert Image.open(tmp_path / "field.gif").n_frames == 3
 
@@ -157,7 +157,7 @@ def test_init_writes_a_case_that_runs(tmp_path, cli, monkeypatch):
 def test_a_state_that_overflows_exits_3(ranks, case):
     settings = ["--set", "scheme.taming=none", "--set", "equation.initial=100"]
     done = run(launch("run", case, "-o", out := case.parent / "out", *settings, ranks=ranks))
-    warning, error = done.stderr.splitlines()
+    warning, error = messages_of(done)
     assert done.returncode == 3
     assert warning.startswith("warning:")
     assert error.startswith("error: The state stopped being finite at step ")

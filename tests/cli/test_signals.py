@@ -11,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 
-from support import CASE, ENV, frames_of, launch, result_of, run, table_of
+from support import CASE, ENV, frames_of, launch, messages_of, result_of, run, table_of
 
 LONG = [
     "--set",
@@ -74,8 +74,7 @@ def test_a_killed_run_resumes_on_other_ranks(tmp_path):
         job.communicate()
         assert not (out / "result.json").exists()
     done = run(launch(*arguments, ranks=3))
-    messages = [line for line in done.stderr.splitlines() if "% done: " not in line]
-    assert (done.returncode, messages) == (0, [])
+    assert (done.returncode, messages_of(done)) == (0, [])
     assert 0 < result_of(out)["timing"]["path_steps"] < 200
     np.testing.assert_allclose(
         table_of(out / "series.csv"), table_of(whole / "series.csv"), atol=1e-10
@@ -205,7 +204,7 @@ signal.raise_signal(signal.SIGUSR1)
 signal.raise_signal(signal.SIGTERM)
 """
     done = run([sys.executable, "-c", script])
-    assert (done.stdout, done.stderr, done.returncode) == ("mine\n", "", -signal.SIGTERM)
+    assert (done.stdout, messages_of(done), done.returncode) == ("mine\n", [], -signal.SIGTERM)
 
 
 @pytest.fixture
@@ -220,7 +219,7 @@ def closed_pipe():
 def test_a_closed_pipe_is_no_crash(command, case, closed_pipe):
     streams = {"capture_output": False, "stdout": closed_pipe, "stderr": subprocess.PIPE}
     done = run(launch(command, case, "-o", case.parent / "out"), **streams)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, messages_of(done)) == (0, [])
 
 
 @pytest.mark.parametrize(("setting", "status"), [("run.seed=1", 0), ("run.seed=-1", 2)])
