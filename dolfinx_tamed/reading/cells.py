@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -28,6 +28,7 @@ class Cells:
     """The names above the columns, if any, and the rows as they are written, by their line.
 
     `is_open` says that every row ends in a separator, and that no header tells how many are meant.
+    `is_ended` says that a line break follows the last row.
     """
 
     header: list[str]
@@ -36,6 +37,7 @@ class Cells:
     delimiter: str
     decimal: str | None
     is_open: bool
+    is_ended: bool
 
     @cached_property
     def words(self) -> list[list[str]]:
@@ -50,6 +52,10 @@ class Cells:
 
     def column(self, k: int) -> list[str]:
         return [row[k] for row in self.words]
+
+    def only(self, k: int) -> Cells:
+        rows = {number: [row[k]] for number, row in self.rows.items()}
+        return replace(self, header=self.header[k : k + 1], rows=rows)
 
     @cached_property
     def _mark(self) -> str:
@@ -85,7 +91,8 @@ def read_cells(path: Path, decimal: str | None) -> Cells:
         if len(row) != (len(header) or width):
             raise InputError(
                 f"line {number} has {len(row)} values, and line {body[0][0]} has {width}. Make "
-                'all rows as long, or give decimal = "," if that is what its commas are.'
+                'all rows as long, or give decimal = "," if that is what its commas are. Remove a '
+                "line that only counts the values."
             )
     if len(rows) > 1 and _labels_rows(*rows.values()):  # as pandas writes a frame
         header, rows = [], {number: row[1:] for number, row in list(rows.items())[1:]}
@@ -101,7 +108,8 @@ def read_cells(path: Path, decimal: str | None) -> Cells:
         kept = [k for k, (name, *column) in columns if not _are_notes(name, column)]
         header, rows = [header[k] for k in kept], {n: [r[k] for k in kept] for n, r in rows.items()}
     is_open = not header and all(line.rstrip()[-1:] in (delimiter, "") for _, line in body)
-    return Cells(header, is_comment, rows, delimiter, decimal, is_open)
+    is_ended = body[-1][0] <= text.count("\n")
+    return Cells(header, is_comment, rows, delimiter, decimal, is_open, is_ended)
 
 
 def counts(words: list[str]) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_tamed.errors import InputError, shorten
-from dolfinx_tamed.reading import headers, units
+from dolfinx_tamed.reading import headers, labels, units
 from dolfinx_tamed.reading.cells import Cells, counts
 from dolfinx_tamed.reading.names import choose
 from dolfinx_tamed.reading.raster import spread
@@ -109,11 +109,11 @@ def is_even(line: Array, how: Reading) -> bool:
 
 def doubts_beside(cells: Cells, column: int, how: Reading) -> list[str]:
     """One column is about to be spread evenly. Another may say where its values really are."""
-    notes = []
+    notes, values = [], cells.numbers([column])[:, 0]
     for k, name in enumerate(cells.header):
         is_place = headers.may_be_position(name) or headers.metres_in(name)
         is_counter = counts(cells.column(k)) and (not is_place or "pixel" in name.lower())
-        if k == column or is_counter or headers.is_quantity(name):
+        if k == column or is_counter:
             continue
         try:
             line = cells.numbers([k])[:, 0]
@@ -128,12 +128,53 @@ def doubts_beside(cells: Cells, column: int, how: Reading) -> list[str]:
         )
         is_ordered = abs(np.sign(np.diff(line)).sum()) == len(line) - 1
         is_plain = is_ordered and is_place and len(headers.bare(name)) > 1  # r or s may be a field
-        if headers.axis_of(name) or is_plain or _spans(cells, k, how):
+        is_named = headers.axis_of(name) or is_plain
+        if not headers.is_quantity(name) and (is_named or _spans(cells, k, how)):
             raise InputError(said)
-        covers = line.min() <= how.box[0, 0] and line.max() >= how.box[1, 0]
-        leads = k == 0 and line.min() == how.box[0, 0]
-        notes += [said] * bool(is_ordered and (covers or leads))
+        notes += [said] * _may_be_positions(cells, k, values, how)
     return notes[:1]
+
+
+def _may_be_positions(cells: Cells, k: int, values: Array, how: Reading) -> bool:
+    """The more plainly its name is a field's, the more a column's numbers must speak for that."""
+    name, line = cells.header[k], cells.numbers([k])[:, 0]
+    ends, gaps = np.sort(line)[[0, -1], None], np.diff(np.sort(line))
+    if not gaps.all():
+        return False
+    is_ordered = abs(np.sign(np.diff(line)).sum()) == len(gaps)
+    is_shuffled = labels.puts_in_order(line, values)
+    covers = ends[0, 0] <= how.box[0, 0] and ends[1, 0] >= how.box[1, 0]
+    leads = k == 0 and ends[0, 0] == how.box[0, 0]
+    # A field's own numbers seldom end just where the mesh does, or are evenly spaced.
+    fits = units.factor_between(ends, how.box, 1e-7) is not None
+    is_made = fits or leads or labels.is_evenly_spaced(line)
+    if not headers.is_quantity(name):
+        is_twin = labels.are_affine(line, values)  # as the fractions of two species are
+        may_follow = is_made or not is_twin or (k == 0 and covers)
+        return bool((is_ordered and (covers or leads)) or (is_shuffled and may_follow))
+    if headers.may_be_parameter(name):
+        # The numbers of a front or a layer crowd together where it levels off.
+        is_spread = gaps.max() < 20 * np.median(gaps) and gaps.max() < 200 * gaps.min()
+        is_first = k == 0 and is_spread and (covers or _spans(cells, k, how))
+        is_rest = np.ptp(line + values) < 1e-5 * np.ptp(line)  # as in a + b = 1
+        is_exact = fits and (is_spread or ends[0, 0] == how.box[0, 0])
+        if is_exact or ((is_ordered or is_shuffled) and (leads or is_first) and not is_rest):
+            return True
+    return bool(is_shuffled and is_made)
+
+
+def doubts_about_roles(cells: Cells, how: Reading, places: list[int]) -> list[str]:
+    """Under depth,x the x is rather a mole fraction than the axis."""
+    if how.coordinates or how.wanted or len(places) > 1:
+        return []
+    k = of_values(cells, how, places)
+    if k > places[0] or not headers.may_be_position(cells.header[k]) or not _spans(cells, k, how):
+        return []
+    value, axis = (shorten(cells.header[j], 40) for j in (k, places[0]))
+    return [
+        f"its {value} is taken for the values and its {axis} for the positions. Give coordinates "
+        f"= [{value}] if it is the other way round, and else coordinates = [{axis}]."
+    ]
 
 
 def _axes(cells: Cells, how: Reading) -> dict[str, int]:

@@ -72,8 +72,17 @@ def doubts_about_run(folder: Path) -> list[str]:
 
 
 def doubts_about_range(levels: Array, scale: tuple[float, float, float]) -> list[str]:
-    """A `range` is of little use for whole numbers with no white."""
+    """A `range` is of little use for whole numbers with no white, or that stay far below it."""
     low, high, white = scale
+    # A wider range, such as the one that is advised, is taken to allow for that.
+    if white >= 255 and 0.5 <= abs(high - low) <= 2 and levels.min() < levels.max() < white / 16:
+        top = float(levels.max())
+        reached, needed = (low + (high - low) * share for share in (top / white, white / top))
+        return [
+            f"its brightest pixel is {top:g} and white is {white:g}, as in a mask or a camera's "
+            f"raw data, so the start only reaches {reached:.3g}. For that pixel to give {high:g}, "
+            f"give range = [{low:g}, {needed:.10g}]."
+        ]
     if levels.dtype.kind == "f" or white != 1 or 0 <= levels.min() <= levels.max() <= 1:
         return []
     ends = [low + (high - low) * float(level) for level in (levels.min(), levels.max())]
@@ -92,6 +101,10 @@ def read_array(path: Path) -> Array:
             f"it is not a whole array of numbers ({shorten(error)}). Save it again, with "
             "numpy.save(name, numpy.asarray(u, float))."
         ) from None
+    with path.open("rb") as file:
+        file.seek(mapped.offset + mapped.nbytes)
+        if file.read(6) == np.lib.format.MAGIC_PREFIX:
+            raise InputError("it holds several arrays, one after another. Save one alone.")
     return mapped if mapped.nbytes > _MAPPED_BYTES else np.array(mapped)
 
 

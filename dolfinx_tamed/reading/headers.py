@@ -22,6 +22,8 @@ _QUANTITY = re.compile(
     r"([abcfgmnpqtuvw]|phi|psi|eta|rho|mu|theta|[φϕψηρθ])( ?\d+| \w)?"
     r"|.*(temp|conc|dens|press|phase|frac|veloc|potential).*"
 )
+# Letters that name a curve's parameter or a coordinate about as often as a field.
+_PARAMETER = re.compile(r"([abfgmnpqtw]|theta|rho|[θρ])( ?\d+| \w)?")
 _COUNTER = re.compile(r"index|((node|point|cell|element|row) ?)?(id|number|no|nr)|node")
 
 
@@ -47,6 +49,11 @@ def is_quantity(name: str) -> bool:
     """Whether it is the usual name of a field, or has a unit that is no length."""
     has_unit = bare(name) != name and not may_be_position(name)
     return not metres_in(name) and (has_unit or bool(_QUANTITY.fullmatch(_words(name))))
+
+
+def may_be_parameter(name: str) -> bool:
+    """Whether a quantity's name could as well be a position's, as t could and T could not."""
+    return bool(_PARAMETER.fullmatch(_words(name))) and not name.startswith("T")
 
 
 def is_remark(name: str) -> bool:

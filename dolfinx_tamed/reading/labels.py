@@ -76,6 +76,50 @@ def is_rough(line: Array) -> bool:
     return bool(abs(np.diff(line)).sum() > max(4, len(line) / 8) * np.ptp(line))
 
 
+def puts_in_order(line: Array, values: Array) -> bool:
+    """Whether values that jump about become a curve once they are sorted by this line."""
+    before, after = abs(np.diff(values)), abs(np.diff(values[line.argsort()]))
+    if len(line) < 6 or not np.median(before) > 0.1 * np.ptp(values) > 0:
+        # A step has few jumps, and sorting leaves just one.
+        return len(line) > 5 and is_rough(line) and bool(before.sum() > 4 * after.sum() > 0)
+    is_curve = after.sum() < max(2.01 * np.ptp(values), before.sum() / 3)
+    return bool(is_curve and after.sum() < 0.6 * before.sum())
+
+
+def is_evenly_spaced(line: Array) -> bool:
+    steps = np.diff(np.sort(line))
+    return bool(steps.min() > 0.98 * steps.max())
+
+
+def are_affine(a: Array, b: Array) -> bool:
+    return not (np.ptp(a) and np.ptp(b)) or bool(abs(np.corrcoef(a, b)[0, 1]) > 1 - 1e-6)
+
+
+def _is_profile(rows: Array, box: Array) -> bool:
+    """Whether one of two columns holds positions. As a field's two sides they would be alike."""
+    a, b = np.array(rows, float).T
+    if len(a) < 4 or not np.isfinite(a + b).all():
+        return False
+    for x, u in (a, b), (b, a):
+        # As in u = f(x) + y and u = f(x) y.
+        if not u.any() or (np.ptp(u - x) < 0.05 * np.ptp(x) and abs(u - x).max() < 3 * np.ptp(x)):
+            return False
+    # As in u = f(x) g(y), unless f is x itself.
+    is_product = a.any() and abs(b - a * (a @ b) / (a @ a)).max() <= 1e-4 * abs(b).max()
+    if is_product and not any(np.allclose(a[[0, -1]], side, 1e-9, 0) for side in box.T):
+        return False
+    for x, u in (a, b), (b, a):
+        if len(np.unique(x)) < len(x):
+            continue
+        if (_is_ordered(x) or puts_in_order(x, u)) and _is_axis(np.sort(x), box):
+            return True
+        is_regular = is_evenly_spaced(x) or (x is a and x[0] == 0 and _is_ordered(x))
+        if (is_regular or puts_in_order(x, u)) and not are_affine(x, u):
+            return True
+    # In any unit, positions that start at 0 are far from values in kelvin.
+    return bool(_is_ordered(a) and a[0] == 0 and abs(b - a).min() > 10 * np.ptp(b))
+
+
 def _are_unlike(rows: Array) -> bool:
     """Whether two neighbouring columns have neither their shape nor their size in common."""
     for a, b in itertools.pairwise(np.array(rows, float).T):
@@ -105,6 +149,12 @@ def doubts_about(array: Array, box: Array) -> list[str]:
             if _is_grid(x) or _fills(x, box, rows.shape[1], 1e-6):
                 raise InputError(said)
             notes += [said] * (rows.shape[1] <= 4 and _fills(x, box, rows.shape[1], 0.1))
+        if rows.shape[1] == 2 and _is_profile(rows, box):
+            notes.append(
+                f"its 2 {what} look like positions and values along a line, and the mesh is 2D. "
+                "Give a row for each x and a column for each y, or a row for each point under the "
+                f"header x,y,u. {ALL_VALUES}"
+            )
         if _is_scatter(rows) or _is_list(rows):
             notes.append(f"its {rows.shape[1]} {what} look like a list of points. {_NAME_THEM}")
     if _is_framed(array, box):

@@ -17,12 +17,16 @@ _MOST_LOSS = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A mesh of `dim` dimensions with `gdim` coordinates, and the user's `length_unit`."""
+    """A mesh of `dim` dimensions with `gdim` coordinates, and the user's `length_unit`.
+
+    `is_run` says that the file is an earlier run's, whose coordinates are no pixels.
+    """
 
     dim: int
     gdim: int
     box: Array
     unit: float | None
+    is_run: bool = False
 
 
 class Sampled(NamedTuple):
@@ -38,9 +42,11 @@ def sample(field: Field, target: Target, x: Array) -> Sampled:
     if source.dim != target.dim:
         raise InputError(f"its mesh is {source.dim}D. Give a field on a {target.dim}D mesh.")
     low, high = np.full(3, np.inf), np.full(3, -np.inf)
+    are_indices = np.full(3, target.unit is None and not target.is_run)
     for start, points in source.points.chunks(CHUNK):
         points = _in_3d(points) * unit
         low, high = np.minimum(low, points.min(axis=0)), np.maximum(high, points.max(axis=0))
+        are_indices &= [units.are_indices(line) for line in points.T]
         if field.owners is None:
             points = np.c_[points, field.values.read(start, start + len(points))]
         digest.update((points + 0.0).astype("<f8").tobytes())
@@ -72,6 +78,8 @@ def sample(field: Field, target: Target, x: Array) -> Sampled:
             "Give one finite number at each point."
         )
     note = units.doubt(own, box) if target.unit is None and spanned.any() else None
+    if spanned.any() and are_indices[axes[: target.gdim]][spanned].all():
+        note = note or units.doubt_about_pixels(own, box, source.points.count)
     if not note and field.skipped is not None:
         share = loss(source, kept, field.values, field.skipped, nodes, rounding)
         if share > _MOST_LOSS:

@@ -1,13 +1,13 @@
 """A CSV file as values on a grid: an array, or a row for each point under a header like x,y,u."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from dolfinx_tamed.errors import InputError, shorten
-from dolfinx_tamed.reading import columns, headers, labels, units
+from dolfinx_tamed.reading import columns, headers, labels, lines, units
 from dolfinx_tamed.reading.cells import Cells, read_cells
 from dolfinx_tamed.reading.columns import Reading
 from dolfinx_tamed.reading.source import Array
@@ -27,15 +27,24 @@ class Table:
 
 
 def read_table(path: Path, how: Reading) -> Table:
-    cells, dim = read_cells(path, how.decimal), len(how.axes)
+    cells = read_cells(path, how.decimal)
+    table = _table(cells, how)
+    return replace(table, notes=table.notes + lines.doubts_about_end(cells))
+
+
+def _table(cells: Cells, how: Reading) -> Table:
     if places := columns.of_coordinates(cells, how):
-        return _listed(cells, how, places)
+        table = _listed(cells, how, places)
+        return replace(table, notes=table.notes + columns.doubts_about_roles(cells, how, places))
     if how.unit is not None:
         raise InputError("it has no coordinates, so it needs no length_unit. Remove that.")
-    if dim == 1 and (how.wanted is not None or columns.has_one_field(cells)):
+    if len(how.axes) == 1 and (how.wanted is not None or columns.has_one_field(cells)):
         column = columns.of_values(cells, how, [])
-        notes = columns.doubts_beside(cells, column, how) if how.coordinates is None else []
-        return Table(cells.numbers([column])[:, 0], notes=notes)
+        values, notes = cells.numbers([column]), []
+        if how.coordinates is None:
+            notes = columns.doubts_beside(cells, column, how)
+            notes = notes or lines.doubts_about(cells.only(column), values)
+        return Table(values[:, 0], notes=notes)
     return _array(cells, how)
 
 
@@ -98,6 +107,7 @@ def _array(cells: Cells, how: Reading) -> Table:
     notes = labels.doubts_about(numbers, how.box)
     if notes and shape[1] <= 4 and shape[0] > 4 * shape[1]:  # few arrays are so narrow
         raise InputError(notes[0])
+    notes = lines.doubts_about(cells, numbers) or notes
     if cells.is_open:
         notes.append(
             f'its rows end in "{cells.delimiter}", so a last column may be missing. The {shape[1]} '
@@ -115,9 +125,9 @@ def _lines(x: Array) -> list[Array]:
 
 def _at_points(x: Array, values: Array, how: Reading, names: list[str], is_whole: bool) -> Table:
     given, x = x.T, x * (how.unit or 1)
-    extent, lines = np.array([x.min(axis=1), x.max(axis=1)]), _lines(x)
-    index = [np.searchsorted(*pair, side="right") - 1 for pair in zip(lines, x, strict=True)]
-    shape = tuple(map(len, lines))
+    extent, ticks = np.array([x.min(axis=1), x.max(axis=1)]), _lines(x)
+    index = [np.searchsorted(*pair, side="right") - 1 for pair in zip(ticks, x, strict=True)]
+    shape = tuple(map(len, ticks))
     _, first, same = np.unique(index, axis=1, return_index=True, return_inverse=True)
     # Programs repeat the points where two parts of their mesh meet.
     if (differs := abs(values - values[first][same.ravel()]) > 1e-12 * abs(values).max()).any():
@@ -137,7 +147,7 @@ def _at_points(x: Array, values: Array, how: Reading, names: list[str], is_whole
                 "but for a few. Give a whole grid, or the field with its mesh, as a .vtu file."
             )
         return Table(values[first], given[first])
-    for line, (low, high), name in zip(lines, how.box.T, names, strict=True):
+    for line, (low, high), name in zip(ticks, how.box.T, names, strict=True):
         # The centres of cells stop half a step short, and a periodic grid a whole one.
         gaps = np.diff(line)[[0, -1]] * 1.001 if len(line) > 1 else np.zeros(2)
         if line[0] - gaps[0] > low or line[-1] + gaps[1] < high:
@@ -148,4 +158,6 @@ def _at_points(x: Array, values: Array, how: Reading, names: list[str], is_whole
             )
     grid = np.empty(shape)
     grid[tuple(index)] = values
-    return Table(grid, None, lines, [note] if note else [])
+    if how.unit is None and units.are_indices(x):
+        note = note or units.doubt_about_pixels(extent, how.box, len(first))
+    return Table(grid, None, ticks, [note] if note else [])

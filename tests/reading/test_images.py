@@ -81,7 +81,8 @@ def test_dim_colours_keep_their_sixteen_bits(tmp_path):
     tifffile.imwrite(tmp_path / "u.tif", dim, **RGB)
     (tmp_path / "u.png").write_bytes(imagecodecs.png_encode(dim))
     for name in "u.tif", "u.png":
-        np.testing.assert_allclose(shown(tmp_path / name), LEVELS / 257)
+        with pytest.warns(tamed.TamedWarning, match="brightest pixel is 255 and white is 65535"):
+            np.testing.assert_allclose(shown(tmp_path / name), LEVELS / 257)
 
 
 def test_other_formats_agree(tmp_path):

@@ -166,7 +166,7 @@ def _read(given: Any, options: dict[str, Any], key: str, dofs: Dofs, field: str 
         wanted = None if options.get("field") is None else str(options["field"])
         unit = checked_unit(options.get("length_unit"))
         columns = checked_coordinates(options.get("coordinates"), len(axes))
-        target = Target(geometry.dim, geometry.mesh.geometry.dim, geometry.box, unit)
+        target = Target(geometry.dim, geometry.mesh.geometry.dim, geometry.box, unit, kind == "run")
         at = options.get("at")
         if at is not None:
             at = choice(str(at).lower().replace("center", "centre"), "at", PLACES)
@@ -184,7 +184,7 @@ def _read(given: Any, options: dict[str, Any], key: str, dofs: Dofs, field: str 
         elif kind == "image":
             values, scale = files.read_image(path, options.get("range"), len(axes))
             data = Raster.over(box, values, at or "centres", scale)
-            notes = files.doubts_about_range(values, scale) if "range" in options else []
+            notes = files.doubts_about_range(values, scale)
         else:
             if columns:
                 raise InputError("an array has no named columns. Save it as CSV, with a header.")
