@@ -163,3 +163,28 @@ def test_only_a_run_that_stopped_is_called_unfinished(tmp_path):
         tamed.solve(problem, tamed.TamedEuler(1), 3, observers=[cut, Failing()])
     with pytest.warns(tamed.TamedWarning, match="has not finished"):
         first(box(2), tmp_path / "cut")
+
+
+@pytest.mark.parametrize("is_image", [True, False])
+def test_legacy_text_that_is_cut_short(tmp_path, is_image):
+    grid = pyvista.ImageData(dimensions=(3, 2, 1))
+    grid["u"] = 1e-20 * warmth(*grid.points.T)
+    (grid if is_image else grid.triangulate()).save(path := tmp_path / "u.vtk", binary=False)
+    text = path.read_text().rstrip()
+    path.write_text(text)
+    x, values = first(box(2, 1, upper=[2, 1]), path)
+    np.testing.assert_allclose(values, 1e-20 * warmth(*x))
+    for cut in text[:-1], text[:-4], text.rsplit(maxsplit=2)[0] + "\n":
+        path.write_text(cut)
+        with pytest.raises(tamed.InputError, match=r"truncated|cannot be read"):
+            first(box(2, 1, upper=[2, 1]), path)
+
+
+@pytest.mark.parametrize("word", ["0.5-100", "1.5D-03", "1,5"])
+def test_text_that_vtk_would_read_as_other_numbers(tmp_path, word):
+    grid = pyvista.ImageData(dimensions=(2, 2, 1))
+    grid["u"] = [1.0, 2, 3, 77]
+    grid.save(path := tmp_path / "u.vti", binary=False)
+    path.write_text(path.read_text().replace("3 77", f"3 {word}"))
+    with pytest.raises(tamed.InputError, match=f"{word} is not a number"):
+        first(box(1, 1), path)

@@ -8,7 +8,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from vtkmodules import vtkIOXML
-from vtkmodules.vtkCommonCore import vtkOutputWindow, vtkStringOutputWindow
+from vtkmodules.vtkCommonCore import vtkCharArray, vtkOutputWindow, vtkStringOutputWindow
 from vtkmodules.vtkFiltersCore import vtkAppendFilter
 from vtkmodules.vtkIOLegacy import vtkDataSetReader
 
@@ -23,6 +23,8 @@ _LISTS = (
     "vtkPartitionedDataSetCollection",
 )
 _LISTS_OF_PIECES = tuple(f"P{name}" for name in _DATA_SETS)
+_LEGACY_TEXT = rb"# vtk.*\n.*\n\s*(?i:ascii)"
+_TEXT_ARRAY = rb"<DataArray[^>]*format\s*=\s*[\"']ascii[^>]*>"
 
 
 def grids(
@@ -56,13 +58,21 @@ def grids(
         return
     if kind and kind not in _DATA_SETS:
         raise Fault(f"VTK files of type {kind} are not read. Save the mesh as a .vtu file.")
+    _require_plain_numbers(data)
     if double:
         path = Path("double")
-        path.write_bytes(_in_double_precision(data))
+        path.write_bytes(data := _in_double_precision(data))
     reader: Any = getattr(vtkIOXML, f"vtkXML{kind}Reader")() if kind else vtkDataSetReader()
     reader.SetFileName(str(path))
     if not kind:
         reader.ReadAllScalarsOn()
+    if re.match(_LEGACY_TEXT, data):
+        # Where the text ends early, VTK leaves the rest of an array as the memory was. It does
+        # report a keyword in a number's place.
+        text = vtkCharArray()
+        text.SetVoidArray(ended := bytearray(data + b"\n\nFIELD end 0\n"), len(ended), 1)
+        reader.SetInputArray(text)
+        reader.ReadFromInputStringOn()
     # VTK itself joins the pieces of a structured grid.
     count = data.partition(b"<AppendedData")[0].count(b"<Piece") if kind in _DATA_SETS[:2] else 1
     for piece in range(count):
@@ -113,8 +123,23 @@ def unstructured(data: Any) -> Any:
     return converter.GetOutput()
 
 
+def _require_plain_numbers(data: bytes) -> None:
+    """VTK takes Fortran's 1.0-100 for two numbers, and as much of a last one as it can."""
+    for array in re.finditer(_TEXT_ARRAY + rb"([^<]*)", data):
+        if odd := re.search(rb"[\d.][-+dD,][-+]?\d+", array[1]):
+            word = array[1][max(odd.start() - 40, 0) : odd.end()].split()[-1].decode("latin-1")
+            raise Fault(f"{word} is not a number like -1.5e-100. Write them so, or in binary.")
+    if re.match(_LEGACY_TEXT, data) and not data[-1:].isspace():
+        before, last = (word.lstrip(b"-") for word in data[-200:].split()[-2:])
+        exponent = re.compile(rb"\d[eE][-+]\d\d+$")
+        if exponent.search(before) and not exponent.search(last) and re.match(rb"[1-9]", last):
+            raise Fault(
+                f"it ends in {last.decode('latin-1')}, so it may be truncated. Copy it again, or "
+                "if it is whole, end its last line."
+            )
+
+
 def _in_double_precision(data: bytes) -> bytes:
-    if re.match(rb"# vtk.*\n.*\n\s*(?i:ascii)", data):
+    if re.match(_LEGACY_TEXT, data):
         return re.sub(rb"(?i)((?:POINTS|_COORDINATES)\s+\d+\s+)float", rb"\1double", data)
-    text_array = rb"<DataArray[^>]*format\s*=\s*[\"']ascii[^>]*>"
-    return re.sub(text_array, lambda tag: tag[0].replace(b"Float32", b"Float64"), data)
+    return re.sub(_TEXT_ARRAY, lambda tag: tag[0].replace(b"Float32", b"Float64"), data)
