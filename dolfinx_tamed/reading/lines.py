@@ -67,6 +67,8 @@ def _leader(cells: Cells, numbers: Array) -> str | None:
     # A writer that pads with zeros would have padded this one, were it a value.
     is_padded = any(re.search(r"[.,]\d*0($|[eEdD])", w) for w in words)
     is_unlike = is_only_integer and (is_padded or not np.ptp(line[1:]) or is_rough(line[1:]))
+    is_kink = (line[1] - line[0]) * (line[2] - line[1]) < 0 and jumps[0] > 1.2 * jumps[1:].max()
+    is_unlike = is_unlike or is_kink
     return "a count of the values" if is_apart or (is_unlike and line[0] == len(words)) else None
 
 

@@ -79,7 +79,7 @@ def sample(field: Field, target: Target, x: Array) -> Sampled:
         )
     note = units.doubt(own, box) if target.unit is None and spanned.any() else None
     if spanned.any() and are_indices[axes[: target.gdim]][spanned].all():
-        note = note or units.doubt_about_pixels(own, box, source.points.count)
+        note = units.doubt_about_pixels(own, box, source.points.count) or note
     if not note and field.skipped is not None:
         share = loss(source, kept, field.values, field.skipped, nodes, rounding)
         if share > _MOST_LOSS:

@@ -159,5 +159,5 @@ def _at_points(x: Array, values: Array, how: Reading, names: list[str], is_whole
     grid = np.empty(shape)
     grid[tuple(index)] = values
     if how.unit is None and units.are_indices(x):
-        note = note or units.doubt_about_pixels(extent, how.box, len(first))
+        note = units.doubt_about_pixels(extent, how.box, len(first)) or note
     return Table(grid, None, ticks, [note] if note else [])

@@ -70,15 +70,17 @@ def doubt_about_pixels(extent: Array, box: Array, count: int) -> str | None:
     """What to say of so many points that `are_indices`, if they reach well beyond the mesh."""
     own, meant = extent[1] - extent[0], box[1] - box[0]
     is_dense = 2 * count > np.prod(own + 1) and ((extent[0] >= 0) & (extent[0] <= 1)).all()
-    if not is_dense or (own <= meant + 2).all():  # as with a layer of ghost points
+    if not is_dense or (own <= meant + np.clip(meant, 1, 2)).all():  # as with ghost points
+        return None
+    if factor_between(extent, box, 0.02) not in (None, 1):  # `doubt` names that unit
         return None
     unit = meant[0] / own[0]
     fits = np.allclose(unit * extent, box, rtol=0, atol=1e-9 * meant.max())
     remedy = f"Give length_unit = {unit:.10g}" if fits else "Convert them to the mesh's coordinates"
     return (
         f"its coordinates go in steps of 1 over {sides(extent)}, and the mesh spans only "
-        f"{sides(box)}, so they may count pixels. {remedy}, or give length_unit = 1 to use this "
-        "part of it."
+        f"{sides(box)}, so their units may differ, or they may count pixels. {remedy}, or give "
+        "length_unit = 1 to use this part of it."
     )
 
 

@@ -40,6 +40,7 @@ def along(path, **keys):
         ("21", 21 + S, "%.3f"),
         ("21", 20 + NOISE, "%g"),
         ("21", 0.5 + 0 * S, "%g"),
+        ("21", 60 * np.sin(np.pi * S), "%g"),
         ("21", S > 0.5, "%d"),
         ("u\n21", np.sin(S), "%g"),
         ("0", 0.31 + S / 7, "%g"),
@@ -128,6 +129,8 @@ def test_coordinates_that_count_pixels(saved, tmp_path):
             x, values = first(part, path, length_unit=unit)
             np.testing.assert_allclose(values, (x[0] + 2 * x[1]) / unit, atol=1e-11)
         assert first(box(2, 2, upper=16), path)[1].max() == 48
+    with pytest.warns(tamed.TamedWarning, match="count pixels"):
+        first(ROD, saved(range(4), [5, 7, 6, 8], above="x,u"))
     for kept, start in (i >= 0, 0.5), (i + j < 24, 0):
         with pytest.warns(tamed.TamedWarning, match="count pixels"):
             first(part, saved(i[kept] + start, j[kept] + start, i[kept], above="x,y,u"))
