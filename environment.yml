@@ -4,7 +4,6 @@
 name: dolfinx-tamed
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.14 # mpi4py and h5py have no build for 3.15 yet
   - fenics-dolfinx=0.11
