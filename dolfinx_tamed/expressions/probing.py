@@ -75,7 +75,7 @@ def find_pole(tree: Tree, low: float, high: float, **others: Any) -> float | Non
             near = max(b - a if place == (a + b) / 2 else 0, 1e-8 * reach, 1e-14 * abs(place))
             u = place + np.outer([near, reach], [-1, 1])
             close, far = abs(sample(tree, u, **others))
-            if low < place < high and np.all(close > 300 * far.max()):
+            if low < place < high and near < reach and np.all(close > 300 * far.max()):
                 return float(place)
     return None
 

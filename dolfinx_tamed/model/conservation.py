@@ -1,7 +1,8 @@
 """Keep the mass under the slope taming, where f has the mean 0, as h(u) − mean(h(u)) does.
 
 The taming's factor φ differs from node to node, so φf has a mean where f has none. The tamed drift
-is φ(f − λ) instead, with the number λ that gives it the mean of f.
+is φ(f − λ|f|) instead, with the number λ that gives it the mean of f. It keeps the zeros of f,
+and so pushes no node past a bound.
 """
 
 import math
@@ -44,13 +45,14 @@ def conserving(problem: Problem, tamings: Sequence[Taming]) -> list[Taming]:
 
 
 def _multiplier(tamings: Sequence[Taming], own: int, shares: dict[int, float], tau: float) -> Tree:
-    """λ. The fields of a group have one φ."""
+    """λ|f|. The fields of a group have one φ."""
     factor, gains = tamings[own].factor(tau), []
     for k, share in shares.items():
         drift = tamings[k].drift
         drift = drift if k == own else s.seen_from(own, s.seen_by_all(k, drift))
         gains.append(share * s.mean((factor - 1) * drift))
-    return sympy.Add(*gains) / s.mean(factor)
+    size = s.absolute(tamings[own].drift)
+    return s.or_else(s.quotient(sympy.Add(*gains), s.mean(factor * size)), 0) * size
 
 
 def _onto_conserved(

@@ -66,7 +66,8 @@ class MeteredStepper:
 
     def snapshot(self, comm: MPI.Comm) -> NDArray[np.float64]:
         """The readings of all ranks, as rows that begin with the step and the sample."""
-        merged = {key: row for part in comm.allgather(self._readings) for key, row in part.items()}
+        own = {} if self.discretisation.comm.rank else self._readings  # its ranks have the same
+        merged = {key: row for part in comm.allgather(own) for key, row in part.items()}
         rows = [[*key, *merged[key]] for key in sorted(merged)]
         return np.array(rows).reshape(-1, 2 + self._meter.width)
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, NumericalError, shorten, warn
 from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import degree_bound
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.conservation import conserving
 from dolfinx_tamed.model.coupling import coupled
@@ -230,7 +231,16 @@ class Discretisation(LinearPart):
         wanted = wanted or scheme.taming
         kind = "auto" if wanted == "paper" else wanted
         taming = Taming.choose(problem.equation, scheme, noisy, fields, self.comm, kind, edges)
-        is_open = wanted == "auto" and scheme.taming_scale == 1 and taming.kind in PAPER
+        # An f that grows no faster than u has no taming in the paper, and may still be stiff.
+        is_mild = (
+            taming.kind == "none" and scheme.settle_taming("slope", taming.g_growth) == "slope"
+        )
+        is_mild &= (
+            not self._others and degree_bound(taming.f) > 1 and not taming.f.has(*s.REDUCTIONS)
+        )
+        is_open = (
+            wanted == "auto" and scheme.taming_scale == 1 and (taming.kind in PAPER or is_mild)
+        )
         if is_open and needs_slope(part, taming, self.noise, t_end):
             return replace(taming, kind="slope")
         return taming

@@ -18,8 +18,9 @@ from dolfinx_tamed.stepping.taming_effect import MAX_EFFECT, accumulated, lastin
 type Array = NDArray[np.float64]
 
 # A reading of one field: the mean share that a step's repair took since the last reading, and the
-# rate at which such a change fades where that is slowest.
-REPAIRS = ("repaired", "healing")
+# rate at which such a change fades where that is slowest. Last comes the rate at which the bounds
+# cut mass off the reaction, over the mean's distance from the nearer of them.
+REPAIRS = ("repaired", "healing", "cut")
 
 
 def emptied(tallies: Sequence[Array], paths: int) -> Array:
@@ -53,20 +54,26 @@ class Repairs:
             )
         with np.errstate(all="ignore"):
             for k in step.tallies:
-                found[:, k, 1] = self._healing(k, states, t)
+                found[:, k, 1], found[:, k, 2] = self._at_nodes(k, states, t)
         return found
 
     def verdict(self, steps: Array, readings: Array) -> str | None:
         """From the mean over the paths, as [reading, field, column]."""
         step, times = self._step, steps * self._step.dt
         for k in step.tallies:
-            repaired, healing = readings[:, k].T
+            repaired, healing, cut = readings[:, k].T
             part, bounds = step.parts[k], step.tamings[k].equation.bounds
+            name, lost = list(step.problem.fields)[k], abs(np.trapezoid(cut, times))
+            if step.tamings[k].multiplier and lost > MAX_EFFECT:
+                return (
+                    f"f has the mean 0, but it pushes {name} past its bounds. Cutting that off has "
+                    f"changed the mass by about {100 * lost:.0f}%. Drop the bounds, or weight the "
+                    "mean so that f vanishes on them, as in h - w * mean(h) / mean(w)."
+                )
             mixing = part.kappa_range[0] / np.sum(step.problem.geometry.lengths**2)
             fading = mixing + np.minimum(healing[1:], healing[:-1])
             moved = abs(accumulated(times, repaired[1:] / step.dt, fading, repaired[0]))
             if (effect := max(moved[-1], lasting(times, moved))) > MAX_EFFECT and bounds:
-                name = list(step.problem.fields)[k]
                 most = int(np.argmax(abs(repaired) * np.diff(steps, prepend=-1)))
                 when = np.linspace(steps[max(most - 1, 0)], steps[most], 200).round() * step.dt
                 cause = self._flux(k, np.unique(when)) or self._undershoot(k)
@@ -77,8 +84,11 @@ class Repairs:
                 )
         return None
 
-    def _healing(self, number: int, states: Array, t: float) -> Array:
-        """Diffusion heals where the room is steep or curved, and f where it holds u to a level."""
+    def _at_nodes(self, number: int, states: Array, t: float) -> tuple[Array, Array]:
+        """The last two columns.
+
+        Diffusion heals where the room is steep or curved, and f where it holds u to a level.
+        """
         step, part = self._step, self._step.parts[number]
         (around, trees), order = (
             self._reactions[number],
@@ -102,7 +112,10 @@ class Repairs:
         rates = np.where(room > 1e-6, rates, np.inf)[: part.nodes.free]
         least = np.array(rates.min(axis=0, initial=np.inf))
         step.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
-        return np.nan_to_num(least, posinf=0)
+        cut = (np.clip(moved := u + step.dt * drift, low, high) - moved) / step.dt
+        sums = step.comm.allreduce(matrices.weights @ np.nan_to_num([cut, *ends]))
+        share = sums[0] / abs(sums[1:]).min(axis=0)
+        return np.nan_to_num(least, posinf=0), np.nan_to_num(share, posinf=0, neginf=0)
 
     def _flux(self, number: int, times: Array) -> str | None:
         """One that pushed a node on a bound out of the range at one of these times."""

@@ -26,23 +26,20 @@ def runaway(step: Discretisation, times: Array, readings: Array) -> str | None:
         return None
     columns = dict(zip(LOSS, readings[:, 0].T, strict=True))
     is_held = columns["loss"] > 0.5 * columns["size"]
-    if not is_held[-1] or columns["growth"][-1] < 0:
+    if columns["growth"][-1] <= 0:
         return None
-    first = len(times) - int(np.argmin(np.r_[is_held[::-1], False]))
+    first = len(times) - max(int(np.argmin(np.r_[is_held[::-1], False])), 1)
     bounds = step.taming.equation.bounds or (-np.inf, np.inf)
     for ends, sign, bound in zip((columns["low"], columns["high"]), (-1, 1), bounds, strict=True):
         if np.isfinite(bound) or sign * (ends[-1] - ends[0]) <= 0:
             continue
         latest = times[first] + 2 * time_to_infinity(step, ends[first], sign, times[first])
-        if latest <= times[-1]:
-            before = max(first - 1, 0)
-            earliest = (
-                times[before] if columns["loss"][before] < 0.1 * columns["size"][before] else 0
-            )
+        if latest <= 1.02 * times[-1] and columns["loss"][-1] > 0.02 * columns["size"][-1]:
             return (
-                f"The equation itself blows up, between t = {earliest:.3g} and {latest:.3g}. From "
-                "there on only the taming keeps u finite, and no dt mends that. End the run "
-                "sooner, or give f the term that stops the growth, such as the use of the fuel."
+                f"The equation itself blows up, at t = {latest:.3g} or sooner, since the steps "
+                "hold it back. From there on only the taming keeps u finite, and no dt mends that. "
+                "End the run sooner, or give f the term that stops the growth, such as the use of "
+                "the fuel."
             )
     return None
 

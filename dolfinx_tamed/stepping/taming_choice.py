@@ -1,5 +1,6 @@
 """Where `taming = "auto"` leaves the paper's taming for the slope."""
 
+import math
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,9 +14,10 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.expressions.probing import attempt, in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.fronts import fronts
 from dolfinx_tamed.model.reaction_ode import errors, follow
-from dolfinx_tamed.model.start_range import start_values
-from dolfinx_tamed.model.taming import Taming, slope_factor, tamed_diffusion, tamed_drift
+from dolfinx_tamed.model.start_range import start_range, start_values
+from dolfinx_tamed.model.taming import PAPER, Taming, slope_factor, tamed_diffusion, tamed_drift
 from dolfinx_tamed.model.units import is_out_of_scale, is_small
 from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.noise.base import Noise
@@ -36,14 +38,16 @@ def needs_slope(part: LinearPart, taming: Taming, noise: Noise | None, t_end: fl
 
     `t_end` is 0 if it is not known. Collective.
     """
-    if is_out_of_scale(part.field, taming, part.nodal_fields, t_end):
+    trial, is_papers = _Trial(part, taming, noise, t_end), taming.kind in PAPER
+    if is_papers and is_out_of_scale(part.field, taming, part.nodal_fields, t_end):
         return True
-    trial = _Trial(part, taming, noise, t_end)
-    if trial.is_past_limit():
+    if is_papers and trial.is_past_limit():
         return True
     if not all(k.pointwise and not k.communicates for k in callables_in(taming.coefficients)):
         return False
-    return trial.loses_where_it_stays() or trial.loses_on_its_way()
+    if is_papers and (trial.loses_where_it_stays() or trial.moves_fronts()):
+        return True
+    return trial.loses_on_its_way()
 
 
 class _Trial:
@@ -52,7 +56,7 @@ class _Trial:
     def __init__(self, part: LinearPart, taming: Taming, noise: Noise | None, t_end: float) -> None:
         self._part, self._taming, self._noise = part, taming, noise
         self._ends = np.array([max(t_end, 20 * part.dt)]) if t_end else part.dt * _OPEN_ENDS
-        self._kept = tamed_drift(sympy.S.One, taming.q, part.dt, 1.0)
+        self._kept = tamed_drift(sympy.S.One, taming.q, part.dt, 1.0 if taming.q else 0.0)
         self._factor = slope_factor(taming.f, taming.equation.source_tree, part.dt)
 
     def is_past_limit(self) -> bool:
@@ -84,6 +88,28 @@ class _Trial:
             for size, limit in limits
             for loss in losses
         )
+
+    def moves_fronts(self) -> bool:
+        """The paper's taming weakens the well that is farther from 0, as for a phase field."""
+        part, taming, found, is_noisy = self._part, self._taming, False, self._size_in_noise > 0
+        data = np.r_[start_range(part.field), self._held]
+        reach, length = max(2 * abs(data).max(), 4), math.hypot(*part.field.geometry.lengths)
+        drift = taming.f + (source := self._source)
+        time = min(self._ends[-1], 1e5 * part.dt) if len(self._ends) > 1 else self._ends[0]
+        with together(part.comm):
+            for node in np.flatnonzero(part.nodes.labels == 0):
+                place = at_points(part.nodal_fields[:, node])
+                papers = fronts(drift, taming.f * self._kept + source, -reach, reach, **place)
+                slopes = (
+                    fronts(drift, drift * self._factor, -reach, reach, **place) if papers else []
+                )
+                found = any(
+                    front.effect(time) > max(_ERROR, other.effect(time))
+                    and front.fits(part.kappa_range[1], length)
+                    and (is_noisy or data.min() < front.barrier < data.max())
+                    for front, other in zip(papers, slopes, strict=False)
+                )
+        return bool(part.comm.allreduce(found, MPI.LOR))
 
     def loses_on_its_way(self) -> bool:
         """From the extremes of the start, by the reaction alone."""

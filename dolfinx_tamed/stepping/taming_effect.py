@@ -1,7 +1,8 @@
 """How far the taming has moved a run's answer, estimated from the readings of what it removed.
 
-The taming does harm in three ways. It slows a field's clock, and the lag adds up over the run. It
-shifts a balance between the reaction and what drives it. And it changes the spread under noise.
+The taming does harm in four ways. It slows a field's clock, and the lag adds up over the run. It
+shifts a balance between the reaction and what drives it. It moves fronts. And it changes the spread
+under noise.
 """
 
 import math
@@ -9,10 +10,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+from mpi4py import MPI
+
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points
+from dolfinx_tamed.model.fronts import fronts
 from dolfinx_tamed.model.taming import PAPER
+from dolfinx_tamed.model.values import callables_in
+from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.taming_loss import LOSS
 
@@ -74,13 +82,16 @@ def worst_harm(step: Discretisation, times: Array, readings: Array, is_driven: b
             if field.is_harmless:
                 continue
             group = {j: fields[j] for j in (taming.coupling.members if taming.coupling else [k])}
-            fading = np.array([own.forgetting for own in group.values()]).min(axis=0)
+            is_forced = any(step.tamings[j].drift.has(s.t) for j in group)
+            fading = np.array([own.forgetting(is_forced) for own in group.values()]).min(axis=0)
             has_noise = bool(is_driven or step.noise) and any(j.noise.any() for j in group.values())
             # What may cost a solve is worked out only if it could change the verdict.
-            if max(field.effect(fading, 0, spread) for spread in {0, has_noise}) <= MAX_EFFECT:
+            moved = field.of_fronts(step) if step.is_plain else 0.0
+            if max(moved, *(field.effect(fading, None, j) for j in {0, has_noise})) <= MAX_EFFECT:
                 continue
             spread = max(own.spread(step, j) for j, own in group.items()) if has_noise else 0
-            if (effect := field.effect(fading, step.parts[k].lowest_rate, spread)) > MAX_EFFECT:
+            effect = max(moved, field.effect(fading, step.parts[k].lowest_rate, spread))
+            if effect > MAX_EFFECT:
                 harms.append(Harm(k, effect, *field.cause(effect, spread)))
     return max(harms, key=lambda harm: harm.effect, default=None)
 
@@ -104,8 +115,7 @@ class _History:
     def is_harmless(self) -> bool:
         return not (self.loss.any() or self.noise_removed.any())
 
-    @cached_property
-    def forgetting(self) -> Array:
+    def forgetting(self, is_forced: bool) -> Array:
         """The rate at which a lag fades, between the readings.
 
         A reaction that relaxes by itself keeps its lag. One that would relax faster than it is
@@ -113,6 +123,9 @@ class _History:
         """
         relaxing = (1 - abs(self.echo)) / self._tau
         seen = _share(-np.diff(np.log(self.speed)), np.diff(self._times)).clip(0)
+        if is_forced:  # then it may relax for only a part of each period
+            back = (np.arange(len(seen))[:, None] - np.arange(_WINDOW)).clip(0)
+            return np.asarray(np.median((relaxing[1:] / 2 - seen)[back], axis=1).clip(0))
         rates = (np.minimum(relaxing[1:], relaxing[:-1]) / 2 - seen).clip(0)
         # A reading of an oscillator may fall where it relaxes, but hardly four in a row.
         rates = np.concatenate([[0, 0], rates])
@@ -129,8 +142,31 @@ class _History:
         memory = min(self._times[-1], 0.5 / np.median(self.steepness[self._later]))
         return float(np.fmin(4 * g * math.sqrt(variance * memory) / self._scales[1], 1))
 
-    def effect(self, fading: Array, damping: float, spread: float) -> float:
-        """At the end, or for a tenth of the time. `damping` is the least rate of diffusion."""
+    def of_fronts(self, step: Discretisation) -> float:
+        """Over the time for which the field was in two wells at once. Collective."""
+        low, high, effects = self.low.min(), self.high.max(), [0.0]
+        trees = step.taming.drift, step.taming.f_tau(self._tau)
+        length, spans = math.hypot(*step.problem.geometry.lengths), np.gradient(self._times)
+        is_pointwise = all(k.pointwise and not k.communicates for k in callables_in(trees[0]))
+        with together(step.comm):
+            for node in np.flatnonzero(step.nodes.labels == 0) if is_pointwise else ():
+                place = at_points(step.nodal_fields[:, node]) | {"t": self._times[-1]}
+                for front in fronts(*trees, 2 * low - high, 2 * high - low, **place):
+                    a, b = front.wells
+                    is_there = (self.low < 0.8 * a + 0.2 * b) & (self.high > 0.2 * a + 0.8 * b)
+                    if front.fits(step.kappa_range[1], length):
+                        effects.append(front.effect(float(spans @ is_there)))
+        return float(step.comm.allreduce(max(effects), MPI.MAX))
+
+    def effect(self, fading: Array, damping: float | None, spread: float) -> float:
+        """At the end, or for a tenth of the time.
+
+        `damping` is the least rate of diffusion. With None, the worst that it could be is taken.
+        """
+        # Diffusion may only just hold a reaction that feeds itself, as on the edge of runaway.
+        feedback = self.growth.clip(0) / damping if damping else 0.0 * self.growth
+        feedback = 0.9 * (self.growth > 0) if damping is None else feedback * (feedback < 1.5)
+        gain, damping = 1 / np.maximum(1 - feedback, 0.1), damping or 0.0
         times, (whole, last), is_noisy = self._times, self._scales, spread > _NOISY
         shares = self._usual if is_noisy else self._worst
         delay = accumulated(times, (shares[1:] + shares[:-1]) / 2, fading) * self._rate(is_noisy)
@@ -139,9 +175,9 @@ class _History:
         loss, limit = self.loss, 0.4 * self.loss / self.speed
         if is_noisy:
             loss, limit = self.mean_loss * self._later, 0.4 * shares / (1 - shares)
-        shift = loss * np.minimum(times, 1 / (damping + (-self.growth).clip(0)))
+        shift = loss * np.minimum(times, gain / (damping + (-self.growth).clip(0)))
         at_end, before = (
-            np.fmax(_share(delay, scale), np.fmin(_share(shift, scale), limit))
+            np.fmax(_share(delay, scale), np.fmin(_share(shift, scale), gain * limit))
             for scale in (last, whole)
         )
         other = spread * self._of_spread(damping) if is_noisy else self._of_decay(damping)

@@ -61,6 +61,7 @@ def test_what_format_2_stored_goes_on(command, setting, steps, expected, folder)
 @pytest.mark.mpi
 @pytest.mark.parametrize(("method", "time"), [("direct", 49.45875), ("splitting", 60.306534014475)])
 @pytest.mark.filterwarnings("ignore:The step's bias makes")
+@pytest.mark.filterwarnings("ignore:The taming")
 def test_a_passage_goes_on_from_paths_under_way(method, time, folder):
     """The times are those of undisturbed studies."""
     out = folder / "out"

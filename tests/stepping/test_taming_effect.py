@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import sympy
 from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
 
 import dolfinx_tamed as tamed
 from dolfinx_tamed.stepping.discretisation import Discretisation
@@ -244,8 +245,7 @@ def test_a_cubic_fit_is_judged_inside_its_range(kind):
 def test_a_runaway_is_told_when_it_blows_up(f, start, time, kind, comm):
     problem = uniform(tamed.Equation(f), start, comm)
     _, message = caught(lambda: tamed.solve(problem, kind(time / 500), 1.4 * time))
-    earliest, latest = re.search(r"blows up, between t = (\S+) and (\S+)\. ", message).groups()
-    assert 0.7 * time < float(earliest) < time < float(latest) < 1.3 * time
+    assert time < float(re.search(r"blows up, at t = (\S+) or sooner", message)[1]) < 1.3 * time
     assert "ower dt" not in message
 
 
@@ -257,3 +257,72 @@ def test_many_fields_share_one_formula_for_their_factor():
         return sum(len(set(sympy.preorder_traversal(stage.formula))) for stage in stages)
 
     assert size(12) < 4.5 * size(6)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(("tilt", "t_end"), [(0, 400), (0.01, 100)])
+def test_the_front_of_a_phase_field_goes_at_its_speed(tilt, t_end, comm):
+    """The paper's taming weakens the well at 1 alone. The exact speed is 2√2 times the tilt."""
+    equation, start = (
+        tamed.Equation(f"4*u*(1 - u)*(u - 0.5 + {tilt})"),
+        "1/(1 + exp((x - 15)*2**0.5))",
+    )
+    problem = tamed.Problem(
+        box(150, comm=comm, upper=30), equation, None, start, boundary="neumann"
+    )
+
+    def distance(taming):
+        scheme = tamed.TamedEuler(0.05, taming)
+        path = tamed.solve(problem, scheme, t_end, observables={"x": "integral(u)"})
+        return path.observables["x"] - 15
+
+    exact = 8**0.5 * tilt * t_end
+    assert distance("auto") == pytest.approx(exact, rel=0.03, abs=1e-5)
+    with pytest.warns(tamed.TamedWarning, match='Set taming = "slope"'):
+        assert distance("drift") < exact - 0.2
+
+
+@pytest.mark.parametrize("heat", [3.4, 3.53])
+def test_a_slab_on_the_edge_of_runaway_is_warned_of(heat):
+    """Frank-Kamenetskii's, which has a steady state up to 3.514."""
+    problem = tamed.Problem(box(40), tamed.Equation(f"{heat}*exp(u)"), None, 0, boundary=0)
+    path, message = caught(lambda: tamed.solve(problem, tamed.TamedEuler(0.02), 20))
+    assert path.observables["max"] < 1.1
+    scheme = tamed.TamedEuler(20 / round(20 / advised(message)))
+    path, message = caught(lambda: tamed.solve(problem, scheme, 20))
+    if heat > 3.514:
+        assert "blows up" in message
+        return
+    middle = brentq(lambda m: 8 * math.exp(-m) * math.acosh(math.exp(m / 2)) ** 2 - heat, 0, 1.18)
+    assert (path.observables["max"], message) == (pytest.approx(middle, rel=0.01), "")
+
+
+def test_a_field_that_follows_a_source_forgets_its_lag():
+    exact = solve_ivp(lambda t, u: 2 * math.sin(t) - u**3, (0, 98.5), [0], rtol=1e-8).y[0, -1]
+    path = tamed.solve(
+        uniform(tamed.Equation("-u**3", source="2*sin(t)")), tamed.TamedEuler(0.01), 98.5
+    )
+    assert path.observables["max"] == pytest.approx(exact, abs=0.01)
+
+
+@pytest.mark.parametrize("kind", [tamed.TamedEuler, tamed.TamedStrang])
+def test_an_ignition_burns_out_with_the_default_taming_and_observables(kind):
+    """f grows only like u, and is stiff. It ends on a zero of f, which is no pole."""
+    problem = uniform(tamed.Equation("1e10*exp(-12000/u)*(2000 - u)/1700", kappa=0), 500)
+    path = tamed.solve(problem, kind(0.01), 100)
+    assert (path.taming, path.observables["max"]) == ("slope", pytest.approx(2000))
+
+
+def test_bounds_keep_the_mass_of_a_drop_or_warn():
+    def masses(f):
+        equation = tamed.Equation(f"20*(u - u**3 - {f})", kappa=0.01, bounds=[-1, 1])
+        start = "tanh((0.3 - sqrt((x - 0.5)**2 + (y - 0.5)**2)) / 0.0316)"
+        problem = tamed.Problem(box(24, 24), equation, None, start, boundary="neumann")
+        path = tamed.solve(problem, tamed.TamedEuler(0.005), 5, observables=["mean(u)"])
+        return path.series["mean(u)"]
+
+    leaking, message = caught(lambda: masses("mean(u - u**3)"))
+    told = int(re.search(r"changed the mass by about (\d+)%", message)[1]) / 100
+    assert told == pytest.approx(math.log((1 + leaking[0]) / (1 + leaking[-1])), rel=0.2)
+    kept = masses("(1 - u**2) * mean(u - u**3) / mean(1 - u**2)")
+    np.testing.assert_allclose(kept, kept[0], rtol=1e-10)
