@@ -30,10 +30,10 @@ class BoxNoise(Noise):
         for axis, j in zip(axes, waves, strict=True):
             resolved &= axis.half_waves(j) * cell[axis.number] < axis.length * (1 - 1e-9)
         if not resolved.all():
-            share = q[~resolved].sum() / (q.sum() or 1)
+            percent = float(f"{100 * q[~resolved].sum() / (q.sum() or 1):.2g}")
             warn(
                 f"{np.sum(~resolved)} of the {len(lam)} noise modes are too fine for the mesh and "
-                f"would alias, so they are left out ({100 * share:.2g}% of the trace). Refine the "
+                f"would alias, so they are left out ({percent:g}% of the trace). Refine the "
                 "mesh, or lower noise.modes."
             )
         self.indices = np.flatnonzero(resolved)

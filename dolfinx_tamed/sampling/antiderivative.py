@@ -70,7 +70,7 @@ def _fit(
         primitive = _times(_PRIMITIVE, series[fits]) * (hi - lo)[fits, None] / 2
         done.append((lo[fits], hi[fits], owner[fits], primitive, peak[fits]))
         regular = np.where(np.isfinite(peak[fits]), abs(primitive.sum(axis=1)), 0)
-        np.add.at(mass, owner[fits], regular)
+        np.add.at(mass, owner[fits], np.nan_to_num(regular))  # with NaN, no panel would fit again
         lo, hi, owner = lo[~fits], hi[~fits], np.tile(owner[~fits], 2)
         if not len(lo):
             break

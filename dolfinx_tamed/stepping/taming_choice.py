@@ -217,6 +217,8 @@ def _modes(noise: Noise, part: LinearPart) -> tuple[Array, Array]:
     """Eigenvalues of −Δ and the variance that goes with each. Without them, a draw's own."""
     matrices = part.matrices
     if noise.spectrum is not None and noise.eigenvalues is not None:
+        if not noise.spectrum.size:  # the mesh resolves none
+            return np.zeros(1), np.zeros(1)
         bins = np.unique(np.geomspace(1, len(noise.spectrum), 64).astype(int)) - 1
         order = np.argsort(noise.eigenvalues)
         shares = np.add.reduceat(noise.spectrum[order], bins) / matrices.measure

@@ -31,7 +31,7 @@ def ode(f, initial, t_end):
 def test_a_step_across_a_pole_is_warned_of(f):
     problem = tamed.Problem(box(40, comm=MPI.COMM_WORLD), tamed.Equation(f), None, 1, boundary=1)
     with pytest.warns(tamed.TamedWarning, match=r"across the pole of f at u = -0\.01,"):
-        tamed.solve(problem, tamed.TamedEuler(0.01), 3, observables=["min(u)"])
+        tamed.solve(problem, tamed.TamedEuler(0.01, "none"), 3, observables=["min(u)"])
 
 
 def test_a_removable_singularity_is_no_pole():
@@ -40,16 +40,18 @@ def test_a_removable_singularity_is_no_pole():
 
 
 @pytest.mark.parametrize(
-    ("f", "initial", "dt", "t_end", "words"),
+    ("f", "initial", "dt", "t_end", "words", "exact"),
     [
-        ("-2e-6*u/(5e-9 + u)", 1e-6, 0.01, 5, "against f"),
-        ("1/u**6 - 1/u**3", 5, 2, 2000, "against f"),
-        ("1/(2*u)", 1e-3, 0.01, 4, "one step is off by about 2.5"),
+        ("-2e-6*u/(5e-9 + u)", 1e-6, 0.01, 5, "against f", 0),
+        ("1/u**6 - 1/u**3", 5, 2, 2000, "against f", 1),
+        ("1/(2*u)", 1e-3, 0.01, 4, "one step is off by about 2.5", 2),
     ],
 )
-def test_one_leap_is_warned_of(f, initial, dt, t_end, words):
+def test_one_leap_is_warned_of_and_the_default_avoids_it(f, initial, dt, t_end, words, exact):
     with pytest.warns(tamed.TamedWarning, match=words):
-        mean_at_the_end(uniform(f, initial), tamed.TamedEuler(dt), t_end)
+        mean_at_the_end(uniform(f, initial), tamed.TamedEuler(dt, "none"), t_end)
+    found = mean_at_the_end(uniform(f, initial), tamed.TamedEuler(dt), t_end)
+    assert found == pytest.approx(exact, rel=0.01, abs=1e-12)
 
 
 def test_a_reaction_that_is_switched_off_early_is_warned_of():

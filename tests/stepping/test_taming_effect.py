@@ -326,3 +326,10 @@ def test_bounds_keep_the_mass_of_a_drop_or_warn():
     assert told == pytest.approx(math.log((1 + leaking[0]) / (1 + leaking[-1])), rel=0.2)
     kept = masses("(1 - u**2) * mean(u - u**3) / mean(1 - u**2)")
     np.testing.assert_allclose(kept, kept[0], rtol=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore::dolfinx_tamed.TamedWarning")
+def test_an_untamed_ignition_fails_and_does_not_hang_in_the_energy():
+    problem = uniform(tamed.Equation("1e10*exp(-12000/u)*(2000 - u)/1700", kappa=0), 500)
+    with pytest.raises(tamed.NumericalError, match="overflowed"):
+        tamed.solve(problem, tamed.TamedEuler(2, "none", assembly="lumped"), 200)

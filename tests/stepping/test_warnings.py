@@ -95,8 +95,9 @@ def test_check_and_a_loop_of_ones_own_warn_too():
         ("-1000*u", 0.1, "auto", r"is 10 at the initial state.*overshoots.*about 0\.0001"),
         ("-1000*u - u**3", 0.1, "drift", "removed|overshoots"),
         ("-150*u - u**3", 0.1, "drift", r"is 1\.5 at the states.*overshoots"),
-        ("-1000*tanh(u - 300)", 300.1, "auto", "overshoots"),
-        ("-1000*tanh(u - 300)", 345, "auto", "at the states that the run visits.*overshoots"),
+        ("-1000*tanh(u - 300)", 300.1, "none", "overshoots"),
+        ("-1000*tanh(u - 300)", 345, "none", "at the states that the run visits.*overshoots"),
+        ("-1000*tanh(u - 300)", 345, "auto", "does not follow the reaction"),
         ("1000*(sin(30*t) - u)", 0, "slope", r"removed 90% of the reaction.*about \d"),
     ],
 )
