@@ -20,7 +20,7 @@ class TamedEuler(Scheme):
         dt: The step τ.
         taming: "slope" tames by f′, and is right in any units. The paper's "both" tames f and g,
             and its "drift" only f. "none" tames nothing. "auto" is the paper's, unless that is
-            impossible or the problem's units defeat it, and then "slope".
+            impossible, unstable or harmful to the answer, and then "slope".
         taming_scale: α in the paper's taming factors. 1 is the paper's; "auto" is max(1, τL²),
             which lifts the limit on the step.
         assembly: "nodal", "lumped", "quadrature", or on a uniform box "spectral". With
