@@ -69,18 +69,18 @@ def test_the_automatic_scale_never_lets_large_data_grow(epsilon, tau, height):
 
 
 @pytest.mark.parametrize(
-    ("f", "g", "message"),
+    ("f", "g", "taming", "message"),
     [
-        ("u**3", 1, "not coercive"),
-        ("-u**3", "3*u**2", "not coercive"),
-        ("-3000*u", 1, "linear f"),
-        ("-3000*sin(u)", 1, "overshoots"),
+        ("u**3", 1, "auto", "not coercive"),
+        ("-u**3", "3*u**2", "auto", "not coercive"),
+        ("-3000*u", 1, "auto", "linear f"),
+        ("-3000*sin(u)", 1, "none", "overshoots"),
     ],
 )
-def test_other_instabilities_are_named(f, g, message):
+def test_other_instabilities_are_named(f, g, taming, message):
     problem = tamed.Problem(box(8), tamed.Equation(f, g), tamed.QWiener(2, "1"))
     with pytest.warns(tamed.TamedWarning, match=message):
-        tamed.Stepper(problem, tamed.TamedEuler(1e-3)).close()
+        tamed.Stepper(problem, tamed.TamedEuler(1e-3, taming)).close()
 
 
 def test_growth_that_is_the_equations_own_gets_no_warning():
