@@ -18,7 +18,7 @@ from support import ROOT, Dense, box, run
 
 PACKAGE = ROOT / "dolfinx_tamed"
 LAYERS = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text())
-LAYERS += ["parallel", "environment", "tables", "lacking", "errors"]
+LAYERS += ["parallel", "environment", "tables", "lacking", "errors", "arrays"]
 RELEASED = """solve.solve solve.PathResult ensemble.ensemble ensemble.EnsembleResult ergodic.ergodic
 ergodic.ErgodicResult convergence.convergence orders.ConvergenceResult mlmc.mlmc mlmc.MlmcResult
 check.check check.CheckResult results.Result estimates.Estimate estimates.Bias"""
@@ -42,7 +42,7 @@ def test_imports_point_down():
 
 def test_statistics_need_no_dolfinx():
     for path in (PACKAGE / "statistics").glob("*.py"):
-        assert set(imported(path)) <= {"statistics", "tables", "errors"}, path
+        assert set(imported(path)) <= {"statistics", "tables", "errors", "arrays"}, path
 
 
 def test_no_code_asks_which_scheme_it_has():

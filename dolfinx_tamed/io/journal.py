@@ -9,10 +9,10 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.io.folder import writing
 from dolfinx_tamed.io.shared_file import read
 from dolfinx_tamed.parallel import on_root, together
-from dolfinx_tamed.space.exchange import Array
 from dolfinx_tamed.space.nodes import Nodes
 
 _HEAD = struct.Struct("<dQ")
@@ -20,7 +20,7 @@ _HEAD = struct.Struct("<dQ")
 
 def replay(
     path: Path, nodes: Nodes, wanted: Callable[[float], bool]
-) -> Iterator[tuple[float, Array | None]]:
+) -> Iterator[tuple[float, AnyArray | None]]:
     """The time of each wanted frame, and this rank's values, or None if it is damaged."""
     comm, own, record = nodes.comm, nodes.blocks.own, _HEAD.size + 8 * nodes.total
     for place in range(0, on_root(comm, lambda: path.stat().st_size) - record + 1, record):

@@ -7,12 +7,12 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.io import hdf5
 from dolfinx_tamed.io.folder import replacing
 from dolfinx_tamed.io.hdf5 import Dataset, Group
 from dolfinx_tamed.io.point_values import PointValues
 from dolfinx_tamed.io.shared_file import Piece
-from dolfinx_tamed.space.exchange import Array
 
 HEAD = 4096  # one page, which a kill cannot leave half written
 _LINK, _HEADER = 48, len(Dataset(0, (1, 1)).header())
@@ -72,7 +72,7 @@ class Layout:
             pieces.append((self.mesh[name].address + skipped * data.itemsize, data))
         return pieces
 
-    def columns(self, frames: Sequence[Frame], addresses: Sequence[int]) -> list[Array | bytes]:
+    def columns(self, frames: Sequence[Frame], addresses: Sequence[int]) -> list[AnyArray | bytes]:
         """This format's part of the table's rows for some frames, which go to these addresses."""
         return []
 
@@ -104,15 +104,15 @@ class Layout:
     def _shapes(self) -> dict[str, tuple[tuple[int, ...], str]]:
         raise NotImplementedError
 
-    def _arrays(self) -> dict[str, tuple[int, Array]]:
+    def _arrays(self) -> dict[str, tuple[int, AnyArray]]:
         """For each dataset, the place of this rank's first number, and its numbers."""
         raise NotImplementedError
 
-    def _points(self, columns: int) -> tuple[int, Array]:
+    def _points(self, columns: int) -> tuple[int, AnyArray]:
         blocks = self._values.blocks
         return blocks.own.start * columns, blocks.collect(self._values.x().T[:columns]).T
 
-    def _cells(self) -> tuple[int, Array]:
+    def _cells(self) -> tuple[int, AnyArray]:
         return self._first * self._width, self._values.cells(self._index)
 
 
@@ -124,7 +124,7 @@ class VtkHdf(Layout):
 
     rows, widths = 512, (8, 8, 8)
 
-    def columns(self, frames: Sequence[Frame], addresses: Sequence[int]) -> list[Array | bytes]:
+    def columns(self, frames: Sequence[Frame], addresses: Sequence[int]) -> list[AnyArray | bytes]:
         offsets = np.array([(frame.address - self.start) // 8 for frame in frames], "<i8")
         return [offsets, np.zeros_like(offsets), np.ones_like(offsets)]
 
@@ -158,7 +158,7 @@ class VtkHdf(Layout):
             "Types": ((self.cells,), "<u1"),
         } | {f"NumberOf{name}": ((1,), "<i8") for name in ("Points", "Cells", "ConnectivityIds")}
 
-    def _arrays(self) -> dict[str, tuple[int, Array]]:
+    def _arrays(self) -> dict[str, tuple[int, AnyArray]]:
         kind, root = self._values.vtk_type, int(self._values.comm.rank == 0)
         first = self._first + 1 - root
         offsets = np.arange(first, self._own.stop + 1, dtype=self._index) * self._width
@@ -184,8 +184,8 @@ class Xdmf(Layout):
         self.file = path.with_suffix(".h5")
         self.widths = (_LINK, _HEADER) * len(self.names)
 
-    def columns(self, frames: Sequence[Frame], addresses: Sequence[int]) -> list[Array | bytes]:
-        columns: list[Array | bytes] = []
+    def columns(self, frames: Sequence[Frame], addresses: Sequence[int]) -> list[AnyArray | bytes]:
+        columns: list[AnyArray | bytes] = []
         arrays = [self.arrays_at(frame.address) for frame in frames]
         for name, first in zip(self.names, addresses[1::2], strict=True):
             links = (
@@ -258,7 +258,7 @@ NumberOfElements="{self.cells}" NodesPerElement="{width}">
             "topology": ((self.cells, self._width), self._index),
         }
 
-    def _arrays(self) -> dict[str, tuple[int, Array]]:
+    def _arrays(self) -> dict[str, tuple[int, AnyArray]]:
         return {"geometry": self._points(self._axes), "topology": self._cells()}
 
 

@@ -13,13 +13,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.io import shared_file
 from dolfinx_tamed.io.folder import writing
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.checksums import checksum
 from dolfinx_tamed.sampling.control import State
-from dolfinx_tamed.sampling.nodal import Array, Spread
+from dolfinx_tamed.sampling.nodal import Spread
 
 DTYPE = "<f8"
 _PIECE = 2**20  # numbers in one call, far below any limit on a count

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem, mesh
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.space import cell_maps
-from dolfinx_tamed.space.exchange import Array
 from dolfinx_tamed.space.subcells import pieces_of
 
 _CHUNK = 1 << 16  # cells at a time, which bounds the memory
 
 
-def upright_cells(V: fem.FunctionSpace) -> Array:
+def upright_cells(V: fem.FunctionSpace) -> AnyArray:
     """The nodes of this rank's own cells. A curve or surface in space keeps its mesh's order."""
     dim = V.mesh.topology.dim
     cells = np.array(V.dofmap.list[: V.mesh.topology.index_map(dim).size_local])
@@ -28,7 +28,7 @@ def upright_cells(V: fem.FunctionSpace) -> Array:
     return cells
 
 
-def upright_pieces(element: Any) -> Array:
+def upright_pieces(element: Any) -> AnyArray:
     """Straight pieces of a cell, each turned as the cell is."""
     pieces = pieces_of(element)
     corners = element.points[pieces]
@@ -37,14 +37,14 @@ def upright_pieces(element: Any) -> Array:
     return pieces
 
 
-def _mirror(element: Any) -> Array:
+def _mirror(element: Any) -> AnyArray:
     """The order of an element's nodes once the last two vertices have changed places."""
     shares = cell_maps.barycentric(element.points)
     mirrored = np.c_[shares[:, :-2], shares[:, -1], shares[:, -2]]
     return np.asarray(abs(mirrored[:, None] - shares).sum(axis=2).argmin(axis=1))
 
 
-def _jacobians(domain: mesh.Mesh, cells: Array) -> Array:
+def _jacobians(domain: mesh.Mesh, cells: AnyArray) -> AnyArray:
     """At their middles, since the corners alone of a thin curved cell may be turned otherwise."""
     dim = domain.topology.dim
     slopes = cell_maps.map_element(domain).tabulate(1, np.full((1, dim), 1 / (dim + 1)))

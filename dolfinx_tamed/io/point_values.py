@@ -9,8 +9,9 @@ import dolfinx
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.io.orientation import upright_cells, upright_pieces
-from dolfinx_tamed.space.exchange import Array, Blocks
+from dolfinx_tamed.space.exchange import Blocks
 from dolfinx_tamed.space.geometry import with_ghosts
 from dolfinx_tamed.space.nodes import Nodes
 from dolfinx_tamed.space.sorting import rank_by
@@ -78,7 +79,7 @@ class PointValues:
         total = self._space.dofmap.index_map.size_global
         return Blocks(self.comm, self.labels[: self._owned], total)
 
-    def x(self) -> Array:
+    def x(self) -> AnyArray:
         """The points that this rank owns, in three columns."""
         if self._in_pieces:
             return np.asarray(self._space.tabulate_dof_coordinates()[: self._owned])
@@ -87,12 +88,12 @@ class PointValues:
         point[self._space.dofmap.list] = geometry.dofmaps[0]
         return np.asarray(geometry.x[point[: self._owned]])
 
-    def cells(self, dtype: str) -> Array:
+    def cells(self, dtype: str) -> AnyArray:
         """The labels of the points of this rank's cells, in VTK's order."""
         nodes = upright_cells(self._space).take(self._pieces.ravel(), 1)
         return np.asarray(self.labels.astype(dtype)[nodes])
 
-    def block(self) -> Array:
+    def block(self) -> AnyArray:
         """This rank's part of a frame, from `u`, with a row for each function."""
         block = np.empty((len(self.names), len(self.blocks.own)))
         for row, u in zip(block, self._functions, strict=True):
@@ -102,7 +103,7 @@ class PointValues:
             row[:] = self.blocks.collect(values[: self._owned])
         return block
 
-    def assign(self, block: Array) -> None:
+    def assign(self, block: AnyArray) -> None:
         """Set `u` from each rank's part of a frame."""
         V = self._functions[0].function_space
         resample = _resampling(self._space, V) if self._is_resampled else None
@@ -125,12 +126,12 @@ def _resampling(source: fem.FunctionSpace, target: fem.FunctionSpace) -> Resampl
     return Resampling(table, source.dofmap.list, target.dofmap.list)
 
 
-def _vtk_order(V: fem.FunctionSpace) -> Array:
+def _vtk_order(V: fem.FunctionSpace) -> AnyArray:
     width = V.element.basix_element.dim
     return np.argsort(dolfinx.cpp.io.perm_vtk(V.mesh.topology.cell_type, width))[None]
 
 
-def _labels(domain: dolfinx.mesh.Mesh, V: fem.FunctionSpace) -> Array:
+def _labels(domain: dolfinx.mesh.Mesh, V: fem.FunctionSpace) -> AnyArray:
     """Vertices go by position. That of other points is rounded, so they go by their vertices."""
     geometry, dofs, element = domain.geometry, V.dofmap.index_map, V.element.basix_element
     cells, corners, owned = V.dofmap.list, domain.topology.dim + 1, dofs.size_local

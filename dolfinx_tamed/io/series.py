@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.io import hdf5
 from dolfinx_tamed.io.folder import begin, draft_of, writing
@@ -23,7 +24,6 @@ from dolfinx_tamed.io.point_values import PointValues
 from dolfinx_tamed.io.series_files import SeriesFiles
 from dolfinx_tamed.io.shared_file import Piece, checksum, read, write
 from dolfinx_tamed.parallel import on_root, together
-from dolfinx_tamed.space.exchange import Array
 
 FORMAT = 3
 _RECORD = struct.Struct("<8s9Q")
@@ -250,17 +250,17 @@ class Series:
         """A place in a frame's first array, and the same place in each of the others."""
         return range(address, address + self._size, 8 * self._layout.points)
 
-    def _read(self, frame: Frame) -> Array:
+    def _read(self, frame: Frame) -> AnyArray:
         count, places = len(self._values.blocks.own), self._places(frame.address + self._skipped)
         with self._writing():
             return np.array([read(self._file, at, count) for at in places])
 
-    def _write(self, address: int, block: Array) -> None:
+    def _write(self, address: int, block: AnyArray) -> None:
         pieces = zip(self._places(address + self._skipped), block, strict=True)
         with self._writing():
             write(self._file, pieces, shared=self._comm.size > 1)
 
-    def _checksum(self, t: float, block: Array) -> int:
+    def _checksum(self, t: float, block: AnyArray) -> int:
         return checksum(self._comm, zip(self._places(self._skipped), block, strict=True), t)
 
     def _on_root(self, task: Callable[[], object]) -> None:

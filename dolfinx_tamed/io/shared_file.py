@@ -12,15 +12,15 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.sampling import checksums
-from dolfinx_tamed.space.exchange import Array
 
-type Piece = tuple[int, Array]  # an address, and what lies there
+type Piece = tuple[int, AnyArray]  # an address, and what lies there
 
 _MIX = (32, checksums.GAMMA), (32, 1)  # which stored files fix
 
 
-def write(path: Path, pieces: Iterable[tuple[int, Array | bytes]], shared: bool = True) -> None:
+def write(path: Path, pieces: Iterable[tuple[int, AnyArray | bytes]], shared: bool = True) -> None:
     """Write through to the disk. `shared` says that other ranks are writing too."""
     # Without O_DSYNC, NFS may send a whole cached page, over the bytes of the next rank.
     handle = os.open(path, os.O_WRONLY | (os.O_DSYNC if shared else 0))
@@ -36,7 +36,7 @@ def write(path: Path, pieces: Iterable[tuple[int, Array | bytes]], shared: bool 
         os.close(handle)
 
 
-def read(path: Path, address: int, count: int, dtype: str = "<f8") -> Array:
+def read(path: Path, address: int, count: int, dtype: str = "<f8") -> AnyArray:
     """What lies outside the file reads as zeros, which fail their checksum."""
     values = np.zeros(count, dtype)
     with path.open("rb") as stream:

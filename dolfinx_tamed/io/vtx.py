@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.io import bp4, hdf5
 from dolfinx_tamed.io.folder import replacing
 from dolfinx_tamed.io.layouts import Frame, Layout
 from dolfinx_tamed.io.point_values import PointValues
-from dolfinx_tamed.space.exchange import Array
 
 _SCHEMA = """<?xml version="1.0"?>
 <VTKFile type="UnstructuredGrid" version="0.1">
@@ -103,7 +103,7 @@ class Vtx(Layout):
             "vtkGhostType": ((self.points, 1), "<u1"),
         }
 
-    def _arrays(self) -> dict[str, tuple[int, Array]]:
+    def _arrays(self) -> dict[str, tuple[int, AnyArray]]:
         own, width = self._values.blocks.own, self._width
         cells = np.full((len(self._own), width + 1), width, "<i8")
         cells[:, 1:] = self._cells()[1].reshape(-1, width)

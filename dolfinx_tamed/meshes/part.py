@@ -13,8 +13,9 @@ import numpy as np
 import ufl
 from dolfinx import common, cpp, fem, graph, mesh
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.meshes.curved import CELLS
-from dolfinx_tamed.space.exchange import Array, Route
+from dolfinx_tamed.space.exchange import Route
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,11 @@ class Part:
     """
 
     comm: MPI.Comm
-    cells: Array
-    cell_numbers: Array
-    x: Array
-    numbers: Array
-    owners: Array
+    cells: AnyArray
+    cell_numbers: AnyArray
+    x: AnyArray
+    numbers: AnyArray
+    owners: AnyArray
 
     @classmethod
     def of(cls, domain: mesh.Mesh) -> Part:
@@ -69,9 +70,9 @@ def with_points(
     topology: Any,
     degree: int,
     index_map: Any,
-    cells: Array,
-    x: Array,
-    numbers: Array,
+    cells: AnyArray,
+    x: AnyArray,
+    numbers: AnyArray,
 ) -> mesh.Mesh:
     """A mesh of this topology, whose cells have Lagrange maps through these points."""
     element = basix.ufl.element("Lagrange", CELLS[topology.dim], degree, shape=x.shape[1:])

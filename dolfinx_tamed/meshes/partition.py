@@ -7,12 +7,12 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import graph, has_ptscotch, mesh
 
-from dolfinx_tamed.space.exchange import Array
+from dolfinx_tamed.arrays import AnyArray
 
 _FEW = 16  # cells a rank, below which graph partitioners leave some ranks without any
 
 
-def partitioned(comm: MPI.Comm, cells: Array, element: Any, x: Array) -> mesh.Mesh:
+def partitioned(comm: MPI.Comm, cells: AnyArray, element: Any, x: AnyArray) -> mesh.Mesh:
     """DOLFINx's `create_mesh`, also for cells that are few or have no neighbours."""
     if comm.size == 1:
         return mesh.create_mesh(comm, cells, element, x)

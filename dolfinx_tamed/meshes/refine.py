@@ -8,12 +8,13 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.meshes.curved import CELLS
 from dolfinx_tamed.meshes.part import Part, with_points
 from dolfinx_tamed.meshes.partition import partitioned
 from dolfinx_tamed.space import cell_maps
-from dolfinx_tamed.space.exchange import Array, Blocks, Route
+from dolfinx_tamed.space.exchange import Blocks, Route
 from dolfinx_tamed.space.facets import exterior_sides, facet_keys, facets_among
 from dolfinx_tamed.space.footprint import MeshSize, base_bytes
 from dolfinx_tamed.space.geometry import Geometry
@@ -64,7 +65,7 @@ def refined(domain: Any, times: int, round_degree: int = 0) -> Any:
 class _Edges:
     """Those of a part's cells, by their local ends. The methods are collective."""
 
-    def __init__(self, part: Part, cells: Array) -> None:
+    def __init__(self, part: Part, cells: AnyArray) -> None:
         self._part, self._size = part, len(part.x)
         self._keys, places = np.unique(self._keys_of(cells), return_inverse=True)
         self.of_cells = places.astype(np.int32)
@@ -77,20 +78,20 @@ class _Edges:
         met = self._route.send(low % block * self._total + high)
         _, self._first, self._copy_of = np.unique(met, return_index=True, return_inverse=True)
 
-    def of(self, simplices: Array) -> Array:
+    def of(self, simplices: AnyArray) -> AnyArray:
         return np.searchsorted(self._keys, self._keys_of(simplices))
 
-    def numbers(self) -> Array:
+    def numbers(self) -> AnyArray:
         """They follow those of the vertices."""
         comm = self._part.comm
         before = sum(comm.allgather(len(self._first))[: comm.rank])
         return self._route.reply(self._total + before + self._copy_of)
 
-    def owners(self) -> Array:
+    def owners(self) -> AnyArray:
         ranks = self._route.send(np.full(len(self._keys), self._part.comm.rank, np.int32))
         return self._route.reply(ranks[self._first][self._copy_of])
 
-    def on_surface(self) -> Array:
+    def on_surface(self) -> AnyArray:
         """Those on the boundary, or all if the mesh is itself a surface."""
         part, marks = self._part, np.zeros(len(self._keys), np.int8)
         if part.cells.shape[1] == part.x.shape[1]:
@@ -101,19 +102,19 @@ class _Edges:
         anywhere = np.bincount(self._copy_of, self._route.send(marks), len(self._first))
         return self._route.reply(anywhere[self._copy_of]) > 0
 
-    def _keys_of(self, simplices: Array) -> Array:
+    def _keys_of(self, simplices: AnyArray) -> AnyArray:
         pairs = _pairs(simplices.shape[1])
         a, b = simplices[:, pairs[0]], simplices[:, pairs[1]]
         return np.minimum(a, b) * np.int64(self._size) + np.maximum(a, b)
 
 
-def _pairs(corners: int) -> Array:
+def _pairs(corners: int) -> AnyArray:
     return np.array(list(itertools.combinations(range(corners), 2)), int).reshape(-1, 2).T
 
 
 def _halved(
-    part: Part, groups: Mapping[str, Array], is_round: bool
-) -> tuple[Part, dict[str, Array]]:
+    part: Part, groups: Mapping[str, AnyArray], is_round: bool
+) -> tuple[Part, dict[str, AnyArray]]:
     cells = oriented(part.x, part.cells) if part.cells.shape[1] == 4 else part.cells
     edges = _Edges(part, cells)
     middles = (part.x[edges.ends[0]] + part.x[edges.ends[1]]) / 2
@@ -121,7 +122,7 @@ def _halved(
         outer = edges.on_surface()
         middles[outer] /= np.sqrt(sum(column * column for column in middles[outer].T))[:, None]
 
-    def children(simplices: Array, sides: Array) -> Array:
+    def children(simplices: AnyArray, sides: AnyArray) -> AnyArray:
         corners = simplices.shape[1]
         column = np.diag(np.arange(corners))
         column[*_pairs(corners)] = corners + np.arange(sides.shape[1])
@@ -141,10 +142,10 @@ def _halved(
     return fine, {name: numbers[children(rows, edges.of(rows))] for name, rows in own.items()}
 
 
-def _shared_anew(part: Part, groups: Mapping[str, Array]) -> tuple[Part, dict[str, Array]]:
+def _shared_anew(part: Part, groups: Mapping[str, AnyArray]) -> tuple[Part, dict[str, AnyArray]]:
     comm, dim = part.comm, part.cells.shape[1] - 1
 
-    def in_order(numbers: Array, rows: Array) -> Array:
+    def in_order(numbers: AnyArray, rows: AnyArray) -> AnyArray:
         total = max(comm.allgather(int(numbers.max(initial=0)))) + 1
         return np.ascontiguousarray(Blocks(comm, numbers, total).collect(rows.T).T)
 

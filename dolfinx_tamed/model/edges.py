@@ -8,16 +8,14 @@ from mpi4py import MPI
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, degree_bound
 from dolfinx_tamed.expressions.probing import attempt, in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.bounds import Bounds, clipped
 from dolfinx_tamed.parallel import together
-
-type Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

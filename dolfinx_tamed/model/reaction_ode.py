@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-type Array = NDArray[np.float64]
+from dolfinx_tamed.arrays import Array
+
 type Rate = Callable[[Array], Array]
 
 _STEPS = 3000

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.native.compiler import ffi, load, pointer, source
-
-type Array = NDArray[np.float64]
 
 ffi.cdef(source("cells.h"))
 

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.plots import views
 from dolfinx_tamed.plots.colour_bar import add_bar, add_title
 from dolfinx_tamed.plots.frames import Frame, Frames
@@ -15,7 +16,6 @@ from dolfinx_tamed.plots.kinds import kinds, palette, span
 from dolfinx_tamed.plots.outside import Outside
 from dolfinx_tamed.plots.scene import Style
 from dolfinx_tamed.plots.sheet import Sheet
-from dolfinx_tamed.reading.source import Array
 
 _PANEL, _MAP = 1.5, 3.6  # inches
 
@@ -31,7 +31,7 @@ class _View:
         self.notes: list[str] = (self.plane or self._pixels).notes
         self.values = self._pixels.values
 
-    def add(self, axes: Axes) -> Callable[[Array], None]:
+    def add(self, axes: Axes) -> Callable[[AnyArray], None]:
         if self.plane:
             return self.plane.add(axes)
         fill = views.add_picture(axes)
@@ -101,7 +101,7 @@ def _add_key(axes: Axes, kind: list[str], drop: float) -> None:
     axes.legend(patches, kind, ncols=columns, handlelength=1, columnspacing=1, **place)
 
 
-def _largest(values: Array) -> Array:
+def _largest(values: AnyArray) -> AnyArray:
     """The colour of each pixel's largest field, darker where the next one comes close."""
     values = np.nan_to_num(values, copy=False, nan=0, posinf=0, neginf=0)
     second, first = np.partition(values, -2, axis=0)[-2:]

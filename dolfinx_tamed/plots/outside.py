@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 import pyvista
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.plots import scene, surfaces
 from dolfinx_tamed.plots.frames import Frame
-
-type Array = NDArray[Any]
 
 
 class Outside:
@@ -44,19 +42,19 @@ class Outside:
         facing = abs(normals @ [-0.3, 0.3, 0.905]) / np.linalg.norm(normals, axis=1).clip(1e-300)
         self.light = 0.55 + 0.45 * facing
 
-    def values(self, frame: Frame) -> Array:
+    def values(self, frame: Frame) -> AnyArray:
         u = np.asarray(frame.grid["u"])
         with np.errstate(all="ignore"):
             return np.asarray((u[self._nodes] * self._weights).sum(axis=0))
 
-    def image(self, colours: Array) -> Array:
+    def image(self, colours: AnyArray) -> AnyArray:
         """From the red, green and blue of each covered pixel, between 0 and 1."""
         image = np.full((*self.covered.shape, 3), 255, np.uint8)
         image[self.covered] = 255 * colours * self.light[:, None]
         return image
 
 
-def _surface(grid: Any) -> tuple[Array, Array, Array]:
+def _surface(grid: Any) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Points and triangles, and each point's number in the grid."""
     grid["node"] = np.arange(grid.n_points)
     if isinstance(grid, pyvista.ImageData):
@@ -69,7 +67,7 @@ def _surface(grid: Any) -> tuple[Array, Array, Array]:
     return np.asarray(hull.points, float), hull.regular_faces, np.asarray(hull["node"])
 
 
-def _rendered(x: Array, triangles: Array, side: int) -> Array:
+def _rendered(x: AnyArray, triangles: AnyArray, side: int) -> AnyArray:
     """The triangle in front at each pixel of the unit square about the origin, or -1."""
     if not len(triangles):
         return np.full((side, side), -1)
@@ -89,7 +87,7 @@ def _rendered(x: Array, triangles: Array, side: int) -> Array:
     return np.asarray(pixels[..., :3] @ np.array([1, 2**8, 2**16]) - 1)
 
 
-def _shares(corners: Array) -> Array:
+def _shares(corners: AnyArray) -> AnyArray:
     """The barycentric coordinates of the origin, in triangles [pixel, corner, axis]."""
     a, b = np.roll(corners, 1, axis=1), np.roll(corners, 2, axis=1)
     areas = a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

@@ -9,14 +9,14 @@ import numpy as np
 import pyvista
 from matplotlib.figure import Figure
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.plots.frames import Frame
 from dolfinx_tamed.plots.reading.locating import Samples
-from dolfinx_tamed.reading.source import Array
 
 _CHUNK = 2**17
 
 
-def extent_of(frame: Frame) -> tuple[list[int], Array]:
+def extent_of(frame: Frame) -> tuple[list[int], AnyArray]:
     """The one or two axes that a raster has, and the least and greatest coordinate along each."""
     bounds = np.reshape(frame.grid.bounds, (3, 2))
     longest = np.argsort(-np.ptp(bounds, axis=1))[: frame.dim]
@@ -33,7 +33,7 @@ class Raster:
 
     def __init__(self, frame: Frame, shape: Sequence[int]) -> None:
         self._samples: Samples | None = None
-        self._cut_edges: tuple[Array, Array] | None = None
+        self._cut_edges: tuple[AnyArray, AnyArray] | None = None
         if isinstance(frame.grid, pyvista.ImageData):
             self.covered = ~np.isnan(self.values(frame))
             return
@@ -52,7 +52,7 @@ class Raster:
         self._samples.add_cells(cells.T, x[cells].T)
         self.covered = (self._samples.nodes[0] >= 0).reshape(shape)
 
-    def values(self, frame: Frame) -> Array:
+    def values(self, frame: Frame) -> AnyArray:
         """As [x] or [x, y], with NaN outside the mesh."""
         if self._samples is None:
             image = frame.grid if frame.cut is None else frame.cut
@@ -63,7 +63,7 @@ class Raster:
             change = (self._samples.weights * (others - nearest)).sum(axis=0)
             return np.asarray(nearest + change).reshape(self.covered.shape)
 
-    def outline(self) -> Array:
+    def outline(self) -> AnyArray:
         """The mesh's edge in the unit square, as points with NaN between its pieces."""
         if self._samples is None:
             return _contour(self.covered)
@@ -72,14 +72,14 @@ class Raster:
         ends = self._x[np.column_stack(np.divmod(keys[counts == 1], len(self._x)))]
         return np.pad(ends, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan).reshape(-1, 2)
 
-    def _at_corners(self, u: Array) -> Array:
+    def _at_corners(self, u: AnyArray) -> AnyArray:
         if self._cut_edges is None:
             return u
         (below, above), share = self._cut_edges
         return np.asarray(u[below] + share * (u[above] - u[below]))
 
 
-def _slice(z: Array, cells: Array) -> tuple[Array, Array, Array]:
+def _slice(z: AnyArray, cells: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     """Triangles where tetrahedra cross z = 0, the edges of their corners, and how far along."""
     z = z - 1e-7 * z.max()  # to miss the points that lie in the middle
     cells = cells[(z[cells] > 0).sum(axis=1) % 4 > 0]
@@ -99,7 +99,7 @@ def _slice(z: Array, cells: Array) -> tuple[Array, Array, Array]:
     return triangles[triangles[:, 1] != triangles[:, 2]], edges.T, below / (below - above)
 
 
-def _contour(covered: Array) -> Array:
+def _contour(covered: AnyArray) -> AnyArray:
     if covered.all() or not covered.any():
         return np.zeros((0, 2))
     x, y = (np.linspace(0, 1, count) for count in covered.shape)

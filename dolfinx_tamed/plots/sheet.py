@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.plots.layout import PaperFigure
-from dolfinx_tamed.reading.source import Array
 
 type Size = tuple[float, float]  # the width and height in inches
 
@@ -55,7 +55,7 @@ class Sheet:
             text.set(position=(0.5, 1 - _PAD / whole[1]), ha="center", va="top")
 
 
-def _tiled(panels: list[Axes], columns: int, renderer: Any) -> tuple[Array, Array]:
+def _tiled(panels: list[Axes], columns: int, renderer: Any) -> tuple[AnyArray, AnyArray]:
     """Each panel's left, bottom, width and height in the block, and the size of that."""
     sizes = np.array([axes.get_position().size for axes in panels])
     labelled: list[Any] = [axes.get_tightbbox(renderer) for axes in panels]

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.plots.colour_bar import add_bar
 from dolfinx_tamed.plots.colour_scale import ColourScale
@@ -15,7 +16,6 @@ from dolfinx_tamed.plots.raster import Raster, extent_of
 from dolfinx_tamed.plots.ruler import Ruler
 from dolfinx_tamed.plots.sheet import Sheet
 from dolfinx_tamed.plots.views import as_pixels
-from dolfinx_tamed.reading.source import Array
 
 _MAX_PIXELS = 8e6  # of all the fields together
 
@@ -55,7 +55,7 @@ def space_time(fields: Mapping[str, Frames], label: str, last: int, dpi: float) 
     return sheet.figure
 
 
-def nearest_frames(times: Array, count: int) -> Array:
+def nearest_frames(times: AnyArray, count: int) -> AnyArray:
     """For each of so many equal spans of time, the frame that is nearest to its middle."""
     order = np.argsort(times, kind="stable")
     shares = (times[order] - times.min()) / np.ptp(times)
@@ -63,8 +63,8 @@ def nearest_frames(times: Array, count: int) -> Array:
 
 
 def _read(
-    frames: Frames, numbers: list[int], raster: Raster, rows: Array
-) -> tuple[Array, list[list[float]]]:
+    frames: Frames, numbers: list[int], raster: Raster, rows: AnyArray
+) -> tuple[AnyArray, list[list[float]]]:
     """The values as [frame, row], and each frame's range. It holds one whole frame at a time."""
     values, ranges = np.full((len(numbers), len(rows)), np.nan), [list[float]() for _ in numbers]
     faults = []

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.plots import scene
 from dolfinx_tamed.plots.colour_bar import add_bar, add_title, constancy
 from dolfinx_tamed.plots.digits import rounded
@@ -14,7 +15,6 @@ from dolfinx_tamed.plots.raster import Raster, extent_of
 from dolfinx_tamed.plots.ruler import Ruler
 from dolfinx_tamed.plots.scene import VIEW, Style
 from dolfinx_tamed.plots.sheet import Size
-from dolfinx_tamed.reading.source import Array
 
 type Show = Callable[[Frame], None]
 
@@ -49,7 +49,7 @@ class Plane:
         self.raster = Raster(frame, [int(dpi * inches) for inches in self.size])
         self._outline = self.raster.outline()
 
-    def add(self, axes: Axes) -> Callable[[Array], None]:
+    def add(self, axes: Axes) -> Callable[[AnyArray], None]:
         """Returns what shows the colours of the raster's points, as [x, y, channel]."""
         limits = np.array([ruler.limits for ruler in self._rulers])
         lengths, covered = np.ptp(limits, axis=1), self.raster.covered
@@ -64,12 +64,12 @@ class Plane:
         return lambda colours: image.set_data(as_pixels(colours, covered))
 
 
-def as_pixels(colours: Array, covered: Array) -> Array:
+def as_pixels(colours: AnyArray, covered: AnyArray) -> AnyArray:
     """Rows of an image that is white outside the mesh."""
     return np.where(covered[..., None], 255 * colours + 0.5, 255).astype(np.uint8).swapaxes(0, 1)
 
 
-def add_picture(axes: Axes) -> Callable[[Array], None]:
+def add_picture(axes: Axes) -> Callable[[AnyArray], None]:
     """For a square view of a body, which has no axes to measure along."""
     axes.set_axis_off()
     return axes.imshow([[0]]).set_data

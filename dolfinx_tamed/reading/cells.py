@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.meshes.readers.text import decode
 from dolfinx_tamed.reading.headers import axis_of, is_remark
-from dolfinx_tamed.reading.source import Array
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _STARTS_AS_NUMBER = re.compile(r"""["']?\s*[+-]?[.,]?\d[\d.,]*([eEdD][+-]?\d+)?(?![^\W\d_]{2})""")
@@ -43,7 +43,7 @@ class Cells:
     def words(self) -> list[list[str]]:
         return list(self.rows.values())
 
-    def numbers(self, columns: Sequence[int] | None = None) -> Array:
+    def numbers(self, columns: Sequence[int] | None = None) -> AnyArray:
         """Those of some columns, or of all. What the others hold does not matter."""
         columns = range(len(self.words[0])) if columns is None else columns
         return np.array(

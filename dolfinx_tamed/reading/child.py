@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 
 import dolfinx_tamed
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.meshes.readers.raw import Fault
 from dolfinx_tamed.reading.sampling import Sampled, Target, sample
-from dolfinx_tamed.reading.source import Array
 
 # These packages' own __init__ would import DOLFINx, and start MPI.
 _START = """
@@ -40,7 +40,7 @@ class Request:
     target: Target
 
 
-def ask(request: Request, x: Array) -> Sampled:
+def ask(request: Request, x: AnyArray) -> Sampled:
     """The field at these rows."""
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(os.path.abspath(entry) for entry in sys.path if entry),
@@ -79,7 +79,7 @@ def main() -> None:
         pickle.dump(answer, answers)
 
 
-def _answer(request: Request, x: Array) -> Sampled:
+def _answer(request: Request, x: AnyArray) -> Sampled:
     from dolfinx_tamed.reading.mesh_fields import read  # which the parent must not import
 
     return sample(read(request.path, request.wanted, request.usual), request.target, x)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.reading import headers, labels, units
 from dolfinx_tamed.reading.cells import Cells, counts
 from dolfinx_tamed.reading.names import choose
 from dolfinx_tamed.reading.raster import spread
-from dolfinx_tamed.reading.source import Array
 
 _MASK = "vtkValidPointMask"
 
@@ -20,7 +20,7 @@ _MASK = "vtkValidPointMask"
 class Reading:
     """How to read a table for a mesh with this box and these axes. The rest are the user's keys."""
 
-    box: Array
+    box: AnyArray
     axes: list[str]
     usual: str
     wanted: str | None
@@ -100,7 +100,7 @@ def has_one_field(cells: Cells) -> bool:
     return len(is_full) > 1 and sum(is_full) == 1 and is_full == is_field
 
 
-def is_even(line: Array, how: Reading) -> bool:
+def is_even(line: AnyArray, how: Reading) -> bool:
     """Whether these are the places over which an array is spread anyway, in some unit."""
     even = spread(how.box[0, 0], how.box[1, 0], len(line), how.at or "edges")[: len(line)]
     slack = 0.005 * np.ptp(how.box) / len(line)
@@ -135,7 +135,7 @@ def doubts_beside(cells: Cells, column: int, how: Reading) -> list[str]:
     return notes[:1]
 
 
-def _may_be_positions(cells: Cells, k: int, values: Array, how: Reading) -> bool:
+def _may_be_positions(cells: Cells, k: int, values: AnyArray, how: Reading) -> bool:
     """The more plainly its name is a field's, the more a column's numbers must speak for that."""
     name, line = cells.header[k], cells.numbers([k])[:, 0]
     ends, gaps = np.sort(line)[[0, -1], None], np.diff(np.sort(line))

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.meshes.readers.text import is_lfs_pointer
 from dolfinx_tamed.reading import pixels
 from dolfinx_tamed.reading.record import has_finished
-from dolfinx_tamed.reading.source import Array
 
 _SUFFIXES = {
     "array": ".npy",
@@ -71,7 +71,7 @@ def doubts_about_run(folder: Path) -> list[str]:
     return ["that run has not finished. Its last frame is used."]
 
 
-def doubts_about_range(levels: Array, scale: tuple[float, float, float]) -> list[str]:
+def doubts_about_range(levels: AnyArray, scale: tuple[float, float, float]) -> list[str]:
     """A `range` is of little use for whole numbers with no white, or that stay far below it."""
     low, high, white = scale
     # A wider range, such as the one that is advised, is taken to allow for that.
@@ -93,7 +93,7 @@ def doubts_about_range(levels: Array, scale: tuple[float, float, float]) -> list
     ] * bool((low, high) != (0, 1) and abs(high - low) >= 0.5)
 
 
-def read_array(path: Path) -> Array:
+def read_array(path: Path) -> AnyArray:
     try:
         mapped = np.lib.format.open_memmap(path, mode="r")
     except Exception as error:  # a damaged header fails in many ways
@@ -108,7 +108,7 @@ def read_array(path: Path) -> Array:
     return mapped if mapped.nbytes > _MAPPED_BYTES else np.array(mapped)
 
 
-def read_image(path: Path, span: Any, dim: int) -> tuple[Array, tuple[float, float, float]]:
+def read_image(path: Path, span: Any, dim: int) -> tuple[AnyArray, tuple[float, float, float]]:
     """Grey levels as [x, y] or [x, y, page], with y upward, and the `Raster.scale` that gives
     them their `span`."""
     span = (0, 1) if span is None else span

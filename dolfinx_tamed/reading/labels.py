@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.reading.cells import Cells, counts
 from dolfinx_tamed.reading.headers import axis_of
-from dolfinx_tamed.reading.source import Array
 from dolfinx_tamed.reading.units import factor_between
 
 ALL_VALUES = "If it is an array of values alone, give coordinates = []."
@@ -71,12 +71,12 @@ def _names_quantities(cells: Cells) -> bool:
     return is_uneven or len(numbers) > 4 * len(cells.header) or _are_unlike(numbers)
 
 
-def is_rough(line: Array) -> bool:
+def is_rough(line: AnyArray) -> bool:
     """Whether it jumps up and down, as the coordinates of scattered points do."""
     return bool(abs(np.diff(line)).sum() > max(4, len(line) / 8) * np.ptp(line))
 
 
-def puts_in_order(line: Array, values: Array) -> bool:
+def puts_in_order(line: AnyArray, values: AnyArray) -> bool:
     """Whether values that jump about become a curve once they are sorted by this line."""
     before, after = abs(np.diff(values)), abs(np.diff(values[line.argsort()]))
     if len(line) < 6 or not np.median(before) > 0.1 * np.ptp(values) > 0:
@@ -86,16 +86,16 @@ def puts_in_order(line: Array, values: Array) -> bool:
     return bool(is_curve and after.sum() < 0.6 * before.sum())
 
 
-def is_evenly_spaced(line: Array) -> bool:
+def is_evenly_spaced(line: AnyArray) -> bool:
     steps = np.diff(np.sort(line))
     return bool(steps.min() > 0.98 * steps.max())
 
 
-def are_affine(a: Array, b: Array) -> bool:
+def are_affine(a: AnyArray, b: AnyArray) -> bool:
     return not (np.ptp(a) and np.ptp(b)) or bool(abs(np.corrcoef(a, b)[0, 1]) > 1 - 1e-6)
 
 
-def _is_profile(rows: Array, box: Array) -> bool:
+def _is_profile(rows: AnyArray, box: AnyArray) -> bool:
     """Whether one of two columns holds positions. As a field's two sides they would be alike."""
     a, b = np.array(rows, float).T
     if len(a) < 4 or not np.isfinite(a + b).all():
@@ -120,7 +120,7 @@ def _is_profile(rows: Array, box: Array) -> bool:
     return bool(_is_ordered(a) and a[0] == 0 and abs(b - a).min() > 10 * np.ptp(b))
 
 
-def _are_unlike(rows: Array) -> bool:
+def _are_unlike(rows: AnyArray) -> bool:
     """Whether two neighbouring columns have neither their shape nor their size in common."""
     for a, b in itertools.pairwise(np.array(rows, float).T):
         if np.isfinite(a + b).all() and np.ptp(a) and np.ptp(b):
@@ -130,7 +130,7 @@ def _are_unlike(rows: Array) -> bool:
     return False
 
 
-def doubts_about(array: Array, box: Array) -> list[str]:
+def doubts_about(array: AnyArray, box: AnyArray) -> list[str]:
     """Warnings, if a 2D array may hold its own coordinates. It is refused if it clearly does."""
     if array.dtype.kind not in "iuf" or array.ndim != 2 or min(array.shape) < 2:
         return []
@@ -175,7 +175,7 @@ def _pairs(rows: int, columns: int) -> list[tuple[int, int]]:
     return [(k, k + 1) for k in (0, 1, 2, columns - 3, columns - 2)]
 
 
-def _is_scatter(rows: Array) -> bool:
+def _is_scatter(rows: AnyArray) -> bool:
     """The columns of a noisy array are rough too, but about as wide as each other."""
     if not (2 < rows.shape[1] <= 6 and len(rows) > 8 * rows.shape[1]):
         return False
@@ -189,7 +189,7 @@ def _is_scatter(rows: Array) -> bool:
     return bool(np.ptp(lines.mean(axis=1)) > widths.max())
 
 
-def _is_list(rows: Array) -> bool:
+def _is_list(rows: AnyArray) -> bool:
     """Whether a few columns are as unlike as coordinates and values, be they sorted or short."""
     if not (2 < rows.shape[1] <= 4 and len(rows) > 2 * rows.shape[1]) or not _are_unlike(rows):
         return False
@@ -199,17 +199,17 @@ def _is_list(rows: Array) -> bool:
     return bool(is_shuffled and np.ptp(lines, axis=1).all() and jumps.max() > 5 * jumps.min())
 
 
-def _is_grid(x: Array) -> bool:
+def _is_grid(x: AnyArray) -> bool:
     sizes = [len(np.unique(column)) for column in x.T]
     return min(sizes) > 1 and sizes[0] * sizes[1] == len(x)
 
 
-def _fills(x: Array, box: Array, columns: int, slack: float) -> bool:
+def _fills(x: AnyArray, box: AnyArray, columns: int, slack: float) -> bool:
     """Neighbouring columns of a smooth array rise and fall together, which coordinates do not."""
     ends = np.array([x.min(axis=0), x.max(axis=0)])
     if len(x) <= 2 * columns or not np.ptp(x, axis=0).all():
         return False
-    ranks: Array = x.argsort(axis=0).argsort(axis=0)
+    ranks: AnyArray = x.argsort(axis=0).argsort(axis=0)
     if max(abs(np.corrcoef(x.T)[0, 1]), abs(np.corrcoef(ranks.T)[0, 1])) > 0.8:
         return False
     if slack > 1e-3:  # at any scale, too many arrays would fit loosely
@@ -217,7 +217,7 @@ def _fills(x: Array, box: Array, columns: int, slack: float) -> bool:
     return any(factor_between(corners, box, slack) for corners in (ends, ends[:, ::-1]))
 
 
-def _is_axis(line: Array, box: Array) -> bool:
+def _is_axis(line: AnyArray, box: AnyArray) -> bool:
     """Whether it runs from one end of a side to the other, in some unit."""
     if not _is_ordered(line):
         return False
@@ -225,12 +225,12 @@ def _is_axis(line: Array, box: Array) -> bool:
     return any(factor_between(ends, box[:, [k]], 0.51 / len(line)) for k in (0, 1))
 
 
-def _is_ordered(line: Array) -> bool:
+def _is_ordered(line: AnyArray) -> bool:
     steps = np.diff(line.astype(float))
     return len(line) > 2 and bool((steps > 0).all() or (steps < 0).all())
 
 
-def _stands_out(rows: Array, times: float) -> bool:
+def _stands_out(rows: AnyArray, times: float) -> bool:
     """Whether the first column is in order, and no continuation of the next ones.
 
     Beside a level interior, it is rather the values on a boundary.
@@ -247,7 +247,7 @@ def _stands_out(rows: Array, times: float) -> bool:
     return bool(jumps[0] > times * jumps[1:].max() and not is_decay)
 
 
-def _is_framed(array: Array, box: Array) -> bool:
+def _is_framed(array: AnyArray, box: AnyArray) -> bool:
     if not (_is_axis(array[0, 1:], box) and _is_axis(array[1:, 0], box)):
         return False
     # In u = x + y, the corner goes on with both.

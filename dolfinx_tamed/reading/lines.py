@@ -4,13 +4,13 @@ import re
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import shorten
 from dolfinx_tamed.reading.cells import Cells
 from dolfinx_tamed.reading.labels import ALL_VALUES, is_rough
-from dolfinx_tamed.reading.source import Array
 
 
-def doubts_about(cells: Cells, numbers: Array) -> list[str]:
+def doubts_about(cells: Cells, numbers: AnyArray) -> list[str]:
     """Warnings, for a table with no coordinates."""
     first, blocks = next(iter(cells.rows)), _blocks(cells)
     if what := _leader(cells, numbers):
@@ -44,7 +44,7 @@ def doubts_about_end(cells: Cells) -> list[str]:
     ] * is_short
 
 
-def _leader(cells: Cells, numbers: Array) -> str | None:
+def _leader(cells: Cells, numbers: AnyArray) -> str | None:
     """What the first number may be, if it is no value. That of a rod's hot end may be any."""
     if min(numbers.shape) > 1:
         if len(numbers) < 5 or sorted(numbers[0]) != [2, len(numbers) - 1]:

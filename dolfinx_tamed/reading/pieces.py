@@ -4,8 +4,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.meshes.readers.raw import KINDS
-from dolfinx_tamed.reading.source import Array, Rows, Source, rows_of
+from dolfinx_tamed.reading.source import Rows, Source, rows_of
 
 _SIMPLICES = {
     "quadrilateral": "012 023",
@@ -19,18 +20,18 @@ _QUADRATIC = {"line": 3, "triangle": 6, "tetrahedron": 10}
 class Piece(NamedTuple):
     """Each block has a kind of cell, the nodes of such cells, and their places in `in_cells`."""
 
-    points: Array
-    blocks: list[tuple[str, Array, Array]]
-    at_points: dict[str, Array]
-    in_cells: dict[str, Array]
+    points: AnyArray
+    blocks: list[tuple[str, AnyArray, AnyArray]]
+    at_points: dict[str, AnyArray]
+    in_cells: dict[str, AnyArray]
 
     @classmethod
     def of(
         cls,
-        points: Array,
-        blocks: list[tuple[str, Array, Array]],
-        at_points: dict[str, Array],
-        in_cells: dict[str, Array],
+        points: AnyArray,
+        blocks: list[tuple[str, AnyArray, AnyArray]],
+        at_points: dict[str, AnyArray],
+        in_cells: dict[str, AnyArray],
         cells: int,
     ) -> Self:
         """Without the arrays that are not one number for each point or cell."""
@@ -49,8 +50,8 @@ class Field(NamedTuple):
     name: str
     source: Source
     values: Rows
-    owners: Array | None = None
-    skipped: Array | None = None
+    owners: AnyArray | None = None
+    skipped: AnyArray | None = None
 
 
 def joined(pieces: list[Piece], dim: int, name: str, is_at_points: bool) -> Field:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_tamed.reading.source import Array
+from dolfinx_tamed.arrays import AnyArray
 
 ORIENTATION = 274  # the tag, in TIFF and in EXIF
 _BRIGHTNESS = (299, 587, 114)  # thousandths, as in Pillow
@@ -13,7 +13,7 @@ _BRIGHTNESS = (299, 587, 114)  # thousandths, as in Pillow
 class Grey(NamedTuple):
     """Levels as [row, column], or a stack of such pages, and the level of white."""
 
-    levels: Array
+    levels: AnyArray
     white: float
 
 
@@ -27,7 +27,7 @@ def of_bytes(image: Any) -> Grey:
     return Grey(np.asarray(image.convert("L")), 255)
 
 
-def of_samples(samples: Array, white: float, is_premultiplied: bool = False) -> Grey:
+def of_samples(samples: AnyArray, white: float, is_premultiplied: bool = False) -> Grey:
     """Of [row, column, sample] at any depth: grey or RGB, and then perhaps the opacity."""
     count = samples.shape[2]
     levels = samples[..., 0]

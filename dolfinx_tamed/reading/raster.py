@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.reading.source import Array
 
 PLACES = ("edges", "centres", "periodic")
 _CHUNK = 2**18  # values or points at a time
@@ -23,12 +23,12 @@ class Raster:
         scale: What stands for 0, what for `full`, and `full`.
     """
 
-    values: Array
-    lines: list[Array]
+    values: AnyArray
+    lines: list[AnyArray]
     scale: tuple[float, float, float] | None = None
 
     @classmethod
-    def over(cls, box: Array, values: Array, at: str, scale: Any = None) -> Self:
+    def over(cls, box: AnyArray, values: AnyArray, at: str, scale: Any = None) -> Self:
         """Spread evenly over a box, given as rows of its lower and upper corner."""
         dim = box.shape[1]
         if values.dtype.kind not in "biuf":
@@ -46,7 +46,7 @@ class Raster:
         lines = [spread(a, b, n, at) for a, b, n in zip(*box, values.shape, strict=True)]
         return cls(np.asarray(values), lines, scale)
 
-    def __call__(self, *coordinates: Any) -> Array:
+    def __call__(self, *coordinates: Any) -> AnyArray:
         x = np.broadcast_arrays(*coordinates)
         result = np.empty(x[0].size)
         for start in range(0, len(result), _CHUNK):
@@ -69,7 +69,9 @@ class Raster:
             total += _hashed(values, start)
         return total
 
-    def _between(self, places: list[tuple[Array, Array]], index: tuple[Array, ...]) -> Array:
+    def _between(
+        self, places: list[tuple[AnyArray, AnyArray]], index: tuple[AnyArray, ...]
+    ) -> AnyArray:
         """A point on a line of the grid, or amid equal values, gets them to the bit."""
         if not places:
             return self._scaled(self.values[index])
@@ -77,21 +79,21 @@ class Raster:
         low, high = (self._between(places[1:], (*index, (below + k) % count)) for k in (0, 1))
         return low + share * (high - low)
 
-    def _scaled(self, values: Array) -> Array:
+    def _scaled(self, values: AnyArray) -> AnyArray:
         if self.scale is None:
             return values.astype(float)
         low, high, full = self.scale
         return np.where(values == full, high, low + (high - low) * (values.astype(float) / full))
 
 
-def spread(low: float, high: float, count: int, at: str) -> Array:
+def spread(low: float, high: float, count: int, at: str) -> AnyArray:
     """The places of so many values along a side. Periodic ones have the first again at its end."""
     if at == "centres":
         return low + (high - low) * ((np.arange(count) + 0.5) / count)
     return low + (high - low) * np.linspace(0, 1, count + (at == "periodic"))
 
 
-def _place(line: Array, x: Array) -> tuple[Array, Array]:
+def _place(line: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The number of the grid line below each point, and the share of the way to the next."""
     x = x.clip(line[0], line[-1])
     rounding = 1e-15 * abs(line[[0, -1]]).max()
@@ -100,6 +102,6 @@ def _place(line: Array, x: Array) -> tuple[Array, Array]:
     return below, np.where(beyond > rounding, beyond / np.diff(line, append=np.inf)[below], 0)
 
 
-def _hashed(values: Array, place: int) -> int:
+def _hashed(values: AnyArray, place: int) -> int:
     data = str(place).encode() + (values + 0.0).astype("<f8").tobytes()  # which turns −0 into 0
     return int.from_bytes(hashlib.sha256(data).digest()[:8])

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.reading import units
 from dolfinx_tamed.reading.pieces import Field
-from dolfinx_tamed.reading.source import Array, Rows
+from dolfinx_tamed.reading.source import Rows
 from dolfinx_tamed.reading.transfer import CHUNK, loss, transfer, transfer_cells
 
 _MOST_LOSS = 0.02
@@ -24,7 +25,7 @@ class Target:
 
     dim: int
     gdim: int
-    box: Array
+    box: AnyArray
     unit: float | None
     is_run: bool = False
 
@@ -32,12 +33,12 @@ class Target:
 class Sampled(NamedTuple):
     """The values at the nodes, a digest of the whole field, and any warning."""
 
-    values: Array
+    values: AnyArray
     digest: str
     note: str | None
 
 
-def sample(field: Field, target: Target, x: Array) -> Sampled:
+def sample(field: Field, target: Target, x: AnyArray) -> Sampled:
     source, unit, digest = field.source, target.unit or 1, hashlib.sha256()
     if source.dim != target.dim:
         raise InputError(f"its mesh is {source.dim}D. Give a field on a {target.dim}D mesh.")
@@ -91,9 +92,9 @@ def sample(field: Field, target: Target, x: Array) -> Sampled:
     return Sampled(values, digest.hexdigest()[:12], note)
 
 
-def _in_3d(points: Array) -> Array:
+def _in_3d(points: AnyArray) -> AnyArray:
     return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
 
 
-def _place(point: Array, target: Target) -> str:
+def _place(point: AnyArray, target: Target) -> str:
     return f"({', '.join(f'{c:g}' for c in point[: target.gdim])})"

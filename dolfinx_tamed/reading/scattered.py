@@ -4,15 +4,16 @@ import itertools
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.reading.pieces import Field
-from dolfinx_tamed.reading.source import Array, Source, rows_of
+from dolfinx_tamed.reading.source import Source, rows_of
 
 # A cell this many times longer than the spacing at all its corners bridges a hole or a notch.
 _BRIDGE = 3
 
 
-def triangulated(name: str, points: Array, values: Array) -> Field:
+def triangulated(name: str, points: AnyArray, values: AnyArray) -> Field:
     from scipy.spatial import Delaunay, KDTree, QhullError  # slow to import
 
     dim = points.shape[1]

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-type Array = NDArray[Any]
+from dolfinx_tamed.arrays import AnyArray
 
 # The dimension of VTK's straight, quadratic and Lagrange simplices.
 DIMENSIONS = {3: 1, 21: 1, 68: 1, 5: 2, 22: 2, 69: 2, 10: 3, 24: 3, 71: 3}
@@ -22,9 +21,9 @@ class Rows:
     """An array that stays on disk. `read(start, stop)` gives some of its rows."""
 
     count: int
-    read: Callable[[int, int], Array]
+    read: Callable[[int, int], AnyArray]
 
-    def chunks(self, size: int) -> Iterator[tuple[int, Array]]:
+    def chunks(self, size: int) -> Iterator[tuple[int, AnyArray]]:
         """The number of each chunk's first row, and its rows."""
         for start in range(0, self.count, size):
             stop = min(start + size, self.count)
@@ -32,7 +31,7 @@ class Rows:
                 raise ValueError("an array is cut short")
             yield start, rows
 
-    def take(self, numbers: Array, size: int) -> Array:
+    def take(self, numbers: AnyArray, size: int) -> AnyArray:
         """The values with these rising numbers, or NaN for one that is negative."""
         values = np.full(len(numbers), np.nan)
         for start, chunk in self.chunks(size):
@@ -40,7 +39,7 @@ class Rows:
             values[part] = chunk[numbers[part] - start]
         return values
 
-    def whole(self) -> Array:
+    def whole(self) -> AnyArray:
         return next(self.chunks(self.count))[1]
 
 
@@ -68,14 +67,14 @@ class Source:
             raise ValueError(f"{name} has {rows.count} values for {self.points.count} points")
         return Rows(rows.count, lambda a, b: rows.read(a, b).reshape(b - a).astype(float))
 
-    def cell_chunks(self, size: int) -> Iterator[Array]:
+    def cell_chunks(self, size: int) -> Iterator[AnyArray]:
         for _, cells in self.cells.chunks(size):
             if cells.min() < 0 or cells.max() >= self.points.count:
                 raise ValueError("a cell names a point that is not there")
             yield cells
 
 
-def is_curved(dim: int, extent: Array) -> bool:
+def is_curved(dim: int, extent: AnyArray) -> bool:
     """Whether a mesh with these sides is a surface that no view along an axis does justice."""
     least, middle, _ = np.sort(extent)
     return dim == 2 and bool(least > 0.01 * middle)

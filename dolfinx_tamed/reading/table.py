@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.reading import columns, headers, labels, lines, units
 from dolfinx_tamed.reading.cells import Cells, read_cells
 from dolfinx_tamed.reading.columns import Reading
-from dolfinx_tamed.reading.source import Array
 
 
 @dataclass(frozen=True)
@@ -20,9 +20,9 @@ class Table:
     Values that form no grid have `points`, in the file's unit.
     """
 
-    values: Array
-    points: Array | None = None
-    lines: list[Array] = field(default_factory=list)
+    values: AnyArray
+    points: AnyArray | None = None
+    lines: list[AnyArray] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
@@ -116,14 +116,16 @@ def _array(cells: Cells, how: Reading) -> Table:
     return Table(values, notes=notes)
 
 
-def _lines(x: Array) -> list[Array]:
+def _lines(x: AnyArray) -> list[AnyArray]:
     """For each axis, the coordinates that differ by more than rounding."""
     return [
         line[np.diff(line, prepend=-np.inf) > 1e-9 * np.ptp(line)] for line in map(np.unique, x)
     ]
 
 
-def _at_points(x: Array, values: Array, how: Reading, names: list[str], is_whole: bool) -> Table:
+def _at_points(
+    x: AnyArray, values: AnyArray, how: Reading, names: list[str], is_whole: bool
+) -> Table:
     given, x = x.T, x * (how.unit or 1)
     extent, ticks = np.array([x.min(axis=1), x.max(axis=1)]), _lines(x)
     index = [np.searchsorted(*pair, side="right") - 1 for pair in zip(ticks, x, strict=True)]

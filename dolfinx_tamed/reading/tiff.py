@@ -8,10 +8,10 @@ import tifffile
 from PIL import Image
 from tifffile import EXTRASAMPLE, PHOTOMETRIC
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.reading import pixels
 from dolfinx_tamed.reading.pixels import Grey
-from dolfinx_tamed.reading.source import Array
 
 _COLOURS = {
     PHOTOMETRIC.MINISWHITE: "L",
@@ -68,7 +68,7 @@ def _require_depth(series: Any) -> None:
         )
 
 
-def _grey(page: Any, samples: Array) -> Grey:
+def _grey(page: Any, samples: AnyArray) -> Grey:
     """Of one slice, given as [row, column, sample]."""
     kind = page.photometric if 262 in page.tags else PHOTOMETRIC.MINISBLACK
     if kind not in _COLOURS or samples.dtype.kind == "c":

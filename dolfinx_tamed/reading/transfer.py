@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_tamed.reading.source import Array, Rows, Source
+from dolfinx_tamed.arrays import AnyArray
+from dolfinx_tamed.reading.source import Rows, Source
 
 CHUNK = 2**16
 # Two meshes of a curved domain differ by this share of a cell, if a cell is as long as the radius.
@@ -15,8 +16,8 @@ _ON_A_FACE = 1e-4  # of a cell, which allows for coordinates in single precision
 
 
 def transfer(
-    source: Source, points: Rows, frame: Rows, x: Array, rounding: float
-) -> tuple[Array, Array]:
+    source: Source, points: Rows, frame: Rows, x: AnyArray, rounding: float
+) -> tuple[AnyArray, AnyArray]:
     """The values at the rows of `x`, and which of those are well outside the mesh.
 
     A point of the mesh gets its value to the bit. No value depends on the other rows of `x`.
@@ -30,8 +31,8 @@ def transfer(
 
 
 def transfer_cells(
-    source: Source, points: Rows, frame: Rows, owners: Array, x: Array
-) -> tuple[Array, Array]:
+    source: Source, points: Rows, frame: Rows, owners: AnyArray, x: AnyArray
+) -> tuple[AnyArray, AnyArray]:
     """As `transfer`, for a value in each cell of the file, which `owners` gives for each simplex.
 
     Where cells meet, their values are averaged by volume, which keeps the integral.
@@ -64,7 +65,7 @@ def transfer_cells(
 
 
 def loss(
-    source: Source, points: Rows, frame: Rows, skipped: Array, x: Array, rounding: float
+    source: Source, points: Rows, frame: Rows, skipped: AnyArray, x: AnyArray, rounding: float
 ) -> float:
     """How far the cells miss the values at `skipped` points, as a share of the field's range.
 
@@ -78,7 +79,9 @@ def loss(
     return float(np.nan_to_num(errors).max() / size) if size else 0
 
 
-def _at_points(points: Rows, frame: Rows, x: Array, rounding: float) -> tuple[Array, Array]:
+def _at_points(
+    points: Rows, frame: Rows, x: AnyArray, rounding: float
+) -> tuple[AnyArray, AnyArray]:
     from scipy.spatial import KDTree  # slow to import
 
     least, most = np.full(len(x), np.inf), np.full(len(x), -np.inf)
@@ -100,8 +103,8 @@ def _at_points(points: Rows, frame: Rows, x: Array, rounding: float) -> tuple[Ar
 
 
 def _in_cells(
-    source: Source, points: Rows, frame: Rows, x: Array, reach: float
-) -> tuple[Array, Array]:
+    source: Source, points: Rows, frame: Rows, x: AnyArray, reach: float
+) -> tuple[AnyArray, AnyArray]:
     """From the nearest cell within `reach` times its size, and the distance to that."""
     values, gaps = np.full(len(x), np.nan), np.full(len(x), np.inf)
     for _, cells, point, shares, gap, _ in _near_cells(source, points, x, reach):
@@ -116,8 +119,8 @@ def _in_cells(
 
 
 def _near_cells(
-    source: Source, points: Rows, x: Array, reach: float
-) -> Iterator[tuple[Array, ...]]:
+    source: Source, points: Rows, x: AnyArray, reach: float
+) -> Iterator[tuple[AnyArray, ...]]:
     """Batches of the pairs of a cell and a row of `x` that is within `reach` times its size.
 
     Each has the cell's number and its nodes, the row's number, the nodes' shares there, the
@@ -143,7 +146,7 @@ def _near_cells(
         start += len(cells)
 
 
-def _candidates(tree: Any, low: Array, high: Array) -> Iterator[tuple[Array, Array]]:
+def _candidates(tree: Any, low: AnyArray, high: AnyArray) -> Iterator[tuple[AnyArray, AnyArray]]:
     """Pairs of a box and a point in it, about a chunk of them at a time."""
     near = np.flatnonzero(((high >= tree.mins) & (low <= tree.maxes)).all(axis=1))
     centres, radii = (low + high)[near] / 2, 0.5001 * (high - low)[near].max(axis=1)
@@ -158,7 +161,7 @@ def _candidates(tree: Any, low: Array, high: Array) -> Iterator[tuple[Array, Arr
             yield box[inside], point[inside]
 
 
-def _take(rows: Rows, numbers: Array) -> Array:
+def _take(rows: Rows, numbers: AnyArray) -> AnyArray:
     """Reads only the chunks that hold some of them."""
     needed, places = np.unique(numbers.ravel(), return_inverse=True)
     parts = np.split(needed, np.flatnonzero(np.diff(needed // CHUNK)) + 1)
@@ -184,7 +187,7 @@ class _Element:
         if degree > 1:
             self._basis = np.linalg.solve(self._monomials(places), _vtk_basis(places))
 
-    def nearest(self, nodes: Array) -> tuple[Array, Array]:
+    def nearest(self, nodes: AnyArray) -> tuple[AnyArray, AnyArray]:
         """For cells [cell, node, axis], the nodes' shares at about the point that is nearest the
         origin, and the distance to that."""
         local = _least_squares(nodes[:, 1 : self._dim + 1] - nodes[:, :1], -nodes[:, 0])
@@ -202,12 +205,12 @@ class _Element:
         gap = np.linalg.norm((shares[:, None] @ nodes)[:, 0], axis=1)
         return shares, np.nan_to_num(gap, nan=np.inf)
 
-    def _shares(self, local: Array) -> Array:
+    def _shares(self, local: AnyArray) -> AnyArray:
         if self._basis is None:
             return np.c_[1 - local.sum(axis=1), local]
         return np.einsum("pm,mn->pn", self._monomials(local), self._basis)
 
-    def _monomials(self, local: Array, along: int | None = None) -> Array:
+    def _monomials(self, local: AnyArray, along: int | None = None) -> AnyArray:
         """Or their derivatives along an axis."""
         powers = (self._powers - (np.arange(self._dim) == along)).clip(0)
         table = np.polynomial.polynomial.polyvander(local, powers.max())
@@ -215,7 +218,7 @@ class _Element:
         return terms if along is None else terms * self._powers[:, along]
 
 
-def _vtk_basis(places: Array) -> Array:
+def _vtk_basis(places: AnyArray) -> AnyArray:
     from vtkmodules import vtkCommonDataModel as vtk
 
     width, dim = places.shape
@@ -229,7 +232,7 @@ def _vtk_basis(places: Array) -> Array:
     return table.round()
 
 
-def _least_squares(edges: Array, target: Array) -> Array:
+def _least_squares(edges: AnyArray, target: AnyArray) -> AnyArray:
     """For edges [cell, edge, axis], the sum of them that is nearest each target."""
     if edges.shape[1] == edges.shape[2]:
         matrix, right = edges.swapaxes(1, 2).copy(), target[..., None]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError, shorten
-from dolfinx_tamed.reading.source import Array
 
 METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "nm": 1e-9, "inch": 0.0254, "ft": 0.3048}
 METRES |= dict.fromkeys(("um", "µm", "μm", "micron", "microns"), 1e-6) | {"å": 1e-10}
@@ -26,7 +26,7 @@ def checked_unit(value: Any) -> float | None:
     return None if value is None else float(value)
 
 
-def factor_between(extent: Array, box: Array, slack: float | Array = 0.15) -> float | None:
+def factor_between(extent: AnyArray, box: AnyArray, slack: float | AnyArray = 0.15) -> float | None:
     """The usual ratio of units that takes one box to the other, but for `slack` of its sides.
 
     Boxes have rows for their lower and upper corner.
@@ -35,14 +35,14 @@ def factor_between(extent: Array, box: Array, slack: float | Array = 0.15) -> fl
     return FACTORS[int(np.argmin(gaps))] if min(gaps) <= 1 else None
 
 
-def advice(extent: Array, box: Array) -> str:
+def advice(extent: AnyArray, box: AnyArray) -> str:
     """For a file that does not cover the mesh."""
     factor = factor_between(extent, box)
     example = "" if factor in (None, 1) else f" = {factor:.10g}"
     return f"in the same units, or give the file's length_unit{example} in the mesh's units"
 
 
-def doubt(extent: Array, box: Array) -> str | None:
+def doubt(extent: AnyArray, box: AnyArray) -> str | None:
     """What to say of a file that covers the mesh, but seems to be in a smaller unit."""
     factor = factor_between(extent, box)
     shares = (box[1] - box[0]) / (extent[1] - extent[0])
@@ -61,12 +61,12 @@ def doubt(extent: Array, box: Array) -> str | None:
     )
 
 
-def are_indices(x: Array) -> bool:
+def are_indices(x: AnyArray) -> bool:
     """Whether coordinates are all whole numbers, or all halfway between them."""
     return bool((x % 1 == 0).all() or (x % 1 == 0.5).all())
 
 
-def doubt_about_pixels(extent: Array, box: Array, count: int) -> str | None:
+def doubt_about_pixels(extent: AnyArray, box: AnyArray, count: int) -> str | None:
     """What to say of so many points that `are_indices`, if they reach well beyond the mesh."""
     own, meant = extent[1] - extent[0], box[1] - box[0]
     is_dense = 2 * count > np.prod(own + 1) and ((extent[0] >= 0) & (extent[0] <= 1)).all()
@@ -84,5 +84,5 @@ def doubt_about_pixels(extent: Array, box: Array, count: int) -> str | None:
     )
 
 
-def sides(box: Array) -> str:
+def sides(box: AnyArray) -> str:
     return " × ".join(f"[{low:g}, {high:g}]" for low, high in box.T)

@@ -10,7 +10,8 @@ from xml.etree import ElementTree
 import adios2
 import numpy as np
 
-from dolfinx_tamed.reading.source import DIMENSIONS, Array, OtherLayout, Rows, Source
+from dolfinx_tamed.arrays import AnyArray
+from dolfinx_tamed.reading.source import DIMENSIONS, OtherLayout, Rows, Source
 
 _NOT_FIELDS = {"TIME", "vtkOriginalPointIds", "vtkGhostType"}
 _PATIENCE_SECONDS = 30
@@ -35,7 +36,9 @@ def read(path: Path) -> Source:
     )
 
 
-def last_step(path: Path) -> tuple[Array, int, Array, dict[str, Array], dict[str, Array]]:
+def last_step(
+    path: Path,
+) -> tuple[AnyArray, int, AnyArray, dict[str, AnyArray], dict[str, AnyArray]]:
     """The points, VTK's number for the cells, their nodes, and the arrays of points and cells."""
     file, steps, number, names = _opened(path)
     points, cells = _mesh(file, steps)
@@ -78,12 +81,12 @@ def _shapes(file: Any, name: str, step: int) -> list[list[int]]:
     return [[int(n) for n in block["Count"].split(",")] for block in blocks]
 
 
-def _rows(file: Any, name: str, step: int, shifts: Array | None = None) -> Rows:
+def _rows(file: Any, name: str, step: int, shifts: AnyArray | None = None) -> Rows:
     """The blocks end to end, each with its shift added."""
     shapes = _shapes(file, name, step)
     ends = np.cumsum([0, *(shape[0] for shape in shapes)]).tolist()
 
-    def read(start: int, stop: int) -> Array:
+    def read(start: int, stop: int) -> AnyArray:
         parts = []
         for block, (_, *others) in enumerate(shapes):
             low, high = max(start, ends[block]), min(stop, ends[block + 1])

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
-type Array = NDArray[np.float64]
+from dolfinx_tamed.arrays import Array
+
 type Integrand = Callable[[Array, NDArray[np.int64]], Array]  # of rows of u, and their owners
 
 _DEGREE = 16

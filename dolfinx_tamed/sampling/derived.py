@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import sympy
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions.parser import parse
 from dolfinx_tamed.expressions.printing import evaluate
@@ -12,7 +13,6 @@ from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.expressions.tokens import is_name, normal_name
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.sampling.observables import Wanted, by_names
-from dolfinx_tamed.sampling.records import Array
 
 
 class Derived:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.observables import Observables, Wanted, by_names
-from dolfinx_tamed.sampling.records import Array
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.probes import Probes
 from dolfinx_tamed.stepping.spectral.stepper import SpectralStepper

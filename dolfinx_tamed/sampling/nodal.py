@@ -4,13 +4,11 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.sampling.groups import RankGroups
 from dolfinx_tamed.space.exchange import Blocks
 from dolfinx_tamed.space.nodes import Nodes
-
-type Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

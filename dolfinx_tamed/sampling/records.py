@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-type Array = NDArray[np.float64]
+from dolfinx_tamed.arrays import Array
 
 
 @dataclass(frozen=True)

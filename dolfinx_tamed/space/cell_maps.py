@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-type Array = NDArray[np.float64]
+from dolfinx_tamed.arrays import Array
+
 type Cells = NDArray[np.integer]
 
 _CHUNK = 1 << 14  # points at a time, which bounds the memory

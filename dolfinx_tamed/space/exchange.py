@@ -1,14 +1,13 @@
 """Move arrays between ranks, so that no rank ever holds more than about its own share."""
 
 import math
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
 
-type Array = NDArray[Any]
+from dolfinx_tamed.arrays import AnyArray
 
 
 class Route:
@@ -27,17 +26,17 @@ class Route:
         comm.Alltoall(self._sent, self._received)
         self.count = int(self._received.sum())
 
-    def send(self, values: Array) -> Array:
+    def send(self, values: AnyArray) -> AnyArray:
         return self._swap(values.take(self._order, axis=-1), self._sent, self._received)
 
-    def reply(self, answers: Array) -> Array:
+    def reply(self, answers: AnyArray) -> AnyArray:
         """From a value for each item received, one for each item sent."""
         back = self._swap(answers, self._received, self._sent)
         result = np.empty_like(back)
         result[..., self._order] = back
         return result
 
-    def _swap(self, values: Array, sent: Array, received: Array) -> Array:
+    def _swap(self, values: AnyArray, sent: AnyArray, received: AnyArray) -> AnyArray:
         if self._comm.size == 1:
             return values
         *shape, count = values.shape
@@ -52,13 +51,15 @@ class Route:
         return result.reshape(*shape, result.shape[1])
 
 
-def to_boxes(comm: MPI.Comm, points: Array, own: Array, slack: float) -> tuple[Route, Array]:
+def to_boxes(
+    comm: MPI.Comm, points: AnyArray, own: AnyArray, slack: float
+) -> tuple[Route, AnyArray]:
     """A route for each of these rows to every rank that may have it among its `own`.
 
     Returns also the row of each item, since one may go to several ranks, or to none.
     """
 
-    def box(rows: Array) -> Array:
+    def box(rows: AnyArray) -> AnyArray:
         return np.array([rows.min(0, initial=np.inf) - slack, rows.max(0, initial=-np.inf) + slack])
 
     (low, high), boxes = box(points), np.array(comm.allgather(box(own)))
@@ -87,12 +88,12 @@ class Blocks:
         self._route = Route(comm, numbers // size)
         self._places = self._route.send(numbers % size)
 
-    def collect(self, values: Array) -> Array:
+    def collect(self, values: AnyArray) -> AnyArray:
         """This rank's block, from each rank's values of its items."""
         block = np.empty((*values.shape[:-1], len(self.own)), values.dtype)
         block[..., self._places] = self._route.send(values)
         return block
 
-    def fetch(self, block: Array) -> Array:
+    def fetch(self, block: AnyArray) -> AnyArray:
         """The values of this rank's items, from each rank's block."""
         return self._route.reply(block.take(self._places, axis=-1))

@@ -7,8 +7,9 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.parallel import channel_of
-from dolfinx_tamed.space.exchange import Array, Route
+from dolfinx_tamed.space.exchange import Route
 from dolfinx_tamed.space.matrices import Matrices
 
 
@@ -24,7 +25,7 @@ class Halo:
     """
 
     def __init__(
-        self, matrices: Matrices, remote: sp.csr_array, places: Array | None = None
+        self, matrices: Matrices, remote: sp.csr_array, places: AnyArray | None = None
     ) -> None:
         comm, columns = matrices.comm, matrices.column_map
         needed = np.unique(remote.indices[remote.data != 0])
@@ -42,12 +43,12 @@ class Halo:
         self._sends, self._receives = _by_rank(self._out, askers), _by_rank(self._in, owners)
         self._requests: list[MPI.Request] = []
 
-    def start(self, vector: Array) -> None:
+    def start(self, vector: AnyArray) -> None:
         self._requests = [self._comm.Irecv(*receive, 0) for receive in self._receives]
         vector.take(self._sent, out=self._out, mode="clip")  # which needs no buffer
         self._requests += [self._comm.Isend(*send, 0) for send in self._sends]
 
-    def finish(self) -> Array:
+    def finish(self) -> AnyArray:
         """What the other ranks add to the product in `rows`."""
         MPI.Request.Waitall(self._requests)
         return self._matrix @ self._in
@@ -64,6 +65,6 @@ def remote_part(
     return remote
 
 
-def _by_rank(buffer: Array, ranks: Array) -> list[tuple[Array, int]]:
+def _by_rank(buffer: AnyArray, ranks: AnyArray) -> list[tuple[AnyArray, int]]:
     distinct, starts = np.unique(ranks, return_index=True)
     return list(zip(np.split(buffer, starts[1:]), distinct.tolist(), strict=False))

@@ -4,7 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_tamed.space.cell_maps import Array, barycentric, positions, pull_back
+from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.space.cell_maps import barycentric, positions, pull_back
 from dolfinx_tamed.space.geometry import Geometry
 
 # Of a cell's longest edge h. A surface of radius R leaves its cells by up to h² / 6R.

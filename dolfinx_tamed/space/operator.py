@@ -6,14 +6,12 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.native.compiler import ffi, pointer
 from dolfinx_tamed.native.sparse import Halved, Sliced
 from dolfinx_tamed.space.halo import Halo, remote_part
 from dolfinx_tamed.space.matrices import Matrices
-
-type Array = NDArray[np.float64]
 
 _CACHED = 2**21  # bytes of a matrix that stay in cache from one step to the next
 

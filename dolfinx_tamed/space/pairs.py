@@ -10,9 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.space.matrices import Matrices
-
-type Array = NDArray[np.float64]
 
 MAX_POINTS = 2**22  # of the grid with its padding, which one rank holds
 _EVEN_SHELLS = 512  # after which they widen in proportion

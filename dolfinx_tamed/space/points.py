@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_tamed.space.cell_maps import Array, pull_back
+from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.space.cell_maps import pull_back
 from dolfinx_tamed.space.geometry import Geometry
 from dolfinx_tamed.space.nearest import nearest_on_surface
 from dolfinx_tamed.space.nodes import Nodes

@@ -10,12 +10,13 @@ import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.native.cells import Cells
 from dolfinx_tamed.space.forms import compile_form
 from dolfinx_tamed.space.matrices import Matrices
 from dolfinx_tamed.space.memory import require_memory
 from dolfinx_tamed.space.parts import in_parts
-from dolfinx_tamed.space.rules import Array, is_symmetric, positive_rule, reorder
+from dolfinx_tamed.space.rules import is_symmetric, positive_rule, reorder
 
 ALL = slice(None)
 BLOCK_POINTS = 2**16  # few enough for a formula's temporaries to stay in the cache

@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx import mesh
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.space.exchange import Array, Blocks
+from dolfinx_tamed.space.exchange import Blocks
 
 
 class Regions(Mapping[str, NDArray[np.bool_]]):
@@ -22,7 +23,9 @@ class Regions(Mapping[str, NDArray[np.bool_]]):
         members: The labels in each region.
     """
 
-    def __init__(self, labels: Array | None = None, members: Mapping[str, Array] | None = None):
+    def __init__(
+        self, labels: AnyArray | None = None, members: Mapping[str, AnyArray] | None = None
+    ):
         self.labels = np.empty(0, np.int64) if labels is None else labels
         self.members = dict(members or {})
 
@@ -38,7 +41,7 @@ class Regions(Mapping[str, NDArray[np.bool_]]):
     def __len__(self) -> int:
         return len(self.members)
 
-    def taken(self, cells: Array) -> Regions:
+    def taken(self, cells: AnyArray) -> Regions:
         """For cells that each lie in one of these."""
         return Regions(self.labels[cells], self.members) if self else self
 
@@ -68,7 +71,7 @@ class Regions(Mapping[str, NDArray[np.bool_]]):
         return self.with_values(comm, is_tagged, values)
 
     def with_values(
-        self, comm: MPI.Comm, is_tagged: Array, values: Array, prefix: str = ""
+        self, comm: MPI.Comm, is_tagged: AnyArray, values: AnyArray, prefix: str = ""
     ) -> Regions:
         """The same, from a value for each cell. Collective."""
         known = np.unique(np.concatenate(comm.allgather(np.unique(values[is_tagged]))))

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-type Array = NDArray[np.float64]
+from dolfinx_tamed.arrays import Array
 
 
 def positive_rule(cell: basix.CellType, degree: int) -> tuple[Array, Array]:

@@ -10,9 +10,8 @@ import numpy as np
 from dolfinx import fem, geometry
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.space.cell_maps import positions, pull_back
-
-type Array = NDArray[np.float64]
 
 _CHUNK = 1 << 14  # points that are located at once, which bounds the memory
 _KEPT = 8  # sets of points, such as the nodes of each level

@@ -5,7 +5,8 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.space.exchange import Array, Route
+from dolfinx_tamed.arrays import AnyArray
+from dolfinx_tamed.space.exchange import Route
 
 _SAMPLES = 256  # for each rank, which evens their shares out to about 6%
 
@@ -28,7 +29,7 @@ def rank_by(comm: MPI.Intracomm, keys: NDArray[np.number]) -> NDArray[np.int64]:
     return route.reply(_places(route.send(keys)) + (comm.exscan(route.count) or 0))
 
 
-def _bucket(keys: Array, splitters: Array) -> NDArray[np.int64]:
+def _bucket(keys: AnyArray, splitters: AnyArray) -> NDArray[np.int64]:
     """How many of the sorted splitters lie below each column."""
     bucket = np.searchsorted(splitters[-1], keys[-1])
     if len(keys) > 1:
@@ -41,7 +42,7 @@ def _bucket(keys: Array, splitters: Array) -> NDArray[np.int64]:
     return bucket
 
 
-def _places(keys: Array) -> NDArray[np.int64]:
+def _places(keys: AnyArray) -> NDArray[np.int64]:
     """As by `np.lexsort`, which is slow, and so left to the columns that tie in the last row."""
     while len(keys) > 1 and keys.size and not np.ptp(keys[-1]):
         keys = keys[:-1]

@@ -5,11 +5,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.space import cell_maps
 from dolfinx_tamed.space.nodes import Nodes
 from dolfinx_tamed.space.rules import positive_rule
-
-type Array = NDArray[np.float64]
 
 
 class SurfaceRule:

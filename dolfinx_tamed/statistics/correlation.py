@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_tamed.statistics.delta import Array, tangent
+from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.statistics.delta import tangent
 from dolfinx_tamed.statistics.estimates import Estimate, estimates_as_text
 from dolfinx_tamed.tables import Table
 

@@ -5,12 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.statistics.estimates import Estimate
-
-type Array = NDArray[np.float64]
 
 
 class Tangent(NamedTuple):

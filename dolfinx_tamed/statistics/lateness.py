@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.statistics.bias import Change, extrapolate, margin
-from dolfinx_tamed.statistics.delta import Array, independent_error
+from dolfinx_tamed.statistics.delta import independent_error
 from dolfinx_tamed.statistics.estimates import Bias
 
 LIMIT = 0.02  # of the result, above which its bias draws a warning

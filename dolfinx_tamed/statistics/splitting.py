@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_tamed.statistics.delta import Array, Tangent, independent_error, tangent
+from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.statistics.delta import Tangent, independent_error, tangent
 from dolfinx_tamed.statistics.estimates import Estimate
 
 MAX_SPREAD = 1.0  # of the logarithm of a repeat's chance. Beyond it a few repeats decide the mean.

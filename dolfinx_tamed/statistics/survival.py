@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.statistics.delta import Array, Tangent, independent_error, tangent
+from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.statistics.delta import Tangent, independent_error, tangent
 from dolfinx_tamed.statistics.estimates import Estimate
 
 

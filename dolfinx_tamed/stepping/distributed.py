@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import NumericalError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.schemes.stages import Integrate, Solve, Stage
@@ -16,7 +17,7 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.tolerance import norms
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.drivers import Driver, named
-from dolfinx_tamed.stepping.formula import Array, Formula, inputs_of
+from dolfinx_tamed.stepping.formula import Formula, inputs_of
 from dolfinx_tamed.stepping.in_range import check_boundary
 from dolfinx_tamed.stepping.integral import Integral
 from dolfinx_tamed.stepping.interface import Batch, Probe

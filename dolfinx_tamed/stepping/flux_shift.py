@@ -8,16 +8,14 @@ in. The outer one tends to flux / transfer as the transfer grows, as a Dirichlet
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.model.schemes.stages import Solve
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.formula import Formula
 from dolfinx_tamed.stepping.linear_part import LinearPart
-
-type Array = NDArray[np.float64]
 
 _JUMPS = (s.less, s.sign, s.floor, s.mod)
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError, NumericalError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
@@ -16,8 +17,6 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.surface_rule import SurfaceRule
 from dolfinx_tamed.stepping.material import CellKappa
 from dolfinx_tamed.stepping.places import not_finite, place
-
-type Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)

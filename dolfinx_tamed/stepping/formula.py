@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, MAX_STATEMENTS, at_points, evaluate, to_c
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.native.compiler import LANES, ffi, load, pointer, source
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.stepping.batching import Batching
-
-type Array = NDArray[np.float64]
 
 
 def inputs_of(tree: Tree) -> list[sympy.Symbol]:

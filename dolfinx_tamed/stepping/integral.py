@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import sympy
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
@@ -18,7 +19,7 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.memory import require_memory
 from dolfinx_tamed.space.quadrature import ALL, Quadrature
 from dolfinx_tamed.space.sampler import Sampler
-from dolfinx_tamed.stepping.formula import Array, inputs_of, pointwise_source
+from dolfinx_tamed.stepping.formula import inputs_of, pointwise_source
 
 type Arrays = Mapping[sympy.Symbol, Array]
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.expressions.parser import regions_in
 from dolfinx_tamed.expressions.printing import at_points, evaluate
@@ -17,8 +18,6 @@ from dolfinx_tamed.model.values import MAX_SETTING
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space import cell_maps
 from dolfinx_tamed.stepping.places import not_finite, place
-
-type Array = NDArray[np.float64]
 
 _ROUNDING = 1e-12  # of a matrix's largest entry
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.drivers import named
-from dolfinx_tamed.stepping.formula import Array
 from dolfinx_tamed.stepping.in_range import inside
 
 

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 import sympy
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
@@ -24,7 +25,7 @@ from dolfinx_tamed.space.options import Options
 from dolfinx_tamed.space.preconditioner import preconditioner
 from dolfinx_tamed.space.solver import unit_scale
 from dolfinx_tamed.space.tolerance import ROUNDING, Tolerance, norms
-from dolfinx_tamed.stepping.formula import Array, Formula
+from dolfinx_tamed.stepping.formula import Formula
 from dolfinx_tamed.stepping.integral import AtPoints, Integral
 from dolfinx_tamed.stepping.linear_part import LinearPart
 from dolfinx_tamed.stepping.roots import NoRoot, RootSearch

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import shorten
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.model.initial import Initial
@@ -14,7 +15,6 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.quadrature import Quadrature
 from dolfinx_tamed.space.solver import LinearSolver
 from dolfinx_tamed.stepping.baseline import baseline
-from dolfinx_tamed.stepping.formula import Array
 from dolfinx_tamed.stepping.integral import blocks_for
 from dolfinx_tamed.stepping.linear_part import LinearPart, not_finite
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.model.values import callables_in
@@ -17,8 +17,6 @@ from dolfinx_tamed.stepping.repairs import REPAIRS, Repairs
 from dolfinx_tamed.stepping.runaway import runaway
 from dolfinx_tamed.stepping.taming_effect import worst_harm
 from dolfinx_tamed.stepping.taming_loss import LOSS, TamingLoss
-
-type Array = NDArray[np.float64]
 
 COMMON = 4 + COLUMNS  # the columns of a reading that come before each field's own
 _OWN = len(LOSS) + len(REPAIRS)

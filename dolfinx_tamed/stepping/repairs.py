@@ -6,16 +6,14 @@ from collections.abc import Sequence
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate, evaluate_all
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.surroundings import Surroundings
 from dolfinx_tamed.stepping.taming_effect import MAX_EFFECT, accumulated, lasting
-
-type Array = NDArray[np.float64]
 
 # A reading of one field: the mean share that a step's repair took since the last reading, and the
 # rate at which such a change fades where that is slowest. Last comes the rate at which the bounds

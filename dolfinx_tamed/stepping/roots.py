@@ -6,10 +6,10 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import NumericalError
 from dolfinx_tamed.space.options import Options, reason_name
 from dolfinx_tamed.space.tolerance import DEFAULT, ROUNDS
-from dolfinx_tamed.stepping.formula import Array
 
 _DEFAULTS = {"snes_rtol": DEFAULT, "snes_atol": 0, "snes_stol": 0, "snes_max_it": 200}
 _DEFAULTS |= {"snes_force_iteration": 1, "ksp_rtol": 1e-6, "ksp_atol": 0}

@@ -3,16 +3,14 @@
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions.printing import at_points
 from dolfinx_tamed.expressions.probing import attempt
 from dolfinx_tamed.expressions.symbols import REDUCTIONS
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.taming_loss import LOSS
-
-type Array = NDArray[np.float64]
 
 
 def runaway(step: Discretisation, times: Array, readings: Array) -> str | None:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.stepping.choice import batches_one_path
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.distributed import DistributedStepper
-from dolfinx_tamed.stepping.formula import Array
 from dolfinx_tamed.stepping.interface import Batch
 from dolfinx_tamed.stepping.spectral.stepper import SpectralStepper
 

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.schemes.stages import Solve
 from dolfinx_tamed.space.solver import LinearSolver
 from dolfinx_tamed.space.tolerance import norms
 from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.flux_shift import FluxShift, needs_shift
-from dolfinx_tamed.stepping.formula import Array
 from dolfinx_tamed.stepping.linear_part import LinearPart
 from dolfinx_tamed.stepping.newton import NewtonSolver
 

@@ -8,8 +8,8 @@ from mpi4py import MPI
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.expressions.probing import attempt, in_u_alone
@@ -25,7 +25,6 @@ from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.linear_part import LinearPart
 
-type Array = NDArray[np.float64]
 type Place = dict[str, Any]  # x, y, z and the variance
 
 _ERROR = 0.02  # of the reaction's own solution

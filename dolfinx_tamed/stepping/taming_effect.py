@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points
 from dolfinx_tamed.model.fronts import fronts
@@ -23,8 +23,6 @@ from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.taming_loss import LOSS
-
-type Array = NDArray[np.float64]
 
 MAX_EFFECT = 0.02
 _AIM = 0.005  # of a remedy

@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate, evaluate_all
 from dolfinx_tamed.expressions.probing import attempt
@@ -18,8 +19,6 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.spectral.reading import CompiledRows
 from dolfinx_tamed.stepping.surroundings import Surroundings
-
-type Array = NDArray[np.float64]
 
 # A reading of one field. F is f + source and T is F tamed, both cut off where they meet a bound.
 LOSS = (

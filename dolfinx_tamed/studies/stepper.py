@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError, NumericalError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.problem import Problem
@@ -23,7 +24,6 @@ from dolfinx_tamed.sampling.observables import Wanted
 from dolfinx_tamed.sampling.ties import as_written
 from dolfinx_tamed.stepping.changes import Changes
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.formula import Array
 from dolfinx_tamed.stepping.interface import Batch
 from dolfinx_tamed.stepping.mirror import Mirror
 from dolfinx_tamed.stepping.reaction import ReactionMeter, next_reading

@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import polynomial
 from dolfinx_tamed.expressions.symbols import Tree
@@ -15,7 +16,7 @@ from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.convexity import Convexity, convexity
 from dolfinx_tamed.theory.initial_regularity import initial_regularity
 from dolfinx_tamed.theory.rates import noise_regularity, reaches_boundary
-from dolfinx_tamed.theory.smoothness import Array, Curve, Roughness
+from dolfinx_tamed.theory.smoothness import Curve, Roughness
 from dolfinx_tamed.theory.terms import FieldTerms, is_surface, terms_of
 
 _SLACK = 0.02  # in a sampled `Roughness.power`

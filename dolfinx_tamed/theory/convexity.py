@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.parallel import on_root
-from dolfinx_tamed.space.exchange import Array, Route
+from dolfinx_tamed.space.exchange import Route
 from dolfinx_tamed.space.facets import facet_keys, to_judges
 from dolfinx_tamed.space.geometry import Geometry
 
@@ -40,7 +41,7 @@ def convexity(geometry: Geometry) -> Convexity:
     return Convexity(found.holds) if geometry.is_curved and found.angle < _BEND else found
 
 
-def _judge(comm: MPI.Comm, numbers: Array, x: Array, inside: Array) -> Convexity:
+def _judge(comm: MPI.Comm, numbers: AnyArray, x: AnyArray, inside: AnyArray) -> Convexity:
     """The arguments have a row for each facet. A ridge is a facet less one vertex."""
     dim = numbers.shape[1]
     own = np.concatenate([facet_keys(np.delete(numbers, k, axis=1)) for k in range(dim)])
@@ -74,7 +75,7 @@ def _judge(comm: MPI.Comm, numbers: Array, x: Array, inside: Array) -> Convexity
     return Convexity(_is_one_piece(comm, own.reshape(dim, -1), route, pairs))
 
 
-def _some(comm: MPI.Comm, keys: Array, rows: Array, count: int) -> Array:
+def _some(comm: MPI.Comm, keys: AnyArray, rows: AnyArray, count: int) -> AnyArray:
     """The rows with the least of these random keys, over all ranks."""
     share = min(2 * count / comm.allreduce(len(keys)), 1)
     chosen = keys / 2.0**64 <= share
@@ -82,11 +83,11 @@ def _some(comm: MPI.Comm, keys: Array, rows: Array, count: int) -> Array:
     return rows[np.unique(keys, return_index=True)[1][:count]]
 
 
-def _is_one_piece(comm: MPI.Comm, keys: Array, route: Route, pairs: Array) -> bool:
+def _is_one_piece(comm: MPI.Comm, keys: AnyArray, route: Route, pairs: AnyArray) -> bool:
     """Each rank joins its own facets into patches, and then all join the patches."""
     from scipy.sparse.csgraph import connected_components  # slow to import
 
-    def pieces(joins: Array, count: int) -> tuple[int, Array]:
+    def pieces(joins: AnyArray, count: int) -> tuple[int, AnyArray]:
         graph = sp.coo_array((np.ones(joins.shape[1]), tuple(joins)), shape=(count, count))
         return connected_components(graph, directed=False) if count else (0, joins[0])
 
@@ -101,7 +102,7 @@ def _is_one_piece(comm: MPI.Comm, keys: Array, route: Route, pairs: Array) -> bo
     return bool(pieces(np.hstack(comm.allgather(joins)), sum(counts))[0] == 1)
 
 
-def _on_hull(edges: Array, x: Array) -> bool:
+def _on_hull(edges: AnyArray, x: AnyArray) -> bool:
     """Whether these edges end on the convex hull, so that only their choice made them dents."""
     from scipy.spatial import ConvexHull  # slow to import
 

@@ -9,15 +9,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.stability import Stability
 from dolfinx_tamed.theory.terms import terms_of
-
-type Array = NDArray[np.float64]
 
 _PEAKS = 24  # that are looked at closely
 

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points
 from dolfinx_tamed.expressions.probing import landmarks, sample
 from dolfinx_tamed.expressions.symbols import Tree
-
-type Array = NDArray[np.float64]
 
 _SIZES = np.geomspace(1e-30, 1e30, 6000)
 _STENCIL = np.arange(-2.5, 3)

@@ -9,15 +9,14 @@ from types import CodeType
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dolfinx_tamed import lacking
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.model.inputs.arguments import Binding, bind
 from dolfinx_tamed.model.inputs.references import references, trial_of, words_of
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 
-type Array = NDArray[np.float64]
 type Values = Mapping[str, Array]  # flat arrays by name, but x has the shape (3, n)
 
 _NO_UFL = "A callable works on NumPy arrays. In it, use NumPy's functions, and a Constant's .value."

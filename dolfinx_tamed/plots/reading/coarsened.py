@@ -9,11 +9,14 @@ from typing import IO, Any
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.plots.reading.sampled import Box, pieces_of, shape_of
-from dolfinx_tamed.reading.source import Array, Source
+from dolfinx_tamed.reading.source import Source
 
 
-def coarsened(source: Source, box: Box, chunk: int, most: int) -> tuple[Array, Array, Array]:
+def coarsened(
+    source: Source, box: Box, chunk: int, most: int
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The rising numbers of at most `most` points, those points, and triangles of them."""
     boxes = (most / 4) ** 1.5  # a sphere meets about 4.7 n² of n³
     with tempfile.TemporaryFile(prefix="dolfinx-tamed-") as file:
@@ -37,7 +40,7 @@ def coarsened(source: Source, box: Box, chunk: int, most: int) -> tuple[Array, A
 
 def _cluster(
     source: Source, box: Box, boxes: int, chunk: int, most: int, file: IO[bytes]
-) -> tuple[Array, Array, Array] | None:
+) -> tuple[AnyArray, AnyArray, AnyArray] | None:
     """Write each point's box. Returns the boxes in use and their first points, if few enough."""
     shape = np.array(shape_of(box.high - box.low, boxes))
     keys, numbers, points = np.zeros(0, np.int32), np.zeros(0, int), np.zeros((0, 3))

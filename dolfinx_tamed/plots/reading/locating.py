@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_tamed.reading.source import Array
+from dolfinx_tamed.arrays import AnyArray
 
 # In barycentric coordinates. A sample on a facet must not fall between its two cells.
 _SLACK = 1e-6
@@ -25,7 +25,7 @@ class Samples:
         self._scale = np.maximum(self._last, 1).astype(float)
         self._origin = np.where(self._last == 0, 0.5, 0)
 
-    def add_points(self, first: int, x: Array) -> None:
+    def add_points(self, first: int, x: AnyArray) -> None:
         """Give samples a point within half a step, so that no wall is too thin to be seen.
 
         Call it before `add_cells`, which overrules it inside the mesh. `x` is [axis, point].
@@ -33,7 +33,7 @@ class Samples:
         places = np.rint(x * self._last).astype(int)
         self.nodes[:, np.ravel_multi_index(tuple(places), self.shape)] = first + np.arange(len(x.T))
 
-    def add_cells(self, cells: Array, x: Array) -> None:
+    def add_cells(self, cells: AnyArray, x: AnyArray) -> None:
         """The cells are [corner, cell], and `x` is [axis, corner, cell]."""
         low = np.ceil((x.min(axis=1) - self._origin) * self._scale - _SLACK).clip(0)
         high = np.floor((x.max(axis=1) - self._origin) * self._scale + _SLACK).clip(
@@ -59,7 +59,7 @@ class Samples:
             inside = np.flatnonzero(shares.min(axis=0) >= -_SLACK)
             self._keep(places[:, inside], cells[:, cell[inside]], shares[:, inside])
 
-    def _keep(self, places: Array, cells: Array, shares: Array) -> None:
+    def _keep(self, places: AnyArray, cells: AnyArray, shares: AnyArray) -> None:
         samples, order = np.ravel_multi_index(tuple(places), self.shape), np.argsort(-shares, 0)
         self.nodes[:, samples] = np.take_along_axis(cells, order, 0)
         # On a facet where the field is constant, a sample gets that value to the bit.
@@ -67,7 +67,7 @@ class Samples:
         self.weights[:, samples] = np.where(shares > _SLACK, shares, 0)
 
 
-def _inverse(edges: Array) -> Array:
+def _inverse(edges: AnyArray) -> AnyArray:
     """Of matrices [row, column, cell], with NaN for a cell that has no volume."""
     if len(edges) == 3:
         a, b, c = edges.swapaxes(0, 1)

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.plots.reading.locating import Samples
-from dolfinx_tamed.reading.source import Array, Rows, Source
+from dolfinx_tamed.reading.source import Rows, Source
 from dolfinx_tamed.space.subcells import lattice
 
 
@@ -14,8 +15,8 @@ from dolfinx_tamed.space.subcells import lattice
 class Box:
     """The bounds of a mesh, and the axes along which it is sampled."""
 
-    low: Array
-    high: Array
+    low: AnyArray
+    high: AnyArray
     axes: list[int]
 
 
@@ -38,7 +39,7 @@ class Sampled:
         for grid in self._grids:
             grid.nodes = np.array([np.searchsorted(needed, row) for row in grid.nodes], np.int32)
 
-    def __call__(self, frame: Rows) -> list[Array]:
+    def __call__(self, frame: Rows) -> list[AnyArray]:
         """The values on each grid, with NaN outside the mesh."""
         values = frame.take(self._needed, self._chunk)
         results = []
@@ -75,7 +76,7 @@ def degree_of(dim: int, width: int) -> int:
     raise ValueError(f"no simplex in {dim}D has {width} points")
 
 
-def pieces_of(dim: int, width: int) -> Array:
+def pieces_of(dim: int, width: int) -> AnyArray:
     """Straight simplices that fill a cell, and whose corners are its points."""
     if (degree := degree_of(dim, width)) == 1:
         return np.arange(width)[None]
@@ -103,7 +104,7 @@ def box_of(source: Source, chunk: int) -> Box:
     return Box(low, high, axes)
 
 
-def shape_of(extent: Array, samples: int) -> tuple[int, ...]:
+def shape_of(extent: AnyArray, samples: int) -> tuple[int, ...]:
     """Evenly spaced, but closer across a thin mesh, which may be drawn stretched."""
     sides = np.maximum(extent / extent.max(), 0.2)
     return tuple(max(round(n), 2) for n in sides * (samples / sides.prod()) ** (1 / len(sides)))

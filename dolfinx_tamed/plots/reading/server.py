@@ -13,9 +13,10 @@ from pathlib import Path
 
 import numpy as np
 
+from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.plots.reading.coarsened import coarsened
 from dolfinx_tamed.plots.reading.sampled import Box, Sampled, box_of, degree_of
-from dolfinx_tamed.reading.source import Array, Rows, is_curved
+from dolfinx_tamed.reading.source import Rows, is_curved
 
 _READERS = {".vtkhdf": "vtkhdf", ".xdmf": "xdmf", ".bp": "vtx"}
 
@@ -39,8 +40,8 @@ class Limits:
 @dataclass(frozen=True)
 class Mesh:
     dim: int
-    points: Array
-    cells: Array
+    points: AnyArray
+    cells: AnyArray
     is_coarsened: bool = False
 
 
@@ -49,7 +50,7 @@ class Reader:
         """The times of each array, by its name."""
         self._source = import_module(f"dolfinx_tamed.reading.{_READERS[path.suffix]}").read(path)
         self._limits = limits
-        self._take: Callable[[Rows], list[Array]] | None = None
+        self._take: Callable[[Rows], list[AnyArray]] | None = None
         return dict(self._source.times)
 
     def mesh(self) -> Mesh | Box:
@@ -64,7 +65,7 @@ class Reader:
             numbers, x, cells = coarsened(source, box, limits.chunk, limits.samples // 4)
             self._take = lambda frame: [frame.take(numbers, limits.chunk)]
             return Mesh(source.dim, x, cells, is_coarsened=True)
-        kept: Array | slice = slice(None)
+        kept: AnyArray | slice = slice(None)
         x, cells = source.points.whole(), np.vstack(list(source.cell_chunks(limits.chunk)))
         if not (np.isfinite(x).all() and np.ptp(x, axis=0).any()):
             raise ValueError("its points are not those of a mesh")
@@ -75,7 +76,7 @@ class Reader:
         self._take = lambda frame: [frame.whole()[kept]]
         return Mesh(source.dim, np.pad(x, [(0, 0), (0, 3 - x.shape[1])]), cells)
 
-    def values(self, name: str, number: int) -> list[Array]:
+    def values(self, name: str, number: int) -> list[AnyArray]:
         """On what `mesh` gave."""
         if self._take is None:  # this reader follows one that stopped
             self.mesh()

@@ -11,13 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.noise.box_modes import Axis, Ends, fitted_axes
 from dolfinx_tamed.space.geometry import AXES
 from dolfinx_tamed.space.nodes import Nodes
-
-type Array = NDArray[np.float64]
 
 _KEY = 'scheme.assembly = "spectral"'
 

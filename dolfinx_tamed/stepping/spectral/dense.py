@@ -5,10 +5,11 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.native.compiler import aligned_zeros, ffi, pointer
 from dolfinx_tamed.native.spectral import spectral_kernels
 from dolfinx_tamed.noise.box_modes import Ends
-from dolfinx_tamed.stepping.spectral.box import Array, Box, Line
+from dolfinx_tamed.stepping.spectral.box import Box, Line
 
 # Measured: by dimension, the longest folded axis on which dense products beat SciPy's transforms.
 MAX_DENSE = {1: 700, 2: 320, 3: 320}

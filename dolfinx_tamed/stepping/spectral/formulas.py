@@ -4,10 +4,11 @@ import functools
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS
 from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.stepping.formula import Array, Formula
+from dolfinx_tamed.stepping.formula import Formula
 
 
 def formula_for(tree: Tree, fields: Array) -> Formula:

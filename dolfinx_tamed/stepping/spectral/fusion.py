@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import sympy
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.schemes.stages import AtNodes, Solve, Stage
-from dolfinx_tamed.stepping.spectral.box import Array
 
 type Gain = list[tuple[float, tuple[float, ...]]]  # Σ c Π 1/(1 + θτκλ), as pairs (c, the θ)
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.model.problem import Problem
-from dolfinx_tamed.stepping.spectral.box import Array, box_of
+from dolfinx_tamed.stepping.spectral.box import box_of
 
 
 def interpolate(coarse: Problem, states: Array, fine: Problem) -> Array:

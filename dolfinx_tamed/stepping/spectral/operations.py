@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.schemes.stages import Stage
@@ -14,7 +15,7 @@ from dolfinx_tamed.native.program import DUMP, Program, Slots
 from dolfinx_tamed.space import level_sets
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.interface import Probe, Watched, probe_symbol
-from dolfinx_tamed.stepping.spectral.box import Array, Box
+from dolfinx_tamed.stepping.spectral.box import Box
 from dolfinx_tamed.stepping.spectral.dense import dense_pays, tables_of
 from dolfinx_tamed.stepping.spectral.formulas import formula_for
 from dolfinx_tamed.stepping.spectral.fusion import Solves, fuse, gain_at

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.native.compiler import aligned_zeros, pointer
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.spectral.box import Array
 from dolfinx_tamed.stepping.spectral.formulas import formula_for
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.native.compiler import LANES, aligned_zeros, ffi, kernels, pointer
 from dolfinx_tamed.native.program import Program
@@ -15,7 +16,7 @@ from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.interface import Batch, Probe, Watched
 from dolfinx_tamed.stepping.runs import RUNNING, Runs
-from dolfinx_tamed.stepping.spectral.box import Array, box_of
+from dolfinx_tamed.stepping.spectral.box import box_of
 from dolfinx_tamed.stepping.spectral.operations import Operations, view
 
 # Up to here the noise is made in the 16 lanes of a batch's program. On larger grids those leave the

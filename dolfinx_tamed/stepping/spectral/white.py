@@ -5,12 +5,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.build import noise_of
-from dolfinx_tamed.stepping.spectral.box import Array, Box, box_of
+from dolfinx_tamed.stepping.spectral.box import Box, box_of
 
 
 class WhiteNoise(Noise):

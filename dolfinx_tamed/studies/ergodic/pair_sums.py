@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.sampling.clock import Clock, round_stride
 from dolfinx_tamed.sampling.control import State
-from dolfinx_tamed.sampling.records import Array
 from dolfinx_tamed.sampling.running import RunningSamples
 from dolfinx_tamed.space.memory import require_memory
 from dolfinx_tamed.statistics import diagnostics

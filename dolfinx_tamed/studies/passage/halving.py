@@ -7,11 +7,11 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import NumericalError, warn
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.control import RunControl, State
 from dolfinx_tamed.sampling.passes import FINER, HALF, Pass
-from dolfinx_tamed.sampling.records import Array
 from dolfinx_tamed.sampling.results import Timing
 from dolfinx_tamed.sampling.tasks import Task, TaskQueue
 from dolfinx_tamed.statistics.bias import warn_of_bias

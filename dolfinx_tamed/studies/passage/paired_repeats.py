@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.sampling.control import State
-from dolfinx_tamed.sampling.records import Array
 from dolfinx_tamed.sampling.tasks import TaskQueue
 from dolfinx_tamed.statistics.lateness import Lateness
 from dolfinx_tamed.statistics.splitting import Repeats

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.sampling.control import State
-from dolfinx_tamed.sampling.records import Array
 from dolfinx_tamed.sampling.tasks import TaskQueue
 from dolfinx_tamed.statistics.lateness import Lateness
 from dolfinx_tamed.statistics.survival import Passages

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.sampling.records import Array
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.sampling.results import Result, Timing
 from dolfinx_tamed.statistics.estimates import Estimate, estimates_as_text
 from dolfinx_tamed.statistics.splitting import Repeats
