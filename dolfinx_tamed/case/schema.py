@@ -218,6 +218,7 @@ class Scheme(Table):
     assembly: Word = "nodal"
     petsc_options: dict[str, str | bool | int | float] = {}
     stepper: Word = "auto"
+    accelerate: bool = True
 
 
 class Run(Table):

@@ -48,6 +48,8 @@ def batches_one_path(step: Discretisation) -> bool:
 
 
 def _obstacle(step: Discretisation, split: bool) -> str | None:
+    if not step.scheme.accelerate:
+        return "is an accelerator"
     if step.is_implicit:
         return f"cannot run {step.scheme.method}"
     if step.scheme.petsc_options:

@@ -1,8 +1,10 @@
 """The options of a scheme, and what a scheme must tell the rest of the package."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
 
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions.symbols import Tree
@@ -49,6 +51,7 @@ class Scheme:
     assembly: str = NODAL
     petsc_options: Mapping[str, Any] | None = None
     stepper: str = "auto"
+    accelerate: bool = field(default=True, kw_only=True)  # the class's value serves older pickles
 
     method: ClassVar[str]
     is_in_the_paper: ClassVar[bool] = False
@@ -67,6 +70,8 @@ class Scheme:
                 f"scheme.petsc_options = {shorten(self.petsc_options)}: give names with values, "
                 'such as {"ksp_rtol": 1e-10}.'
             )
+        if not isinstance(self.accelerate, bool | np.bool):
+            raise InputError(f"scheme.accelerate = {shorten(self.accelerate)}: give true or false.")
         assembly = choice(self.assembly, "scheme.assembly", ASSEMBLIES)
         settle(
             self,
@@ -76,7 +81,13 @@ class Scheme:
             assembly=NODAL if isinstance(self.assembly, Default) else assembly,
             petsc_options={str(k).lstrip("-"): v for k, v in (self.petsc_options or {}).items()},
             stepper=choice(self.stepper, "scheme.stepper", ["auto", "batched", "distributed"]),
+            accelerate=bool(self.accelerate),
         )
+        if self.stepper == "batched" and not self.accelerate:
+            raise InputError(
+                'scheme.stepper = "batched" is an accelerator, and scheme.accelerate = false turns '
+                'those off. Use stepper = "auto", or leave accelerate out.'
+            )
         if self.spectral and self.petsc_options:
             raise InputError(
                 'scheme.assembly = "spectral" solves by transforms, and has no use for '

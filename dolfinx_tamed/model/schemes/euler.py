@@ -27,6 +27,7 @@ class TamedEuler(Scheme):
             bounds the default is "lumped".
         petsc_options: Options for the distributed stepper's solver, with no prefix.
         stepper: "batched", "distributed", or "auto" for the faster.
+        accelerate: False turns off every kernel that only saves time. The path stays the same.
     """
 
     method: ClassVar[str] = "tamed-euler"
