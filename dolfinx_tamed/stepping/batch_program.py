@@ -242,7 +242,7 @@ class BatchProgram:
         elif probe.kind == "energy":
             self._add_energy(part, z, w, result)
         elif probe.kind == "mass":
-            self._add_square(step.mass, z, w, result)
+            self._add_square(step.parts[0].mass, z, w, result)
         elif probe.tree is None:
             self._add_square(step.matrices.stiffness, self._less_baseline(part, z), w, result)
         else:

@@ -35,10 +35,8 @@ from dolfinx_tamed.stepping.roots import NoRoot
 from dolfinx_tamed.stepping.taming_choice import needs_slope
 
 
-class Discretisation(LinearPart):
+class Discretisation:
     """A scheme's stages for one problem, with the matrices, noise and data that they need.
-
-    It is itself the linear part of the first field, whose `taming` it has too.
 
     Args:
         noises: Stand in for the fields' own, to couple two meshes.
@@ -48,6 +46,9 @@ class Discretisation(LinearPart):
         t_end: Until when "auto" looks ahead, or 0 if that is not known.
 
     Attributes:
+        parts: Each field's matrices and boundary values.
+        nodes: The numbering of a state, which `matrices`, `quadrature` and `box` have too.
+        kinds: Of the terms and features that the problem has. Back ends and theorems list theirs.
         stages: The step. In its formulas a driver's symbol, dW for one field, is ΔW over √τ.
         states: The symbol of each field.
         drivers: The independent noises.
@@ -72,9 +73,12 @@ class Discretisation(LinearPart):
         problem.prepare()
         scheme = suited(problem, scheme)
         refuse_what_cannot_run(problem, scheme)
-        super().__init__(problem, 0, scheme)
-        self.problem, self.states = problem, s.states(len(problem.fields))
-        self._others = [LinearPart(problem, k, scheme) for k in range(1, len(self.states))]
+        self.problem, self.scheme, self.dt, self.comm = problem, scheme, scheme.dt, problem.comm
+        self.nodes, self.matrices = problem.nodes, problem.matrices
+        self.states, self.nodal_fields = s.states(len(problem.fields)), self.nodes.x
+        self.parts = [LinearPart(problem, k, scheme) for k in range(len(self.states))]
+        self._others = self.parts[1:]
+        self.box, self.petsc_options = self.parts[0].box, self.parts[0].petsc_options
         self.noises = list(noises or noises_for(problem, scheme))
         self.noise = next(filter(None, self.noises), None)
         of_fields = drivers_of(problem, self.noises, driven)
@@ -95,6 +99,7 @@ class Discretisation(LinearPart):
                 part.complete(max(taming.q for taming in self.tamings), self.parts[:k])
                 check_boundary_until(part, t_end)
                 keepers.append(Keeper.of(part, self.tamings[k], of_fields[k], self.constants))
+        self.quadrature, self.kinds = self.parts[0].quadrature, self._kinds()
         trees = sympy.Tuple(self.taming.f, self.taming.g)
         self.is_plain = not (self._others or any(keepers) or trees.has(s.t, *s.REDUCTIONS))
         if self._others or any(keepers) or trees.has(*s.REDUCTIONS):
@@ -117,15 +122,11 @@ class Discretisation(LinearPart):
         self._causes: dict[int, tuple[str, str]] = {}
 
     @property
-    def parts(self) -> list[LinearPart]:
-        return [self, *self._others]
-
-    @property
     def lowest_rate(self) -> float:
         """The least over the fields."""
         if any(part.is_pointwise for part in self.parts):
             return 0.0
-        return min([super().lowest_rate, *(part.lowest_rate for part in self._others)])
+        return min(part.lowest_rate for part in self.parts)
 
     @property
     def uses_time(self) -> bool:
@@ -192,6 +193,22 @@ class Discretisation(LinearPart):
         verb, cause = next(filter(None, comm.allgather(self._causes.get(sample))), unknown)
         return NumericalError(f"{who} {verb} at step {step} (t = {step * self.dt:g}): {cause}")
 
+    def _kinds(self) -> frozenset[str]:
+        trees = sympy.Tuple(*(tree for own in self.tamings for tree in (own.f, own.g)))
+        equations = [part.field.equation for part in self.parts]
+        found = {
+            "reaction": True,
+            "diffusion": True,
+            "material": any(equation.material for equation in equations),
+            "robin": any(part.fluxes for part in self.parts),
+            "system": len(self.parts) > 1,
+            "means": trees.has(*s.REDUCTIONS),
+            "bounds": any(equation.bounds for equation in equations),
+            "time": trees.has(s.t),
+            "implicit": self.scheme.is_implicit,
+        }
+        return frozenset(kind for kind, is_there in found.items() if is_there)
+
     def _trees(self) -> list[Tree]:
         trees: list[Tree | None] = [stage.formula for stage in self.stages]
         for conditions in (part.field.conditions for part in self.parts):
@@ -212,6 +229,7 @@ class Discretisation(LinearPart):
             self.constants[s.variance_of(number)] = driver.placed(driver.noise.variance())
         else:
             self.nodal_fields = np.vstack([self.nodes.x, driver.noise.variance()])
+            self.parts[0].nodal_fields = self.nodal_fields
 
     def _find_edges(self, drivers: Sequence[Driver | None]) -> list[Edges]:
         equations = [part.field.equation for part in self.parts]

@@ -44,7 +44,7 @@ class DistributedStepper:
         self.solvers = [solver.solver for solver in solvers.values()]
         self._formulas: list[Formula | Integral] = []
         for stage in step.stages:
-            part = step.parts[stage.field] if isinstance(stage, Solve) else step
+            part = step.parts[stage.field if isinstance(stage, Solve) else 0]
             if part.quadrature and isinstance(stage, Solve):
                 self._formulas.append(Integral(part.quadrature, stage.formula, part.nodal_fields))
                 continue

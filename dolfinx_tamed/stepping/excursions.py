@@ -116,8 +116,8 @@ class Excursions:
     def _against_f(self, start: NDArray[np.float64], low: float, high: float) -> float | None:
         """An extreme that the maximum principle forbids, where nothing but f drives u."""
         step, f = self._step, self._step.taming.f
-        problem = step.field
-        is_free = step.taming.g.is_zero and f.free_symbols == {s.u} and step.fluxes is None
+        problem = step.parts[0].field
+        is_free = step.taming.g.is_zero and f.free_symbols == {s.u} and step.parts[0].fluxes is None
         if not (is_free and problem.equation.source_tree.is_zero and problem.conditions.is_steady):
             return None
         for first, far in zip(start, (low, high), strict=True):
@@ -134,6 +134,6 @@ class Excursions:
             return 0.0
         share = 1.0
         if noise.eigenvalues is not None and noise.spectrum is not None and noise.spectrum.any():
-            damping = 1 + step.dt * step.kappa_range[0] * noise.eigenvalues
+            damping = 1 + step.dt * step.parts[0].kappa_range[0] * noise.eigenvalues
             share = float(noise.spectrum @ damping**-2 / noise.spectrum.sum())
         return slope * share * noise.peak_variance()

@@ -83,7 +83,7 @@ def explain(
                 k = bad[np.lexsort(fields[2::-1, bad])[0]]
                 point = {name: array[k] for name, array in inputs.items()} | at_points(fields[:, k])
                 if fault := _fault(tree, point | {"t": t}):
-                    place = f"{step.place(fields[:, k])}, where {_values(step, point)}"
+                    place = f"{step.parts[0].place(fields[:, k])}, where {_values(step, point)}"
                     found.append(
                         (order, list(fields[:3, k]), f"{key} {fault[0]} at {place}. {fault[1]}")
                     )
@@ -95,10 +95,10 @@ def explain(
                     list(part.field.conditions.parts)[nodes.part[k]],
                     nodes.x[:, nodes.free + k],
                 )
-                text = f"boundary.{key} is not finite at {step.place(x)}. Change it."
+                text = f"boundary.{key} is not finite at {step.parts[0].place(x)}. Change it."
                 found.append((-1, list(x), text))
             for k in np.argsort(abs(z))[-1:]:
-                place = step.place(step.nodes.x[:, k])
+                place = step.parts[0].place(step.nodes.x[:, k])
                 event = f"{unsolved} after {name} reached" if unsolved else None
                 text = f"{event or f'{name} overflowed after reaching'} {z[k]:.3g} at {place}."
                 found.append(

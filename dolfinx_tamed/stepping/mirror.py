@@ -18,7 +18,7 @@ class Mirror:
         self._step, self._label, nodes = step, label, step.nodes
         # One field on one rank needs one gather each way, which is most of a tiny step.
         is_plain = step.comm.size == 1 and not isinstance(u, Mapping)
-        self._known = u if is_plain and not step.field.equation.bounds else None
+        self._known = u if is_plain and not step.parts[0].field.equation.bounds else None
         if self._known is not None:
             self._array = u.x.array
             self._free, self._all = (

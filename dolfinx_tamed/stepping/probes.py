@@ -33,11 +33,11 @@ class Probes:
             self._level_sets = LevelSets(step.nodes)
         self._order = sorted(range(self.count), key=keys.__getitem__)
         self._values = np.empty(step.nodes.count)
-        self._operators = {"mass": step.mass_operator}
+        self._operators = {"mass": step.parts[0].mass_operator}
         if any(probe.kind == "stiffness" for probe in probes):
             self._operators["stiffness"] = Operator(step.matrices, step.matrices.stiffness)
-        if step.diffusion and any(probe.kind == "energy" for probe in probes):
-            self._operators["energy"] = Operator(step.matrices, step.diffusion.stiffness)
+        if step.parts[0].diffusion and any(probe.kind == "energy" for probe in probes):
+            self._operators["energy"] = Operator(step.matrices, step.parts[0].diffusion.stiffness)
 
     def __call__(self, t: float, z: NDArray[np.float64]) -> NDArray[np.float64]:
         if not self._probes:
@@ -77,7 +77,7 @@ class Probes:
     def _on_boundary(self, t: float, z: NDArray[np.float64]) -> float:
         """This rank's share of ∮ (½ transfer u² − flux u) ds."""
         step = self._step
-        if step.fluxes is None:
+        if step.parts[0].fluxes is None:
             return 0.0
-        square = float(z @ (step.fluxes.robin @ step.matrices.extend(z)))
-        return square / 2 - step.fluxes.work(t, step.nodes.with_ghosts(z))
+        square = float(z @ (step.parts[0].fluxes.robin @ step.matrices.extend(z)))
+        return square / 2 - step.parts[0].fluxes.work(t, step.nodes.with_ghosts(z))

@@ -152,7 +152,7 @@ class _History:
                 for front in fronts(*trees, 2 * low - high, 2 * high - low, **place):
                     a, b = front.wells
                     is_there = (self.low < 0.8 * a + 0.2 * b) & (self.high > 0.2 * a + 0.8 * b)
-                    if front.fits(step.kappa_range[1], length):
+                    if front.fits(step.parts[0].kappa_range[1], length):
                         effects.append(front.effect(float(spans @ is_there)))
         return float(step.comm.allreduce(max(effects), MPI.MAX))
 

@@ -205,10 +205,10 @@ class Stepper:
         is_open = step.scheme.taming == "auto" and step.scheme.taming_scale == 1
         if not is_open or step.taming.kind not in PAPER or number % 16:
             return False
-        source = step.field.equation.source_tree
-        if step.field.conditions.is_steady and not (source.has(s.t) or s.uses_python(source)):
+        source = (field := step.parts[0].field).equation.source_tree
+        if field.conditions.is_steady and not (source.has(s.t) or s.uses_python(source)):
             return False
-        if is_out_of_scale(step.field, step.taming, step.nodal_fields, self.t, self.t):
+        if is_out_of_scale(field, step.taming, step.nodal_fields, self.t, self.t):
             self._taming = "slope"
         return self._taming is not None
 

@@ -62,7 +62,7 @@ class Assumptions:
     @property
     def q(self) -> float:
         """The paper's q, which the slope taming has no use for."""
-        given = self.step.field.equation.q
+        given = self.step.parts[0].field.equation.q
         return max(self.step.taming.f_growth.degree - 1, 0) if given is None else given
 
     def restoring(self, s2: float) -> tuple[float, float]:

@@ -17,7 +17,7 @@ _RANDOM = "They are drawn anew at each node, so they have no gradient."
 
 def initial_regularity(step: Discretisation, points: Array) -> tuple[float | None, bool, str]:
     """γ or None, whether that is proved, and the reason. `points` are some nodes, as columns."""
-    problem, nodes, comm = step.field, step.nodes, step.comm
+    problem, nodes, comm = step.parts[0].field, step.nodes, step.comm
     start = problem.start
     if start.draws:
         return -1, True, _RANDOM

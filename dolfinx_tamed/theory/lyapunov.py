@@ -37,7 +37,7 @@ def lyapunov(step: Discretisation, stability: Stability, points: Array) -> Lyapu
     """
     from scipy.optimize import minimize_scalar  # slow to import
 
-    tau, problem = step.dt, step.field
+    tau, problem = step.dt, step.parts[0].field
     values = [tree for tree in problem.conditions.parts.values() if tree is not None]
     gain = step.scheme.square_gain(step.taming, stability.s2)  # φ − u²
     if gain is None or problem.equation.source_tree.has(s.t) or terms_of(step)[0].has_flux:

@@ -129,8 +129,8 @@ def _order_in_space(step: Discretisation) -> float:
     if step.scheme.assembly != "spectral":
         return step.problem.degree + 1.0
     # Reflected in a Dirichlet face, u has a jump in u″ unless the equation is at rest there.
-    values = [tree for tree in step.field.conditions.parts.values() if tree is not None]
-    drift = step.taming.f + step.field.equation.source_tree
+    values = [tree for tree in step.parts[0].field.conditions.parts.values() if tree is not None]
+    drift = step.taming.f + step.parts[0].field.equation.source_tree
     rests = (v.is_Number and (drift.has(*s.POSITION) or _vanishes(drift, v)) for v in values)
     return math.inf if all(rests) else 2.0
 

@@ -141,7 +141,7 @@ def warn_if_unstable(step: Discretisation) -> None:
     if stability is None or not stability.warning(step.dt):  # λ₁ costs an eigenvalue problem
         return
     taming = step.taming
-    given = step.field, taming, step.nodal_fields
+    given = step.parts[0].field, taming, step.nodal_fields
     if taming.kind in PAPER and stability.largest_step() > 0 and is_small(*given):
         return
     if taming.restoring[1] <= 0 and is_trapped(*given):  # a fit that is meant for its own range

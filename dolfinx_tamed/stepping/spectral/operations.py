@@ -43,6 +43,7 @@ class Operations:
 
     def __init__(self, step: Discretisation, box: Box) -> None:
         self._step, self._box, self.program = step, box, Program()
+        self._part = step.parts[0]
         self._dense = tables_of(box) if dense_pays(box) else None
         self._lam, self._mu = (self._dense or box).eigenvalues
         self.tables: dict[Stage, Array] = {}
@@ -62,7 +63,7 @@ class Operations:
                 self._add_solves(stage)
                 continue
             self._add_formula(stage.formula, step.nodal_fields, target := self.arrays[stage.target])
-            if step.sets_boundary(stage):
+            if self._part.sets_boundary(stage):
                 self._add_boundary(stage, target[self._box.free :])
 
     def add_probes(self, probes: Sequence[Probe]) -> Slots:
@@ -97,7 +98,7 @@ class Operations:
     def _add_solves(self, solves: Solves) -> None:
         step, box, terms = self._step, self._box, list[Term]()
         target, free = self.arrays[solves.last.target], box.free
-        z = step.dt * step.field.equation.kappa * self._lam
+        z = step.dt * self._part.field.equation.kappa * self._lam
         for (tree, share), gain in solves.sources.items():
             if (source := self.arrays.get(tree)) is None:
                 self._add_formula(tree, step.nodal_fields, source := self._allocate())
@@ -106,7 +107,7 @@ class Operations:
         # background keeps its digits, and a constant stays what it is.
         level, offset = target[free:] if len(target) > free else self.arrays[s.u], np.zeros(free)
         self._add_boundary(solves.last, target[free:])
-        steady = all(map(step.is_steady, solves.lifts))
+        steady = all(map(self._part.is_steady, solves.lifts))
         for stage, gain in solves.lifts.items() if len(target) > free else ():
             if not steady:
                 values, load = target[free:], self._allocate()
@@ -115,9 +116,12 @@ class Operations:
                 self._add_product(box.stencil[:, free:], values, level, load)
                 terms.append((load, 0.0, gain_at(gain, z) * z / self._mu))
                 continue
-            gaps = step.boundary_of(stage, 0, 1)[0] - step.boundary_of(solves.last, 0, 1)[0, 0]
+            gaps = (
+                self._part.boundary_of(stage, 0, 1)[0]
+                - self._part.boundary_of(solves.last, 0, 1)[0, 0]
+            )
             if gaps.any():
-                rates = step.dt * step.field.equation.kappa * box.eigenvalues[0]
+                rates = step.dt * self._part.field.equation.kappa * box.eigenvalues[0]
                 offset += box.backward(gain_at(gain, rates) * rates * box.forward(box.lift(gaps)))
         self._add_filter("FILTER", terms, level, target)
         if offset.any():
@@ -125,9 +129,11 @@ class Operations:
 
     def _add_stiffness(self, z: Slots, result: Slots) -> None:
         """Σ λ c² over the waves of Z less its lift, and the lift's own sum over the edges."""
-        step, box, program = self._step, self._box, self.program
+        box, program = self._box, self.program
         level = z[box.free :] if len(z) > box.free else z
-        if level is z or (step.field.conditions.is_steady and not np.ptp(step.boundary_values(0))):
+        if level is z or (
+            self._part.field.conditions.is_steady and not np.ptp(self._part.boundary_values(0))
+        ):
             self._add_filter("SQUARES", [(z, 1.0, self._lam)], level, result)
             return
         # Z's sum over the edges is the lift's plus Σ μ c², and the stencil's waves are −μ c.
@@ -180,8 +186,8 @@ class Operations:
     def _add_boundary(self, stage: Stage, target: Slots) -> None:
         if not (n := len(target)):
             return
-        if self._step.is_steady(stage):
-            table, stride = self._step.boundary_of(stage, 0, 1).copy(), 0
+        if self._part.is_steady(stage):
+            table, stride = self._part.boundary_of(stage, 0, 1).copy(), 0
         else:
             table = self.tables[stage] = np.zeros((max(_TABLE_SIZE // n, 1), n))
             stride = n

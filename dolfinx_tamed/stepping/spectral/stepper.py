@@ -43,7 +43,7 @@ class SpectralStepper:
         driven: bool = False,
         watched: Watched | None = None,
     ) -> None:
-        self.discretisation, box = step, box_of(step.field)
+        self.discretisation, box = step, box_of(step.parts[0].field)
         is_small, self._order = step.nodes.count <= MAX_NODES_IN_LANES, box.order
         self.width = LANES if paths > 1 and is_small else 1
         self._is_sorted = bool(np.all(np.diff(box.order) > 0))
@@ -107,7 +107,7 @@ class SpectralStepper:
             stop = min([last, *(batch.step + len(table) for table in tables.values())])
             for stage, table in tables.items():
                 count = stop - batch.step
-                table[:count] = self.discretisation.boundary_of(stage, batch.step, count)
+                table[:count] = self.discretisation.parts[0].boundary_of(stage, batch.step, count)
             given = paths, pointer(samples), pointer(states), batch.step, stop
             arrays = map(pointer, (steps[done:], records[done:], batch.failed))
             if self._run(

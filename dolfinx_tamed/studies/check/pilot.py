@@ -94,7 +94,7 @@ def _as_stiff(step: Discretisation, finer: float, stepper: str) -> Discretisatio
     problem, noises = step.problem, step.noises
     if finer > 1:
         kappas = [part.kappa_range[1] * finer**2 for part in step.parts]
-        problem, known = copy(problem), step.field.equation.parameters
+        problem, known = copy(problem), step.parts[0].field.equation.parameters
         if isinstance(system := problem.equation, System):
             fields = {
                 name: replace(field, kappa=kappa, noise=_longer(field.noise, finer, known))

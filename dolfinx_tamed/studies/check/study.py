@@ -165,7 +165,7 @@ def _at_the_start(step: Discretisation) -> Reaction:
     readings = meter.read(Start(step)(Brownian(), 0)[None], 0)
     meter.warn_of_start(readings)
     lasting = step.is_plain and taming.kind in PAPER
-    lasting = lasting and is_out_of_scale(step.field, taming, step.nodal_fields, 0)
+    lasting = lasting and is_out_of_scale(step.parts[0].field, taming, step.nodal_fields, 0)
     return meter.judge({0: readings}, quiet=not lasting)
 
 
@@ -173,9 +173,8 @@ def _first_square(step: Discretisation) -> float:
     """E‖Z₀‖², from a few samples if it is random."""
     start = Start(step)
     states = (start(Brownian(), k) for k in range(32 if step.problem.start.draws else 1))
-    return float(
-        step.comm.allreduce(np.mean([z @ (step.mass @ step.matrices.extend(z)) for z in states]))
-    )
+    squares = [z @ (step.parts[0].mass @ step.matrices.extend(z)) for z in states]
+    return float(step.comm.allreduce(np.mean(squares)))
 
 
 def _noises(step: Discretisation) -> tuple[dict[str, NoiseSummary], float]:
