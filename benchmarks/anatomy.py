@@ -29,7 +29,7 @@ counts = []
 for n in range(STEPS):
     stepper.advance(batch, Brownian(), n + 1)
     counts.append(stepper.solvers[0].iterations)
-ghosts = step.matrices.column_map.num_ghosts / max(nodes.count, 1)
+ghosts = step.matrices.layout.column_map.num_ghosts / max(nodes.count, 1)
 report = {"iterations": float(np.mean(counts)), "ghosts": comm.allreduce(ghosts, MPI.MAX)}
 report["reductions"] = report["iterations"] + 4  # one an iteration, and four norms a step
 if comm.rank == 0:

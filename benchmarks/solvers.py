@@ -41,12 +41,17 @@ def measure() -> dict[str, str]:
         typical = np.exp(np.log(matrices.stiffness.diagonal() / matrices.weights).mean())
         matrix, free = matrices.combine(1, stiffness / typical), matrices.nodes.free
         b = matrices.weights[:free] * np.random.default_rng(1).standard_normal(free)
-        default = solvers.LinearSolver(matrices, matrix, True)
+        default = solvers.LinearSolver(matrices.layout, matrix, True, row_sums=matrices.integrals)
         winner, costs = "jacobi" if default.relaxed else "gamg", []
         default.close()
         for kind in ("jacobi", "gamg"):  # given as an option, Jacobi would be PETSc's own
             with mock.patch.object(solvers, "preconditioner", return_value={"pc_type": kind}):
-                text = cost(solvers.LinearSolver(matrices, matrix, True), b)
+                text = cost(
+                    solvers.LinearSolver(
+                        matrices.layout, matrix, True, row_sums=matrices.integrals
+                    ),
+                    b,
+                )
             costs.append(f"**{text}**" if kind == winner else text)
         rows.append([name, f"{free:,}", f"{stiffness:,.0f}", *costs])
     return {"solvers": table(["mesh", "nodes", "6τκ/h²", "Gauss–Seidel", "GAMG"], rows)}

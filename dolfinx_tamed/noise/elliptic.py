@@ -138,8 +138,13 @@ class EllipticNoise(Noise):
             field = np.zeros(len(load))
             for weight, b in stage:
                 if b not in self._solvers:
-                    matrix = self._matrix(b)
-                    self._solvers[b] = LinearSolver(matrices, matrix, free=False, rtol=1e-10)
+                    self._solvers[b] = LinearSolver(
+                        matrices.layout,
+                        self._matrix(b),
+                        False,
+                        rtol=1e-10,
+                        row_sums=matrices.integrals,
+                    )
                 term = np.zeros(len(load))
                 self._solvers[b].solve(load, term)
                 field += weight * term

@@ -18,7 +18,6 @@ from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.values import as_list, positive
 from dolfinx_tamed.noise.elliptic import EllipticNoise, Stage
-from dolfinx_tamed.space.forms import compile_form
 
 MAX_SMOOTHNESS = 20
 _TOLERANCE = 2e-4  # relative, on the fractional power
@@ -99,9 +98,7 @@ def _stiffness(problem: Problem, weights: NDArray[np.float64]) -> sp.csr_array:
     u, v = ufl.TrialFunction(problem.nodes.space), ufl.TestFunction(problem.nodes.space)
     tensor = fem.Constant(problem.mesh, weights)  # so that other lengths compile nothing
     terms = (tensor[k] * u.dx(axis) * v.dx(axis) for k, axis in enumerate(problem.geometry.axes))
-    matrix = fem.assemble_matrix(compile_form(sum(terms) * ufl.dx, problem.comm))
-    matrix.scatter_reverse()
-    return problem.matrices.rows_of(matrix)
+    return problem.matrices.assemble(sum(terms) * ufl.dx)
 
 
 def _share_beyond(cell: float, nu: float, d: int) -> float:

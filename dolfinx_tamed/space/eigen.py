@@ -29,8 +29,8 @@ def lowest_eigenpairs(
     """
     nodes = matrices.nodes
     shift = 1 / nodes.geometry.lengths.max() ** 2  # K is singular with no Dirichlet node
-    A = matrices.to_petsc(matrices.combine(shift, 1, lumped, K), free=True)
-    M = matrices.to_petsc(matrices.mass(lumped), free=True)
+    A = matrices.layout.to_petsc(matrices.combine(shift, 1, lumped, K), free=True, symmetric=True)
+    M = matrices.layout.to_petsc(matrices.mass(lumped), free=True, symmetric=True)
     size = nodes.total_free
     if size <= 400 or (size <= 8000 and count > size / 5) or count > size - 20:
         values, vectors = _dense(matrices, A, M, count)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from dolfinx_tamed.space.matrices import Matrices
+from dolfinx_tamed.space.layout import Layout
 
 
 class FloatingPieces:
@@ -26,17 +26,17 @@ class FloatingPieces:
 
     def __init__(
         self,
-        matrices: Matrices,
+        layout: Layout,
         matrix: sp.csr_array,
         piece: NDArray[np.int64],
         weights: NDArray[np.float64],
     ) -> None:
         """`piece` is the global number of the pin of each node's piece, or −1."""
-        nodes, self._comm = matrices.nodes, matrices.comm
+        self._comm = layout.comm
         names = np.unique(np.concatenate(self._comm.allgather(np.unique(piece[piece >= 0]))))
         inside = np.flatnonzero(piece >= 0)
         rows, shape = np.searchsorted(names, piece[inside]), (len(names), len(piece))
-        is_pin = 1.0 * (piece[inside] == nodes.starts[self._comm.rank] + inside)
+        is_pin = 1.0 * (piece[inside] == layout.starts[self._comm.rank] + inside)
         self.members = sp.csr_array((np.ones(len(inside)), (rows, inside)), shape)
         self.pins = sp.csr_array((is_pin, (rows, inside)), shape)
         self.weights = weights[: len(piece)]
@@ -46,27 +46,21 @@ class FloatingPieces:
     @classmethod
     def find(
         cls,
-        matrices: Matrices,
+        layout: Layout,
         matrix: sp.csr_array,
         free: bool,
+        row_sums: NDArray[np.float64],
         stiffness: float = 1e5,
-        row_sums: NDArray[np.float64] | None = None,
     ) -> FloatingPieces | None:
-        """The pieces, if there are any and the matrix's trace is `stiffness` times M's or more.
-
-        Args:
-            row_sums: A 1, for a matrix that is not M plus a multiple of K.
-        """
-        nodes, comm = matrices.nodes, matrices.comm
-        if comm.allreduce(matrix.diagonal().sum()) < stiffness * matrices.measure:
+        """The pieces whose trace is `stiffness` times their `row_sums` or more, if any."""
+        comm, size = layout.comm, layout.free if free else layout.count
+        if comm.allreduce(matrix.diagonal().sum() - stiffness * layout.weights.sum()) < 0:
             return None
-        size = nodes.free if free else nodes.count
-        piece = _lowest_connected(matrices, size)[:size]
-        if row_sums is not None:
-            piece = _at_stiffest(matrices, piece, matrix.diagonal(), stiffness * row_sums)
+        piece = _lowest_connected(layout, matrix, size)[:size]
+        piece = _at_stiffest(layout, piece, matrix.diagonal(), stiffness * row_sums)
         if not comm.allreduce(int(np.sum(piece >= 0))):
             return None
-        return cls(matrices, matrix, piece, matrices.integrals if row_sums is None else row_sums)
+        return cls(layout, matrix, piece, row_sums)
 
     def totals(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """The sum over each piece."""
@@ -79,19 +73,19 @@ class FloatingPieces:
 
 
 def _at_stiffest(
-    matrices: Matrices,
+    layout: Layout,
     piece: NDArray[np.int64],
     diagonal: NDArray[np.float64],
     hold: NDArray[np.float64],
 ) -> NDArray[np.int64]:
     """Each piece pinned where it conducts best, or −1 if its trace is less than its `hold`."""
-    comm, inside = matrices.comm, np.flatnonzero(piece >= 0)
+    comm, inside = layout.comm, np.flatnonzero(piece >= 0)
     names = np.unique(np.concatenate(comm.allgather(np.unique(piece[inside]))))
     which, largest = np.searchsorted(names, piece[inside]), np.zeros(len(names))
     np.maximum.at(largest, which, diagonal[inside])
     comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
     best, pins = diagonal[inside] == largest[which], np.full(len(names), -1)
-    np.maximum.at(pins, which[best], matrices.nodes.starts[comm.rank] + inside[best])
+    np.maximum.at(pins, which[best], layout.starts[comm.rank] + inside[best])
     comm.Allreduce(MPI.IN_PLACE, pins, MPI.MAX)
     pins[comm.allreduce(np.bincount(which, (diagonal - hold)[inside], len(names))) < 0] = -1
     pinned = piece.copy()
@@ -99,18 +93,18 @@ def _at_stiffest(
     return pinned
 
 
-def _lowest_connected(matrices: Matrices, size: int) -> NDArray[np.int64]:
+def _lowest_connected(layout: Layout, matrix: sp.csr_array, size: int) -> NDArray[np.int64]:
     """The lowest node in each node's piece, or −1 if the piece has a local node past `size`."""
     from scipy.sparse.csgraph import connected_components  # slow to import
 
-    nodes, comm, mass = matrices.nodes, matrices.comm, matrices.consistent_mass
-    graph = sp.vstack([mass, sp.csr_array((mass.shape[1] - nodes.count, mass.shape[1]))])
-    count, part = connected_components(graph, directed=False) if nodes.count else (0, np.r_[:0])
-    lowest = nodes.starts[comm.rank] + np.arange(nodes.count, dtype=float)
+    comm, width = layout.comm, matrix.shape[1]
+    graph = sp.vstack([matrix, sp.csr_array((width - layout.count, width))])
+    count, part = connected_components(graph, directed=False) if layout.count else (0, np.r_[:0])
+    lowest = layout.starts[comm.rank] + np.arange(layout.count, dtype=float)
     lowest[size:] = -1
     while True:
         least = np.full(count, np.inf)
-        np.minimum.at(least, part, matrices.extend(lowest))
-        before, lowest = lowest, least[part[: nodes.count]]
+        np.minimum.at(least, part, layout.extend(lowest))
+        before, lowest = lowest, least[part[: layout.count]]
         if comm.allreduce(np.array_equal(before, lowest), MPI.LAND):
             return lowest.astype(np.int64)

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.parallel import channel_of
 from dolfinx_tamed.space.exchange import Route
-from dolfinx_tamed.space.matrices import Matrices
+from dolfinx_tamed.space.layout import Layout
 
 
 class Halo:
@@ -25,9 +25,9 @@ class Halo:
     """
 
     def __init__(
-        self, matrices: Matrices, remote: sp.csr_array, places: AnyArray | None = None
+        self, layout: Layout, remote: sp.csr_array, places: AnyArray | None = None
     ) -> None:
-        comm, columns = matrices.comm, matrices.column_map
+        comm, columns = layout.comm, layout.column_map
         needed = np.unique(remote.indices[remote.data != 0])
         needed = needed[np.argsort(columns.owners[needed], kind="stable")]
         route = Route(comm, owners := columns.owners[needed])
@@ -54,13 +54,11 @@ class Halo:
         return self._matrix @ self._in
 
 
-def remote_part(
-    matrices: Matrices, matrix: sp.csr_array, size: int, scales: Any = 1
-) -> sp.csr_array:
+def remote_part(layout: Layout, matrix: sp.csr_array, size: int, scales: Any = 1) -> sp.csr_array:
     """The first `size` rows in the ghost columns, times their scales, which are 0 past `size`."""
-    own = np.zeros(count := matrices.nodes.count)
+    own = np.zeros(count := layout.count)
     own[:size] = scales
-    remote = sp.csr_array(matrix[:size, count:].multiply(matrices.extend(own)[count:]))
+    remote = sp.csr_array(matrix[:size, count:].multiply(layout.extend(own)[count:]))
     remote.eliminate_zeros()
     return remote
 

@@ -1,27 +1,27 @@
-"""The mass and stiffness matrices."""
+"""The matrices of bilinear forms, compiled by FFCx and assembled by DOLFINx on one pattern."""
 
 from functools import cached_property
 
-from petsc4py import PETSc
-
 import numpy as np
 import scipy.sparse as sp
-from dolfinx import la
+import ufl
+from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.space import assembly
+from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.exchange import Route
+from dolfinx_tamed.space.forms import compile_form
+from dolfinx_tamed.space.layout import Layout
 from dolfinx_tamed.space.nodes import Nodes
-
-_LARGE = 20_000  # nodes, below which DOLFINx's assembly takes no time worth saving
 
 
 class Matrices:
     """This rank's rows of M and K. Their columns are its own nodes, then their neighbours.
 
     Attributes:
-        column_map: The index map of those columns.
+        layout: Those rows and columns, for the solvers.
+        scratch: DOLFINx's own matrix on the pattern, which each assembly overwrites.
         integrals: The row sums of M, which integrate a function of the space exactly. Above
             degree 1 some may be zero or negative.
         weights: A positive share of the domain for each node, for norms and scales. In P1 these
@@ -31,13 +31,20 @@ class Matrices:
 
     def __init__(self, nodes: Nodes) -> None:
         self.nodes, self.comm = nodes, nodes.comm
-        is_plain = nodes.dofs.degree == 1 and not nodes.geometry.is_curved
-        use_kernel = is_plain and nodes.total > _LARGE
-        rows = assembly.by_kernel(nodes) if use_kernel else assembly.by_forms(nodes)
-        self.column_map, self._pattern = rows.column_map, (rows.columns, rows.starts)
-        self._halo, self._ghosts = la.vector(self.column_map), np.array(self.column_map.ghosts)
-        self.consistent_mass = self.on_pattern(rows.mass)
-        self.stiffness = self.on_pattern(rows.stiffness)
+        u, v = ufl.TrialFunction(nodes.space), ufl.TestFunction(nodes.space)
+        self.scratch = fem.create_matrix(compile_form(u * v * ufl.dx, self.comm))
+        starts, column_map = self.scratch.indptr[: nodes.count + 1], self.scratch.index_map(1)
+        with together(self.comm):
+            if starts[-1] >= 2**31:
+                raise InputError(
+                    f"One rank's matrix has {starts[-1]:.3g} entries, and the limit is 2.1e9. Run "
+                    "on more ranks."
+                )
+        self._pattern = self.scratch.indices[: starts[-1]].copy(), starts.astype(np.int32)
+        self._shape = nodes.count, nodes.count + column_map.num_ghosts
+        self._known: dict[str, sp.csr_array] = {}
+        self.consistent_mass = self.assemble(u * v * ufl.dx)
+        self.stiffness = self.assemble(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx)
         self.weights = self.integrals = self.consistent_mass.sum(axis=1)
         self.measure = self.comm.allreduce(float(self.integrals.sum()))
         if self.comm.allreduce(int(not np.isfinite(self.stiffness.data.sum()))):
@@ -45,21 +52,39 @@ class Matrices:
         if nodes.dofs.degree > 1:
             diagonal = self.consistent_mass.diagonal()
             self.weights = diagonal * (self.measure / self.comm.allreduce(diagonal.sum()))
+        self.layout = Layout(self.comm, column_map, nodes.free, self.weights, nodes.geometry.dim)
+        self.extend = self.layout.extend
 
-    def rows_of(self, matrix: la.MatrixCSR) -> sp.csr_array:
-        """A copy of this rank's rows of DOLFINx's matrix, whose ghosts may be in another order."""
-        starts, count = matrix.indptr[: self.nodes.count + 1].astype(np.int32), self.nodes.count
-        ghosts = self.column_map.global_to_local(np.array(matrix.index_map(1).ghosts))
-        columns = np.r_[np.arange(count, dtype=np.int32), ghosts][matrix.indices[: starts[-1]]]
-        rows = sp.csr_array((matrix.data[: starts[-1]], columns, starts), self.stiffness.shape)
-        return rows.sorted_indices()
+    def assemble(self, form: ufl.Form | fem.Form) -> sp.csr_array:
+        """Of a form on `nodes.space`, over cells and exterior facets. Collective.
+
+        A form that holds no data is assembled once, so its matrix must not be changed.
+        """
+        if isinstance(form, fem.Form):
+            self.scratch.set_value(0.0)
+            return self.rows_of(fem.assemble_matrix(self.scratch, form))
+        is_tagged = any(part.subdomain_data() is not None for part in form.integrals())
+        if is_tagged or form.coefficients() or form.constants():
+            return self.assemble(compile_form(form, self.comm))
+        if (key := form.signature()) not in self._known:
+            self._known[key] = self.assemble(compile_form(form, self.comm))
+        return self._known[key]
+
+    def rows_of(self, shares: la.MatrixCSR) -> sp.csr_array:
+        """This rank's rows of the sum of what all ranks have put into `scratch`."""
+        shares.scatter_reverse()
+        return self.on_pattern(shares.data[: len(self._pattern[0])].copy())
 
     def mass(self, lumped: bool) -> sp.csr_array:
         return self._lumped_mass if lumped else self.consistent_mass
 
     def weighted_stiffness(self, kappa: NDArray[np.float64]) -> sp.csr_array:
         """∫ κ∇u·∇v dx, from a number or a matrix for each owned cell."""
-        return self.on_pattern(self.rows_of(assembly.weighted_stiffness(self.nodes, kappa)).data)
+        u, v = ufl.TrialFunction(self.nodes.space), ufl.TestFunction(self.nodes.space)
+        cellwise = fem.functionspace(self.nodes.geometry.mesh, ("DG", 0, kappa.shape[1:]))
+        k = fem.Function(cellwise)
+        k.x.array.reshape(-1, *kappa.shape[1:])[cellwise.dofmap.list[: len(kappa), 0]] = kappa
+        return self.assemble(ufl.dot(k * ufl.grad(u), ufl.grad(v)) * ufl.dx)
 
     def summed(self, share: sp.sparray) -> sp.csr_array:
         """From each rank's few entries on its nodes and their ghosts, their sum on the pattern."""
@@ -67,7 +92,7 @@ class Matrices:
         places = np.array([nodes.index_map.local_to_global(k.astype("i4")) for k in entries.coords])
         route = Route(self.comm, nodes.owner(places[0]))
         rows, columns = map(
-            self.column_map.global_to_local, np.array(route.send(places), order="C")
+            self.layout.column_map.global_to_local, np.array(route.send(places), order="C")
         )
         (indices, starts), data = self._pattern, np.zeros(self.stiffness.nnz)
         found = starts[rows]
@@ -92,33 +117,6 @@ class Matrices:
         matrix.data[abs(matrix.data) < 1e-14 * scale] = 0
         return matrix + mass * self._lumped_mass
 
-    def extend(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Values for all the columns, in a buffer that the next call reuses."""
-        if self.comm.size == 1:
-            return values
-        self._halo.array[: self.nodes.count] = values
-        self._halo.scatter_forward()
-        return self._halo.array
-
-    def to_petsc(self, matrix: sp.csr_array, free: bool) -> PETSc.Mat:
-        """A PETSc matrix on all nodes, or on the free nodes alone."""
-        nodes, rank = self.nodes, self.comm.rank
-        numbers = np.concatenate([nodes.starts[rank] + np.arange(nodes.count), self._ghosts])
-        size, total = (nodes.free, nodes.total_free) if free else (nodes.count, nodes.total)
-        if free:
-            owner = nodes.owner(numbers)
-            numbers = numbers - nodes.starts[owner] + nodes.free_starts[owner]
-            kept = numbers < nodes.free_starts[owner + 1]
-            matrix, numbers = matrix[:size][:, np.flatnonzero(kept)], numbers[kept]
-        columns = numbers.astype(PETSc.IntType)[matrix.indices]
-        rows = sp.csr_array((matrix.data, columns, matrix.indptr), (size, total))
-        rows = rows if rows.has_sorted_indices else rows.sorted_indices()
-        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        result = PETSc.Mat().createAIJ([(size, total)] * 2, csr=csr, comm=self.comm)
-        result.assemble()
-        result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        return result
-
     @cached_property
     def _lumped_mass(self) -> sp.csr_array:
         if (degree := self.nodes.dofs.degree) > 1:
@@ -131,7 +129,6 @@ class Matrices:
 
     def on_pattern(self, data: NDArray[np.float64]) -> sp.csr_array:
         """The matrix with these entries where M and K have theirs."""
-        shape = (self.nodes.count, self.nodes.count + len(self._ghosts))
-        matrix = sp.csr_array((data, *self._pattern), shape=shape)
+        matrix = sp.csr_array((data, *self._pattern), shape=self._shape)
         matrix.has_sorted_indices = True
         return matrix

@@ -11,13 +11,13 @@ from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.native.compiler import ffi, pointer
 from dolfinx_tamed.native.sparse import Halved, Sliced
 from dolfinx_tamed.space.halo import Halo, remote_part
-from dolfinx_tamed.space.matrices import Matrices
+from dolfinx_tamed.space.layout import Layout
 
 _CACHED = 2**21  # bytes of a matrix that stay in cache from one step to the next
 
 
 class Operator:
-    """A symmetric matrix in the layout of `Matrices`, on all nodes or on the free nodes alone.
+    """A symmetric matrix on all unknowns, or on the free ones alone.
 
     It is also the context of a PETSc matrix of type "python".
 
@@ -26,18 +26,17 @@ class Operator:
         is_banded: Whether most of that block lies on a few diagonals, as on a grid.
     """
 
-    def __init__(self, matrices: Matrices, matrix: sp.csr_array, free: bool = False) -> None:
-        nodes = matrices.nodes
-        self.size = size = nodes.free if free else nodes.count
-        self._layout, self._comm = (size, nodes.total_free if free else nodes.total), nodes.comm
+    def __init__(self, layout: Layout, matrix: sp.csr_array, free: bool = False) -> None:
+        self.size = size = layout.free if free else layout.count
+        self._layout, self._comm = (size, layout.total_free if free else layout.total), layout.comm
         matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
         sliced = Sliced(size, matrix.indptr, matrix.indices, matrix.data)
         self.is_banded = 2 * sliced.c.banded > size
         self._own = sliced if self.is_banded or sliced.bytes < _CACHED else Halved(size, matrix)
         self.bytes = self._own.bytes
         self._halo = None
-        if nodes.comm.size > 1:
-            self._halo = Halo(matrices, remote_part(matrices, matrix, size))
+        if layout.comm.size > 1:
+            self._halo = Halo(layout, remote_part(layout, matrix, size))
 
     def __call__(self, x: Array, y: Array | None = None, minuend: Array | None = None) -> Any:
         """y = A x, or `minuend` − A x, for contiguous arrays of owned values."""

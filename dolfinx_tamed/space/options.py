@@ -14,6 +14,7 @@ from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.parallel import together
 
 _serial_numbers = itertools.count()
+_LOOKS = re.compile(r"(^|_)(view|monitor|converged_(reason|rate))(_|$)|^(log_|options_left|info$)")
 
 
 def environment_options() -> dict[str, str | None]:
@@ -21,6 +22,11 @@ def environment_options() -> dict[str, str | None]:
     pattern = r"(?<!\S)-((?:ksp|pc|snes|sub|mg|redundant|mat_mumps)_\w+)"
     names, database = re.findall(pattern, os.environ.get("PETSC_OPTIONS", "")), PETSc.Options()
     return {name: database.getString(name) or None for name in names if database.hasName(name)}
+
+
+def changes_solver(name: str) -> bool:
+    """Whether an option does more than look, as ksp_view, ksp_monitor and log_view do."""
+    return not _LOOKS.search(name)
 
 
 class Options:

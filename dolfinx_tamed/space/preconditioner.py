@@ -9,7 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 import scipy.sparse as sp
 
-from dolfinx_tamed.space.matrices import Matrices
+from dolfinx_tamed.space.layout import Layout
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.space.options import Options
 from dolfinx_tamed.space.tolerance import DEFAULT
@@ -24,7 +24,7 @@ _MOST_ITERATIONS = 5000
 
 
 def preconditioner(
-    matrices: Matrices, matrix: sp.csr_array, scale: float, free: bool, relaxed: bool
+    layout: Layout, matrix: sp.csr_array, scale: float, free: bool, relaxed: bool
 ) -> dict[str, Any]:
     """The options for the fastest solver. Collective.
 
@@ -33,10 +33,9 @@ def preconditioner(
         free: Whether it is solved on the free nodes, or on all.
         relaxed: Whether `RelaxedCG` would take the place of Jacobi.
     """
-    nodes, comm = matrices.nodes, matrices.comm
-    dim, size = nodes.geometry.dim, nodes.total
+    comm, dim, size = layout.comm, layout.dim, layout.total
     # A diagonal entry over the row's mass is about 1 + 2d τκ/h².
-    stiffness = matrix.diagonal() / (scale * matrices.weights)
+    stiffness = matrix.diagonal() / (scale * layout.weights)
     typical = np.exp(comm.allreduce(np.log(stiffness).sum(), MPI.SUM) / size)
     small = 300_000 if dim == 2 and typical > 30 else 1500
     # On several ranks each holds the whole factor, so that must stay small.
@@ -48,10 +47,19 @@ def preconditioner(
     # Jacobi takes three times the iterations of incomplete Cholesky, at an eighth of the cost
     # each. `LinearSolver` improves on it by `RelaxedCG`.
     is_mild = comm.allreduce(stiffness.max(initial=0), MPI.MAX) <= _MILD
-    return _JACOBI if is_mild or _jacobi_wins(matrices, matrix, free, relaxed) else _GAMG
+    return _JACOBI if is_mild or _jacobi_wins(layout, matrix, free, relaxed) else _GAMG
 
 
-def _jacobi_wins(matrices: Matrices, matrix: sp.csr_array, free: bool, relaxed: bool) -> bool:
+def general_solver(layout: Layout) -> dict[str, Any]:
+    """The options for a matrix that may be unsymmetric or indefinite."""
+    if layout.dim == 3 and layout.total > 20_000:
+        return {"ksp_type": "gmres", "ksp_pc_side": "right", "pc_type": "asm"}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    return {"pc_type": "redundant"}
+
+
+def _jacobi_wins(layout: Layout, matrix: sp.csr_array, free: bool, relaxed: bool) -> bool:
     """By trial solves, since the stiffness alone does not tell.
 
     Jacobi's iterations stop growing at a few times the cells across the domain, and GAMG's grow
@@ -61,14 +69,14 @@ def _jacobi_wins(matrices: Matrices, matrix: sp.csr_array, free: bool, relaxed: 
     def count(pc: dict[str, Any], limit: float) -> float:
         """The iterations for a rough right side, up to the limit. Infinity for a breakdown."""
         if pc is _JACOBI:
-            operator = Operator(matrices, matrix, free).as_petsc(matrix.diagonal())
+            operator = Operator(layout, matrix, free).as_petsc(matrix.diagonal())
         else:
-            operator = matrices.to_petsc(matrix, free)
+            operator = layout.to_petsc(matrix, free, symmetric=True)
         x, b = operator.createVecs()
-        normals = np.random.default_rng(matrices.comm.rank).standard_normal(b.getLocalSize())
-        b.array[:] = matrices.weights[: len(normals)] / heaviest * normals
+        normals = np.random.default_rng(layout.comm.rank).standard_normal(b.getLocalSize())
+        b.array[:] = layout.weights[: len(normals)] / heaviest * normals
         settings = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"} | pc
-        ksp, options = PETSc.KSP().create(matrices.comm), Options(matrices.comm, settings, {})
+        ksp, options = PETSc.KSP().create(layout.comm), Options(layout.comm, settings, {})
         ksp.setOperators(operator)
         ksp.setOptionsPrefix(options.prefix)
         ksp.setTolerances(DEFAULT, 0, max_it=math.ceil(limit))
@@ -82,7 +90,7 @@ def _jacobi_wins(matrices: Matrices, matrix: sp.csr_array, free: bool, relaxed: 
             item.destroy()
         return iterations
 
-    heaviest = matrices.comm.allreduce(matrices.weights.max(initial=0), MPI.MAX)
+    heaviest = layout.comm.allreduce(layout.weights.max(initial=0), MPI.MAX)
     usual = _CYCLE * _USUAL_CYCLES / (1 if relaxed else 2)  # PETSc's iterations cost twice ours
     if count(_JACOBI, usual) < usual:
         return True

@@ -6,13 +6,11 @@ from functools import cached_property
 import basix
 import numpy as np
 import scipy.sparse as sp
-import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.native.cells import Cells
-from dolfinx_tamed.space.forms import compile_form
 from dolfinx_tamed.space.matrices import Matrices
 from dolfinx_tamed.space.memory import require_memory
 from dolfinx_tamed.space.parts import in_parts
@@ -138,7 +136,7 @@ class Quadrature:
 
     def own_mass(self, blocks: Iterable[tuple[slice, Array]]) -> la.MatrixCSR:
         """This rank's share of ∫ r u v dx, for `summed`, in a matrix that calls reuse."""
-        matrix = self._matrix
+        matrix = self.matrices.scratch
         matrix.set_value(0.0)
         products = (self.basis[:, :, None] * self.basis[:, None]).reshape(len(self.basis), -1)
         for cells, values in blocks:
@@ -148,7 +146,6 @@ class Quadrature:
 
     def summed(self, matrix: la.MatrixCSR) -> sp.csr_array:
         """This rank's rows of the sum of all ranks' shares, on the pattern of M."""
-        matrix.scatter_reverse()
         return self.matrices.rows_of(matrix)
 
     def interpolation(self, cells: slice = ALL) -> sp.csr_array:
@@ -171,14 +168,9 @@ class Quadrature:
         return (values * self.dx(cells)).reshape(-1, len(self.weights))
 
     @cached_property
-    def _matrix(self) -> la.MatrixCSR:
-        u, v = ufl.TrialFunction(self.nodes.space), ufl.TestFunction(self.nodes.space)
-        return fem.create_matrix(compile_form(u * v * ufl.dx, self.nodes.comm))
-
-    @cached_property
     def _places(self) -> NDArray[np.int32]:
-        """For each cell and each pair of its nodes, the entry of `_matrix`."""
-        starts, columns = self._matrix.indptr, self._matrix.indices
+        """For each cell and each pair of its nodes, the entry of `Matrices.scratch`."""
+        starts, columns = self.matrices.scratch.indptr, self.matrices.scratch.indices
         keys = np.repeat(np.arange(self.width, dtype=np.int64) << 32, np.diff(starts)) + columns
         places = np.empty((*self.cells.shape, self.cells.shape[1]), np.int32)
         for cells in self.blocks():

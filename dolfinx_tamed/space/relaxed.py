@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.native.compiler import PRELUDE, aligned_zeros, ffi, load, pointer, source
 from dolfinx_tamed.native.sparse import ROWS, Sliced, csr
 from dolfinx_tamed.space.halo import Halo, remote_part
-from dolfinx_tamed.space.matrices import Matrices
+from dolfinx_tamed.space.layout import Layout
 from dolfinx_tamed.space.operator import Operator
 
 _REACH = 1e-6  # the least share of a residual that single precision can be asked to leave
@@ -45,21 +45,21 @@ class RelaxedCG:
         bytes: The size of this rank's matrix, which an iteration reads once.
     """
 
-    def __init__(self, matrices: Matrices, matrix: sp.csr_array, operator: Operator) -> None:
-        self._comm, size = (comm := matrices.comm), operator.size
+    def __init__(self, layout: Layout, matrix: sp.csr_array, operator: Operator) -> None:
+        self._comm, size = (comm := layout.comm), operator.size
         self._sums, self._scales = np.zeros(4), matrix.diagonal()[:size] ** -0.5
         self._largest = comm.allreduce(self._scales.max(initial=0), MPI.MAX)
         turns = np.full(size, _MIDDLE)
         if comm.size > 1:
-            remote = remote_part(matrices, matrix, size, self._scales)
+            remote = remote_part(layout, matrix, size, self._scales)
             remote = sp.csr_array(remote.multiply(self._scales[:, None]), dtype=np.float32)
             turns[np.diff(remote.indptr) > 0] = _EARLY
-            turns[abs(remote) @ (matrices.column_map.owners < comm.rank) > 0] = _LATE
+            turns[abs(remote) @ (layout.column_map.owners < comm.rank) > 0] = _LATE
         self._places, starts, parts = _split(matrix, self._scales, turns, operator.is_banded)
         padded, self._halos = starts[-1], {}
         for turn in (_EARLY, _LATE) if comm.size > 1 else ():
-            of_turn = remote_part(matrices, matrix, size, turns == turn) != 0
-            self._halos[turn] = Halo(matrices, sp.csr_array(remote.multiply(of_turn)), self._places)
+            of_turn = remote_part(layout, matrix, size, turns == turn) != 0
+            self._halos[turn] = Halo(layout, sp.csr_array(remote.multiply(of_turn)), self._places)
         # The vectors' starts differ within a page, or they would compete for sets of the cache.
         stride = padded + -padded % 1024 + 176
         vectors = aligned_zeros(3 * stride).view(np.float32).reshape(6, stride)

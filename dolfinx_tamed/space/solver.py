@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import NumericalError
 from dolfinx_tamed.space.floating import FloatingPieces
-from dolfinx_tamed.space.matrices import Matrices
+from dolfinx_tamed.space.layout import Layout
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.space.options import Options, reason_name
-from dolfinx_tamed.space.preconditioner import preconditioner
+from dolfinx_tamed.space.preconditioner import general_solver, preconditioner
 from dolfinx_tamed.space.relaxed import RelaxedCG
 from dolfinx_tamed.space.tolerance import ROUNDING, ROUNDS, Tolerance, norms
 
@@ -30,12 +30,14 @@ class LinearSolver:
     """A KSP, built once. It finds corrections, and the true residual decides when to stop.
 
     Args:
-        matrices: The layout of `matrix`.
+        layout: The layout of `matrix`.
         matrix: M plus a multiple of K.
         free: Whether to solve on the free nodes, or on all.
         options: PETSc options, which override the choice that is made here.
         rtol: The tolerance on the true residual, relative to ‖b‖.
-        row_sums: Those of a `matrix` that has a κ or a Robin term in the place of K.
+        row_sums: Those of `matrix`, free of the rounding of K, for `FloatingPieces`.
+        spd: Whether it is symmetric and positive definite.
+        accelerate: Whether our own kernels may serve.
 
     Attributes:
         iterations: Those of the last solve.
@@ -45,33 +47,61 @@ class LinearSolver:
 
     def __init__(
         self,
-        matrices: Matrices,
+        layout: Layout,
         matrix: sp.csr_array,
         free: bool,
         options: Mapping[str, Any] | None = None,
         rtol: float = 1e-8,
         row_sums: NDArray[np.float64] | None = None,
+        *,
+        spd: bool = True,
+        accelerate: bool = True,
     ) -> None:
-        given, self.comm, self.iterations = dict(options or {}), matrices.comm, 0
-        defaults = {"ksp_type": "cg", "ksp_rtol": rtol, "ksp_atol": 0, "ksp_max_it": 10_000}
-        self._floating = FloatingPieces.find(matrices, matrix, free, row_sums=row_sums)
-        self._scale = unit_scale(matrices, matrix)
+        self.comm, self.iterations, self._solves, self._total = layout.comm, 0, 0, 0
+        self._given = layout, free, dict(options or {}), rtol, row_sums, spd, accelerate
+        self._set_up(matrix)
+
+    def update(self, matrix: sp.csr_array) -> None:
+        """Take new values on the same pattern, with the same row sums if those were given."""
+        self.close()
+        self._set_up(matrix)
+
+    def report(self) -> dict[str, Any]:
+        """PETSc's types, and the totals so far. The iterations include inner ones."""
+        types = {"ksp": self.ksp.getType(), "pc": self.ksp.getPC().getType()}
+        return types | {"solves": self._solves, "iterations": self._total}
+
+    def _set_up(self, matrix: sp.csr_array) -> None:
+        layout, free, given, rtol, row_sums, spd, accelerate = self._given
+        defaults = {"ksp_type": "cg" if spd else "gmres", "ksp_rtol": rtol, "ksp_atol": 0}
+        defaults["ksp_max_it"] = 10_000
+        self._floating = None
+        if spd and row_sums is not None:
+            self._floating = FloatingPieces.find(layout, matrix, free, row_sums)
+        self._scale = unit_scale(layout, matrix)
         matrix = self._scale * (self._floating.pinned if self._floating else matrix)
         is_ours = given.keys() <= _NEUTRAL
-        if "pc_type" not in given:
-            defaults |= preconditioner(matrices, matrix, self._scale, free, is_ours)
+        if "pc_type" not in given and not spd:
+            defaults |= general_solver(layout)
+        elif "pc_type" not in given:
+            defaults |= preconditioner(layout, matrix, self._scale, free, is_ours)
         if given.get("pc_type", defaults.get("pc_type")) in (*_DIRECT, "redundant"):
             defaults["ksp_type"] = "preonly"
         if given.get("ksp_type", defaults["ksp_type"]) == "cg":
             defaults["ksp_norm_type"] = "unpreconditioned"
         # Jacobi needs only products and the diagonal. Other preconditioners need the entries.
         self.operator = None
-        if (defaults | given).get("pc_type") == "jacobi" and "pc_jacobi_type" not in given:
-            self.operator = Operator(matrices, matrix, free)
+        if (
+            spd
+            and accelerate
+            and (defaults | given).get("pc_type") == "jacobi"
+            and "pc_jacobi_type" not in given
+        ):
+            self.operator = Operator(layout, matrix, free)
         self._matrix = (
             self.operator.as_petsc(matrix.diagonal())
             if self.operator
-            else matrices.to_petsc(matrix, free)
+            else layout.to_petsc(matrix, free, spd)
         )
         self._correction, self._residual = self._matrix.createVecs()
         self._x, self._diagonal = self._residual.duplicate(), matrix.diagonal()
@@ -79,7 +109,7 @@ class LinearSolver:
         self._double = self.ksp = self._create_ksp(defaults, given)
         self.relaxed = None
         if self.operator and is_ours:
-            self.relaxed = RelaxedCG(matrices, matrix, self.operator)
+            self.relaxed = RelaxedCG(layout, matrix, self.operator)
             self.ksp = PETSc.KSP().create(self.comm)
             self.ksp.setOperators(self._matrix)
             self.ksp.setType("preonly")
@@ -96,6 +126,7 @@ class LinearSolver:
         Args:
             change: The size, in the units of b, of a part of the solution that must not be lost.
         """
+        self._solves += 1
         if not (pieces := self._floating):
             self._refine(np.multiply(self._scale, b, out=self._b), x, self._scale * change)
             return
@@ -148,11 +179,13 @@ class LinearSolver:
                     single.aim(left, _MARGIN * share)
                     self.ksp.solve(self._residual, self._correction)
                     self.iterations += single.iterations
+                    self._total += single.iterations
                 else:
                     self._double.setTolerances(share, 0)
                     self._double.solve(self._residual, self._correction)
                     reason, rounds = self._double.getConvergedReason(), rounds + 1
                     self.iterations += self._double.getIterationNumber()
+                    self._total += self._double.getIterationNumber()
                 x += self._correction.array_r
             (left,) = norms(self.comm, self._find_residual(b, x))
             if left <= target or left <= ROUNDING * self._size_of_terms(x, size) < math.inf:
@@ -193,10 +226,11 @@ class LinearSolver:
         return size + 2 * norms(self.comm, self._diagonal[: len(x)] * x)[0]
 
 
-def unit_scale(matrices: Matrices, matrix: sp.csr_array) -> float:
+def unit_scale(layout: Layout, matrix: sp.csr_array) -> float:
     """A power of 4 that takes the least diagonal entry to about 1, at no cost in rounding.
 
     PETSc takes any pivot below 2e-14 for zero, whatever the size of the cells.
     """
-    least = matrices.comm.allreduce(matrix.diagonal().min(initial=math.inf), MPI.MIN)
-    return 4.0 ** -round(math.log(least, 4))
+    sizes = abs(matrix.diagonal())
+    least = layout.comm.allreduce(sizes.min(initial=math.inf, where=sizes > 0), MPI.MIN)
+    return 4.0 ** -round(math.log(least, 4)) if least < math.inf else 1.0

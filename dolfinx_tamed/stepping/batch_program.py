@@ -153,9 +153,7 @@ class BatchProgram:
             inflow, spread = self._add_inflow(step, stage, z, level)
             load = sp.csr_array(sp.hstack([load, stage.theta * step.dt * spread[:free]]))
             r = np.r_[r, inflow]
-        pieces = FloatingPieces.find(
-            step.matrices, system, True, row_sums=step.row_sums(stage.theta)
-        )
+        pieces = FloatingPieces.find(step.matrices.layout, system, True, step.row_sums(stage.theta))
         add_sweeps(program, pieces, system, load, r, target[:free])
         if level is not None:
             program.add("ADD", n=free, source=target, other=level, target=target)

@@ -97,15 +97,17 @@ class LinearPart:
         kappa = self.field.equation.kappa
         return self.matrices.combine(1, theta * self.dt * kappa, self.scheme.lumped)
 
-    def row_sums(self, theta: float) -> NDArray[np.float64] | None:
-        """Those of `system`, free of the rounding of K. None if it `is_simple`."""
+    def row_sums(self, theta: float) -> NDArray[np.float64]:
+        """Those of `system`, free of the rounding of K."""
         if self.fluxes:
             return self.matrices.integrals + theta * self.dt * self.fluxes.leak
-        return None if self.is_simple else self.matrices.integrals
+        return self.matrices.integrals
 
     @cached_property
     def mass_operator(self) -> Operator:
-        return self._alike.mass_operator if self._alike else Operator(self.matrices, self.mass)
+        return (
+            self._alike.mass_operator if self._alike else Operator(self.matrices.layout, self.mass)
+        )
 
     def load(self, r: NDArray[np.float64]) -> NDArray[np.float64]:
         """b on the free nodes: M r, or ∫ r v dx."""

@@ -35,9 +35,9 @@ class NewtonSolver:
     """Newton's method from the last state. Its unknown is Z less an offset."""
 
     def __init__(
-        self, step: LinearPart, system: sp.csr_array, implicit: Tree, row_sums: Array | None = None
+        self, step: LinearPart, system: sp.csr_array, implicit: Tree, row_sums: Array
     ) -> None:
-        self._step, comm, matrices = step, step.comm, step.matrices
+        self._step, comm, layout = step, step.comm, step.matrices.layout
         self._drift, self._slope = implicit, finite_slope(implicit, sympy.S.Zero, 1)
         terms = [*sympy.Add.make_args(implicit), s.or_else(self._slope, 0) * s.u]
         self._terms = sympy.Add(*map(s.absolute, terms))
@@ -49,19 +49,18 @@ class NewtonSolver:
             with together(comm):
                 trees = self._drift, self._slope
                 self._at_nodes = {tree: Formula(tree, step.nodal_fields) for tree in trees}
-        self._floating = FloatingPieces.find(matrices, system, True, 1e8, row_sums)
+        self._floating = FloatingPieces.find(layout, system, True, row_sums, 1e8)
         self._scale, self._weights = (
-            unit_scale(matrices, system),
-            matrices.weights[: step.nodes.free],
+            unit_scale(layout, system),
+            layout.weights[: step.nodes.free],
         )
         scaled = self._scale * (self._floating.pinned if self._floating else system)
-        self._system, self._diagonal = matrices.to_petsc(scaled, True), scaled.diagonal()
-        self._jacobian, self._scaled = self._system.copy(), matrices.to_petsc(step.mass, True)
+        self._system, self._diagonal = layout.to_petsc(scaled, True), scaled.diagonal()
+        self._jacobian, self._scaled = self._system.copy(), layout.to_petsc(step.mass, True)
         self._mass = self._scaled.copy()
-        self._jacobian.setOption(PETSc.Mat.Option.SYMMETRIC, False)
         self._x, self._work = self._system.createVecs()
         general = {"cholesky": "lu", "jacobi": "bjacobi"}  # the Jacobian may be indefinite
-        chosen = preconditioner(matrices, scaled, self._scale, True, relaxed=False)
+        chosen = preconditioner(layout, scaled, self._scale, True, relaxed=False)
         self._search = RootSearch(
             comm,
             self._evaluate,
@@ -221,14 +220,13 @@ class NewtonSolver:
             with together(step.comm):
                 share = rule.own_mass(blocks)
             self._scaled.destroy()
-            self._scaled = step.matrices.to_petsc(rule.summed(share), True)
+            self._scaled = step.matrices.layout.to_petsc(rule.summed(share), True)
         else:
             self._work.array[:] = slopes = self._values_of(self._slope)[:free]
             self._mass.copy(self._scaled, PETSc.Mat.Structure.SAME)
             self._scaled.diagonalScale(R=self._work)
             self._steepest = max(self._steepest, slopes.max(initial=0))
         self._system.copy(jacobian, PETSc.Mat.Structure.SAME)
-        jacobian.setOption(PETSc.Mat.Option.SYMMETRIC, False)
         structure = PETSc.Mat.Structure
         same = not (step.scheme.lumped or self._floating)
         jacobian.axpy(-self._scale, self._scaled, structure.SAME if same else structure.SUBSET)

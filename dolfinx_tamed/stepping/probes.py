@@ -35,9 +35,11 @@ class Probes:
         self._values = np.empty(step.nodes.count)
         self._operators = {"mass": step.parts[0].mass_operator}
         if any(probe.kind == "stiffness" for probe in probes):
-            self._operators["stiffness"] = Operator(step.matrices, step.matrices.stiffness)
+            self._operators["stiffness"] = Operator(step.matrices.layout, step.matrices.stiffness)
         if step.parts[0].diffusion and any(probe.kind == "energy" for probe in probes):
-            self._operators["energy"] = Operator(step.matrices, step.parts[0].diffusion.stiffness)
+            self._operators["energy"] = Operator(
+                step.matrices.layout, step.parts[0].diffusion.stiffness
+            )
 
     def __call__(self, t: float, z: NDArray[np.float64]) -> NDArray[np.float64]:
         if not self._probes:

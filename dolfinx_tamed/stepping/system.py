@@ -25,7 +25,7 @@ class StageSolver:
         self._span, sums = theta * step.dt, step.row_sums(theta)
         if implicit is None:
             self.solver = LinearSolver(
-                step.matrices, matrix, True, step.petsc_options, row_sums=sums
+                step.matrices.layout, matrix, True, step.petsc_options, row_sums=sums
             )
         else:
             self.solver = NewtonSolver(step, matrix, implicit, sums)

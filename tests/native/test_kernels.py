@@ -68,7 +68,9 @@ def test_the_sliced_product_equals_scipys(make, cells, free, comm):
     x[size:] = 0
     for matrix in (matrices.combine(1, 0.1), matrices.combine(1, 0.1, lumped=True)):
         exact = (matrix @ matrices.extend(x))[:size]
-        np.testing.assert_allclose(Operator(matrices, matrix, free)(x[:size]), exact, atol=1e-11)
+        np.testing.assert_allclose(
+            Operator(matrices.layout, matrix, free)(x[:size]), exact, atol=1e-11
+        )
 
 
 PATHS = """

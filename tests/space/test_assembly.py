@@ -1,11 +1,15 @@
-"""The kernel for linear elements, against DOLFINx's assembly."""
+"""The matrices of compiled forms, against the formulas for linear elements."""
+
+import math
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import ufl
+from dolfinx import fem, mesh
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.space import assembly, matrices
+from dolfinx_tamed.space.forms import compile_form
 from dolfinx_tamed.space.quadrature import ALL, Quadrature
 from support import box, distorted, from_arrays
 
@@ -24,28 +28,54 @@ CASES = {
 }
 
 
-def by_global_columns(nodes, rows, values):
-    numbers = np.r_[np.arange(*rows.column_map.local_range), rows.column_map.ghosts]
-    shape = nodes.count, nodes.total
-    return sp.csr_array((values, numbers[rows.columns], rows.starts), shape).toarray()
+def by_formulas(nodes):
+    """M and K, dense and whole."""
+    geometry, both = nodes.geometry, np.zeros((2, nodes.total, nodes.total))
+    for cell in geometry.cells:
+        edges, n = geometry.x[cell[1:]] - geometry.x[cell[0]], len(cell)
+        volume = np.prod(np.linalg.svdvals(edges)) / math.factorial(n - 1)
+        slopes = np.linalg.pinv(edges).T
+        slopes = np.vstack([-slopes.sum(axis=0), slopes])
+        numbers = nodes.index_map.local_to_global(nodes.of_dof[cell])
+        np.add.at(both[0], np.ix_(numbers, numbers), volume * (1 + np.eye(n)) / (n * (n + 1)))
+        np.add.at(both[1], np.ix_(numbers, numbers), volume * slopes @ slopes.T)
+    return nodes.comm.allreduce(both)
 
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", CASES)
-def test_the_kernel_gives_the_matrices_of_dolfinx(name, comm):
+def test_the_matrices_are_those_of_the_formulas(name, comm):
     make, periodic = CASES[name]
     boundary = {"default": "neumann", "periodic": periodic}
-    nodes = tamed.Problem(make(comm), tamed.Equation(0), boundary=boundary).nodes
-    ours, theirs = assembly.by_kernel(nodes), assembly.by_forms(nodes)
-    for kind in ("mass", "stiffness"):
-        a, b = (by_global_columns(nodes, rows, getattr(rows, kind)) for rows in (ours, theirs))
-        assert np.all(abs(a - b) <= 1e-13 * abs(b).max(initial=0))
-    assert all(np.all(np.diff(row) > 0) for row in np.split(ours.columns, ours.starts))
+    matrices = tamed.Problem(make(comm), tamed.Equation(0), boundary=boundary).matrices
+    nodes, columns = matrices.nodes, matrices.layout.column_map
+    numbers = np.r_[np.arange(*columns.local_range), columns.ghosts]
+    pairs = zip((matrices.consistent_mass, matrices.stiffness), by_formulas(nodes), strict=True)
+    for ours, exact in pairs:
+        shape = nodes.count, nodes.total
+        dense = sp.csr_array((ours.data, numbers[ours.indices], ours.indptr), shape).toarray()
+        assert np.all(abs(dense - exact[slice(*columns.local_range)]) <= 1e-13 * abs(exact).max())
+        assert all(np.all(np.diff(row) > 0) for row in np.split(ours.indices, ours.indptr))
 
 
 @pytest.mark.mpi
-def test_a_matrix_of_dolfinx_fits_the_columns_of_the_kernel(comm, monkeypatch):
-    monkeypatch.setattr(matrices, "_LARGE", 0)
+def test_only_a_form_with_no_data_is_remembered(comm):
+    problem = tamed.Problem(box(4, 3, comm=comm, upper=[1, 2]), tamed.Equation(0))
+    matrices, domain, space = problem.matrices, problem.mesh, problem.nodes.space
+    u, v, c = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Constant(domain, 1.0)
+    assert matrices.assemble(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx) is matrices.stiffness
+    compiled = compile_form(c * u * v * ufl.ds, comm)
+    for axis, side in ((0, 2), (1, 1)):
+        c.value = side
+        facets = mesh.locate_entities_boundary(domain, 1, lambda x, axis=axis: x[axis] < 1e-9)
+        ds = ufl.ds(1, subdomain_data=mesh.meshtags(domain, 1, np.sort(facets), 1))
+        forms = u * v * ds, c * u * v * ufl.dx, compiled
+        totals = [comm.allreduce(matrices.assemble(form).sum()) for form in forms]
+        assert totals == pytest.approx([side, 2 * side, 6 * side], rel=1e-13)
+
+
+@pytest.mark.mpi
+def test_a_matrix_by_quadrature_fits_the_pattern(comm):
     ours = tamed.Problem(distorted(5, 4, 4, comm=comm), tamed.Equation(0)).matrices
     rule = Quadrature(ours, 2)
     mass = rule.summed(rule.own_mass([(ALL, np.ones(rule.size))]))
@@ -53,8 +83,7 @@ def test_a_matrix_of_dolfinx_fits_the_columns_of_the_kernel(comm, monkeypatch):
     np.testing.assert_allclose(mass.data, ours.consistent_mass.data, rtol=1e-12)
 
 
-def test_the_kernel_shows_a_cell_of_no_volume(monkeypatch):
-    monkeypatch.setattr(matrices, "_LARGE", 0)
+def test_a_cell_of_no_volume_is_refused():
     points = np.array([[0.0, 0], [1, 0], [2, 0], [0, 1]])
     domain = from_arrays(points, np.array([[0, 1, 2], [0, 1, 3]]))
     with pytest.raises(tamed.InputError, match="no volume"):

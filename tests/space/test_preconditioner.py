@@ -23,7 +23,8 @@ def solver_for(name, comm, unit=1, **options):
     cells, lengths, spread, _ = CASES[name]
     domain = box(*cells, comm=comm, upper=[unit * length for length in lengths])
     matrices = tamed.Problem(domain, tamed.Equation(0), boundary="neumann").matrices
-    return LinearSolver(matrices, matrices.combine(1, spread * unit**2), True, options), matrices
+    matrix, sums = matrices.combine(1, spread * unit**2), matrices.integrals
+    return LinearSolver(matrices.layout, matrix, True, options, row_sums=sums), matrices
 
 
 def chosen(solver):

@@ -51,7 +51,7 @@ def system(name, comm, **options):
         return np.sqrt(comm.allreduce(np.sum((b - times(x)) ** 2)) / comm.allreduce(b @ b))
 
     b = times(size * (1 + np.random.default_rng(comm.rank).standard_normal(nodes.free)))
-    return LinearSolver(matrices, matrix, True, options), b, error
+    return LinearSolver(matrices.layout, matrix, True, options), b, error
 
 
 def answer(solver, b):
@@ -84,7 +84,7 @@ def test_split_sweeps_take_the_iterations_of_one_rank(comm):
     for ranks in (SELF, comm):
         problem = tamed.Problem(box(24, 24, 24, comm=ranks), tamed.Equation(0))
         nodes, matrix = problem.nodes, problem.matrices.combine(1, 7e-4)
-        solver = LinearSolver(problem.matrices, matrix, True, {"ksp_rtol": 1e-5})
+        solver = LinearSolver(problem.matrices.layout, matrix, True, {"ksp_rtol": 1e-5})
         answer(solver, np.sin(np.pi * nodes.x[:, : nodes.free]).prod(axis=0))
         counts.append(solver.iterations)
         solver.close()

@@ -1,0 +1,65 @@
+"""How the unknowns of a linear system are dealt out to the ranks."""
+
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import la
+from numpy.typing import NDArray
+
+from dolfinx_tamed.arrays import Array
+
+
+class Layout:
+    """A matrix in this layout is a CSR array with this rank's rows, and the map's columns.
+
+    Args:
+        column_map: DOLFINx's index map of this rank's unknowns, and then their ghosts.
+        free: How many of this rank's unknowns, the first ones, have no given value.
+        weights: A positive share of the domain for each of them, for norms and scales.
+        dim: That of the domain, which tells what a factorisation costs.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, column_map: Any, free: int, weights: Array, dim: int
+    ) -> None:
+        self.comm, self.column_map, self.weights, self.dim = comm, column_map, weights, dim
+        self.count, self.free = int(column_map.size_local), free
+        sizes = np.array([(0, 0), *comm.allgather((self.count, free))])
+        self.starts, self.free_starts = sizes.cumsum(axis=0).T
+        self.total, self.total_free = int(self.starts[-1]), int(self.free_starts[-1])
+        self._halo = la.vector(column_map)
+
+    def owner(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The rank that owns each of these global unknowns."""
+        return np.searchsorted(self.starts, numbers, side="right") - 1
+
+    def extend(self, values: Array) -> Array:
+        """Values for all the columns, in a buffer that the next call reuses."""
+        if self.comm.size == 1:
+            return values
+        self._halo.array[: self.count] = values
+        self._halo.scatter_forward()
+        return self._halo.array
+
+    def to_petsc(self, matrix: sp.csr_array, free: bool, symmetric: bool = False) -> PETSc.Mat:
+        """An AIJ matrix on all unknowns, or on the free ones alone."""
+        numbers = np.r_[np.arange(*self.column_map.local_range), self.column_map.ghosts]
+        size, total = (self.free, self.total_free) if free else (self.count, self.total)
+        if free:
+            owner = self.owner(numbers)
+            numbers = numbers - self.starts[owner] + self.free_starts[owner]
+            kept = numbers < self.free_starts[owner + 1]
+            matrix, numbers = matrix[:size][:, np.flatnonzero(kept)], numbers[kept]
+        columns = numbers.astype(PETSc.IntType)[matrix.indices]
+        rows = sp.csr_array((matrix.data, columns, matrix.indptr), (size, total))
+        rows = rows if rows.has_sorted_indices else rows.sorted_indices()
+        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+        result = PETSc.Mat().createAIJ([(size, total)] * 2, csr=csr, comm=self.comm)
+        result.assemble()
+        if symmetric:
+            result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        return result
