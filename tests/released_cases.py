@@ -3,6 +3,7 @@
 tests/data/released holds what that release made of them. So never change a case: add one.
 """
 
+import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -153,6 +154,10 @@ CASES = {
         (2, 2, 2), CUBIC, SINES, TamedStrang(DT, **QUADRATURE), "cos(5*x + 4*y - 3*z)", degree=3,
         steps=4,
     ),
+    "3d_quadrature_rule8_batched": Case(
+        (2, 2, 2), QUINTIC, SINES, TamedEuler(DT, **QUADRATURE, **BATCHED), "cos(5*x + 4*y - 3*z)",
+        "neumann", degree=2, steps=4,
+    ),
     # Boundaries and materials
     "2d_flux_robin_strang": Case((6, 5), CUBIC, MODES, TamedStrang(DT), boundary=ROBIN),
     "2d_flux_robin_degree2_distributed": Case(
@@ -266,3 +271,80 @@ CASES = {
         boundary={"base": "10*t", "default": "neumann"}, reading={"refine": 2}, steps=4,
     ),
 }  # fmt: skip
+
+# These have a checkpoint from half way.
+RESUMED = [
+    "3d_nodal_white",
+    "2d_degree2_curved_laplace",
+    "3d_quadrature_rule4",
+    "2d_flux_robin_strang",
+    "3d_material_regions_robin",
+    "2d_bounds_drawn",
+    "2d_means",
+    "2d_system_separate_noises",
+    "2d_spectral_moving_dirichlet",
+]
+
+# The equation, noise and scheme of each of these are pickled, after their use.
+PICKLED = [
+    "2d_both_scaled_distributed",
+    "2d_milstein_stratonovich",
+    "2d_backward_euler_moving_dirichlet",
+    "2d_material_tensor_lumped_robin",
+    "3d_material_regions_robin",
+    "2d_periodic_matern",
+    "2d_kernel",
+    "2d_bounds_drawn",
+    "2d_means",
+    "2d_system_separate_noises",
+    "1d_system_shared_noise_milstein",
+    "3d_system_kappa0_strang",
+    "2d_petsc_options",
+]
+
+
+def study(function, name, *arguments, **options):
+    case = CASES[name]
+    return lambda: function(case.problem(), case.scheme, *arguments, **options)
+
+
+LINE, PAIR = "1d_drift_batched", "2d_system_separate_noises"
+SQUARE = {"observables": {"square": "l2**2", "middle": "at(0.5)"}}
+DERIVED = {"derived": {"spread": "square - middle**2"}, "bias": True, "correlation": True}
+RISE = {"coordinate": "at(0.5)", "target": 0.9}
+
+# Their results are pickled.
+STUDIES = {
+    "solve_regions": study(tamed.solve, "3d_material_regions_robin", 0.04),
+    "solve_curved_stop": study(tamed.solve, "2d_degree2_curved_laplace", 0.1, stop="t > 0.035"),
+    "solve_system": study(tamed.solve, PAIR, 0.04, correlation=True),
+    "solve_bounds": study(tamed.solve, "2d_bounds_drawn", 0.04),
+    "ensemble": study(tamed.ensemble, LINE, 0.04, 20, **SQUARE, **DERIVED),
+    "ensemble_system": study(tamed.ensemble, PAIR, 0.04, 18, observables={"vw": "mean(v*w)"}),
+    "ergodic": study(tamed.ergodic, LINE, 4, 4, every=0.04, **SQUARE, **DERIVED),
+    "convergence_dt": study(tamed.convergence, LINE, 0.04, levels=3, samples=8),
+    "convergence_h": study(
+        tamed.convergence, "2d_quadrature_batched", 0.02, "h", levels=2, reference=1, samples=3
+    ),
+    "convergence_weak": study(
+        tamed.convergence, LINE, 0.04, levels=3, samples=16, error="weak", **SQUARE
+    ),
+    "convergence_system": study(tamed.convergence, PAIR, 0.02, levels=2, samples=4),
+    "mlmc": study(tamed.mlmc, LINE, 0.04, 0.02, **SQUARE),
+    "passage_direct": study(tamed.passage, LINE, 20, samples=32, **RISE),
+    "passage_splitting": study(
+        tamed.passage, LINE, method="splitting", replicas=16, rtol=0.5, **RISE
+    ),
+    "check": study(tamed.check, LINE, t_end=1, studies={"ensemble": {"samples": 20}}),
+    "check_system": study(tamed.check, PAIR),
+}
+
+
+def contents(result):
+    """A result's numbers, with no object of the package."""
+    fields = {}
+    for name, u in result.fields().items():
+        x, values = nodes_and_values(u)
+        fields[name] = values[np.lexsort(np.round(x.T + 0.123456789, 8))].tolist()
+    plain = {"summary": result.summary(), "tables": result.tables(), "fields": fields}
+    return json.loads(json.dumps(plain, default=lambda items: np.asarray(items).tolist()))

@@ -5,13 +5,14 @@ To add a case, check that commit out into a folder OLD, and in this one run
     PYTHONPATH=OLD:../.. python write.py
 """
 
+import pickle
 import warnings
 
 import gmsh
 import numpy as np
 
 import dolfinx_tamed as tamed
-from released_cases import CASES, DATA, nodes_and_values
+from released_cases import CASES, DATA, PICKLED, RESUMED, STUDIES, contents, nodes_and_values
 
 MOST_NODES = 200
 
@@ -54,7 +55,6 @@ def write_state(case, path):
     """Rows of x, y, z and the fields, at all nodes or at a sample of them."""
     rows = np.hstack(nodes_and_values(case.solve().u))
     np.savez_compressed(path, rows=np.random.default_rng(0).permutation(rows)[:MOST_NODES])
-    print(path.stem, rows.shape, abs(rows[:, 3:]).max())
 
 
 def missing(path):
@@ -69,3 +69,16 @@ for shape in (disk, sphere, body):
 for name, case in CASES.items():
     if missing(path := DATA / f"states/{name}.npz"):
         write_state(case, path)
+for name in RESUMED:
+    if missing(path := DATA / "checkpoints" / name):
+        CASES[name].solve(steps=CASES[name].steps // 2, checkpoints=tamed.Checkpoints(path))
+for name in PICKLED:
+    if missing(path := DATA / f"inputs/{name}.pickle"):
+        (case := CASES[name]).solve()
+        path.write_bytes(pickle.dumps((case.equation, case.noise, case.scheme)))
+for name, study in STUDIES.items():
+    if missing(path := DATA / f"results/{name}.pickle"):
+        path.write_bytes(pickle.dumps((result := study(), contents(result))))
+if missing(path := DATA / "errors.pickle"):
+    errors = tamed.InputError("a"), tamed.NumericalError("b"), tamed.Interrupted("c", 15)
+    path.write_bytes(pickle.dumps((*errors, tamed.TamedWarning("d"))))
