@@ -11,10 +11,11 @@ from typing import Any
 _VECTORS = ("vector-valued data", "Give one scalar. For several fields, write a system.")
 
 # A pattern for the key, and one for the names that its expression uses but may not.
-_DATA = r"equation\.initial|ergodic\.starts.*"
+_TABLE = r"(equation|fields\.[^.]+)"
+_DATA = rf"{_TABLE}\.initial|ergodic\.starts.*"
 _NAMES = [
     (
-        r"equation\.source",
+        rf"{_TABLE}\.source",
         r"(mean|integral)\(",
         "means and integrals in a source",
         "Put that term in f.",
@@ -25,7 +26,7 @@ _NAMES = [
         "gradients and other derivatives in expressions",
         "The only one is the equation's own kappa Δu, and the observable h1.",
     ),
-    (r"equation\.kappa.*", "[ut]", "a kappa that depends on u or t", "Give one in x, y and z."),
+    (rf"{_TABLE}\.kappa.*", "[ut]", "a kappa that depends on u or t", "Give one in x, y and z."),
     (r"boundary\..*\.flux", "u", "a flux that depends on u", "Give its linear part as transfer."),
     (
         r"boundary\..*\.transfer",
@@ -39,7 +40,7 @@ _NAMES = [
 
 # A pattern for the key, and the type of a value that is neither a number nor text.
 _TYPES: list[tuple[str, Any, str, str]] = [
-    (rf"equation\.(f|g|source)|boundary\..*|{_DATA}", list | tuple, *_VECTORS),
+    (rf"{_TABLE}\.(f|g|source)|boundary\..*|{_DATA}", list | tuple, *_VECTORS),
 ]
 
 

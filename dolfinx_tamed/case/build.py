@@ -32,7 +32,7 @@ def equation_of(case: schema.Case) -> Equation | System:
         return Equation(**given, parameters=case.parameters)
     fields = {}
     for name, table in (case.fields or {}).items():
-        with naming(name):
+        with naming(f"fields.{name}"):
             noise = noise_of(table) if isinstance(table.noise, schema.Noise) else table.noise
         fields[name] = Field(**table.model_dump(exclude={"noise"}, exclude_unset=True), noise=noise)
     return System(fields, case.parameters)

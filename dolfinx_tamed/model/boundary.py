@@ -53,6 +53,12 @@ class Boundary:
         return {str(k).lower() if str(k).lower() in reserved else str(k): table[k] for k in table}
 
     @classmethod
+    def replaced(cls, common: Any, own: Any) -> Any:
+        """A field's own takes the place of the problem's, but for the periodic axes."""
+        wraps = {k: v for k, v in cls.table_of(common).items() if k == "periodic"}
+        return common if own is None else wraps | cls.table_of(own)
+
+    @classmethod
     def parse(cls, given: Any, parameters: Mapping[str, float]) -> Boundary:
         table = cls.table_of(given)
         names = as_list(table.pop("periodic", []))
@@ -69,6 +75,12 @@ class Boundary:
                     fluxes[name] = Flux(flux, transfer)
         held = held_by(value["transfer"] for value in table.values() if isinstance(value, Mapping))
         return cls(parts, tuple(sorted(axes)), table, fluxes, (held, contents(held)))
+
+    @property
+    def data(self) -> dict[str, tuple[Any, Tree]]:
+        """`flux_data`, after the Dirichlet values."""
+        held = ((name, tree) for name, tree in self.parts.items() if tree is not None)
+        return {f"boundary.{k}": (self.given[k], tree) for k, tree in held} | self.flux_data
 
     @property
     def flux_data(self) -> dict[str, tuple[Any, Tree]]:

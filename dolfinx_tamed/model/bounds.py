@@ -20,8 +20,6 @@ from dolfinx_tamed.model.values import MAX_SETTING, callables_in
 
 type Bounds = tuple[float, float]
 
-_KEY = "equation.bounds"
-
 
 class Range:
     """How a scheme adds the noise. For a field with bounds, `stepping/keeping.py` does it."""
@@ -39,19 +37,19 @@ class Range:
         return mean, g * dW
 
 
-def read_bounds(given: Any, known: Mapping[str, float]) -> Bounds | None:
+def read_bounds(given: Any, key: str, known: Mapping[str, float]) -> Bounds | None:
     """None if neither end is finite."""
     if given is None:
         return None
     is_list = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim == 1)
     if not is_list or len(given) != 2:
         raise InputError(
-            f"{_KEY} = {shorten(given)}: give the least and the greatest value, like [0, 1] or "
+            f"{key} = {shorten(given)}: give the least and the greatest value, like [0, 1] or "
             '[0, "inf"].'
         )
-    low, high = (_read_end(value, known) for value in given)
+    low, high = (_read_end(value, key, known) for value in given)
     if not low < high:
-        raise InputError(f"{_KEY} = {written((low, high))}: the first must be below the second.")
+        raise InputError(f"{key} = {written((low, high))}: the first must be below the second.")
     return (low, high) if math.isfinite(low) or math.isfinite(high) else None
 
 
@@ -80,7 +78,7 @@ def outside(values: NDArray[np.float64], bounds: Bounds) -> NDArray[np.bool_]:
     return (values < low - 1e-14 * size) | (values > high + 1e-14 * size)
 
 
-def _read_end(value: Any, known: Mapping[str, float]) -> float:
+def _read_end(value: Any, key: str, known: Mapping[str, float]) -> float:
     given = source_of(value)
     if isinstance(given, str):
         word = "".join(given.lower().split())
@@ -89,18 +87,18 @@ def _read_end(value: Any, known: Mapping[str, float]) -> float:
     elif isinstance(given, Real) and given in (math.inf, -math.inf):
         return float(given)
     if is_ufl(given):
-        if getattr(given, "ufl_shape", ()) or (tree := ufl_tree(given, _KEY, False)).free_symbols:
-            raise InputError(f"{_KEY}: each end must be one number, such as a fem.Constant.")
+        if getattr(given, "ufl_shape", ()) or (tree := ufl_tree(given, key, False)).free_symbols:
+            raise InputError(f"{key}: each end must be one number, such as a fem.Constant.")
         number = float(evaluate(tree))
     else:
         try:
-            number = float(parse(given, _KEY, (), known))
+            number = float(parse(given, key, (), known))
         except InputError:
             if given is value:
                 raise
             return float(value)  # it was taken from an equation with other parameters
     if not abs(number) <= MAX_SETTING:
         raise InputError(
-            f'{_KEY} has the end {number:g}: the limit is {MAX_SETTING:g}. Write "inf" for none.'
+            f'{key} has the end {number:g}: the limit is {MAX_SETTING:g}. Write "inf" for none.'
         )
     return Reading.of(number, given)

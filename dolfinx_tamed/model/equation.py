@@ -32,7 +32,18 @@ ONE = Unset(1)
 
 
 @dataclass(frozen=True)
-class Equation:
+class Coefficients:
+    """The arguments that `Equation` and `Field` share. A new one goes here, as keyword-only.
+
+    Each lists kappa, q, source, calculus and bounds itself, since only one takes them by position.
+    """
+
+    f: Coefficient
+    g: Coefficient = ONE
+
+
+@dataclass(frozen=True)
+class Equation(Coefficients):
     """A stochastic reaction–diffusion equation.
 
     A `fem.Constant` may stand for any number. f, g and source may also be a `fem.Function` or an
@@ -52,8 +63,6 @@ class Equation:
         bounds: The least and the greatest value that u may take. Either may be infinite.
     """
 
-    f: Coefficient
-    g: Coefficient = ONE
     parameters: Mapping[str, float] = field(default_factory=dict)
     kappa: Any = 1.0
     q: float | None = None
@@ -69,27 +78,27 @@ class Equation:
     _read: tuple[dict[str, float], list[bytes]] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        known = read_parameters(self.parameters or {})
-        q = None if self.q is None else read_positive(self.q, "equation.q", known, or_zero=True)
+        known, key = read_parameters(self.parameters or {}), self.key
+        q = None if self.q is None else read_positive(self.q, f"{key}.q", known, or_zero=True)
         if (q or 0) > MAX_POWER:
-            raise InputError(f"equation.q = {q:g}: the limit is {MAX_POWER}.")
+            raise InputError(f"{key}.q = {q:g}: the limit is {MAX_POWER}.")
 
         def tree(name: str, unknowns: Mapping[str, Any]) -> Tree:
             given, earlier = getattr(self, name), getattr(self, f"{name}_tree", None)
             if earlier is not None and callable(given) and not is_ufl(given):
                 return earlier  # with what is known of the callable
             arguments, calls = {**unknowns, "x": s.x, "t": s.t}, OVER_THE_DOMAIN if unknowns else {}
-            return function_tree(given, f"equation.{name}", arguments, known, not unknowns, calls)
+            return function_tree(given, f"{key}.{name}", arguments, known, not unknowns, calls)
 
-        kappa, material = read_kappa(self.kappa, known, self.unknowns)
+        kappa, material = read_kappa(self.kappa, f"{key}.kappa", known, self.unknowns)
         settle(
             self,
             parameters=known,
             kappa=kappa,
             material=material,
             q=q,
-            bounds=read_bounds(self.bounds, known),
-            calculus=choice(self.calculus, "equation.calculus", ["ito", "stratonovich"]),
+            bounds=read_bounds(self.bounds, f"{key}.bounds", known),
+            calculus=choice(self.calculus, f"{key}.calculus", ["ito", "stratonovich"]),
             f_tree=tree("f", self.unknowns),
             g_tree=tree("g", self.unknowns),
             source_tree=tree("source", {}),
@@ -125,6 +134,21 @@ class Equation:
     def __setstate__(self, state: dict[str, Any]) -> None:
         settle(self, **state)
         Equation.__post_init__(self)
+
+    @property
+    def key(self) -> str:
+        """Its table in a case file, by which messages and checkpoints name its arguments."""
+        return "equation"
+
+    @property
+    def data(self) -> dict[str, tuple[Any, Tree]]:
+        """By key, all that may vary over the mesh: as it was given, and its tree.
+
+        A problem checks and follows what is listed here, and a checkpoint is known by it.
+        """
+        trees = {"f": self.f_tree, "g": self.g_tree, "source": self.source_tree}
+        data = {f"{self.key}.{name}": (getattr(self, name), tree) for name, tree in trees.items()}
+        return data | (self.material.entries if self.material else {})
 
     @property
     def unknowns(self) -> dict[str, Any]:

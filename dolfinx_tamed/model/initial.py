@@ -1,7 +1,7 @@
 """Initial data, which may be random."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +13,8 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.parser import Call, parse
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.expressions.tokens import Unreadable
-from dolfinx_tamed.model.inputs.stored import is_stored, stored
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 from dolfinx_tamed.model.values import callables_in, function_tree
-from dolfinx_tamed.space.dofs import Dofs
 
 _FILE_NAME = r"(?i)[^()]*\.(npy|csv|tsv|txt|png|jpe?g|tiff?|vt[uki]|pvd|vtkhdf|xdmf|msh|bp)"
 
@@ -29,7 +27,7 @@ class Initial:
         value: As it was given, but a `Stored` for an array or a file.
         function: The value, if it is a `fem.Function`, or a file's field on this mesh.
         draws: Symbols that each stand for an independent standard normal at every node.
-        parts: For a system, that of each field.
+        parts: That of each field, if this is a whole problem's.
     """
 
     value: Any
@@ -45,21 +43,10 @@ class Initial:
         return any(function.is_random for function in callables_in(self.tree))
 
     @classmethod
-    def of(
-        cls,
-        value: Any,
-        key: str,
-        parameters: Mapping[str, float],
-        equation: Any,
-        dofs: Dofs,
-        files: dict[Any, Any],
-    ) -> Initial:
-        """`parse`, or read an array or a file unless it is among `files`. Collective."""
-        if not is_stored(value):
-            return cls.parse(value, key, parameters)
-        names = getattr(equation, "names", ())
-        data = stored(value, key, dofs, names[equation.number] if names else None, files)
-        return cls(data, key, *data.on(dofs))
+    def joined(cls, each: Iterable[Initial]) -> Initial:
+        parts = tuple(each)
+        draws = tuple(draw for part in parts for draw in part.draws)
+        return cls(None, "", sympy.Tuple(*(part.tree for part in parts)), None, draws, parts)
 
     @classmethod
     def parse(cls, value: Any, key: str, parameters: Mapping[str, float]) -> Initial:

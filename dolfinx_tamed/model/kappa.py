@@ -17,8 +17,6 @@ from dolfinx_tamed.model.inputs.settings import read_positive
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 from dolfinx_tamed.model.values import callables_in, function_tree
 
-KEY = "equation.kappa"
-
 
 @dataclass(frozen=True)
 class Material:
@@ -34,21 +32,21 @@ class Material:
 
 
 def read_kappa(
-    given: Any, known: Mapping[str, float], unknowns: Mapping[str, sympy.Symbol]
+    given: Any, key: str, known: Mapping[str, float], unknowns: Mapping[str, sympy.Symbol]
 ) -> tuple[Any, Material | None]:
     """What `Equation.kappa` keeps, which is a float if it can be, and otherwise the material."""
     if isinstance(given, np.ndarray | sympy.MatrixBase):
         given = given.tolist()
     if isinstance(given, list | tuple) or getattr(given, "ufl_shape", None):
-        rows = _rows(given)
-        values = {f"{KEY}[{i}][{j}]": v for i, row in enumerate(rows) for j, v in enumerate(row)}
-        entries = {key: (v, _tree(v, key, known, unknowns)) for key, v in values.items()}
+        rows = _rows(given, key)
+        values = {f"{key}[{i}][{j}]": v for i, row in enumerate(rows) for j, v in enumerate(row)}
+        entries = {k: (v, _tree(v, k, known, unknowns)) for k, v in values.items()}
         return given if is_ufl(given) else rows, Material(entries, len(rows))
     if isinstance(given, str) or callable(given):
-        tree = _tree(given, KEY, known, unknowns)
+        tree = _tree(given, key, known, unknowns)
         if tree.free_symbols or (isinstance(given, str) and _names_a_place(given, known)):
-            return given, Material({KEY: (given, tree)})
-    return read_positive(given, KEY, known, or_zero=True), None
+            return given, Material({key: (given, tree)})
+    return read_positive(given, key, known, or_zero=True), None
 
 
 def _names_a_place(text: str, known: Mapping[str, float]) -> bool:
@@ -57,7 +55,7 @@ def _names_a_place(text: str, known: Mapping[str, float]) -> bool:
     return any(kind == "name" and word in places for kind, word in tokenise(text))
 
 
-def _rows(given: Any) -> tuple[tuple[Any, ...], ...]:
+def _rows(given: Any, key: str) -> tuple[tuple[Any, ...], ...]:
     if is_ufl(given):
         shape = given.ufl_shape
         rows = [[given[i, j] for j in range(shape[1])] for i in range(shape[0] * (len(shape) == 2))]
@@ -66,7 +64,7 @@ def _rows(given: Any) -> tuple[tuple[Any, ...], ...]:
     is_square = all(isinstance(row, list | tuple) and len(row) == len(rows) for row in rows)
     if not is_square or not 1 <= len(rows) <= 3:
         raise InputError(
-            f"{KEY} = {shorten(given)}: give one value, or a square matrix as rows, such as "
+            f"{key} = {shorten(given)}: give one value, or a square matrix as rows, such as "
             "[[2, 0], [0, 1]]."
         )
     return tuple(map(tuple, rows))

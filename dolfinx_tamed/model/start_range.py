@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.inputs.references import trial_of
-from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.parallel import together
 
 
-def start_values(field: Problem) -> NDArray[np.float64]:
+def start_values(field: FieldProblem) -> NDArray[np.float64]:
     """Rows of initial values at the nodes: one, or two with the draws at ±1. Collective."""
     start = field.start
     field.admit(start.value, start.tree, start.key)
@@ -25,7 +25,7 @@ def start_values(field: Problem) -> NDArray[np.float64]:
         return np.atleast_2d(evaluate(start.tree, **draws, **at_points(field.nodes.x)))
 
 
-def start_range(field: Problem) -> tuple[float, float]:
+def start_range(field: FieldProblem) -> tuple[float, float]:
     """The least and the greatest of them, or zeros if none is finite. Collective."""
     values = start_values(field)
     values = values[np.isfinite(values)]

@@ -13,7 +13,7 @@ from dolfinx_tamed.expressions.parser import FUNCTIONS
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.expressions.tokens import is_name, normal_name
 from dolfinx_tamed.model.bounds import confine_callables
-from dolfinx_tamed.model.equation import ONE, Coefficient, Equation
+from dolfinx_tamed.model.equation import Coefficient, Coefficients, Equation
 from dolfinx_tamed.model.inputs.settings import is_unedited, read_parameters
 from dolfinx_tamed.model.values import settle
 from dolfinx_tamed.model.wiener import QWiener
@@ -25,7 +25,7 @@ _OWN_KEYS = ("initial", "boundary", "noise")
 
 
 @dataclass(frozen=True)
-class Field:
+class Field(Coefficients):
     """One field of a `System`. The arguments that are not listed are those of `Equation`.
 
     Args:
@@ -36,8 +36,6 @@ class Field:
             default is an independent copy of the problem's.
     """
 
-    f: Coefficient
-    g: Coefficient = ONE
     _: KW_ONLY
     kappa: Any = 1.0
     source: Coefficient = 0
@@ -60,6 +58,10 @@ class Member(Equation):
     names: tuple[str, ...] = ()
     number: int = 0
     partners: tuple[tuple[sympy.Symbol, Tree], ...] = ()
+
+    @property
+    def key(self) -> str:
+        return f"fields.{self.names[self.number]}"
 
     @property
     def unknowns(self) -> dict[str, sympy.Symbol]:
@@ -95,7 +97,7 @@ class System:
         names, equations = tuple(given), []
         for number, (name, spec) in enumerate(given.items()):
             own = {k: v for k, v in vars(spec).items() if k not in _OWN_KEYS}
-            with naming(name):
+            with naming(f"fields.{name}"):
                 equations.append(Member(**own, parameters=known, names=names, number=number))
         drivers = [names.index(_driver(given, name)) for name in names]
         for i, equation in enumerate(equations):
@@ -126,13 +128,13 @@ class System:
 
 
 @contextmanager
-def naming(name: str) -> Iterator[None]:
-    """Let an error about one field's equation, boundary or noise say which field's."""
+def naming(key: str) -> Iterator[None]:
+    """Put a field's key before an error that does not begin with it, such as its boundary's."""
     try:
         yield
     except InputError as error:
-        text = str(error).replace("equation.", f"fields.{name}.")
-        error.args = (text if f"fields.{name}" in text else f"fields.{name}: {text}",)
+        if not str(error).startswith((f"{key}.", f"{key}:")):
+            error.args = (f"{key}: {error}",)
         raise
 
 

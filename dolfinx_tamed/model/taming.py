@@ -122,9 +122,9 @@ class Taming:
         kind = scheme.settle_taming(kind, g_growth)
         if kind in PAPER and not has_q:
             raise InputError(
-                f"equation.f = {shorten(equation.f)}: at large u it is not finite, or grows like "
-                f'no power, so the q of taming = "{kind}" cannot be found. Use taming = "slope". '
-                "Or set equation.q, for |f| ~ |u|^(q+1)."
+                f"{equation.key}.f = {shorten(equation.f)}: at large u it is not finite, or grows "
+                f'like no power, so the q of taming = "{kind}" cannot be found. Use taming = '
+                f'"slope". Or set {equation.key}.q, for |f| ~ |u|^(q+1).'
             )
         kind = "none" if kind in PAPER and q == 0 else kind
         return cls(equation, scheme, f, g, f_growth, g_growth, q, kind, edges=edges)
@@ -154,7 +154,7 @@ class Taming:
         if math.isinf(L := self.f_growth.amplitude(self.q + 1)):
             raise InputError(
                 f'scheme.taming_scale = "auto": f grows faster than |u|^(q+1) with q = {self.q:g}. '
-                "Raise equation.q, or give taming_scale a number."
+                f"Raise {self.equation.key}.q, or give taming_scale a number."
             )
         return max(1.0, tau * L * L)
 

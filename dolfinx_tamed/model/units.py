@@ -11,14 +11,18 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate, polynomial
 from dolfinx_tamed.expressions.probing import attempt
 from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.start_range import start_range
 from dolfinx_tamed.model.taming import Taming
 from dolfinx_tamed.parallel import together
 
 
 def is_out_of_scale(
-    problem: Problem, taming: Taming, fields: NDArray[np.float64], t_end: float, t_start: float = 0
+    problem: FieldProblem,
+    taming: Taming,
+    fields: NDArray[np.float64],
+    t_end: float,
+    t_start: float = 0,
 ) -> bool:
     """Whether U^q > 10 L and τ U^(2q) > 10⁻³.
 
@@ -44,13 +48,13 @@ def is_out_of_scale(
         return bool(power > 10 * L and taming.scheme.dt * power**2 > 1e-3)
 
 
-def is_small(problem: Problem, taming: Taming, fields: NDArray[np.float64]) -> bool:
+def is_small(problem: FieldProblem, taming: Taming, fields: NDArray[np.float64]) -> bool:
     """Whether u is in such small units that the paper's limit on the step lies far beyond it."""
     size = _usual_size(problem, taming, fields)
     return 0 < size < 0.9 and taming.scheme.dt * taming.restoring[1] * size**taming.q < 0.02
 
 
-def is_trapped(problem: Problem, taming: Taming, fields: NDArray[np.float64]) -> bool:
+def is_trapped(problem: FieldProblem, taming: Taming, fields: NDArray[np.float64]) -> bool:
     """Whether f + source pulls back on both sides of the start and of the Dirichlet values."""
     if not problem.conditions.is_steady or taming.drift.has(s.t):
         return False
@@ -70,7 +74,7 @@ def is_trapped(problem: Problem, taming: Taming, fields: NDArray[np.float64]) ->
     return all(found)
 
 
-def _usual_size(problem: Problem, taming: Taming, fields: NDArray[np.float64]) -> float:
+def _usual_size(problem: FieldProblem, taming: Taming, fields: NDArray[np.float64]) -> float:
     """The largest of the initial data, the Dirichlet values and the zeros of a polynomial f."""
     start, poly = problem.start, polynomial(taming.f + problem.equation.source_tree)
     if poly is None or start.draws_by_itself or not problem.conditions.is_steady:

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.native.program import Program, Slots
 
 
@@ -32,13 +32,13 @@ class Noise(ABC):
     share: float | None = None
     peak_is_estimated: bool = False
 
-    def __init__(self, problem: Problem, name: str) -> None:
+    def __init__(self, problem: FieldProblem, name: str) -> None:
         # A noise lives as long as its problem. A cycle would hold on to MPI communicators, of
         # which a process has only about 2,000.
         self._problem, self.name = weakref.ref(problem), name
 
     @property
-    def problem(self) -> Problem:
+    def problem(self) -> FieldProblem:
         problem = self._problem()
         assert problem is not None
         return problem

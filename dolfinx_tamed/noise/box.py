@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import warn
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.box_modes import Axis, Ends, lowest_modes
@@ -19,7 +19,7 @@ from dolfinx_tamed.noise.spectrum import spectrum
 class BoxNoise(Noise):
     """Sines, cosines or Fourier modes, less those that the mesh cannot resolve."""
 
-    def __init__(self, problem: Problem, axes: list[Axis], modes: int | Sequence[int]) -> None:
+    def __init__(self, problem: FieldProblem, axes: list[Axis], modes: int | Sequence[int]) -> None:
         super().__init__(problem, "sine" if all(a.ends == Ends.ZERO_ZERO for a in axes) else "box")
         self._axes = axes
         waves, lam = lowest_modes(axes, modes)

@@ -8,8 +8,8 @@ import sympy
 
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.expressions.tokens import normal_name
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.inputs.fingerprints import snapshot
-from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.values import as_list, callables_in, function_tree
 from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.noise.base import Noise
@@ -34,15 +34,15 @@ class _Built:
     parts: list[Any]
     state: list[Any]
 
-    def suits(self, problem: Problem) -> bool:
+    def suits(self, problem: FieldProblem) -> bool:
         same = self.spec is problem.noise and self.nodes is problem.nodes
         return same and self.state == _state(problem, self.parts)
 
 
-_KEPT: WeakKeyDictionary[Problem, dict[bool, _Built]] = WeakKeyDictionary()
+_KEPT: WeakKeyDictionary[FieldProblem, dict[bool, _Built]] = WeakKeyDictionary()
 
 
-def noise_of(problem: Problem, lumped: bool = False) -> Noise | None:
+def noise_of(problem: FieldProblem, lumped: bool = False) -> Noise | None:
     """The problem's noise, built again only if its ingredients change. Collective.
 
     Only white noise with no cutoff depends on the scheme's mass matrix.
@@ -58,14 +58,14 @@ def noise_of(problem: Problem, lumped: bool = False) -> Noise | None:
     return kept[key].noise
 
 
-def _state(problem: Problem, parts: list[Any]) -> list[Any]:
+def _state(problem: FieldProblem, parts: list[Any]) -> list[Any]:
     """What may change while the `QWiener` stays: parameters, and the state of Python objects."""
     text = normal_name(" ".join(part for part in parts if isinstance(part, str)))
     used = [(name, value) for name, value in problem.equation.parameters.items() if name in text]
     return [*used, *(snapshot(part) for part in parts if callable(part))]
 
 
-def _build(problem: Problem, lumped: bool) -> Noise:
+def _build(problem: FieldProblem, lumped: bool) -> Noise:
     assert problem.noise is not None
     basis, modes = problem.noise.basis, problem.noise.modes
     if not isinstance(basis, str):

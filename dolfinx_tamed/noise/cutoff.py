@@ -6,13 +6,13 @@ It is the Matérn field of ν = 2 − d/2, scaled by the power of long waves and
 import math
 
 from dolfinx_tamed.errors import warn
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.values import positive
 from dolfinx_tamed.noise.elliptic import EllipticNoise, white_peak
 from dolfinx_tamed.noise.matern import images, power_per_variance
 
 
-def cutoff_noise(problem: Problem) -> EllipticNoise:
+def cutoff_noise(problem: FieldProblem) -> EllipticNoise:
     """Every assembly gets the same W, by the consistent mass, so that meshes can share a path."""
     assert problem.noise is not None
     geometry, nu = problem.geometry, 2 - problem.geometry.dim / 2

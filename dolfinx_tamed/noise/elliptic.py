@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.streams import Brownian, Normals
@@ -30,7 +30,7 @@ class EllipticNoise(Noise):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: FieldProblem,
         name: str,
         stages: list[Stage],
         lumped: bool,
@@ -153,12 +153,12 @@ class EllipticNoise(Noise):
         return field
 
 
-def white_noise(problem: Problem, lumped: bool) -> EllipticNoise:
+def white_noise(problem: FieldProblem, lumped: bool) -> EllipticNoise:
     """The L² projection of white noise. Its load vector has the scheme's own M as covariance."""
     return EllipticNoise(problem, "white", [[(1.0, 0.0)]], lumped, white_peak(problem, lumped))
 
 
-def white_peak(problem: Problem, lumped: bool) -> float:
+def white_peak(problem: FieldProblem, lumped: bool) -> float:
     """A bound for the variance of white noise at a node."""
     lightest = problem.comm.allreduce(problem.matrices.weights.min(initial=np.inf), MPI.MIN)
     return float((1 if lumped else problem.dofs.lumping_ratio) / lightest)

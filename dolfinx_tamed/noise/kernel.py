@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.expressions.printing import evaluate
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.noise.resolution import Covariance, aliasing, radial_integral
 from dolfinx_tamed.noise.tabulated import TabulatedNoise, fix_basis
@@ -18,7 +18,7 @@ MAX_POINTS = 3000  # of the quadrature rule, since its eigenproblem is dense
 _NEGLIGIBLE = 1e-9  # eigenvalues below this share of the first are mostly rounding
 
 
-def kernel_noise(problem: Problem) -> TabulatedNoise:
+def kernel_noise(problem: FieldProblem) -> TabulatedNoise:
     """The leading modes of the covariance operator, and the share of variance that they keep."""
     spec, comm, x = problem.noise, problem.comm, problem.nodes.x
     assert spec is not None
@@ -96,7 +96,7 @@ def kernel_noise(problem: Problem) -> TabulatedNoise:
     return noise
 
 
-def _cell(problem: Problem, weights: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
+def _cell(problem: FieldProblem, weights: NDArray[np.float64]) -> tuple[NDArray[np.float64], float]:
     """The proportions of the rule's cells, at volume 1, and their longest diagonal. Collective."""
     geometry, dim, h = problem.geometry, problem.geometry.dim, problem.geometry.h / problem.degree
     if len(geometry.axes) > dim or len(weights) < problem.nodes.total:
@@ -107,7 +107,7 @@ def _cell(problem: Problem, weights: NDArray[np.float64]) -> tuple[NDArray[np.fl
 
 
 def _resolution(
-    problem: Problem,
+    problem: FieldProblem,
     covariance: Covariance,
     weights: NDArray[np.float64],
     q: NDArray[np.float64],
@@ -130,7 +130,7 @@ def _resolution(
     return float(true.sum()), bool(q[0] < 1.05 * true[0] and near.min() > 0.15 * near[0])
 
 
-def _rule(problem: Problem) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def _rule(problem: FieldProblem) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """The nodes with their weights; on a large mesh, merged into the cells of a coarser grid."""
     nodes, geometry = problem.nodes, problem.geometry
     comm, x, weights = problem.comm, nodes.x, problem.matrices.weights
@@ -154,7 +154,7 @@ def _rule(problem: Problem) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
 
 
 def _distances(
-    problem: Problem, a: NDArray[np.float64], b: NDArray[np.float64]
+    problem: FieldProblem, a: NDArray[np.float64], b: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """Between columns of a and of b; on a periodic axis, the shorter way round."""
     squares = np.zeros((a.shape[1], b.shape[1]))

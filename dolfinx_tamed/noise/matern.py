@@ -15,7 +15,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, shorten, warn
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.values import as_list, positive
 from dolfinx_tamed.noise.elliptic import EllipticNoise, Stage
 
@@ -23,7 +23,7 @@ MAX_SMOOTHNESS = 20
 _TOLERANCE = 2e-4  # relative, on the fractional power
 
 
-def matern_noise(problem: Problem) -> EllipticNoise:
+def matern_noise(problem: FieldProblem) -> EllipticNoise:
     spec, known, d = problem.noise, problem.equation.parameters, problem.geometry.dim
     assert spec is not None
     lengths, axes = _lengths(problem), problem.geometry.axes
@@ -73,12 +73,12 @@ def power_per_variance(b: float, nu: float, d: int) -> float:
     return float((4 * math.pi * b) ** (d / 2) * math.gamma(nu + d / 2) / math.gamma(nu))
 
 
-def images(problem: Problem, lengths: float | NDArray[np.float64]) -> float:
+def images(problem: FieldProblem, lengths: float | NDArray[np.float64]) -> float:
     """Each wall reflects the field. A corner has d of them, and a short axis has many images."""
     return float(np.prod(2 + 5 * lengths / problem.geometry.lengths[problem.geometry.axes]))
 
 
-def _lengths(problem: Problem) -> NDArray[np.float64]:
+def _lengths(problem: FieldProblem) -> NDArray[np.float64]:
     """One for each axis along which the mesh extends."""
     assert problem.noise is not None
     given, count = problem.noise.length, len(problem.geometry.axes)
@@ -93,7 +93,7 @@ def _lengths(problem: Problem) -> NDArray[np.float64]:
     return np.array(lengths)
 
 
-def _stiffness(problem: Problem, weights: NDArray[np.float64]) -> sp.csr_array:
+def _stiffness(problem: FieldProblem, weights: NDArray[np.float64]) -> sp.csr_array:
     """Of the diagonal tensor with these entries."""
     u, v = ufl.TrialFunction(problem.nodes.space), ufl.TestFunction(problem.nodes.space)
     tensor = fem.Constant(problem.mesh, weights)  # so that other lengths compile nothing
@@ -122,7 +122,7 @@ def fractional_power(power: float, reach: float) -> Stage:
     return list(zip(weights.tolist(), rates.tolist(), strict=True))
 
 
-def _largest_eigenvalue(problem: Problem, stiffness: sp.csr_array | None = None) -> float:
+def _largest_eigenvalue(problem: FieldProblem, stiffness: sp.csr_array | None = None) -> float:
     """A bound for M⁻¹K by Gershgorin's discs, rounded up so that no partition changes it."""
     matrices = problem.matrices
     stiffness = matrices.stiffness if stiffness is None else stiffness

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.values import function_tree
 
 type Covariance = Callable[[NDArray[np.float64]], NDArray[np.float64]]  # of the distance
@@ -43,7 +43,7 @@ def aliasing(covariance: Covariance, spacing: NDArray[np.float64], reach: float)
     return float(total - radial_integral(windowed, len(spacing), 5 * width))
 
 
-def warn_if_modes_alias(problem: Problem, q: NDArray[np.float64] | None) -> None:
+def warn_if_modes_alias(problem: FieldProblem, q: NDArray[np.float64] | None) -> None:
     """Set the user's own functions beside their interpolants, at a point inside each cell."""
     assert problem.noise is not None and q is not None
     geometry, dofs, known = problem.geometry, problem.dofs, problem.equation.parameters

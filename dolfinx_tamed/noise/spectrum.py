@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions.parser import parse
 from dolfinx_tamed.expressions.printing import evaluate
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.parallel import together
 
@@ -22,7 +22,7 @@ _WAVE_NUMBERS = ("kx", "ky", "kz")
 
 
 def spectrum(
-    problem: Problem,
+    problem: FieldProblem,
     count: int,
     lam: NDArray[np.float64] | None,
     k: Mapping[int, NDArray[np.float64]] | None = None,

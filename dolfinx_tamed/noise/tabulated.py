@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
@@ -27,7 +27,7 @@ class TabulatedNoise(Noise):
     steps_at_once = 16  # the table is read once for all of them
 
     def __init__(
-        self, problem: Problem, name: str, modes: NDArray[np.float64], q: NDArray[np.float64]
+        self, problem: FieldProblem, name: str, modes: NDArray[np.float64], q: NDArray[np.float64]
     ) -> None:
         super().__init__(problem, name)
         self.modes, self.spectrum = modes, q
@@ -63,7 +63,7 @@ class TabulatedNoise(Noise):
         return coupled
 
 
-def laplace_noise(problem: Problem, modes: int | Sequence[int]) -> TabulatedNoise:
+def laplace_noise(problem: FieldProblem, modes: int | Sequence[int]) -> TabulatedNoise:
     """The lowest eigenfunctions of the mesh."""
     if not isinstance(modes, int) and len(modes) > 1:
         raise InputError(
@@ -88,7 +88,7 @@ def laplace_noise(problem: Problem, modes: int | Sequence[int]) -> TabulatedNois
     return noise
 
 
-def user_noise(problem: Problem, functions: Sequence[Any]) -> TabulatedNoise:
+def user_noise(problem: FieldProblem, functions: Sequence[Any]) -> TabulatedNoise:
     """A user's functions, as they are: they are not normalised."""
     modes = np.empty((len(functions), problem.nodes.count))
     for m, function in enumerate(functions):
@@ -106,7 +106,7 @@ def user_noise(problem: Problem, functions: Sequence[Any]) -> TabulatedNoise:
 
 
 def fix_basis(
-    problem: Problem,
+    problem: FieldProblem,
     modes: NDArray[np.float64],
     values: NDArray[np.float64],
     sharpness: NDArray[np.float64],

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.noise.streams import MAX_NORMALS
 from dolfinx_tamed.space.cell_maps import cell_masses
 from dolfinx_tamed.space.dofs import Dofs
@@ -18,7 +18,7 @@ type Load = tuple[NDArray[np.int64], sp.csc_array]
 _CHUNK = 1 << 10  # curved cells at a time, which bounds the memory
 
 
-def white_load(problem: Problem, lumped: bool) -> Load:
+def white_load(problem: FieldProblem, lumped: bool) -> Load:
     """Indices of normals, and a matrix H with H Hᵀ = M once its ghost rows are summed.
 
     In P1, a straight cell's mass matrix is c (I + 1 1ᵀ), with c = |T| / ((d + 1)(d + 2)). So one

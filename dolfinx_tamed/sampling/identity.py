@@ -10,9 +10,9 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.probing import in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.inputs.stored import Stored
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl
-from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.noise.base import Noise
@@ -20,7 +20,7 @@ from dolfinx_tamed.sampling.checksums import Digest
 from dolfinx_tamed.sampling.identity_details import DETAIL, RANDOM, of_problem
 from dolfinx_tamed.stepping.discretisation import Discretisation
 
-_OF_A_FIELD = re.compile(rf"^({DETAIL}|)(equation\.|(?=(?:boundary|noise|ergodic|mesh's Dir)))")
+_OF_A_FIELD = re.compile(rf"^({DETAIL}|)(?=boundary|noise|ergodic|mesh's Dir)")
 
 
 def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
@@ -29,38 +29,38 @@ def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
     The entries here are those of the first release, and must stay as they are. Add to `details`.
     """
     problem, entries = step.problem, dict[str, Any]()
-    for k, (name, field) in enumerate(problem.fields.items()):
-        own = _of_field(field, step.noises[k], step, seed, study)
-        if field is problem:
-            return own | {k.replace("__", "."): v for k, v in study.items()}
-        own["equation.noise"] = list(problem.fields)[problem.equation.drivers[k]]
-        entries |= {_OF_A_FIELD.sub(rf"\1fields.{name}.", key): v for key, v in own.items()}
-    return (
-        entries
-        | {"fields": list(problem.fields)}
-        | {k.replace("__", "."): v for k, v in study.items()}
-    )
+    for field, noise in zip(problem.fields.values(), step.noises, strict=True):
+        own = _of_field(field, noise, step, seed, study)
+        if problem.is_system:
+            own = {_OF_A_FIELD.sub(rf"\1{field.key}.", key): v for key, v in own.items()}
+            own[f"{field.key}.noise"] = list(problem.fields)[field.driver]
+        entries |= own
+    entries |= {"fields": list(problem.fields)} if problem.is_system else {}
+    return entries | {k.replace("__", "."): v for k, v in study.items()}
 
 
 def _of_field(
-    problem: Problem, noise: Noise | None, step: Discretisation, seed: int, study: dict[str, Any]
+    problem: FieldProblem,
+    noise: Noise | None,
+    step: Discretisation,
+    seed: int,
+    study: dict[str, Any],
 ) -> dict[str, Any]:
-    equation, nodes = problem.equation, problem.nodes
+    equation, nodes, table = problem.equation, problem.nodes, problem.key
     details = of_problem(
         problem, noise, step, study
     )  # first, so that it sees what a call changes in a callable
     entries: dict[str, Any] = {"mesh": _mesh(problem), "run.seed": seed}
     entries |= {"mesh.degree": problem.degree} if problem.degree > 1 else {}
     entries |= {f"parameters.{name}": value for name, value in equation.parameters.items()}
-    entries |= {f"equation.{k}": getattr(equation, k) for k in ("kappa", "q", "calculus")}
-    entries |= (
-        {"equation.bounds": list(map(repr, map(float, ends)))} if (ends := equation.bounds) else {}
-    )
-    entries |= {"equation.kappa": _plain(equation.kappa)} if equation.material else {}
-    for name in ("f", "g", "source"):
-        tree = getattr(equation, f"{name}_tree")
-        entries[f"equation.{name}"] = function(problem, getattr(equation, name), tree)
-    entries["equation.initial"] = function(problem, problem.start.value, problem.start.tree)
+    entries |= {f"{table}.{k}": getattr(equation, k) for k in ("kappa", "q", "calculus")}
+    if equation.bounds:
+        entries[f"{table}.bounds"] = list(map(repr, map(float, equation.bounds)))
+    entries |= {f"{table}.kappa": _plain(equation.kappa)} if equation.material else {}
+    start = problem.start
+    for key, (given, tree) in (equation.data | {start.key: (start.value, start.tree)}).items():
+        if not key.startswith(f"{table}.kappa"):
+            entries[key] = function(problem, given, tree)
     parts = problem.conditions.parts
     entries |= {f"boundary.{name}": _condition(problem, tree) for name, tree in parts.items()}
     for key, (_, tree) in problem.conditions.flux_data.items():
@@ -84,13 +84,13 @@ def _of_field(
     return entries | _scheme(step.scheme) | details
 
 
-def function(problem: Problem, given: Any, tree: Tree) -> Any:
+def function(problem: FieldProblem, given: Any, tree: Tree) -> Any:
     """Text as it stands. A callable or a `fem.Function` is known by sums of some values."""
     nodes = problem.nodes
     if isinstance(given, Stored):
         return given.identity()
     if isinstance(given, fem.Function):
-        return [_checksum(problem, problem.nodal_values(given, "equation.initial"))]
+        return [_checksum(problem, problem.nodal_values(given, problem.start.key))]
     if not s.uses_python(tree):
         return _plain(str(tree) if is_ufl(given) else given)
     if any(wrapped.is_random for wrapped in callables_in(tree)):
@@ -105,13 +105,13 @@ def function(problem: Problem, given: Any, tree: Tree) -> Any:
     return sums
 
 
-def _checksum(problem: Problem, values: Any) -> float:
+def _checksum(problem: FieldProblem, values: Any) -> float:
     """A sum of positive terms, so that it is the same on any partition but for rounding."""
     terms = np.hypot(1, 1 + np.arcsinh(np.nan_to_num(values))) * (2 + np.sin(problem.nodes.labels))
     return float(problem.comm.allreduce(terms.sum()))
 
 
-def _condition(problem: Problem, tree: Tree | None) -> Any:
+def _condition(problem: FieldProblem, tree: Tree | None) -> Any:
     return "neumann" if tree is None else function(problem, str(tree), tree)
 
 
@@ -121,7 +121,7 @@ def _scheme(scheme: Scheme) -> dict[str, Any]:
     return {f"scheme.{name}": getattr(scheme, name) for name in names}
 
 
-def _mesh(problem: Problem) -> str:
+def _mesh(problem: FieldProblem) -> str:
     measure = f"{problem.matrices.measure:.6g}"
     cells = problem.mesh.topology.index_map(problem.geometry.dim).size_global
     prefix = f"{problem.nodes.total} nodes, {cells} cells, measure {measure}, points "

@@ -14,6 +14,7 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.probing import in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.inputs.fingerprints import extent, fingerprint, summary
 from dolfinx_tamed.model.inputs.references import is_from_fenics, references, trial_of
 from dolfinx_tamed.model.inputs.ufl_data import constants_in, is_ufl, samplers_in
@@ -36,7 +37,7 @@ class Parts:
     That is what differs between the ranks, and what the run changes, such as a count of calls.
     """
 
-    def __init__(self, function: Any, problem: Problem) -> None:
+    def __init__(self, function: Any, problem: FieldProblem) -> None:
         self._function, self._comm, self._kept = function, problem.comm, fingerprint(function)
         cells = problem.mesh.topology.index_map(problem.geometry.dim)
         maps = problem.geometry.index_map, problem.dofs.index_map, cells
@@ -67,11 +68,11 @@ def settled(identity: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def of_problem(
-    problem: Problem, noise: Noise | None, step: Discretisation, study: Mapping[str, Any]
+    problem: FieldProblem, noise: Noise | None, step: Discretisation, study: Mapping[str, Any]
 ) -> dict[str, Any]:
     """For one field's problem."""
     entries = _of_mesh(problem)
-    keys = [key for key in problem.data if key.startswith(("equation.", "boundary."))]
+    keys = [key for key in problem.data if key.startswith((f"{problem.key}.", "boundary."))]
     starts = tuple(f"ergodic.starts[{k}]" for k in range(len(study.get("ergodic__starts", ()))))
     exact = ("convergence.exact",) * (study.get("convergence__exact") is not None)
     keys += [key for key in problem.data if key.startswith(starts + exact)]
@@ -95,7 +96,7 @@ def of_observable(
 ) -> dict[str, Any]:
     """It is tried only if it holds something opaque, such as a form, for it may keep a record."""
     key = f"{DETAIL}observables.{name}"
-    entries: dict[str, Any] = {key: Parts(function, problem)}
+    entries: dict[str, Any] = {key: Parts(function, problem.first)}
     parts = references(function).values()
     if any(is_ufl(part) and is_from_fenics(part) for part in parts):
         with suppress(Exception), trial_of(function):
@@ -105,7 +106,7 @@ def of_observable(
     return entries
 
 
-def _of_mesh(problem: Problem) -> dict[str, Any]:
+def _of_mesh(problem: FieldProblem) -> dict[str, Any]:
     """Its place, and its points relative to that, so that no size or offset hides a change."""
     geometry = problem.geometry
     corner, lengths = geometry.box[0], np.where(geometry.lengths, geometry.lengths, 1)
@@ -121,14 +122,15 @@ def _of_diffusion(part: LinearPart) -> dict[str, Any]:
         diagonal = part.diffusion.stiffness.diagonal() / part.matrices.stiffness.diagonal()
         # On a scale that shows a change among poor conductors too.
         shares = abs(diagonal / (part.kappa_range[1] or 1)) ** 0.125
-        entries["equation.kappa's cells"] = _summary(problem, np.where(shares > 0.02, shares, 0))
+        shares = np.where(shares > 0.02, shares, 0)
+        entries[f"{problem.key}.kappa's cells"] = _summary(problem, shares)
     for face in part.fluxes.faces if part.fluxes else ():
         areas = problem.nodes.sum_ghosts(face.rule.interpolation.T @ face.rule.weights)
         entries[f"{face.key}'s facets"] = _summary(problem, areas)
     return entries
 
 
-def _of_datum(problem: Problem, key: str, given: Any, tree: Tree, dt: float) -> dict[str, Any]:
+def _of_datum(problem: FieldProblem, key: str, given: Any, tree: Tree, dt: float) -> dict[str, Any]:
     if not callable(given):  # text may hold a parameter of an earlier equation
         seen = problem.parameters_seen.items()
         return {f"{key}'s {name}": float(value) for name, value in seen if name in str(given)}
@@ -156,7 +158,7 @@ def _of_datum(problem: Problem, key: str, given: Any, tree: Tree, dt: float) -> 
     return entries | {f"{key}'s values": samples}
 
 
-def _summary(problem: Problem, values: Any, weights: Any = None) -> dict[str, list[float]]:
+def _summary(problem: FieldProblem, values: Any, weights: Any = None) -> dict[str, list[float]]:
     """`fingerprints.summary` of nodal values, alike on any partition but for rounding."""
     own = extent(values, 2 + np.sin(problem.nodes.labels) if weights is None else weights)
     low, high, above, weight = np.array(problem.comm.allgather(own)).T

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.inputs.arguments import bind
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
-from dolfinx_tamed.model.system_problem import SystemProblem
 from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.noise.build import noise_of
 from dolfinx_tamed.noise.streams import Brownian, Normals
@@ -124,18 +124,12 @@ class Exact:
 
     def __init__(self, solution: Any, problem: Problem, brownian: Brownian, dt: float) -> None:
         self.problem, self._dt, key = problem, dt, "convergence.exact"
-        fields, drivers = list(problem.fields.values()), getattr(problem.equation, "drivers", [0])
+        fields, given = list(problem.fields.values()), exact_by_field(problem, solution)
         self._fields = [
             _ExactField(
-                given,
-                key if field is problem else f"{key}.{name}",
-                field,
-                fields[driver],
-                brownian.of_field(driver),
+                given[k.name], key + k.suffix, k, fields[k.driver], brownian.of_field(k.driver)
             )
-            for (name, given), field, driver in zip(
-                exact_by_field(problem, solution).items(), fields, drivers, strict=True
-            )
+            for k in fields
         ]
 
     def watch(self, wanted: Wanted, like: Discretisation) -> None:
@@ -171,10 +165,7 @@ class Exact:
 
 def exact_by_field(problem: Problem, solution: Any) -> dict[str, Any]:
     """In the order of the fields."""
-    names = list(problem.fields)
-    if not isinstance(problem, SystemProblem):
-        return {names[0]: solution}
-    given = problem.by_name(solution, "convergence.exact")
+    names, given = problem.fields, problem.by_name(solution, "convergence.exact")
     for name in (name for name in names if name not in given):
         raise InputError(
             f"convergence.exact.{name} is missing. Give the solution for every field, or remove "
@@ -190,7 +181,12 @@ class _ExactField:
     """
 
     def __init__(
-        self, solution: Any, key: str, problem: Problem, driver: Problem, brownian: Brownian
+        self,
+        solution: Any,
+        key: str,
+        problem: FieldProblem,
+        driver: FieldProblem,
+        brownian: Brownian,
     ) -> None:
         self._label, self._brownian = f"{key} = {shorten(solution)}", brownian
         given, self._normals, self.beta = solution, None, np.zeros(0)

@@ -261,7 +261,7 @@ class Observables:
                 raise Unreadable(
                     f"give one expression in {', '.join(self._fields)}, x, y, z and t."
                 )
-            self._problem.check_axes(arguments[0], key)
+            self._problem.first.check_axes(arguments[0], key)
             tree = Ties.of((), 0).in_comparisons(arguments[0])  # those of t
             if kind in KINDS:
                 return self._probe(kind, tree)

@@ -32,8 +32,8 @@ class Barrier:
         return depth.max(axis=1, initial=0) > 1e-6 * size
 
     def warning(self, step: Discretisation) -> str:
-        name, field = list(step.problem.fields.items())[self.field]
-        key = "equation" if field is step.problem else f"fields.{name}"
+        field = step.parts[self.field].field
+        name, key = field.name, field.key
         return (
             f"The noise took {name} past {self.place:.12g}, where {key}.g vanishes and the "
             "equation itself stops. Clipping g there does not mend that: it changes the mass, and "

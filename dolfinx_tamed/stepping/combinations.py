@@ -51,11 +51,7 @@ def refuse_what_cannot_run(problem: Problem, scheme: Scheme) -> None:
 
 def _bounded(problem: Problem) -> list[str]:
     """The keys of the bounds that are given."""
-    return [
-        "equation.bounds" if field is problem else f"fields.{name}.bounds"
-        for name, field in problem.fields.items()
-        if field.equation.bounds
-    ]
+    return [f"{k.key}.bounds" for k in problem.fields.values() if k.equation.bounds]
 
 
 def _refuse_for_bounds(problem: Problem, scheme: Scheme, key: str) -> None:
@@ -77,16 +73,12 @@ def _refuse_for_bounds(problem: Problem, scheme: Scheme, key: str) -> None:
 
 
 def _refuse_levy_areas(problem: Problem, scheme: Scheme) -> None:
-    names, drivers, fields = list(problem.fields), problem.equation.drivers, problem.fields
-    for i, name in enumerate(names):
-        for j, other in enumerate(names):
-            is_noisy = fields[names[drivers[j]]].noise and not fields[other].equation.g_tree.is_zero
-            if (
-                is_noisy
-                and drivers[i] != drivers[j]
-                and fields[name].equation.g_tree.has(s.field(j))
-            ):
+    fields = list(problem.fields.values())
+    for field in fields:
+        for j, other in enumerate(fields):
+            is_noisy = fields[other.driver].noise and not other.equation.g_tree.is_zero
+            if is_noisy and field.driver != other.driver and field.equation.g_tree.has(s.field(j)):
                 raise InputError(
-                    f"fields.{name}.g depends on {other}, which has a noise of its own, so "
+                    f"{field.key}.g depends on {other.name}, which has a noise of its own, so "
                     f'scheme.method = "{scheme.method}" would need Lévy areas. Use "tamed-euler".'
                 )

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import scipy.sparse as sp
 
 from dolfinx_tamed.errors import InputError, warn
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.space.eigen import lowest_eigenpairs
 from dolfinx_tamed.stepping.fluxes import Fluxes
 from dolfinx_tamed.stepping.material import cell_kappa
@@ -15,15 +15,17 @@ from dolfinx_tamed.stepping.material import cell_kappa
 _CONTRAST = 1e11  # beyond which rounding leaves under five digits
 
 
-def is_simple(problem: Problem) -> bool:
+def is_simple(problem: FieldProblem) -> bool:
     """Whether κ is one number, and the boundary has no flux and no transfer."""
     return problem.equation.material is None and not problem.conditions.fluxes
 
 
-def refuse_spectral(problem: Problem) -> None:
+def refuse_spectral(problem: FieldProblem) -> None:
     """Sines and cosines are the modes of a simple problem alone."""
     if not is_simple(problem):
-        feature = "an equation.kappa that is more than one number"
+        feature = (
+            f"a{'' if problem.suffix else 'n'} {problem.key}.kappa that is more than one number"
+        )
         if problem.equation.material is None:
             feature = f"the flux or transfer of boundary.{next(iter(problem.conditions.fluxes))}"
         raise InputError(f'scheme.assembly = "spectral" cannot run {feature}. Use "lumped".')
@@ -39,10 +41,10 @@ class Diffusion:
         matrix: A, which is `stiffness` plus the Robin term.
     """
 
-    def __init__(self, problem: Problem, lumped: bool) -> None:
+    def __init__(self, problem: FieldProblem, lumped: bool) -> None:
         self._matrices, self._lumped, equation = problem.matrices, lumped, problem.equation
         kappa = cell_kappa(problem)
-        self.kappa_range = kappa.range
+        self.kappa_range, self._key = kappa.range, f"{problem.key}.kappa"
         if equation.material is None:
             self.stiffness = problem.matrices.combine(0, equation.kappa)
         else:
@@ -51,8 +53,9 @@ class Diffusion:
         if names := list(problem.conditions.fluxes):
             if not self.kappa_range[1]:
                 raise InputError(
-                    f"boundary.{names[0]} has a flux or a transfer, but equation.kappa is 0 and "
-                    'cannot carry it. Give this field boundary = "neumann", or a positive kappa.'
+                    f"boundary.{names[0]} has a flux or a transfer, but {problem.key}.kappa is 0 "
+                    'and cannot carry it. Give this field boundary = "neumann", or a positive '
+                    "kappa."
                 )
             self.fluxes = Fluxes(problem, lumped, kappa)
             self.matrix = problem.matrices.on_pattern(self.stiffness.data + self.fluxes.robin.data)
@@ -64,7 +67,7 @@ class Diffusion:
             ratios = dt * self.stiffness.diagonal() / matrices.weights
             if (most := matrices.comm.allreduce(ratios.max(initial=0), MPI.MAX)) > _CONTRAST:
                 warn(
-                    f"kappa ranges from {low:g} to {high:g}, and dt · kappa / h² reaches "
+                    f"{self._key} ranges from {low:g} to {high:g}, and dt · kappa / h² reaches "
                     f"{most:.1g}. Rounding may shift the mean of a well conducting region by a "
                     f"share of {min(most * 1e-16, 1):.0g} in a step. Lower dt, or the contrast."
                 )

@@ -160,10 +160,7 @@ class Discretisation:
         )
         idle = [name for name, driver in drivers if driver is None]
         for name, field in self.problem.fields.items():
-            equation, key = (
-                field.equation,
-                "equation" if field is self.problem else f"fields.{name}",
-            )
+            equation, key = field.equation, field.key
             if name in idle and not isinstance(equation.g, Unset) and not equation.g_tree.is_zero:
                 warn(
                     f"{key}.g = {shorten(equation.g)} has no effect, since there is no noise. Add "

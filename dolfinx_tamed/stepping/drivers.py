@@ -1,7 +1,7 @@
 """The independent noises of a problem, and the fields that each of them drives."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
-from dolfinx_tamed.model.system import naming
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.stepping.spectral.white import noise_for
 
@@ -42,8 +41,7 @@ class Driver:
 
 def named(problem: Problem, number: int) -> AbstractContextManager[None]:
     """Errors in the block name this field, if the problem is a system."""
-    name, field = list(problem.fields.items())[number]
-    return nullcontext() if field is problem else naming(name)
+    return list(problem.fields.values())[number].naming()
 
 
 def noises_for(problem: Problem, scheme: Scheme) -> list[Noise | None]:
@@ -55,7 +53,7 @@ def noises_for(problem: Problem, scheme: Scheme) -> list[Noise | None]:
             continue
         earlier = zip(fields, noises, strict=False)
         alike = (n for f, n in earlier if f.noise is field.noise and f.nodes is field.nodes)
-        with named(problem, k):
+        with field.naming():
             noises.append(next(filter(None, alike), None) or noise_for(field, scheme))
     return noises
 
@@ -69,7 +67,7 @@ def drivers_of(
         if noise or (driven and k in _in_use(problem)):
             order = None if field.nodes is problem.nodes else problem.nodes.of_dof[field.nodes.dof]
             found[k] = Driver(sympy.Symbol(f"dW{k}") if noises[1:] else s.dW, k, noise, order)
-    return [found.get(k) for k in getattr(problem.equation, "drivers", [0])]
+    return [found.get(field.driver) for field in problem.fields.values()]
 
 
 def owners(problem: Problem) -> list[str]:
@@ -81,5 +79,4 @@ def owners(problem: Problem) -> list[str]:
 def _in_use(problem: Problem) -> set[int]:
     if len(problem.fields) == 1:
         return {0}
-    pairs = zip(problem.equation.drivers, problem.equation.equations, strict=True)
-    return {driver for driver, equation in pairs if not equation.g_tree.is_zero}
+    return {k.driver for k in problem.fields.values() if not k.equation.g_tree.is_zero}

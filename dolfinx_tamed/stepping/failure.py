@@ -47,11 +47,8 @@ def explain(
         return str(unsolved)
     t, state = n * step.dt, np.concatenate([arrays[symbol] for symbol in step.states])
     suspects: list[tuple[str, Tree, Iterable[Points]]] = []
-    for k, (name, field) in enumerate(step.problem.fields.items()):
-        key, around = (
-            "equation" if field is step.problem else f"fields.{name}",
-            Surroundings(step, k),
-        )
+    for k, field in enumerate(step.problem.fields.values()):
+        key, around = field.key, Surroundings(step, k)
         trees = {f"{key}.f": field.equation.f_tree, f"{key}.g": step.tamings[k].g}
         trees |= {f"{key}.source": field.equation.source_tree}
         trees |= {"Stratonovich's drift": step.tamings[k].f}

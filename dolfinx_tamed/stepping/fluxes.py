@@ -12,7 +12,7 @@ from dolfinx_tamed.errors import InputError, NumericalError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.surface_rule import SurfaceRule
 from dolfinx_tamed.stepping.material import CellKappa
@@ -49,7 +49,7 @@ class Fluxes:
         touched: The nodes, with their ghosts, that have a share in this rank's faces.
     """
 
-    def __init__(self, problem: Problem, lumped: bool, kappa: CellKappa) -> None:
+    def __init__(self, problem: FieldProblem, lumped: bool, kappa: CellKappa) -> None:
         self._problem, conditions, nodes = problem, problem.conditions, problem.nodes
         owners, names = conditions.facet_owners(problem.geometry), list(conditions.parts)
         self.faces: list[Face] = []
@@ -108,8 +108,8 @@ class Fluxes:
             )
         for point in np.flatnonzero(face.is_shut & values.any(axis=0))[:1]:
             raise InputError(
-                f"{key} is not 0 at {place(x[:, point], self._problem)}, where equation.kappa is "
-                "0 and cannot carry it. Make the flux 0 there, or kappa positive."
+                f"{key} is not 0 at {place(x[:, point], self._problem)}, where {self._problem.key}"
+                ".kappa is 0 and cannot carry it. Make the flux 0 there, or kappa positive."
             )
         return values
 

@@ -43,6 +43,6 @@ def check_boundary_until(part: LinearPart, t_end: float) -> None:
 def _error(part: LinearPart, label: str, value: float, node: int, when: str) -> InputError:
     return InputError(
         f"{label}: it is {value:.15g} at {part.place(part.nodes.x[:, node])}{when}, outside "
-        f"equation.bounds = {written(part.field.equation.bounds)}. Bring it into the range, with "
-        "min and max if need be."
+        f"{part.field.key}.bounds = {written(part.field.equation.bounds)}. Bring it into the "
+        "range, with min and max if need be."
     )

@@ -142,20 +142,20 @@ def _nearer(bounds: Bounds) -> Tree:
 
 
 def _variance(driver: Driver, part: LinearPart) -> NDArray[np.float64]:
-    noise = driver.noise
+    noise, key = driver.noise, f"{part.field.key}.bounds"
     assert noise is not None
     if noise.name != "white":
         try:
             return noise.variance()
         except InputError as error:
             raise InputError(
-                f'equation.bounds needs the variance of noise.basis = "{noise.name}" at each node, '
+                f'{key} needs the variance of noise.basis = "{noise.name}" at each node, '
                 f"which costs too much on {part.nodes.total} nodes. Use a coarser mesh, or basis = "
                 '"kernel", or a noise with modes.'
             ) from error
     if not part.scheme.lumped:
         raise InputError(
-            "equation.bounds, with white noise and a g that depends on u, needs scheme.assembly = "
+            f"{key}, with white noise and a g that depends on u, needs scheme.assembly = "
             '"lumped", which alone leaves the nodes independent. Leave assembly out. To compare '
             "meshes on one path, use a noise with modes."
         )

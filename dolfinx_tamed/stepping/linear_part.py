@@ -1,7 +1,6 @@
 """What a step needs of one field besides its formulas: matrices, loads and boundary values."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from functools import cached_property
 
 from mpi4py import MPI
@@ -16,7 +15,6 @@ from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.schemes.stages import AtNodes, Solve, Stage
-from dolfinx_tamed.model.system import naming
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.eigen import lowest_eigenvalue
 from dolfinx_tamed.space.operator import Operator
@@ -53,7 +51,7 @@ class LinearPart:
         self.nodes, self.matrices, self.comm = field.nodes, field.matrices, field.comm
         self.order = None if self.nodes is problem.nodes else problem.nodes.of_dof[self.nodes.dof]
         self.is_simple = is_simple(field)
-        with nullcontext() if field is problem else naming(list(problem.fields)[number]):
+        with field.naming():
             if scheme.spectral:
                 refuse_spectral(field)
             self.diffusion = None if self.is_simple else Diffusion(field, scheme.lumped)
@@ -184,4 +182,4 @@ class LinearPart:
                 raise not_finite(key, self.nodes.x[:, self.nodes.free + bad[0]], self.field)
             source = evaluate(self.field.equation.source_tree, t=0, **at_points(self.nodes.x))
             if self.quadrature is None and (bad := np.flatnonzero(~np.isfinite(source))).size:
-                raise not_finite("equation.source", self.nodes.x[:, bad[0]], self.field)
+                raise not_finite(f"{self.field.key}.source", self.nodes.x[:, bad[0]], self.field)

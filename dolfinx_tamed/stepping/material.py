@@ -12,8 +12,7 @@ from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.expressions.parser import regions_in
 from dolfinx_tamed.expressions.printing import at_points, evaluate
-from dolfinx_tamed.model.kappa import KEY
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.values import MAX_SETTING
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space import cell_maps
@@ -37,7 +36,7 @@ class CellKappa:
         return (full @ vectors[:, :, None])[:, :, 0]
 
 
-def cell_kappa(problem: Problem) -> CellKappa:
+def cell_kappa(problem: FieldProblem) -> CellKappa:
     """Collective."""
     if problem.equation.material is None:
         kappa = float(problem.equation.kappa)
@@ -69,7 +68,7 @@ def cell_kappa(problem: Problem) -> CellKappa:
     return CellKappa(values, (low, problem.comm.allreduce(float(greatest.max(initial=0)), MPI.MAX)))
 
 
-def _as_tensor(problem: Problem, values: Array, x: Array) -> tuple[Array, Array, Array]:
+def _as_tensor(problem: FieldProblem, values: Array, x: Array) -> tuple[Array, Array, Array]:
     """With a row for each of the mesh's coordinates, and its least and greatest eigenvalues."""
     rows, needed, most = values.shape[1], max(problem.geometry.axes) + 1, problem.mesh.geometry.dim
     if not needed <= rows <= most:
@@ -80,8 +79,9 @@ def _as_tensor(problem: Problem, values: Array, x: Array) -> tuple[Array, Array,
     slack, turned = _ROUNDING * abs(values).max(axis=(1, 2)), values.swapaxes(1, 2)
     for cell, i, j in np.argwhere(abs(values - turned) > slack[:, None, None])[:1]:
         raise InputError(
-            f"{KEY}[{i}][{j}] is {values[cell, i, j]:.15g} at {place(x[:, cell], problem)}, but "
-            f"[{j}][{i}] is {values[cell, j, i]:.15g}. Give a symmetric matrix."
+            f"{problem.key}.kappa[{i}][{j}] is {values[cell, i, j]:.15g} at "
+            f"{place(x[:, cell], problem)}, but [{j}][{i}] is {values[cell, j, i]:.15g}. Give a "
+            "symmetric matrix."
         )
     values = (values + turned) / 2
     least, greatest = np.linalg.eigvalsh(values).T[[0, -1]]
@@ -91,7 +91,7 @@ def _as_tensor(problem: Problem, values: Array, x: Array) -> tuple[Array, Array,
     return np.pad(values, [(0, 0), *[(0, most - rows)] * 2]), least, greatest
 
 
-def _midpoints(problem: Problem) -> Array:
+def _midpoints(problem: FieldProblem) -> Array:
     """Of the owned cells, as rows of x, y and z."""
     mesh, geometry = problem.mesh, problem.geometry
     middle = np.full((1, geometry.dim), 1 / (geometry.dim + 1))
@@ -100,7 +100,7 @@ def _midpoints(problem: Problem) -> Array:
     return cell_maps.push_forward(mesh, np.arange(count), points, middle).T.copy()
 
 
-def _region(problem: Problem, name: str, key: str) -> Array:
+def _region(problem: FieldProblem, name: str, key: str) -> Array:
     regions = problem.geometry.regions
     alike = [name] if name in regions else [k for k in regions if k.lower() == name.lower()]
     if len(alike) != 1:
@@ -112,6 +112,6 @@ def _region(problem: Problem, name: str, key: str) -> Array:
     return np.asarray(regions[alike[0]], float)
 
 
-def _label(problem: Problem) -> str:
-    given = problem.equation.kappa
-    return f"{KEY} = {shorten(given)}" if isinstance(given, str) else KEY
+def _label(problem: FieldProblem) -> str:
+    given, key = problem.equation.kappa, f"{problem.key}.kappa"
+    return f"{key} = {shorten(given)}" if isinstance(given, str) else key

@@ -6,16 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 
 
-def not_finite(label: str, point: NDArray[np.float64], problem: Problem) -> InputError:
+def not_finite(label: str, point: NDArray[np.float64], problem: FieldProblem) -> InputError:
     return InputError(
         f"{label}: it is not finite at {place(point, problem)}. Change it so that it is."
     )
 
 
-def place(point: NDArray[np.float64], problem: Problem) -> str:
+def place(point: NDArray[np.float64], problem: FieldProblem) -> str:
     """A point, with digits enough for a mesh that is far from the origin."""
     geometry = problem.geometry
     digits = 6 + max(round(math.log10(abs(geometry.box).max() / geometry.lengths.max())), 0)

@@ -12,7 +12,6 @@ from dolfinx_tamed.model.initial import Initial
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.drivers import named
 from dolfinx_tamed.stepping.in_range import inside
 from dolfinx_tamed.stepping.linear_part import LinearPart, not_finite
 from dolfinx_tamed.stepping.projection import Projection
@@ -23,8 +22,8 @@ class Start:
 
     def __init__(self, step: Discretisation, initial: Initial | None = None) -> None:
         self._step, initial, self._fields = step, initial or step.problem.start, []
-        for k, (part, own) in enumerate(zip(step.parts, initial.parts or [initial], strict=True)):
-            with named(step.problem, k):
+        for part, own in zip(step.parts, initial.parts, strict=True):
+            with part.field.naming():
                 self._fields.append(_FieldStart(part, own))
 
     def __call__(self, brownian: Brownian, sample: int) -> NDArray[np.float64]:
@@ -32,7 +31,7 @@ class Start:
             return self._fields[0](brownian, sample)
         state = np.empty((len(self._fields), self._step.nodes.count))
         for k, (part, start) in enumerate(zip(self._step.parts, self._fields, strict=True)):
-            with named(self._step.problem, k):
+            with part.field.naming():
                 state[k, np.s_[:] if part.order is None else part.order] = start(
                     brownian.of_field(k), sample
                 )

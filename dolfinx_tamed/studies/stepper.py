@@ -159,7 +159,7 @@ class Stepper:
     def _at_nodes(self, dW: Any) -> Array:
         problem = self._step.problem
         if isinstance(dW, fem.Function):
-            return problem.nodal_values(dW, "dW")
+            return problem.first.nodal_values(dW, "dW")
         owned = problem.nodes.dofs.owned
         is_plain = isinstance(dW, np.ndarray) and dW.dtype == float and dW.shape == (owned,)
         if is_plain and problem.comm.size == 1:

@@ -95,7 +95,8 @@ class Stability:
                 return None
             return (
                 "Large values grow: f does not pull them back harder than the noise drives them "
-                "(the problem is not coercive). Check the sign of f, equation.q and the size of g."
+                f"(the problem is not coercive). Check the sign of f, {taming.equation.key}.q and "
+                "the size of g."
             )
         remedy = ', or taming_scale = "auto"' if taming.scheme.taming_scale != "auto" else ""
         return (

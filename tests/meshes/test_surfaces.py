@@ -54,7 +54,10 @@ def value_at(problem, values, point):
 
 def test_the_sphere_has_the_spectrum_of_laplace_and_beltrami(sphere):
     problem = tamed.Problem(sphere(3), HEAT, tamed.QWiener(modes=16, spectrum="1"), degree=3)
-    noise, exact = noise_of(problem), [n * (n + 1) for n in range(4) for _ in range(2 * n + 1)]
+    noise, exact = (
+        noise_of(problem.first),
+        [n * (n + 1) for n in range(4) for _ in range(2 * n + 1)],
+    )
     assert noise.eigenvalues == pytest.approx(exact, rel=1e-4, abs=1e-8)
     # By the addition theorem, whole shells have the same variance everywhere.
     assert noise.variance() == pytest.approx(16 / (4 * math.pi), rel=1e-2)
@@ -108,7 +111,7 @@ def test_a_function_is_sampled_in_the_cell_that_holds_the_point(sphere):
 
 def test_matern_noise_has_the_variance_of_its_series(sphere):
     problem = tamed.Problem(sphere(2), HEAT, tamed.QWiener(basis="matern", length=0.8), degree=2)
-    noise, n, b = noise_of(problem), np.arange(2000), 0.8**2 / 2
+    noise, n, b = noise_of(problem.first), np.arange(2000), 0.8**2 / 2
     variance = (noise.fields(np.eye(len(noise.indices))) ** 2).sum(axis=0)
     assert variance.mean() == pytest.approx(
         b * np.sum((2 * n + 1) / (1 + b * n * (n + 1)) ** 2), rel=0.03
@@ -139,7 +142,7 @@ def test_an_open_curved_surface_has_its_rim(write):
     cap = tamed.read_mesh(write("cap.geo", script), surface=True, degree=2)
     problem = tamed.Problem(cap, HEAT, tamed.QWiener(modes=3, spectrum="1"), degree=2)
     assert problem.matrices.measure == pytest.approx(2 * math.pi, rel=1e-4)
-    assert noise_of(problem).eigenvalues == pytest.approx([2, 6, 6], rel=1e-3)  # z, xz and yz
+    assert noise_of(problem.first).eigenvalues == pytest.approx([2, 6, 6], rel=1e-3)  # z, xz and yz
 
 
 def test_the_quadrilaterals_of_a_cube_are_split():

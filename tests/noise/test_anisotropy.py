@@ -14,7 +14,7 @@ from support import box
 def built(domain, noise, boundary="neumann", **parameters):
     equation = tamed.Equation(0, parameters=parameters)
     problem = tamed.Problem(domain, equation, noise, boundary=boundary)
-    return problem, noise_of(problem)
+    return problem, noise_of(problem.first)
 
 
 @pytest.mark.parametrize("q", ["1 / (1 + kx + 5*ky**2)", lambda ky, kx: 1 / (1 + kx + 5 * ky**2)])

@@ -18,7 +18,7 @@ def white(cutoff=None):
 
 def table(problem):
     """The field of each normal."""
-    noise = noise_of(problem)
+    noise = noise_of(problem.first)
     return noise.fields(np.eye(len(noise.indices)))
 
 
@@ -29,8 +29,8 @@ def test_the_covariance_against_a_dense_computation(cells):
     inverse, fields = np.linalg.inv(dense.M + 1.1**2 * dense.K), table(problem)
     exact = (inverse @ dense.M @ inverse)[order]
     np.testing.assert_allclose(fields.T @ fields, exact, rtol=1e-8)
-    np.testing.assert_allclose(noise_of(problem).variance(), np.diag(exact), rtol=1e-8)
-    assert 1 < noise_of(problem).peak_variance() / exact.max() < 30
+    np.testing.assert_allclose(noise_of(problem.first).variance(), np.diag(exact), rtol=1e-8)
+    assert 1 < noise_of(problem.first).peak_variance() / exact.max() < 30
 
 
 @settings(max_examples=12, deadline=None, derandomize=True)
@@ -68,7 +68,7 @@ def test_the_limit_as_the_mesh_is_refined(dim):
         columns[:, *places] = (
             matrices.consistent_mass @ load,
             matrices.stiffness @ load,
-            noise_of(problem)._smooth(load),
+            noise_of(problem.first)._smooth(load),
         )
         M, K, inverse = (np.fft.fftn(column).real for column in columns)
         square = np.sum((M * inverse) ** 2 / (20 + K / M))
@@ -138,7 +138,7 @@ def test_check_knows_its_regularity():
 
 def test_white_noise_names_the_cutoff():
     with pytest.warns(tamed.TamedWarning, match="noise.cutoff") as caught:
-        noise_of(tamed.Problem(box(3, 3), HEAT, white()))
+        noise_of(tamed.Problem(box(3, 3), HEAT, white()).first)
     assert "matern" not in str(caught[0].message)
     problem = tamed.Problem(box(3), tamed.Equation(0, "u"), white())
     with pytest.raises(tamed.InputError, match=r"or set noise\.cutoff"):
@@ -149,13 +149,13 @@ def test_white_noise_names_the_cutoff():
 @pytest.mark.parametrize(("cutoff", "message"), [(4e-9, "Refine the mesh"), (2, "units")])
 def test_a_cutoff_that_does_not_suit_the_mesh(comm, cutoff, message):
     with pytest.warns(tamed.TamedWarning, match=message):
-        noise_of(tamed.Problem(box(8, 2, comm=comm, upper=6e-9), HEAT, white(cutoff)))
+        noise_of(tamed.Problem(box(8, 2, comm=comm, upper=6e-9), HEAT, white(cutoff)).first)
 
 
 @pytest.mark.parametrize("cutoff", [0, -1, np.nan, np.inf, "x", "unknown", [0.5, 0.5], True])
 def test_a_cutoff_that_is_no_length(cutoff):
     with pytest.raises(tamed.InputError, match=r"noise\.cutoff"):
-        noise_of(tamed.Problem(box(8), HEAT, white(cutoff)))
+        noise_of(tamed.Problem(box(8), HEAT, white(cutoff)).first)
 
 
 @pytest.mark.parametrize(

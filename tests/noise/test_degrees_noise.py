@@ -26,7 +26,7 @@ def covariance(noise):
 def test_white_noise_has_the_inverse_of_M_as_covariance(degree, cells):
     problem = tamed.Problem(distorted(*cells), HEAT, W(basis="white"), degree=degree)
     M = dense_matrices(problem.V)[0][np.ix_(problem.nodes.dof, problem.nodes.dof)]
-    found = covariance(noise := noise_of(problem))
+    found = covariance(noise := noise_of(problem.first))
     np.testing.assert_allclose(found @ M, np.eye(len(M)), atol=1e-9)
     assert 1 <= noise.peak_variance() / found.diagonal().max() < 5
 
@@ -35,7 +35,10 @@ def test_white_noise_has_the_inverse_of_M_as_covariance(degree, cells):
 def test_white_noise_on_curved_cells_and_from_a_finer_mesh(cells, degree):
     problem = tamed.Problem(bent(*cells, order=2), HEAT, W(basis="white"), degree=degree)
     fine, M = problem.refined(), problem.matrices.consistent_mass.toarray()
-    for noise in (noise_of(problem), noise_of(problem).coupled_to(noise_of(fine))):
+    for noise in (
+        noise_of(problem.first),
+        noise_of(problem.first).coupled_to(noise_of(fine.first)),
+    ):
         np.testing.assert_allclose(covariance(noise) @ M, np.eye(len(M)), atol=1e-9)
 
 
@@ -45,7 +48,7 @@ def test_matern_noise_has_its_covariance(degree):
     domain, boundary = box(24 // degree, 24 // degree), {"periodic": ["x", "y"]}
     spec = W(basis="matern", length=0.3, smoothness=1)
     problem = tamed.Problem(domain, HEAT, spec, boundary=boundary, degree=degree)
-    noise, (x, y, _) = noise_of(problem), problem.nodes.x
+    noise, (x, y, _) = noise_of(problem.first), problem.nodes.x
     found, shifts = covariance(noise), np.arange(-3, 4)
     r = np.hypot((x - x[0])[:, None, None] + shifts[:, None], (y - y[0])[:, None, None] + shifts)
     r = np.maximum(r, 1e-12) * np.sqrt(2) / 0.3
@@ -57,7 +60,7 @@ def test_matern_noise_has_its_covariance(degree):
 def test_a_kernel_on_curved_cells_has_its_covariance(degree):
     spec = W(40, basis="kernel", covariance="exp(-r**2)")
     problem = tamed.Problem(bent(3, 3, order=degree), HEAT, spec, degree=degree)
-    x, noise = problem.nodes.x, noise_of(problem)
+    x, noise = problem.nodes.x, noise_of(problem.first)
     exact = np.exp(-((x[:, None] - x[:, :, None]) ** 2).sum(axis=0))
     np.testing.assert_allclose(covariance(noise), exact, atol=1e-4)
     assert noise.share == pytest.approx(1, abs=1e-3)
@@ -67,16 +70,16 @@ def test_a_kernel_on_curved_cells_has_its_covariance(degree):
 def test_a_box_keeps_as_many_sines_as_it_has_free_nodes(degree):
     problem = tamed.Problem(box(4), HEAT, W(4 * degree, "1"), degree=degree)
     with pytest.warns(tamed.TamedWarning, match=f"1 of the {4 * degree} noise modes"):
-        noise = noise_of(problem)
+        noise = noise_of(problem.first)
     sines = np.sqrt(2) * np.sin(np.pi * np.outer(range(1, 4 * degree), problem.nodes.x[0]))
     np.testing.assert_allclose(covariance(noise), sines.T @ sines, atol=1e-12)
     np.testing.assert_allclose(noise.variance(), (sines**2).sum(axis=0), atol=1e-12)
 
 
 def test_own_functions_are_judged_by_the_degree():
-    noise_of(tamed.Problem(box(4), HEAT, W(None, [1], ["sin(4*pi*x)"]), degree=3))
+    noise_of(tamed.Problem(box(4), HEAT, W(None, [1], ["sin(4*pi*x)"]), degree=3).first)
     with pytest.warns(tamed.TamedWarning, match="varies too fast"):
-        noise_of(tamed.Problem(box(4), HEAT, W(None, [1], ["sin(8*pi*x)"]), degree=2))
+        noise_of(tamed.Problem(box(4), HEAT, W(None, [1], ["sin(8*pi*x)"]), degree=2).first)
 
 
 @degrees

@@ -33,7 +33,7 @@ def test_the_white_load_vector_has_covariance_M(cells, assembly):
     problem = tamed.Problem(graded(*cells), HEAT, W(basis="white"), boundary="neumann")
     order = np.ix_(problem.nodes.dof, problem.nodes.dof)
     M = Dense(problem.V).mass(assembly)[order]
-    noise = noise_of(problem, assembly == "lumped")
+    noise = noise_of(problem.first, assembly == "lumped")
     np.testing.assert_allclose(M @ covariance(noise) @ M, M, atol=1e-12)
     assert np.diag(covariance(noise)).max() <= noise.peak_variance() * (1 + 1e-12)
 
@@ -53,7 +53,7 @@ def test_white_noise_has_the_right_variance_on_a_graded_mesh(assembly):
 
 def test_white_noise_warns_in_2d():
     with pytest.warns(tamed.TamedWarning, match="no limit as h"):
-        noise_of(tamed.Problem(box(3, 3), HEAT, W(basis="white")))
+        noise_of(tamed.Problem(box(3, 3), HEAT, W(basis="white")).first)
 
 
 def matern(r, nu, length):
@@ -75,7 +75,7 @@ def matern(r, nu, length):
 def test_matern_covariance_away_from_the_boundary(cells, nu, length, tolerance):
     spec = W(basis="matern", length=length, smoothness=nu, variance=3)
     problem = tamed.Problem(box(*cells), HEAT, spec)
-    noise, x = noise_of(problem), problem.nodes.x[: len(cells)]
+    noise, x = noise_of(problem.first), problem.nodes.x[: len(cells)]
     r = np.linalg.norm(x - 0.5, axis=0)
     # The covariance is G M G, where G takes a load vector to the field.
     row = noise._smooth(problem.matrices.consistent_mass @ noise._smooth(1.0 * (r == r.min())))
@@ -84,7 +84,7 @@ def test_matern_covariance_away_from_the_boundary(cells, nu, length, tolerance):
 
 def test_matern_variance_doubles_at_a_wall():
     problem = tamed.Problem(distorted(100), HEAT, W(basis="matern", length=0.1, variance=3))
-    noise = noise_of(problem)
+    noise = noise_of(problem.first)
     np.testing.assert_allclose(noise.variance(), np.diag(covariance(noise)), rtol=1e-9)
     np.testing.assert_allclose(noise.variance()[-2:], 6, rtol=0.01)
     assert noise.variance().max() <= noise.peak_variance()
@@ -101,7 +101,7 @@ def test_fractional_powers(power, digits):
 def test_kernel_covariance(cells, tolerance):
     spec = W(150, basis="kernel", covariance="2 * exp(-r**2 / 0.05)")
     problem = tamed.Problem(distorted(*cells), HEAT, spec)
-    noise = noise_of(problem)
+    noise = noise_of(problem.first)
     values, x = noise.fields(np.eye(150))[:, ::13], noise.problem.nodes.x[:, ::13]
     squares = ((x[:, None] - x[:, :, None]) ** 2).sum(axis=0)
     np.testing.assert_allclose(values.T @ values, 2 * np.exp(-squares / 0.05), atol=2 * tolerance)
@@ -129,9 +129,9 @@ def test_kernel_reports_the_share_that_it_keeps():
 @pytest.mark.filterwarnings("ignore:The 3 modes")
 def test_coupling_to_a_finer_mesh_keeps_the_law(spec):
     coarse = tamed.Problem(box(4, 4), HEAT, spec)
-    noise = noise_of(coarse)
+    noise = noise_of(coarse.first)
     fine = coarse.refined()
-    coupled = noise.coupled_to(noise_of(fine))
+    coupled = noise.coupled_to(noise_of(fine.first))
     np.testing.assert_allclose(covariance(coupled), covariance(noise), atol=1e-9)
 
 

@@ -20,7 +20,7 @@ HEAT, W = tamed.Equation(0), tamed.QWiener
 def modes_of(domain, spec, boundary=0):
     """The noise, and its modes times √q as rows."""
     problem = tamed.Problem(domain, HEAT, spec, boundary=boundary)
-    noise = copy.copy(noise_of(problem))
+    noise = copy.copy(noise_of(problem.first))
     noise.keep_alive = problem
     return noise, noise.fields(np.eye(len(noise.indices)))
 

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error::dolfinx_tamed.TamedWarning")
 
 def build(spec, *cells, **corners):
     problem = tamed.Problem(box(*cells, **corners), tamed.Equation(0), spec, boundary="neumann")
-    return problem, noise_of(problem)
+    return problem, noise_of(problem.first)
 
 
 def variance_of_the_mean(problem, noise):

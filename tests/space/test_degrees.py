@@ -149,7 +149,7 @@ def test_a_function_is_read_in_the_curved_cell_that_holds_the_point():
         steps = fem.Function(fem.functionspace(domain, ("DG", 0)))
         steps.x.array[:] = np.sin(domain.topology.original_cell_index)
         problem = tamed.Problem(domain, HEAT, None, steps, boundary="neumann", degree=2).refined()
-        return problem.nodes.to_function(problem.nodal_values(steps, "steps")), steps
+        return problem.nodes.to_function(problem.first.nodal_values(steps, "steps")), steps
 
     u, steps = start(SELF)
     np.testing.assert_allclose(by_position(start(MPI.COMM_WORLD)[0]), by_position(u), atol=1e-12)

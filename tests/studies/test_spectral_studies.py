@@ -80,10 +80,10 @@ def test_white_noise_keeps_its_law_on_a_finer_grids_path(boundary):
     noise = tamed.QWiener(basis="white")
     coarse = tamed.Problem(box(3, 4), tamed.Equation(0), noise, boundary=boundary)
     fine, scheme = coarse.refined(), strang(0.1)
-    own = noise_for(coarse, scheme)
+    own = noise_for(coarse.first, scheme)
     x, y, _ = coarse.nodes.x[:, : (free := coarse.nodes.free)]
     variance = 12 * (1 + (x % 1 == 0)) * (1 + (y % 1 == 0) * (boundary == "neumann"))
-    coupled = own.coupled_to(noise_for(fine, scheme))
+    coupled = own.coupled_to(noise_for(fine.first, scheme))
     for each in (own, coupled):
         rows = each.fields(np.eye(len(each.indices)))[:, :free]
         np.testing.assert_allclose(rows.T @ rows, np.diag(variance), atol=1e-12)

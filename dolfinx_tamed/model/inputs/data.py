@@ -16,8 +16,6 @@ from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.space.dofs import Dofs
 from dolfinx_tamed.space.nodes import Nodes
 
-_STARTS = ("equation.initial", "ergodic.starts")  # `Start` deals with those that are random
-
 
 class Data(dict[str, tuple[Any, Tree]]):
     """By its key, each datum as it was given, and its tree. The methods are collective."""
@@ -38,14 +36,14 @@ class Data(dict[str, tuple[Any, Tree]]):
             sampler.share(nodes.dofs.x[meeting], partial(_summed, nodes.dofs, meeting))
             sampler.share(spread, nodes.comm.allreduce)
 
-    def examine(self, key: str, nodes: Nodes) -> None:
+    def examine(self, key: str, nodes: Nodes, may_draw: bool = False) -> None:
         """Try a callable at some nodes, and warn if the result would not be the problem's alone."""
         self.share(key, nodes)
         for wrapped in callables_in(self[key][1]):
             wrapped.examine(nodes.x if nodes.count else nodes.geometry.box.T)
             wrapped.couples = nodes.comm.allreduce(wrapped.couples, MPI.LOR)
             wrapped.is_random = nodes.comm.allreduce(wrapped.is_random, MPI.LOR)
-            if wrapped.is_random and not key.startswith(_STARTS):
+            if wrapped.is_random and not may_draw:
                 warn(
                     f"{key} gives different values for the same arguments. If it draws random "
                     "numbers, seed does not fix them, and samples may share them. Give randomness "

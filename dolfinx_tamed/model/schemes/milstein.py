@@ -35,7 +35,7 @@ class TamedMilstein(Scheme):
             raise InputError(
                 'scheme.method = "tamed-milstein" needs g of linear growth, left untamed. '
                 'Use "tamed-euler" for a superlinear g or for taming = "both". If u stays in a '
-                "range, give equation.bounds."
+                "range, give bounds beside g."
             )
         return kind
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.noise.box_modes import Axis, Ends, fitted_axes
 from dolfinx_tamed.space.geometry import AXES
 from dolfinx_tamed.space.nodes import Nodes
@@ -167,7 +167,7 @@ class Box:
 _KEPT: WeakKeyDictionary[Nodes, Box] = WeakKeyDictionary()
 
 
-def box_of(problem: Problem) -> Box:
+def box_of(problem: FieldProblem) -> Box:
     """The problem's grid. Refuses a problem that has none."""
     if (degree := getattr(problem, "degree", 1)) != 1:
         raise InputError(f"{_KEY} has no use for mesh.degree = {degree}. Leave degree out.")

@@ -11,7 +11,7 @@ def interpolate(coarse: Problem, states: Array, fine: Problem) -> Array:
     """Rows of nodal values, on a refinement. The lift of Dirichlet values goes there linearly."""
     if coarse is fine:
         return states
-    box, finer = box_of(coarse), box_of(fine)
+    box, finer = box_of(coarse.first), box_of(fine.first)
     free, lifts = box.order[: box.free], states.copy()
     # Without Dirichlet values any constant will do, and one of the state's keeps the digits.
     lifts[:, free] = [box.lift(z[box.free :] if len(z) > box.free else z[:1]) for z in states]

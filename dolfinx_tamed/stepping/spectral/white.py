@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from dolfinx_tamed.arrays import Array
-from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
@@ -17,7 +17,7 @@ from dolfinx_tamed.stepping.spectral.box import Box, box_of
 class WhiteNoise(Noise):
     """Independent at the nodes, with the inverse of the trapezoid rule's weights as variances."""
 
-    def __init__(self, problem: Problem, lumped: Noise) -> None:
+    def __init__(self, problem: FieldProblem, lumped: Noise) -> None:
         super().__init__(problem, "white")
         self._box, self.indices = box_of(problem), lumped.indices
         self._fine: Box | None = None
@@ -70,7 +70,7 @@ class WhiteNoise(Noise):
 _KEPT: WeakKeyDictionary[Noise, WhiteNoise] = WeakKeyDictionary()
 
 
-def noise_for(problem: Problem, scheme: Scheme) -> Noise | None:
+def noise_for(problem: FieldProblem, scheme: Scheme) -> Noise | None:
     """The problem's noise under a scheme. Only white noise depends on the assembly."""
     noise = noise_of(problem, scheme.lumped)
     if noise is None or not scheme.spectral or noise.name != "white":

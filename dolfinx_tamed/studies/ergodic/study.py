@@ -107,9 +107,9 @@ def ergodic(
 
 
 def _identity(problem: Problem, start: Initial) -> Any:
-    pairs = zip(problem.fields.values(), start.parts or [start], strict=True)
+    pairs = zip(problem.fields.values(), start.parts, strict=True)
     each = [function(field, part.value, part.tree) for field, part in pairs]
-    return each if start.parts else each[0]
+    return each if problem.is_system else each[0]
 
 
 def _blocks_to_drop(burn_in: float | None, clock: Clock, block: int) -> int | None:
