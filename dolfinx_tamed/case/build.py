@@ -16,12 +16,12 @@ from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.problem import element_degree
 from dolfinx_tamed.model.schemes import METHODS, Scheme
 from dolfinx_tamed.model.system import Field, System, naming
-from dolfinx_tamed.model.values import choice, whole
+from dolfinx_tamed.model.values import choice
 from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.parallel import on_root
-from dolfinx_tamed.space.footprint import MeshSize, base_bytes, smallest_group
+from dolfinx_tamed.sampling.groups import group_size
+from dolfinx_tamed.space.footprint import MeshSize, base_bytes
 from dolfinx_tamed.space.memory import available, require_memory
-from dolfinx_tamed.stepping.choice import MAX_BATCHED_NODES
 
 _FILE_BYTES_PER_VERTEX = 150  # of a typical mesh file
 
@@ -95,20 +95,9 @@ class MeshSource:
         self.dim, self.vertices = 3 - self._surface, size // _FILE_BYTES_PER_VERTEX
         self.vertices *= 2**self._refine  # at least: `read_mesh` looks again once it knows more
 
-    def group_size(self, wanted: int | None, paths: int, fields: int = 1) -> int:
-        """How many ranks share one copy of the mesh, in a study of so many paths."""
-        ranks = self._comm.size
-        if wanted is not None:
-            if ranks % whole(wanted, "run.ranks_per_path", 1):
-                raise InputError(
-                    f"run.ranks_per_path = {wanted}: it must divide the {ranks} ranks."
-                )
-            return wanted
-        # Whole paths on single ranks need no messages, so groups are as small as they can be.
-        copies = available(self._comm) / 2 / max(self._bytes * (1 + fields) / 2, 1)
-        if self._nodes > MAX_BATCHED_NODES[self.dim]:
-            copies = min(copies, paths)
-        return smallest_group(ranks, copies)
+    def group_size(self, scheme: Scheme, fields: int, paths: int | None, wanted: int | None) -> int:
+        memory = available(self._comm)
+        return group_size(scheme, self._size, fields, paths, self._comm.size, memory, wanted)
 
     def build(self, comm: MPI.Comm) -> Mesh:
         """On one group of ranks. All groups call it together."""
@@ -116,7 +105,7 @@ class MeshSource:
         key += f" with mesh.refine = {self._refine}" if self._refine else ""
         what = f"{key}: a mesh of about {self.vertices:.2g} vertices"
         what += f", with mesh.degree = {self._degree}," if self._degree > 1 else ""
-        needed = self._bytes * (self._comm.size // comm.size)
+        needed = self.bytes * (self._comm.size // comm.size)
         require_memory(self._comm, needed, what, "Use a coarser mesh, or more machines.")
         options: dict[str, Any] = {"degree": self._degree, "refine": self._refine}
         if self._path is None:
@@ -128,12 +117,11 @@ class MeshSource:
             raise
 
     @property
-    def _nodes(self) -> float:
-        # A file may be 2D, or hold the further points of curved cells already.
-        return float(self.vertices) * self._degree ** (2 if self._path else self.dim)
+    def bytes(self) -> float:
+        return base_bytes(self._size)
 
     @property
-    def _bytes(self) -> float:
-        if self._path:
-            return base_bytes(MeshSize.of_vertices(self.dim, 1, int(self._nodes)))
-        return base_bytes(MeshSize.of_vertices(self.dim, self._degree, self.vertices))
+    def _size(self) -> MeshSize:
+        if self._path:  # which may be 2D, or hold the further points of curved cells already
+            return MeshSize.of_vertices(self.dim, 1, self.vertices * self._degree**2)
+        return MeshSize.of_vertices(self.dim, self._degree, self.vertices)

@@ -9,8 +9,9 @@ from mpi4py import MPI
 from dolfinx_tamed.case import build, stand_in
 from dolfinx_tamed.case.schema import Case, Mesh
 from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.space.footprint import MeshSize
 from dolfinx_tamed.space.memory import available
-from dolfinx_tamed.studies.check.job import STUDIES, Job, size_of
+from dolfinx_tamed.studies.check.job import STUDIES, Job
 
 _MOST_VERTICES = 10**15  # more are a slip, and are refused
 
@@ -29,7 +30,7 @@ def mesh_to_check(
             topology = plain.build(comm).topology
         dim, vertices = topology.dim, topology.index_map(0).size_global
     is_slow = stand_in.effort(spec, dim, vertices) * 2 ** (dim * times) > stand_in.QUICK_NODES
-    if quick or (is_slow and (for_a_job or times)) or source._bytes > available(comm):
+    if quick or (is_slow and (for_a_job or times)) or source.bytes > available(comm):
         return stand_in.coarser(spec, dim, vertices)
     return spec
 
@@ -38,7 +39,7 @@ def job_of(
     case: Case, used: Mesh, problem: Problem, ranks: int, folder: Path | None, **seconds: float
 ) -> Job:
     """`used` gave the problem's mesh, in `mesh_s` of wall time and `cpu_s` of this rank's own."""
-    spec, own = case.mesh, size_of(problem)
+    spec, own = case.mesh, MeshSize.of(problem.nodes)
     size = own if used == spec else stand_in.full_size(spec, used, problem)
     meshed, serial_s = 0, 0.0
     if spec.cells is None:

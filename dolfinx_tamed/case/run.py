@@ -90,15 +90,14 @@ def run_case(
                 if store and comm.rank == 0:
                     holding.enter_context(store.tenure.held())
                     require_usable(store, command, case, path.parent, suffix)
-            size, spec = comm.size, case.mesh
+            spec = case.mesh
             if not study.takes_steps:
                 spec = checking.mesh_to_check(spec, path.parent, comm, ranks is not None, quick)
                 source = build.MeshSource(spec, path.parent, comm)
-            if scheme.spectral and (not study.paths or case.run.ranks_per_path is None):
-                size = 1  # its paths stay on one rank
-            elif paths := study.paths:
-                count = _value(case, paths) if isinstance(paths, str) else paths
-                size = source.group_size(case.run.ranks_per_path, count, len(case.fields or [1]))
+            paths = _value(case, study.paths) if isinstance(study.paths, str) else study.paths
+            size = source.group_size(
+                scheme, len(case.fields or [1]), paths, case.run.ranks_per_path
+            )
             mesh_began, cpu = time.perf_counter(), time.thread_time()
             with ExitStack() as stack:
                 group = comm.Split(comm.rank // size)
@@ -144,7 +143,7 @@ def _study(
     if own := getattr(case, command.study, None):
         options |= own.model_dump()
     options |= {"checkpoints": store, "progress": progress}
-    if command.paths or scheme.spectral:
+    if command.paths or problem.comm.size < comm.size:
         options["comm"] = comm
     if store and suffix and not command.paths:
         journal = store.folder / CHECKPOINTS / JOURNAL

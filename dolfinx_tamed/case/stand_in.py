@@ -9,7 +9,6 @@ from dolfinx_tamed.case import schema
 from dolfinx_tamed.meshes import estimate_size
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.space.footprint import MeshSize
-from dolfinx_tamed.studies.check.job import size_of
 
 NODES = 20_000  # of a stand-in
 QUICK_NODES = 100_000  # up to which the case's own mesh is checked in seconds
@@ -46,7 +45,7 @@ def coarser(spec: schema.Mesh, dim: int, vertices: int) -> schema.Mesh:
 
 def full_size(spec: schema.Mesh, used: schema.Mesh, problem: Problem) -> MeshSize:
     """The counts of `spec`, from a problem on the mesh of `used`. Exact unless `size` differs."""
-    size, times = size_of(problem), spec.refine
+    size, times = MeshSize.of(problem.nodes), spec.refine
     if spec.cells is not None:
         counts = [n * 2**times for n in _counts(spec, size.dim)]
         return MeshSize.of_grid(counts, size.degree, problem.nodes.periodic)

@@ -15,8 +15,8 @@ from dolfinx_tamed.errors import Interrupted
 from dolfinx_tamed.sampling.groups import RankGroups
 from dolfinx_tamed.sampling.identity_details import settled
 from dolfinx_tamed.sampling.metering import MeteredStepper
-from dolfinx_tamed.sampling.results import Outcome, Timing
-from dolfinx_tamed.stepping.interface import PathStepper
+from dolfinx_tamed.sampling.results import Outcome, Solver, Timing
+from dolfinx_tamed.stepping.interface import Backend
 from dolfinx_tamed.tables import Table
 
 type Progress = Callable[[float, float], None]
@@ -93,7 +93,7 @@ class RunControl:
             raise self._interruption(stop)
 
     def meter(
-        self, stepper: PathStepper, end: int, samples: range = range(2), level: int = 0
+        self, stepper: Backend, end: int, samples: range = range(2), level: int = 0
     ) -> MeteredStepper:
         """The stepper with a meter on its first samples, whose readings go in the checkpoint."""
         metered = self._metered[level] = MeteredStepper(stepper, end, samples.start, len(samples))
@@ -104,7 +104,10 @@ class RunControl:
         """With the verdict on the finest level that has a meter."""
         finest = self._metered[max(self._metered)]
         reaction = finest.judge(self.groups.comm, quiet)
-        return Outcome(self.timing(), finest.discretisation.taming.kind, reaction)
+        backend, own = finest.stepper.report()
+        each = self.groups.comm.allgather([] if finest.discretisation.comm.rank else own)
+        solver = Solver.of(backend, [report for reports in each for report in reports])
+        return Outcome(self.timing(), finest.discretisation.taming.kind, reaction, solver)
 
     def start_clock(self) -> None:
         """End the set-up."""

@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.observables import Observables, Wanted, by_names
+from dolfinx_tamed.stepping.choice import choose
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.probes import Probes
-from dolfinx_tamed.stepping.spectral.stepper import SpectralStepper
+from dolfinx_tamed.stepping.needs import Needs
 
 _KEPT = 256  # sets of observables that stay compiled
 
@@ -20,6 +20,7 @@ class Gauges:
 
     def __init__(self, step: Discretisation) -> None:
         self._step, self._made = step, dict[Any, tuple[Observables, Callable[..., Array]]]()
+        self._backend = choose(Needs.of(step), accelerate=False)
 
     def __call__(self, wanted: Wanted, t: float, state: Array) -> dict[str, float]:
         step = self._step
@@ -42,9 +43,7 @@ class Gauges:
         step = self._step
         with together(step.comm):
             observables = Observables(step.problem, given)
-        if step.box and observables.probes:
-            return observables, SpectralStepper(step, observables.probes, driven=True).measure
-        return observables, Probes(step, observables.probes)
+        return observables, self._backend.gauge(step, observables.probes)
 
     @staticmethod
     def _values(

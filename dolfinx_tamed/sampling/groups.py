@@ -6,7 +6,11 @@ from typing import Any, Self
 from mpi4py import MPI
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.model.schemes import Scheme
+from dolfinx_tamed.model.values import whole
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.space.footprint import MeshSize, base_bytes
+from dolfinx_tamed.stepping.batched import MAX_NODES
 
 
 class RankGroups:
@@ -60,3 +64,27 @@ class RankGroups:
 
     def __exit__(self, *exception: Any) -> None:
         self._stack.__exit__(*exception)
+
+
+def group_size(
+    scheme: Scheme,
+    size: MeshSize,
+    fields: int,
+    paths: int | None,
+    ranks: int,
+    memory: float,
+    wanted: int | None,
+) -> int:
+    """How many ranks share one copy of the mesh, in a study of so many paths, or in one run."""
+    if scheme.spectral and (paths is None or wanted is None):
+        return 1  # its transforms need the whole grid
+    if paths is None:
+        return ranks
+    if wanted is not None:
+        if ranks % whole(wanted, "run.ranks_per_path", 1):
+            raise InputError(f"run.ranks_per_path = {wanted}: it must divide the {ranks} ranks.")
+        return wanted
+    # Whole paths on single ranks need no messages, so groups are as small as they can be.
+    copies = memory / max(base_bytes(size) * (1 + fields), 1)
+    copies = min(copies, paths) if size.nodes > MAX_NODES[size.dim] else copies
+    return next((n for n in range(1, ranks) if ranks % n == 0 and ranks / n <= copies), ranks)

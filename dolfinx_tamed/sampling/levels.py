@@ -1,7 +1,7 @@
 """The levels of a convergence study, stepped side by side on the same Brownian paths."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,15 +20,15 @@ from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.noise.build import noise_of
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.sampling.metering import PathStepper
 from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.space.footprint import MeshSize, base_bytes
 from dolfinx_tamed.space.memory import require_memory
+from dolfinx_tamed.stepping.choice import choose
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.drivers import noises_for
-from dolfinx_tamed.stepping.interface import Batch, PathStepper
-from dolfinx_tamed.stepping.probes import Probes
-from dolfinx_tamed.stepping.spectral.interpolation import interpolate
-from dolfinx_tamed.stepping.spectral.stepper import SpectralStepper
+from dolfinx_tamed.stepping.interface import Backend, Batch
+from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.stepping.start import Start
 
 
@@ -68,18 +68,19 @@ class Level:
     brownian: Brownian
     substeps: int
     observables: Observables | None
+    prolong: Callable[[Problem, NDArray[np.float64], Problem], NDArray[np.float64]]
 
     @classmethod
     def build(
         cls,
-        stepper: PathStepper,
+        stepper: Backend,
         brownian: Brownian,
         substeps: int,
         seen: Observables | None = None,
     ) -> Level:
         """`brownian` is that of the coarsest level."""
         own = replace(brownian, merge=brownian.merge // substeps)
-        return cls(stepper, Start(stepper.discretisation), own, substeps, seen)
+        return cls(stepper, Start(stepper.discretisation), own, substeps, seen, stepper.prolong)
 
     @property
     def problem(self) -> Problem:
@@ -136,10 +137,7 @@ class Exact:
         """Prepare to take observables, as a level with that scheme would."""
         step = Discretisation(self.problem, like.scheme, taming=like.taming.kind)
         self._observables = Observables(self.problem, wanted)
-        probes = self._observables.probes
-        self._probes = (
-            SpectralStepper(step, probes, driven=True).measure if step.box else Probes(step, probes)
-        )
+        self._probes = choose(Needs.of(step), False).gauge(step, self._observables.probes)
 
     def observe(self, _: Any) -> NDArray[np.float64]:
         """The first observable of the last `states`."""
@@ -243,10 +241,7 @@ def squared_distances(
     level: Level, states: NDArray[np.float64], reference: Problem, truth: NDArray[np.float64]
 ) -> NDArray[np.float64]:
     """‖Z − truth‖² in L² on the reference mesh, for each row and each field."""
-    if level.stepper.discretisation.box:
-        states = interpolate(level.problem, states, reference)
-    else:
-        states = reference.prolong(level.problem, states)
+    states = level.prolong(level.problem, states, reference)
     count, matrices = len(reference.fields), reference.matrices
     gaps = (states - truth).reshape(len(states) * count, reference.nodes.count)
     columns = (

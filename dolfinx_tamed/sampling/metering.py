@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.noise.streams import Brownian
-from dolfinx_tamed.stepping.interface import Batch, PathStepper
+from dolfinx_tamed.stepping.interface import Backend, Batch
 from dolfinx_tamed.stepping.reaction import COMMON, Reaction, ReactionMeter, next_reading
 from dolfinx_tamed.stepping.repairs import emptied
 from dolfinx_tamed.stepping.runs import Runs
@@ -30,11 +30,13 @@ class MeteredStepper:
             see how much a step repairs.
     """
 
-    def __init__(self, stepper: PathStepper, end: int, first: int = 0, paths: int = PATHS) -> None:
-        self.name, self.width, self.close = stepper.name, stepper.width, stepper.close
+    def __init__(self, stepper: Backend, end: int, first: int = 0, paths: int = PATHS) -> None:
+        self.name, self.width = stepper.name, stepper.width
         self.discretisation, self.tallies = stepper.discretisation, stepper.tallies
         self.stepper, self._end, self._metered = stepper, end, range(first, first + PATHS)
-        self._meter = ReactionMeter(stepper.discretisation, 1 if paths == 1 else PATHS)
+        self._meter = ReactionMeter(
+            stepper.discretisation, 1 if paths == 1 else PATHS, stepper.meter_rows
+        )
         self._readings: dict[tuple[int, int], list[float]] = {}  # by step and sample
         self._repaired: dict[int, NDArray[np.float64]] = {}  # the steps and tallies since the last
         self.tries_steps = False
@@ -128,3 +130,6 @@ class MeteredStepper:
             self._tallied(trial, Brownian(), batch.step + 1)
         found = self._repaired.pop(int(batch.samples[path]), np.zeros(1 + len(self.tallies)))
         return found[1:] / max(found[0], 1)
+
+
+type PathStepper = Backend | MeteredStepper

@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.sampling.clock import Clock
 from dolfinx_tamed.sampling.groups import RankGroups
+from dolfinx_tamed.sampling.metering import PathStepper
 from dolfinx_tamed.sampling.observables import Observables
 from dolfinx_tamed.space.memory import require_memory
-from dolfinx_tamed.stepping.interface import Batch, PathStepper
+from dolfinx_tamed.stepping.interface import Batch
 from dolfinx_tamed.stepping.start import Start
 
 

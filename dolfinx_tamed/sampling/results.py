@@ -27,12 +27,37 @@ class Timing:
         )
 
 
+@dataclass(frozen=True)
+class Solver:
+    """What took the steps of the finest level. Only the engine has PETSc solve.
+
+    Attributes:
+        backend: "engine", "batched" or "spectral".
+        ksp: PETSc's Krylov method, or several with commas between them.
+        pc: Its preconditioner.
+        iterations: The mean of a solve in this job, inner ones included. None if it made none.
+    """
+
+    backend: str
+    ksp: str | None = None
+    pc: str | None = None
+    iterations: float | None = None
+
+    @classmethod
+    def of(cls, backend: str, reports: list[dict[str, Any]]) -> Self:
+        used = [report for report in reports if report["solves"]]
+        ksp, pc = (", ".join(sorted({k[key] for k in used})) or None for key in ("ksp", "pc"))
+        solves, iterations = (sum(k[key] for k in used) for key in ("solves", "iterations"))
+        return cls(backend, ksp, pc, iterations / solves if solves else None)
+
+
 class Outcome(NamedTuple):
     """The last fields of every result."""
 
     timing: Timing
     taming: str
     reaction: Reaction
+    solver: Solver
 
 
 class Result:
@@ -41,19 +66,22 @@ class Result:
     Attributes:
         taming: The one that was used: "slope", "both", "drift" or "none".
         reaction: How much of the reaction that removed, and how large dt |f′| got.
+        solver: What took the steps. None in a result that was pickled before there was this field.
     """
 
     command: ClassVar[str]
     taming: str
     reaction: Reaction
     timing: Timing
+    solver: Solver | None
 
     def summary(self) -> dict[str, Any]:
         """The plain values that result.json holds."""
         raise NotImplementedError
 
     def _of_the_steps(self) -> dict[str, Any]:
-        return {"taming": self.taming, "reaction": asdict(self.reaction)}
+        solver = self.solver and asdict(self.solver)
+        return {"taming": self.taming, "reaction": asdict(self.reaction), "solver": solver}
 
     def tables(self) -> dict[str, Table]:
         """The tables that are saved as CSV, by name."""

@@ -5,32 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-# The memory model, in bytes of peak resident memory. benchmarks/estimates.py tests it against runs.
-BYTES = {
-    "process": 235e6,  # Python, DOLFINx, PETSc and SymPy
-    "rank of several": 15e6,  # MPI's buffers
-    "node": 300,  # coordinates, numberings, vectors
-    "nonzero": 68,  # M, K, and each copy of M + τκK
-    "cell 1D": 190,  # DOLFINx's mesh, at its peak
-    "cell 2D": 60,
-    "cell 3D": 105,
-    "meshing a cell": 600,  # on rank 0, with the reader's or gmsh's own process
-    "quadrature, a cell's node": 25,
-    "quadrature in batches, a point": 350,
-    "implicit, a nonzero": 40,
-    "further solve, a node": 30,
-    "further field, a node": 40,
-    "further diffusion, a nonzero": 23,
-    "further numbering, a node": 100,  # for a field with other Dirichlet nodes
-    "further numbering, a nonzero": 29,
-    "white noise, a cell's node": 60,
-    "matern noise, a nonzero": 20,
-    "stored mode, a node": 8,
-    "eigenmode, a node": 40,  # while it is computed
-    "batch, a node": 1500,
-    "factor, a nonzero": 105,  # while it is computed
-    "path, a node": 32,
-}
+from dolfinx_tamed.space.nodes import Nodes
+
 # The mean length of a row of M, by dimension and degree.
 _ROW = {1: (3, 4, 5), 2: (7, 11.5, 17), 3: (15, 29, 49)}
 
@@ -52,6 +28,14 @@ class MeshSize:
     facets: int
     euler: int = 1
     copies: int = 0
+
+    @classmethod
+    def of(cls, nodes: Nodes) -> Self:
+        """Of a mesh that is built. Collective."""
+        geometry, copies = nodes.geometry, nodes.dofs.index_map.size_global - nodes.total
+        cells = geometry.mesh.topology.index_map(geometry.dim).size_global
+        counts = geometry.index_map.size_global, cells, nodes.comm.allreduce(len(geometry.facets))
+        return cls(geometry.dim, nodes.dofs.degree, *counts, copies=copies)
 
     @classmethod
     def of_grid(cls, counts: Sequence[int], degree: int, periodic: Sequence[int] = ()) -> Self:
@@ -100,11 +84,6 @@ class MeshSize:
 
 
 def base_bytes(size: MeshSize) -> float:
-    """The mesh, the matrices and one path, summed over the ranks that share them."""
-    cells = BYTES[f"cell {size.dim}D"] * size.cells
-    return BYTES["node"] * size.nodes + BYTES["nonzero"] * size.nonzeros + cells
-
-
-def smallest_group(ranks: int, copies: float) -> int:
-    """The fewest ranks a mesh that leave at most so many copies of it, if any do."""
-    return next((n for n in range(1, ranks) if ranks % n == 0 and ranks / n <= copies), ranks)
+    """The peak for a mesh, its matrices and one path, summed over the ranks that share them."""
+    # Numberings and vectors; M, K and each copy of M + τκK; DOLFINx's mesh.
+    return 300 * size.nodes + 68 * size.nonzeros + (190, 60, 105)[size.dim - 1] * size.cells

@@ -33,6 +33,7 @@ class BatchProgram:
 
     Attributes:
         c: The `tamed_program`.
+        driven: The same, but that it leaves the `increments` as they are.
         slots: Its workspace, of which `state` is a part.
         targets: The slots of the stages' targets, by symbol.
         increments: The slots of each driver's.
@@ -44,7 +45,6 @@ class BatchProgram:
         discretisation: Discretisation,
         probes: Sequence[Probe],
         watched: Watched | None,
-        driven: bool,
     ) -> None:
         self.discretisation = step = discretisation
         nodes = step.nodes
@@ -53,7 +53,7 @@ class BatchProgram:
         self.tables: list[tuple[NDArray[np.float64], Rows]] = []  # of boundary data that change
         z, w = program.allocate(len(step.states) * nodes.count), program.allocate(nodes.count)
         self.increments: list[Slots] = []
-        self._add_step(z, w, driven)
+        drawing = self._add_step(z, w)
         stepping = program.take()
         results = self._add_probes(probes, z, w)
         measuring = program.take()
@@ -70,12 +70,15 @@ class BatchProgram:
         self.c = ffi.new(
             "tamed_program *", (self._work, *lists, *slots, step.dt, step.taming.overflow, *watch)
         )
+        self.driven = ffi.new("tamed_program *", self.c[0])
+        self.driven.step, self.driven.step_length = stepping + drawing, len(stepping) - drawing
 
     def error(self) -> BaseException:
         """What a callable raised inside the loop."""
         return next(f.error for f in self._formulas if f.error is not None)
 
-    def _add_step(self, z: Slots, w: Slots, driven: bool) -> None:
+    def _add_step(self, z: Slots, w: Slots) -> int:
+        """Returns how many of its first operations draw the noise."""
         step, program = self.discretisation, self._program
         arrays = step.by_symbol(z)
         for driver in step.drivers:
@@ -83,15 +86,15 @@ class BatchProgram:
                 w if driver is step.drivers[0] else program.allocate(len(w))
             )
             self.increments.append(own)
-            if driver.noise is None and not driven:
+            if driver.noise is None:
                 program.add("LOAD", n=len(w), fields=np.zeros(len(w)), target=own)
-            if driver.noise is None or driven:
                 continue
             drawn = own if driver.order is None else program.allocate(len(w))
             normals = Normals(driver.noise.indices).add_to(program, driver.number)
             driver.noise.add_to(program, normals, drawn)
             if driver.order is not None:
                 self._copy(drawn, own[driver.order])
+        drawing = len(program.operations)
         others = [*step.constants, *(k.target for k in step.stages if k.target not in step.states)]
         self.targets = {symbol: program.allocate(len(w)) for symbol in others}
         arrays |= self.targets
@@ -110,6 +113,7 @@ class BatchProgram:
                 total, weights = program.allocate(1), step.matrices.integrals
                 program.add("SUM", n=len(w), source=target, fields=weights, target=total)
                 program.add("FILL", n=len(w), source=total, target=target)
+        return drawing
 
     def _copy(self, source: Slots, target: Slots | None = None) -> Slots:
         """Between slots in any order."""

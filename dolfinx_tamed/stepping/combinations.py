@@ -25,14 +25,11 @@ def refuse_what_cannot_run(problem: Problem, scheme: Scheme) -> None:
     equations = [field.equation for field in problem.fields.values()]
     has_means = any(sympy.Tuple(k.f_tree, k.g_tree).has(*s.REDUCTIONS) for k in equations)
     feature = "a system of several fields" if equations[1:] else "mean() or integral() in f or g"
-    if equations[1:] or has_means:
-        if scheme.is_implicit:
-            raise InputError(
-                f'scheme.method = "{scheme.method}" cannot run {feature}. Use "tamed-euler" or '
-                '"tamed-strang".'
-            )
-        if scheme.spectral:
-            raise InputError(f'scheme.assembly = "spectral" cannot run {feature}. Use "lumped".')
+    if (equations[1:] or has_means) and scheme.is_implicit:
+        raise InputError(
+            f'scheme.method = "{scheme.method}" cannot run {feature}. Use "tamed-euler" or '
+            '"tamed-strang".'
+        )
     if has_means and scheme.assembly == "quadrature":
         raise InputError(
             'scheme.assembly = "quadrature" cannot run mean() or integral() in f or g, which are '
@@ -60,7 +57,7 @@ def _refuse_for_bounds(problem: Problem, scheme: Scheme, key: str) -> None:
             f'scheme.method = "{scheme.method}" cannot keep {key}. Use "tamed-euler", '
             '"tamed-milstein" or "tamed-strang".'
         )
-    if scheme.assembly in ("spectral", "quadrature"):
+    if scheme.assembly == "quadrature":
         raise InputError(
             f'scheme.assembly = "{scheme.assembly}" cannot keep {key}, which are kept node by '
             'node. Use "lumped".'

@@ -20,17 +20,6 @@ def is_simple(problem: FieldProblem) -> bool:
     return problem.equation.material is None and not problem.conditions.fluxes
 
 
-def refuse_spectral(problem: FieldProblem) -> None:
-    """Sines and cosines are the modes of a simple problem alone."""
-    if not is_simple(problem):
-        feature = (
-            f"a{'' if problem.suffix else 'n'} {problem.key}.kappa that is more than one number"
-        )
-        if problem.equation.material is None:
-            feature = f"the flux or transfer of boundary.{next(iter(problem.conditions.fluxes))}"
-        raise InputError(f'scheme.assembly = "spectral" cannot run {feature}. Use "lumped".')
-
-
 class Diffusion:
     """Its matrices are on the pattern of `Matrices`.
 

@@ -1,4 +1,4 @@
-"""A problem under a scheme: everything about a step that both steppers share."""
+"""A problem under a scheme: everything about a step that the back ends share."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -47,7 +47,7 @@ class Discretisation:
 
     Attributes:
         parts: Each field's matrices and boundary values.
-        nodes: The numbering of a state, which `matrices`, `quadrature` and `box` have too.
+        nodes: The numbering of a state, which `matrices` and `quadrature` have too.
         kinds: Of the terms and features that the problem has. Back ends and theorems list theirs.
         stages: The step. In its formulas a driver's symbol, dW for one field, is ΔW over √τ.
         states: The symbol of each field.
@@ -78,7 +78,7 @@ class Discretisation:
         self.states, self.nodal_fields = s.states(len(problem.fields)), self.nodes.x
         self.parts = [LinearPart(problem, k, scheme) for k in range(len(self.states))]
         self._others = self.parts[1:]
-        self.box, self.petsc_options = self.parts[0].box, self.parts[0].petsc_options
+        self.petsc_options = self.parts[0].petsc_options
         self.noises = list(noises or noises_for(problem, scheme))
         self.noise = next(filter(None, self.noises), None)
         of_fields = drivers_of(problem, self.noises, driven)
@@ -99,7 +99,6 @@ class Discretisation:
                 part.complete(max(taming.q for taming in self.tamings), self.parts[:k])
                 check_boundary_until(part, t_end)
                 keepers.append(Keeper.of(part, self.tamings[k], of_fields[k], self.constants))
-        self.quadrature, self.kinds = self.parts[0].quadrature, self._kinds()
         trees = sympy.Tuple(self.taming.f, self.taming.g)
         self.is_plain = not (self._others or any(keepers) or trees.has(s.t, *s.REDUCTIONS))
         if self._others or any(keepers) or trees.has(*s.REDUCTIONS):
@@ -113,11 +112,7 @@ class Discretisation:
         }
         self.solves = [stage for stage in self.stages if isinstance(stage, Solve)]
         self.is_implicit = any(stage.implicit is not None for stage in self.solves)
-        if self.box and self.is_implicit:
-            raise InputError(
-                f'scheme.assembly = "spectral" cannot run {scheme.method}, whose solve is not '
-                'linear. Use method = "tamed-strang", or assembly = "lumped".'
-            )
+        self.quadrature, self.kinds = self.parts[0].quadrature, self._kinds()
         self.is_unstable = False
         self._causes: dict[int, tuple[str, str]] = {}
 
@@ -202,7 +197,7 @@ class Discretisation:
             "means": trees.has(*s.REDUCTIONS),
             "bounds": any(equation.bounds for equation in equations),
             "time": trees.has(s.t),
-            "implicit": self.scheme.is_implicit,
+            "implicit": self.is_implicit,
         }
         return frozenset(kind for kind, is_there in found.items() if is_there)
 

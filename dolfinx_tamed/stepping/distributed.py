@@ -20,21 +20,22 @@ from dolfinx_tamed.stepping.drivers import Driver, named
 from dolfinx_tamed.stepping.formula import Formula, inputs_of
 from dolfinx_tamed.stepping.in_range import check_boundary
 from dolfinx_tamed.stepping.integral import Integral
-from dolfinx_tamed.stepping.interface import Batch, Probe
+from dolfinx_tamed.stepping.interface import Backend, Batch, Probe, Watched
 from dolfinx_tamed.stepping.linear_part import LinearPart
+from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.stepping.probes import Probes
 from dolfinx_tamed.stepping.roots import NoRoot
 from dolfinx_tamed.stepping.system import StageSolver
 
 
-class DistributedStepper:
-    """Runs the stages on arrays, and solves by PETSc with each matrix set up once."""
+class DistributedStepper(Backend):
+    """The engine: runs the stages on arrays, and solves by PETSc with each matrix set up once."""
 
-    name = "distributed"
-    width = 1
+    name, is_compiled, iterates = "distributed", False, True
 
-    def __init__(self, discretisation: Discretisation, probes: Sequence[Probe] = ()) -> None:
-        self.discretisation = step = discretisation
+    def _set_up(
+        self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None
+    ) -> None:
         self._probes = Probes(step, probes)
         alike: dict[Any, list[Solve]] = {}
         for solve in step.solves:
@@ -66,27 +67,35 @@ class DistributedStepper:
             if part.field.equation.bounds and not part.field.conditions.is_steady
         ]
 
+    @staticmethod
+    def memory(needs: Needs) -> float:
+        jacobian = 40 * needs.size.nonzeros * ("implicit" in needs.kinds)
+        return Backend.memory(needs) + jacobian
+
+    @classmethod
+    def gauge(cls, step: Discretisation, probes: Sequence[Probe]) -> Probes:
+        return Probes(step, probes)
+
     def advance(
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
     ) -> NDArray[np.float64]:
         records = np.full((self._probes.count, 1, len(marks)), np.nan)
-        z, sample, mark = batch.state[0], int(batch.samples[0]), 0
+        z, mark = batch.state[0], 0
         while not batch.failed[0]:
             if mark < len(marks) and marks[mark] == batch.step:
                 records[:, 0, mark] = self._probes(batch.step * self.discretisation.dt, z)
                 mark += 1
             if batch.step == last:
                 break
-            self.step(batch, self.increment(brownian, sample, batch.step))
+            self.once(batch, brownian)
         batch.step = last
         return records
 
-    def increment(self, brownian: Brownian, sample: int, step: int) -> list[Array]:
-        """ΔW/√τ of each driver at the nodes, in arrays that the caller may overwrite."""
-        return [increments(brownian, sample, step) for increments in self._increments]
+    def once(self, batch: Batch, brownian: Brownian) -> None:
+        sample = int(batch.samples[0])
+        self.step(batch, [draw(brownian, sample, batch.step) for draw in self._increments])
 
     def step(self, batch: Batch, w: Sequence[Array]) -> None:
-        """One step with the increments √τ w. Overwrites w."""
         step, z = self.discretisation, batch.state[0]
         for k, part in self._watched:  # whose boundary values may have been changed from outside
             with named(step.problem, k):
@@ -117,11 +126,13 @@ class DistributedStepper:
                 arrays = self._arrays | step.by_symbol(self._before)
                 step.note_failure(sample, arrays, batch.step, unsolved)
 
+    def report(self) -> tuple[str, list[dict[str, Any]]]:
+        return "engine", [solver.report() for solver in self.solvers if hasattr(solver, "report")]
+
     def close(self) -> None:
         for solver in self.solvers:
             solver.close()
-        for noise in filter(None, self.discretisation.noises):
-            noise.close()
+        super().close()
 
     def _solve(
         self,

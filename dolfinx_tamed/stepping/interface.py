@@ -1,17 +1,25 @@
-"""The small interface that the studies use, and that both steppers offer."""
+"""The interface that every back end offers, and that is all the studies know of them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Literal, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import scipy.sparse as sp
 import sympy
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.needs import Needs
+
+GIVEN = Brownian()  # stands for the increments that `Backend.step` was given
+
+type Gauge = Callable[[float, Array], Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +56,7 @@ class Watched:
 
     probes: Sequence[Probe]
     tree: Tree | None
-    call: Callable[[float, NDArray[np.float64]], float]
+    call: Callable[[float, Array], float]
     uses_time: bool
     text: str
 
@@ -65,15 +73,13 @@ class Batch:
     """
 
     samples: NDArray[np.int64]
-    state: NDArray[np.float64]
-    guess: NDArray[np.float64]
+    state: Array
+    guess: Array
     failed: NDArray[np.int64]
     step: int = 0
 
     @classmethod
-    def start(
-        cls, step: Discretisation, samples: Sequence[int], states: Sequence[NDArray[np.float64]]
-    ) -> Batch:
+    def start(cls, step: Discretisation, samples: Sequence[int], states: Sequence[Array]) -> Batch:
         state = np.array(states)
         guess = np.zeros((len(state), len(step.solves), step.nodes.count))
         return cls(np.array(samples), state, guess, np.zeros(len(state), np.int64))
@@ -82,22 +88,81 @@ class Batch:
         return Batch(self.samples, self.state.copy(), self.guess, self.failed.copy(), self.step)
 
 
-class PathStepper(Protocol):
-    """Advances up to `width` paths at a time.
+class Backend(ABC):
+    """One way to advance up to `width` paths at a time. A compiled one has `run_until` too."""
 
-    Attributes:
-        tallies: The arrays of the discretisation's `tallies`, with a column for each path.
-    """
+    name: ClassVar[str]  # as `scheme.stepper` and the results spell it
+    is_compiled: ClassVar[bool] = True  # or else each step passes through Python
+    iterates: ClassVar[bool] = False  # whether its solves start from `Batch.guess`
+    overhead: ClassVar[float] = 0  # of a compiled step, in steps of one node
+    meter_rows: ClassVar[Any] = None  # what lets `TamingLoss` keep pace with its steps
+    width = 1
 
-    name: str
-    width: int
-    tallies: list[NDArray[np.float64]]
-    discretisation: Discretisation
+    def __init__(
+        self,
+        step: Discretisation,
+        probes: Sequence[Probe] = (),
+        watched: Watched | None = None,
+        width: int = 1,
+    ) -> None:
+        self.discretisation, self.width = step, width
+        self.tallies: list[Array] = []  # the discretisation's, with a column for each path
+        self._set_up(step, probes, watched)
 
+    @abstractmethod
+    def _set_up(
+        self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None
+    ) -> None: ...
+
+    @staticmethod
+    def declines(needs: Needs) -> str | None:
+        """Why it cannot run this, with the remedy."""
+        return None
+
+    @staticmethod
+    def memory(needs: Needs) -> float:
+        """The peak bytes that it adds to `base_bytes`. Each solve has a vector or two."""
+        return 30 * max(needs.solves - 1, 0) * needs.size.nodes
+
+    @classmethod
+    def width_for(cls, needs: Needs) -> int:
+        return cls.width
+
+    @staticmethod
+    def prolong(coarse: Problem, states: Array, fine: Problem) -> Array:
+        """Rows of nodal values, on a refinement."""
+        return fine.prolong(coarse, states)
+
+    @classmethod
+    def gauge(cls, step: Discretisation, probes: Sequence[Probe]) -> Gauge:
+        """What takes the probes of one state, at the step nearest to t."""
+        own = cls(step, probes, width=0) if probes else None  # for no path, and so with no noise
+
+        def measure(t: float, z: Array) -> Array:
+            batch = replace(Batch.start(step, [0], [z]), step=(n := round(t / step.dt)))
+            return own.advance(batch, Brownian(), n, [n])[:, 0, 0] if own else np.empty(0)
+
+        return measure
+
+    @abstractmethod
     def advance(
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
-    ) -> NDArray[np.float64]:
+    ) -> Array:
         """Take a batch to step `last`. Returns probes[probe, path, mark] at the marked steps."""
+
+    @abstractmethod
+    def once(self, batch: Batch, brownian: Brownian) -> None:
+        """`advance` for one path and one step, with less to do in Python."""
+
+    @abstractmethod
+    def step(self, batch: Batch, w: Sequence[Array]) -> None:
+        """The same with the increments √τ w of each driver, which it may overwrite."""
+
+    def report(self) -> tuple[str, list[dict[str, Any]]]:
+        """Its name in `Result.solver`, and the report of each of its PETSc solvers."""
+        return self.name, []
 
     def close(self) -> None:
         """Free what PETSc holds."""
+        for noise in filter(None, self.discretisation.noises):
+            noise.close()

@@ -20,7 +20,7 @@ from dolfinx_tamed.space.eigen import lowest_eigenvalue
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.space.options import environment_options
 from dolfinx_tamed.space.quadrature import Quadrature
-from dolfinx_tamed.stepping.diffusion import Diffusion, is_simple, refuse_spectral
+from dolfinx_tamed.stepping.diffusion import Diffusion, is_simple
 from dolfinx_tamed.stepping.places import not_finite, place
 from dolfinx_tamed.stepping.spectral.box import box_of
 
@@ -52,8 +52,6 @@ class LinearPart:
         self.order = None if self.nodes is problem.nodes else problem.nodes.of_dof[self.nodes.dof]
         self.is_simple = is_simple(field)
         with field.naming():
-            if scheme.spectral:
-                refuse_spectral(field)
             self.diffusion = None if self.is_simple else Diffusion(field, scheme.lumped)
         self.fluxes, self.kappa_range = None, (field.equation.kappa, field.equation.kappa)
         if self.diffusion:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.level_sets import KINDS, LevelSets
 from dolfinx_tamed.space.operator import Operator
@@ -41,7 +41,7 @@ class Probes:
                 step.matrices.layout, step.parts[0].diffusion.stiffness
             )
 
-    def __call__(self, t: float, z: NDArray[np.float64]) -> NDArray[np.float64]:
+    def __call__(self, t: float, z: Array) -> Array:
         if not self._probes:
             return np.empty(0)
         with together(self._step.comm), np.errstate(all="ignore"):
@@ -53,9 +53,7 @@ class Probes:
         pieces = zip(self._probes, ranks, strict=True)
         return np.array([combine.get(probe.kind, np.sum)(values) for probe, values in pieces])
 
-    def _local(
-        self, probe: Probe, formula: Formula | None, t: float, z: NDArray[np.float64]
-    ) -> float:
+    def _local(self, probe: Probe, formula: Formula | None, t: float, z: Array) -> float:
         step = self._step
         matrices, arrays = step.matrices, step.by_symbol(z)
         z = arrays[step.states[probe.field]]
@@ -76,7 +74,7 @@ class Probes:
             return float(matrices.integrals @ values)
         return values.min(initial=np.inf) if probe.kind == "min" else values.max(initial=-np.inf)
 
-    def _on_boundary(self, t: float, z: NDArray[np.float64]) -> float:
+    def _on_boundary(self, t: float, z: Array) -> float:
         """This rank's share of ∮ (½ transfer u² − flux u) ds."""
         step = self._step
         if step.parts[0].fluxes is None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy
@@ -60,18 +61,18 @@ class ReactionMeter:
         is_driven: Whether the caller has given increments.
     """
 
-    def __init__(self, step: Discretisation, paths: int = 1) -> None:
+    def __init__(self, step: Discretisation, paths: int = 1, rows: Any = None) -> None:
         self._step, self._has_warned, self.is_driven = step, False, False
         trees = sympy.Tuple(*(taming.coefficients for taming in step.tamings))
         self._singly = not all(f.pointwise for f in callables_in(trees))
         count = step.nodes.total if self._singly else min(_NODES, _POINTS // paths)
-        self._loss = TamingLoss(step, step.nodes.sample(count), self._singly)
+        self._loss = TamingLoss(step, step.nodes.sample(count), self._singly, rows)
         self._excursions, self._repairs = Excursions(step, self._loss.nodes), Repairs(step)
         self.width = COMMON + len(step.states) * _OWN
 
-    def renewed(self, step: Discretisation) -> ReactionMeter:
+    def renewed(self, step: Discretisation, rows: Any) -> ReactionMeter:
         """For a changed problem, with no repeat of a warning."""
-        meter = ReactionMeter(step)
+        meter = ReactionMeter(step, 1, rows)
         meter._has_warned, meter.is_driven = self._has_warned, self.is_driven
         return meter
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.native.compiler import ffi
-from dolfinx_tamed.stepping.interface import Batch, PathStepper
+from dolfinx_tamed.stepping.interface import Backend, Batch
 
 RUNNING, LOW, HIGH, TIME_UP, FAILED = range(5)  # as in kernels.h
 
@@ -31,16 +32,16 @@ class Runs:
     """
 
     paths: NDArray[Any]
-    state: NDArray[np.float64]
-    guess: NDArray[np.float64]
+    state: Array
+    guess: Array
 
     @classmethod
-    def start(cls, stepper: PathStepper, samples: Sequence[int], states: ArrayLike) -> Runs:
+    def start(cls, stepper: Backend, samples: Sequence[int], states: ArrayLike) -> Runs:
         """Paths that end at step 0, and so only take their values."""
         step, paths = stepper.discretisation, np.zeros(len(samples), PATH)
         paths["sample"], paths["sign"] = samples, 1
         paths["low"], paths["high"], paths["peak"] = math.nan, math.nan, -math.inf
-        solves = len(step.solves) if stepper.name == "distributed" else 0
+        solves = len(step.solves) if stepper.iterates else 0
         state = np.array(states).reshape(len(samples), len(step.states) * step.nodes.count)
         return cls(paths, state, np.zeros((len(samples), solves, step.nodes.count)))
 

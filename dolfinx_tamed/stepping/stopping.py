@@ -4,12 +4,11 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions.printing import evaluate
 from dolfinx_tamed.noise.streams import Brownian
-from dolfinx_tamed.stepping.interface import PathStepper, Watched, probe_symbol
-from dolfinx_tamed.stepping.probes import Probes
+from dolfinx_tamed.stepping.interface import Backend, Watched, probe_symbol
 from dolfinx_tamed.stepping.runs import RUNNING, Runs
 
 
@@ -20,11 +19,11 @@ class Stopper:
         path_steps: How many steps its paths have taken, added up.
     """
 
-    def __init__(self, stepper: PathStepper, watched: Watched) -> None:
+    def __init__(self, stepper: Backend, watched: Watched) -> None:
         self.stepper, self._watched, self.path_steps = stepper, watched, 0
         self._compiled: Any = None if watched.tree is None else getattr(stepper, "run_until", None)
         if watched.tree is not None and not self._compiled:
-            self._probes = Probes(stepper.discretisation, watched.probes)
+            self._probes = stepper.gauge(stepper.discretisation, watched.probes)
 
     def run(self, runs: Runs, brownian: Brownian, budget: int) -> int:
         """Go on for about `budget` of the stepper's steps, or to the end. Returns how many."""
@@ -53,7 +52,7 @@ class Stopper:
                 spent += 1
         return spent
 
-    def _value(self, t: float, state: NDArray[np.float64]) -> float:
+    def _value(self, t: float, state: Array) -> float:
         if self._watched.tree is None:
             return self._watched.call(t, state)
         known = {probe_symbol(k).name: value for k, value in enumerate(self._probes(t, state))}

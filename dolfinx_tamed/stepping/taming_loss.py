@@ -17,7 +17,6 @@ from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.native.compiler import ffi, kernels, pointer
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.spectral.reading import CompiledRows
 from dolfinx_tamed.stepping.surroundings import Surroundings
 
 # A reading of one field. F is f + source and T is F tamed, both cut off where they meet a bound.
@@ -54,12 +53,15 @@ class TamingLoss:
 
     Args:
         keeps_fixed: Whether f must see the nodes with a Dirichlet value too.
+        rows: The back end's `meter_rows`.
 
     Attributes:
         nodes: Those of the given ones at which it looks.
     """
 
-    def __init__(self, step: Discretisation, nodes: NDArray[np.int64], keeps_fixed: bool) -> None:
+    def __init__(
+        self, step: Discretisation, nodes: NDArray[np.int64], keeps_fixed: bool, rows: Any = None
+    ) -> None:
         self._step, self._around = step, Surroundings(step)
         self._tau = tau = step.dt * step.scheme.reaction_share
         self._is_free = np.zeros((len(step.parts), step.nodes.count), bool)
@@ -85,8 +87,8 @@ class TamingLoss:
             for k, bounds in zip(step.tamings, self._bounds, strict=True)
         ]
         self._compiled = None
-        if step.box and not s.uses_python(step.taming.coefficients):
-            self._compiled = CompiledRows(step, self._nodes, tau, self._trees[0])
+        if rows and step.scheme.accelerate and not s.uses_python(step.taming.coefficients):
+            self._compiled = rows(step, self._nodes, tau, self._trees[0])
             self._weights = np.c_[self._weights, 0, 0]
 
     def __call__(self, states: Array, t: float) -> Array:

@@ -22,10 +22,11 @@ from dolfinx_tamed.sampling.identity import identity
 from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.sampling.passes import PLAIN, Pass
 from dolfinx_tamed.sampling.plan import SamplingPlan
-from dolfinx_tamed.stepping.choice import make_stepper
+from dolfinx_tamed.stepping.choice import choose, make_stepper
 from dolfinx_tamed.stepping.combinations import suited
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import PathStepper, Probe, Watched
+from dolfinx_tamed.stepping.interface import Backend, Probe, Watched
+from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.theory.stability import warn_if_unstable
 
@@ -68,6 +69,7 @@ class Study:
                 self.step = Discretisation(
                     self.problem, self.scheme, taming=taming, t_end=self.clock.t_end
                 )
+                choose(Needs.of(self.step), accelerate=False)  # a refusal goes before any warning
                 warn_if_unstable(self.step)
                 self.step.warn_if_g_is_idle()
             self._stack = stack.pop_all()
@@ -82,7 +84,7 @@ class Study:
         probes: Sequence[Probe],
         paths: int,
         watched: Watched | None = None,
-    ) -> PathStepper:
+    ) -> Backend:
         """For so many paths in all. It is closed with the study."""
         stepper = make_stepper(step, probes, paths, self.groups.is_split, watched)
         return self._stack.enter_context(closing(stepper))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from mpi4py import MPI
@@ -22,7 +22,7 @@ from dolfinx_tamed.sampling.nodal import CommonBlocks
 from dolfinx_tamed.sampling.observables import Wanted
 from dolfinx_tamed.sampling.observers import Observer, writes
 from dolfinx_tamed.sampling.plan import SamplingPlan
-from dolfinx_tamed.sampling.results import Result, Timing
+from dolfinx_tamed.sampling.results import Result, Solver, Timing
 from dolfinx_tamed.sampling.running import RunningSamples
 from dolfinx_tamed.sampling.stopped_path import StoppedPath
 from dolfinx_tamed.sampling.watching import condition
@@ -61,6 +61,7 @@ class PathResult(Result):
     timing: Timing
     taming: str
     reaction: Reaction
+    solver: Solver | None = field(default=None, kw_only=True)
     stopped: bool | None = None
     correlation: Correlations = None
 
@@ -140,8 +141,12 @@ def solve(
             plan.observables.warn_if_not_finite(rows)
             series = dict(zip(plan.observables.names, rows.T, strict=True))
             found = _correlation(running) if correlation else None
-            ending = *control.outcome(), getattr(running, "has_stopped", None), found
-            return PathResult(u, plan.clock.t_end, clock.dt, plan.times, series, *ending)
+            ending: dict[str, Any] = {
+                "stopped": getattr(running, "has_stopped", None),
+                "correlation": found,
+            }
+            ending |= control.outcome()._asdict()
+            return PathResult(u, plan.clock.t_end, clock.dt, plan.times, series, **ending)
 
 
 def _start(

@@ -23,12 +23,12 @@ from dolfinx_tamed.sampling.gauges import Gauges
 from dolfinx_tamed.sampling.observables import Wanted
 from dolfinx_tamed.sampling.ties import as_written
 from dolfinx_tamed.stepping.changes import Changes
+from dolfinx_tamed.stepping.choice import own_loop
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import Batch
+from dolfinx_tamed.stepping.interface import Backend, Batch
 from dolfinx_tamed.stepping.mirror import Mirror
 from dolfinx_tamed.stepping.reaction import ReactionMeter, next_reading
 from dolfinx_tamed.stepping.repairs import emptied
-from dolfinx_tamed.stepping.single import SingleSteps
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.theory.stability import warn_if_unstable
 
@@ -52,10 +52,12 @@ class Stepper:
         self._brownian, self._sample = Brownian(seed), whole(sample, "sample", 0, MAX_SAMPLE)
         self._step = Discretisation(problem, scheme, driven=True)
         self._changes, self._initial = Changes(self._step), problem.initial
+        stepper = own_loop(self._step)
         warn_if_unstable(self._step)
         self._batch = Batch.start(self._step, [sample], [Start(self._step)(self._brownian, sample)])
-        self._stepper: SingleSteps | None = SingleSteps(self._step)
-        self._meter, self._readings = ReactionMeter(self._step), dict[int, Any]()
+        self._stepper: Backend | None = stepper
+        self._meter = ReactionMeter(self._step, 1, stepper.meter_rows)
+        self._readings: dict[int, Any] = {}
         self._is_idle = self._step.noise is None
         self._taming: str | None = None
         self._read()
@@ -98,9 +100,9 @@ class Stepper:
         self._mirror.read(self.u, batch.state[0])
         batch.failed[0] = 0
         if w is None:
-            self._stepper.drawn(batch, self._brownian)
+            self._stepper.once(batch, self._brownian)
         else:
-            self._stepper.driven(batch, w)
+            self._stepper.step(batch, w)
         if batch.failed[0]:
             if dW is not None and step.comm.allreduce(not np.isfinite(self._given(dW)).all()):
                 raise NumericalError(f"dW is not finite at step {batch.step}. Check its values.")
@@ -189,14 +191,12 @@ class Stepper:
         elif number >= 1024:  # the loop may never close it, and any short start is over
             self._meter.judge(self._readings)
 
-    def _take_reading(self, stepper: SingleSteps | None) -> None:
+    def _take_reading(self, stepper: Backend | None) -> None:
         number, repaired = self._batch.step, None
         if number in self._readings:
             return
-        if number and stepper and (made := stepper.tallies):
-            repaired = np.sum([emptied(k, 1) for k in made], axis=0) / (
-                number - max(self._readings)
-            )
+        if number and stepper and stepper.tallies:
+            repaired = emptied(stepper.tallies, 1) / (number - max(self._readings))
         self._readings[number] = self._meter.read(self._batch.state, number, repaired)
 
     def _has_left_scale(self) -> bool:
@@ -212,7 +212,7 @@ class Stepper:
             self._taming = "slope"
         return self._taming is not None
 
-    def _rebuilt(self, old: SingleSteps) -> SingleSteps:
+    def _rebuilt(self, old: Backend) -> Backend:
         """Go on from the same state and time, with the problem as it is now."""
         problem, scheme, number = self._step.problem, self._step.scheme, self._batch.step
         step = Discretisation(problem, scheme, driven=True, taming=self._taming)
@@ -223,11 +223,12 @@ class Stepper:
             for part, z in zip(step.parts, problem.split(state), strict=True):
                 fixed = np.s_[part.nodes.free :]
                 z[fixed if part.order is None else part.order[fixed]] = part.boundary_values(number)
-        stepper = SingleSteps(step)
+        stepper = own_loop(step)
         old.close()
         self._mirror, self._gauges = mirror, Gauges(step)
         self._batch = replace(Batch.start(step, [self._sample], [state]), step=number)
-        self._step, self._changes, self._meter = step, Changes(step), self._meter.renewed(step)
+        self._step, self._changes = step, Changes(step)
+        self._meter = self._meter.renewed(step, stepper.meter_rows)
         self._meter.warn_of_start(self._meter.read(self._batch.state, number), "after the change")
         return stepper
 

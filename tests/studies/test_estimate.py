@@ -7,10 +7,10 @@ import pytest
 
 import dolfinx_tamed as tamed
 from dolfinx_tamed.case import stand_in
-from dolfinx_tamed.space.footprint import BYTES, MeshSize
+from dolfinx_tamed.space.footprint import MeshSize
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.studies.check import pilot
-from dolfinx_tamed.studies.check.job import size_of
+from dolfinx_tamed.studies.check.storage import BYTES
 from support import SELF, box, result_of
 
 SCHEME = tamed.TamedEuler(2**-10)
@@ -32,9 +32,9 @@ def allen_cahn(mesh, noise=None, **options):
 def test_counts_follow_refinement(cells, degree):
     coarse = allen_cahn(box(*cells), degree=degree, boundary="neumann")
     fine = coarse.refined()
-    assert MeshSize.of_grid(cells, degree) == size_of(coarse)
-    assert size_of(coarse).refined(1) == size_of(fine)
-    assert size_of(coarse).refined(1).nodes == len(fine.V.tabulate_dof_coordinates())
+    assert MeshSize.of_grid(cells, degree) == MeshSize.of(coarse.nodes)
+    assert MeshSize.of(coarse.nodes).refined(1) == MeshSize.of(fine.nodes)
+    assert MeshSize.of(coarse.nodes).refined(1).nodes == len(fine.V.tabulate_dof_coordinates())
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_the_pilot_has_the_matrix_of_the_finer_mesh():
         return np.sort(row) / row.sum()
 
     coarse, fine = (Discretisation(allen_cahn(box(n)), SCHEME) for n in (8, 80))
-    np.testing.assert_allclose(middle_row(pilot._as_stiff(coarse, 10, "auto")), middle_row(fine))
+    np.testing.assert_allclose(middle_row(pilot._as_stiff(coarse, 10)), middle_row(fine))
     assert coarse.problem.equation.kappa == 1
 
 

@@ -14,44 +14,37 @@ from dolfinx_tamed.native.program import Program
 from dolfinx_tamed.native.spectral import spectral_kernels
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import Batch, Probe, Watched
+from dolfinx_tamed.stepping.interface import GIVEN, Backend, Batch, Probe, Watched
+from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.stepping.runs import RUNNING, Runs
 from dolfinx_tamed.stepping.spectral.box import box_of
+from dolfinx_tamed.stepping.spectral.interpolation import interpolate
 from dolfinx_tamed.stepping.spectral.operations import Operations, view
+from dolfinx_tamed.stepping.spectral.reading import CompiledRows
 
 # Up to here the noise is made in the 16 lanes of a batch's program. On larger grids those leave the
 # cache, and a call of Python is nothing beside a step.
 MAX_NODES_IN_LANES = 20_000
-_UNUSED = Brownian()
+_TAKES = {"reaction", "diffusion", "time"}
 
 
-class SpectralStepper:
-    """The paths of a batch share their draw of the noise, and take each step in turn.
+class SpectralStepper(Backend):
+    """A batch's paths share their draw of the noise, and step in turn. One draws for 16 steps."""
 
-    Args:
-        paths: How many the study has. A single one draws for 16 steps at once.
-        driven: Whether the increments come through `step`, in place of `advance`.
-    """
+    name, overhead, meter_rows = "spectral", 300, CompiledRows
+    prolong = staticmethod(interpolate)
 
-    name = "spectral"
-
-    def __init__(
-        self,
-        step: Discretisation,
-        probes: Sequence[Probe] = (),
-        paths: int = 1,
-        driven: bool = False,
-        watched: Watched | None = None,
+    def _set_up(
+        self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None
     ) -> None:
-        self.discretisation, box = step, box_of(step.parts[0].field)
+        box = box_of(step.parts[0].field)
         is_small, self._order = step.nodes.count <= MAX_NODES_IN_LANES, box.order
-        self.width = LANES if paths > 1 and is_small else 1
         self._is_sorted = bool(np.all(np.diff(box.order) > 0))
         self._normals = Normals(step.noise.indices) if step.noise else None
         self._operations = operations = Operations(step, box)
         z, w, me = operations.arrays[s.u], operations.arrays[s.dW], weakref.proxy(self)
         in_lanes = is_small and getattr(step.noise, "has_small_tables", True)
-        if step.noise and not in_lanes and not driven:
+        if step.noise and not in_lanes:
             operations.add_task(lambda work, path, number: me._draw(path, number))
         operations.add_step()
         stepping, results = operations.program.take(), operations.add_probes(probes)
@@ -64,12 +57,28 @@ class SpectralStepper:
         slots = (z[0], len(z), results[0], len(probes), step.dt, step.taming.overflow)
         self._call = ffi.callback("int(int64_t, int64_t, int64_t)", lambda *a: me._call_back(*a))
         self._members = {"program": (*lists, *slots, *watch), "increment": w[0], "call": self._call}
-        if step.noise and in_lanes and not driven:
+        if step.noise and in_lanes and self.width:
             self._members |= self._noise_in_lanes()
         self._c = ffi.new("tamed_spectral *", self._members)
         self._run = spectral_kernels().tamed_spectral_run
         self._drawn_for: object = None
-        self.tallies: list[Array] = []
+
+    @staticmethod
+    def declines(needs: Needs) -> str | None:
+        if (kind := needs.beyond(_TAKES)) is None:
+            return None
+        reason = {
+            "bounds": 'keep {}, which are kept node by node. Use "lumped"',
+            "implicit": 'run {}, whose solve is not linear. Use method = "tamed-strang", or '
+            'assembly = "lumped"',
+        }.get(kind, 'run {}. Use "lumped"')
+        return f'scheme.assembly = "spectral" cannot {reason.format(needs.kinds[kind])}.'
+
+    @classmethod
+    def width_for(cls, needs: Needs) -> int:
+        paths = {"auto": needs.paths, "batched": 2, "distributed": 1}[needs.scheme.stepper]
+        is_batch = paths > 1 and not needs.is_watched and needs.size.nodes <= MAX_NODES_IN_LANES
+        return LANES if is_batch else 1
 
     def advance(
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
@@ -122,25 +131,15 @@ class SpectralStepper:
             batch.state[:, self._order] = states
         return records[:-1].T
 
-    def measure(self, t: float, z: Array) -> Array:
-        """The probes of one state, at the step nearest to t."""
-        batch = Batch.start(self.discretisation, [0], [z])
-        batch.step = round(t / self.discretisation.dt)
-        return self.advance(batch, Brownian(), batch.step, [batch.step])[:, 0, 0]
-
-    def increment(self, brownian: Brownian, sample: int, step: int) -> list[Array]:
-        """ΔW/√τ at the nodes, of the one driver."""
-        if (noise := self.discretisation.noise) is None or self._normals is None:
-            return [np.zeros(len(self._order))]
-        return list(noise.fields(self._normals.draw(brownian, sample, step)[None]))
-
     def step(self, batch: Batch, w: Sequence[Array]) -> None:
-        """One step with the increment √τ w."""
         view(self._work, self._operations.arrays[s.dW])[:] = w[0][self._order]
-        self.once(batch, _UNUSED)
+        draw, self._c.draw = self._members.get("draw", ffi.NULL), ffi.NULL
+        try:
+            self.once(batch, GIVEN)
+        finally:
+            self._c.draw = draw
 
     def once(self, batch: Batch, brownian: Brownian) -> None:
-        """`advance` for one path and one step, with less to do in Python."""
         if self._operations.tables:
             self.advance(batch, brownian, batch.step + 1)
             return
@@ -160,10 +159,6 @@ class SpectralStepper:
         arrays: list[Any] = [samples, states, np.array([-1]), np.zeros(1), failed]
         return samples, states, failed, [*map(pointer, arrays)]
 
-    def close(self) -> None:
-        if self.discretisation.noise:
-            self.discretisation.noise.close()
-
     def _noise_in_lanes(self) -> dict[str, object]:
         noise, program, n = self.discretisation.noise, Program(), len(self._order)
         assert noise and self._normals
@@ -181,8 +176,9 @@ class SpectralStepper:
 
     def _draw(self, path: int, number: int) -> None:
         samples, brownian, _ = self._now
-        (w,) = self.increment(brownian, int(samples[path]), number)
-        view(self._work, self._operations.arrays[s.dW])[:] = w[self._order]
+        if brownian is not GIVEN and (noise := self.discretisation.noise) and self._normals:
+            (w,) = noise.fields(self._normals.draw(brownian, int(samples[path]), number)[None])
+            view(self._work, self._operations.arrays[s.dW])[:] = w[self._order]
 
     def _call_back(self, task: int, path: int, number: int) -> int:
         try:

@@ -7,13 +7,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from dolfinx_tamed.errors import InputError, shorten
-from dolfinx_tamed.native.compiler import LANES
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.sampling.clock import Clock
+from dolfinx_tamed.space.footprint import MeshSize
 from dolfinx_tamed.space.memory import host_memory
+from dolfinx_tamed.stepping.choice import choose
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.interface import Backend
 from dolfinx_tamed.studies.check import storage
-from dolfinx_tamed.studies.check.job import Job, Work, plan, size_of
+from dolfinx_tamed.studies.check.job import Job, Level, Work, plan
 from dolfinx_tamed.studies.check.pilot import Pilot, run_pilot
 
 type Range = tuple[float, float]
@@ -80,7 +82,7 @@ class JobEstimate:
 
 def estimate(step: Discretisation, job: Job, setup_s: float) -> JobEstimate:
     """`setup_s` is the CPU time that this rank took to make `step`. Collective."""
-    comm, size = step.comm, job.size or size_of(step.problem)
+    comm, size = step.comm, job.size or MeshSize.of(step.nodes)
     machine, cores, free = on_root(comm, lambda: (host_memory(), os.cpu_count() or 1, _free(job)))
     timer = _Timer(step, job, comm.allreduce(setup_s + job.built_s))
     studies: dict[str, Cost | None] = {}
@@ -101,7 +103,7 @@ def estimate(step: Discretisation, job: Job, setup_s: float) -> JobEstimate:
             except InputError as error:  # in a table that the user may not mean to run yet
                 timer.notes[f"{name}: no estimate, since {error}"] = None
                 continue
-            stepper = work.levels[-1].stepper
+            stepper = work.levels[-1].backend.name
             cost = Cost(work.paths, work.group, stepper, *storage.memory(work, job, step))
             if clock:
                 parts = storage.disk(work, job, step, clock)
@@ -126,8 +128,8 @@ class _Timer:
 
     def __init__(self, step: Discretisation, job: Job, setup_s: float) -> None:
         self._step, self._job, self._setup_s = step, job, setup_s
-        self._cells = size_of(step.problem).cells
-        self._pilots: dict[tuple[str, float, int, int], Pilot] = {}
+        self._cells = MeshSize.of(step.nodes).cells
+        self._pilots: dict[tuple[type[Backend], float, int, int], Pilot] = {}
         self.notes: dict[str, None] = {}
 
     def times(self, work: Work, clock: Clock) -> dict[str, Any]:
@@ -146,14 +148,13 @@ class _Timer:
         meshes = {level.halvings: level.size.nodes for level in work.levels}
         for level in work.levels:
             # The finest mesh of a stepper has most of its work.
-            top = [other for other in work.levels if other.stepper == level.stepper][-1]
-            lanes = storage.width(level, work.paths)
-            pilot = self._pilot(top.stepper, top.size.cells, min(lanes, work.paths), stride)
+            top = [other for other in work.levels if other.backend is level.backend][-1]
+            pilot, lanes = self._pilot(top, min(level.width, work.paths), stride), level.width
             least, most = pilot.step_on(level.size.nodes, work.group)
-            if pilot.stepper != level.stepper:
-                least, most = least / 2, most * min(LANES, work.paths)
-                note = "The batched stepper was not timed: run check on one rank for closer times."
-                self.notes[note] = None
+            if pilot.backend is not level.backend:
+                least, most = least / 2, most * min(lanes, work.paths)
+                note = f"The {level.backend.name} stepper was not timed: run check on one rank "
+                self.notes[f"{note}for closer times."] = None
             if work.study == "convergence":  # shorter steps take fewer iterations, and levels
                 least, most = least / 1.5, most * 2  # also merge their noise and are compared
             count = -(-work.paths // (lanes * work.groups)) * clock.steps * level.substeps
@@ -169,14 +170,14 @@ class _Timer:
         """Of the set-up. A small mesh's is mostly algebra and loading, which do not grow."""
         return max(nodes / max(self._step.nodes.total, 10_000), 1)
 
-    def _pilot(self, stepper: str, cells: int, paths: int, stride: int) -> Pilot:
-        step = self._step
+    def _pilot(self, level: Level, paths: int, stride: int) -> Pilot:
+        step, backend, cells = self._step, level.backend, level.size.cells
         if step.comm.size > 1:
-            stepper, paths = "distributed", 1
+            backend, paths = choose(level.needs, accelerate=False), 1
         finer = (cells / self._cells) ** (1 / step.problem.geometry.dim)
-        if (key := (stepper, finer, paths, stride)) not in self._pilots:
+        if (key := (backend, finer, paths, stride)) not in self._pilots:
             wanted = self._job.observables
-            self._pilots[key] = run_pilot(step, finer, stepper, paths, wanted, stride)
+            self._pilots[key] = run_pilot(step, finer, backend, paths, wanted, stride)
         return self._pilots[key]
 
 

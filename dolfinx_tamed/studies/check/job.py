@@ -1,17 +1,19 @@
 """A job that is yet to be queued, and the work that each of its studies will do."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from dolfinx_tamed.errors import InputError, suggest
-from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.values import choice, whole
+from dolfinx_tamed.sampling.groups import group_size
 from dolfinx_tamed.sampling.observables import Wanted
-from dolfinx_tamed.space.footprint import MeshSize, base_bytes, smallest_group
-from dolfinx_tamed.stepping.choice import MAX_BATCHED_NODES
+from dolfinx_tamed.space.footprint import MeshSize
+from dolfinx_tamed.stepping.choice import choose
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.interface import Backend
+from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.studies.convergence.study import MAX_HALVINGS
 
 MAX_RANKS = 10**7
@@ -65,10 +67,18 @@ class Level:
         substeps: To one step of the scheme's dt.
     """
 
-    size: MeshSize
-    stepper: str
+    needs: Needs
+    backend: type[Backend]
     halvings: int = 0
     substeps: int = 1
+
+    @property
+    def size(self) -> MeshSize:
+        return self.needs.size
+
+    @property
+    def width(self) -> int:
+        return self.backend.width_for(self.needs)
 
 
 @dataclass(frozen=True)
@@ -92,41 +102,22 @@ class Work:
         return self.ranks // self.group
 
 
-def size_of(problem: Problem) -> MeshSize:
-    geometry, points = problem.geometry, problem.dofs.index_map.size_global
-    cells = problem.mesh.topology.index_map(geometry.dim).size_global
-    counts = geometry.index_map.size_global, cells, problem.comm.allreduce(len(geometry.facets))
-    return MeshSize(geometry.dim, problem.degree, *counts, copies=points - problem.nodes.total)
-
-
 def plan(study: str, job: Job, step: Discretisation, size: MeshSize, memory: float) -> Work:
-    """The groups and steppers that a study would choose, on machines with so much memory."""
+    """The groups and back ends that a study would choose, on machines with so much memory."""
     table = job.studies.get(study, {})
     key, default = ("chains", 16) if study == "ergodic" else ("samples", 100)
     paths = 1 if study == "run" else whole(table.get(key, default), f"{study}.{key}", 1)
-    group = _group(job, step, size, paths, memory) if study != "run" else job.ranks
-    group = 1 if step.box else group
+    needs, shared = Needs.of(step), None if study == "run" else paths
+    group = group_size(
+        step.scheme, size, needs.fields, shared, job.ranks, memory, job.ranks_per_path
+    )
     if study == "convergence" and step.noise is None and not step.problem.start.draws:
         paths = 1
     levels = []
     for halvings, substeps in _levels(table) if study == "convergence" else [(0, 1)]:
-        fine = size.refined(halvings)
-        levels.append(Level(fine, _stepper(step, fine, paths, group), halvings, substeps))
+        own = replace(needs, size=size.refined(halvings), paths=paths, is_split=group > 1)
+        levels.append(Level(own, choose(own), halvings, substeps))
     return Work(study, paths, job.ranks, group, levels, (3, 9) if table.get("bias") else (1, 1))
-
-
-def quadrature_points(step: Discretisation, size: MeshSize) -> int:
-    return size.cells * len(step.quadrature.weights) if step.quadrature else 0
-
-
-def _group(job: Job, step: Discretisation, size: MeshSize, paths: int, memory: float) -> int:
-    if (wanted := job.ranks_per_path) is not None:
-        if job.ranks % whole(wanted, "run.ranks_per_path", 1):
-            raise InputError(f"run.ranks_per_path = {wanted} does not divide {job.ranks} ranks.")
-        return wanted
-    copies = memory / 2 / base_bytes(size)
-    is_large = size.points > MAX_BATCHED_NODES[size.dim]
-    return smallest_group(job.ranks, min(copies, paths) if is_large else copies)
 
 
 def _levels(table: Mapping[str, Any]) -> list[tuple[int, int]]:
@@ -138,16 +129,3 @@ def _levels(table: Mapping[str, Any]) -> list[tuple[int, int]]:
         extra = {"dt": 3, "h": 2}[vary] if extra is None else extra
         halvings.append(count - 1 + whole(extra, "convergence.reference", 1, MAX_HALVINGS))
     return [(k, 1) if vary == "h" else (0, 2**k) for k in halvings]
-
-
-def _stepper(step: Discretisation, size: MeshSize, paths: int, group: int) -> str:
-    """As `make_stepper` chooses, but for a mesh that is not built."""
-    if step.box:
-        return "spectral"
-    if step.scheme.stepper != "auto":
-        return step.scheme.stepper
-    count = quadrature_points(step, size) or size.nodes
-    enough = 1 if count <= 500 else 2 if size.dim < 3 else 8
-    pays = paths >= enough and count <= MAX_BATCHED_NODES[size.dim]
-    suits = group == 1 and not step.is_implicit and not step.petsc_options
-    return "batched" if pays and suits else "distributed"

@@ -18,9 +18,8 @@ from dolfinx_tamed.model.values import as_list, positive
 from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.sampling.observables import Observables, Wanted
-from dolfinx_tamed.stepping.choice import make_stepper
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import Batch
+from dolfinx_tamed.stepping.interface import Backend, Batch
 from dolfinx_tamed.stepping.start import Start
 
 _ENOUGH_S, _MOST_S = 0.02, 0.15  # of steps. The last call may take as long again
@@ -39,7 +38,7 @@ class Pilot:
         doubt: By which the job's steps may be dearer, for what this mesh cannot show.
     """
 
-    stepper: str
+    backend: type[Backend]
     nodes: int
     ranks: int
     step_s: float
@@ -50,7 +49,7 @@ class Pilot:
         """The least and the most seconds for a step of a batch on that mesh, with those ranks."""
         own, core_s = nodes / group, self.step_s
         scale = own / self.nodes
-        fixed = min(_PYTHON_S * self.ranks, 0.9 * core_s) * (self.stepper == "distributed")
+        fixed = min(_PYTHON_S * self.ranks, 0.9 * core_s) * (not self.backend.is_compiled)
         ends = core_s * scale, fixed / self.ranks + (core_s - fixed) * scale
         # Larger parts leave the cache, and a split mesh needs more iterations.
         slower = min(max(scale * self.ranks, 1) ** 0.2, 2) * (1.75 if group > self.ranks else 1)
@@ -58,7 +57,12 @@ class Pilot:
 
 
 def run_pilot(
-    step: Discretisation, finer: float, stepper: str, paths: int, wanted: Wanted, stride: int
+    step: Discretisation,
+    finer: float,
+    backend: type[Backend],
+    paths: int,
+    wanted: Wanted,
+    stride: int,
 ) -> Pilot:
     """At the τκ/h² of a mesh whose edges are `finer` times shorter. Collective.
 
@@ -66,10 +70,10 @@ def run_pilot(
         NumericalError: The steps failed.
     """
     comm, began = step.comm, time.thread_time()
-    step = _as_stiff(step, finer, stepper)
+    step = _as_stiff(step, finer)
     probes = Observables(step.problem, wanted).probes
-    with closing(make_stepper(step, probes, paths)) as made, np.errstate(all="ignore"):
-        brownian, samples = Brownian(), range(min(paths, made.width))
+    with closing(backend(step, probes, None, paths)) as made, np.errstate(all="ignore"):
+        brownian, samples = Brownian(), range(paths)
         batch = Batch.start(step, samples, [Start(step)(brownian, 0)] * len(samples))
         made.advance(batch, brownian, 1)  # the first has no guess, and sets the solver up
         setup_s, began = time.thread_time() - began, time.thread_time()
@@ -82,11 +86,11 @@ def run_pilot(
             spent = comm.allreduce(time.thread_time() - began, MPI.MAX)
             if spent > (_ENOUGH_S if last > _ENOUGH_STEPS else _MOST_S):
                 break
-    step_s, doubt = comm.size * spent / (last - 1), _doubt(step) if finer > 1 else 1.0
-    return Pilot(made.name, step.nodes.total, comm.size, step_s, comm.allreduce(setup_s), doubt)
+    step_s, doubt = comm.size * spent / (last - 1), _doubt(step, backend) if finer > 1 else 1.0
+    return Pilot(backend, step.nodes.total, comm.size, step_s, comm.allreduce(setup_s), doubt)
 
 
-def _as_stiff(step: Discretisation, finer: float, stepper: str) -> Discretisation:
+def _as_stiff(step: Discretisation, finer: float) -> Discretisation:
     """Raises κ and not τ, which would change the reaction. A noise's length goes with h.
 
     A κ that varies is taken at its greatest.
@@ -105,8 +109,7 @@ def _as_stiff(step: Discretisation, finer: float, stepper: str) -> Discretisatio
             problem.equation = replace(problem.equation, kappa=kappas[0])
         problem.noise = _longer(problem.noise, finer, known)
         noises = [] if any(noise and noise.name == "matern" for noise in noises) else noises
-    scheme = step.scheme if step.box else replace(step.scheme, stepper=stepper)
-    return Discretisation(problem, scheme, noises, taming=step.taming.kind)
+    return Discretisation(problem, step.scheme, noises, taming=step.taming.kind)
 
 
 def _longer(noise: Any, factor: float, known: Mapping[str, float]) -> Any:
@@ -118,10 +121,10 @@ def _longer(noise: Any, factor: float, known: Mapping[str, float]) -> Any:
     return replace(noise, length=lengths if lengths[1:] else lengths[0])
 
 
-def _doubt(step: Discretisation) -> float:
+def _doubt(step: Discretisation, backend: type[Backend]) -> float:
     """Iterations grow with the reach of a step in cells, but not past the mesh's own width."""
     geometry, doubt, lacking = step.problem.geometry, 1.0, 1.0
-    if not step.box and geometry.dim > 1:
+    if backend.iterates and geometry.dim > 1:
         reach = math.sqrt(step.dt * max(part.kappa_range[1] for part in step.parts))
         doubt = max(2 * math.pi * reach / float(geometry.lengths.max()), 1.0)
     for noise in step.noises:

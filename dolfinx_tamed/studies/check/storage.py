@@ -1,27 +1,32 @@
 """The memory and the disk space of a study."""
 
-import math
-
 import numpy as np
 
-from dolfinx_tamed.native.compiler import LANES
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.sampling.clock import Clock, round_stride
 from dolfinx_tamed.sampling.observables import default_observables
-from dolfinx_tamed.space.footprint import BYTES, MeshSize, base_bytes
+from dolfinx_tamed.space.footprint import MeshSize, base_bytes
 from dolfinx_tamed.statistics.orders import ErrorSums
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.spectral.stepper import MAX_NODES_IN_LANES
-from dolfinx_tamed.studies.check.job import Job, Level, Work, quadrature_points
+from dolfinx_tamed.studies.check.job import Job, Work
 
 _CSV_NUMBER, _FILE = 20, 16_000  # bytes, the latter for a file's own headers and tables
-_KEPT = 0.25  # of the memory that computing a factor takes
-
-
-def width(level: Level, paths: int) -> int:
-    """How many paths the stepper takes at a time."""
-    in_lanes = level.stepper == "spectral" and paths > 1 and level.size.nodes <= MAX_NODES_IN_LANES
-    return LANES if in_lanes or level.stepper == "batched" else 1
+# Peak resident memory beside `base_bytes` and a back end's own. benchmarks/estimates.py tests all.
+BYTES = {
+    "process": 235e6,  # Python, DOLFINx, PETSc and SymPy
+    "rank of several": 15e6,  # MPI's buffers
+    "meshing a cell": 600,  # on rank 0, with the reader's or gmsh's own process
+    "quadrature, a cell's node": 25,
+    "further field, a node": 40,
+    "further diffusion, a nonzero": 23,
+    "further numbering, a node": 100,  # for a field with other Dirichlet nodes
+    "further numbering, a nonzero": 29,
+    "white noise, a cell's node": 60,
+    "matern noise, a nonzero": 20,
+    "stored mode, a node": 8,
+    "eigenmode, a node": 40,  # while it is computed
+    "path, a node": 32,
+}
 
 
 def memory(work: Work, job: Job, step: Discretisation) -> tuple[float, float]:
@@ -31,7 +36,9 @@ def memory(work: Work, job: Job, step: Discretisation) -> tuple[float, float]:
     shared = sum(
         base_bytes(size) + _fields(step, size) + _noises(step, size) for size in meshes.values()
     )
-    shared += sum(_stepper(step, level) for level in work.levels)
+    for level in work.levels:
+        corners = level.size.cells * level.size.nodes_of_a_cell * bool(step.quadrature)
+        shared += level.backend.memory(level.needs) + BYTES["quadrature, a cell's node"] * corners
     size = work.levels[-1].size
     held = -(-_paths_under_way(work, len(step.parts)) // work.groups)
     shared += BYTES["path, a node"] * held * len(step.parts) * size.nodes
@@ -82,7 +89,7 @@ def _paths_under_way(work: Work, fields: int) -> int:
     if work.study == "ergodic":
         return work.paths
     level = work.levels[-1]
-    lanes = width(level, work.paths)
+    lanes = level.width
     batches = min(max(2**18 // (fields * level.size.nodes * lanes), 1), 16)
     return min(work.paths, work.groups * lanes * batches)
 
@@ -134,20 +141,3 @@ def _noise(noise: Noise, lumped: bool, size: MeshSize) -> float:
     if noise.name in ("user", "kernel"):
         return BYTES["stored mode, a node"] * (modes + noise.steps_at_once) * size.nodes
     return 0  # sines need no table
-
-
-def _stepper(step: Discretisation, level: Level) -> float:
-    size = level.size
-    total = BYTES["further solve, a node"] * max(len(step.solves) - 1, 0) * size.nodes
-    total += BYTES["implicit, a nonzero"] * size.nonzeros * step.is_implicit
-    if step.quadrature:
-        total += BYTES["quadrature, a cell's node"] * size.cells * size.nodes_of_a_cell
-    if level.stepper == "batched":
-        # The fill of nested dissection.
-        solved = sum(not part.is_pointwise for part in step.parts)
-        factors = min(solved, 1) + _KEPT * max(solved - 1, 0)
-        fill = (size.degree + 1, 3 * math.log2(size.nodes + 1), 8 * size.nodes ** (1 / 3))
-        total += size.nodes * BYTES["factor, a nonzero"] * fill[size.dim - 1] * factors
-        total += size.nodes * BYTES["batch, a node"] * len(step.parts)
-        total += BYTES["quadrature in batches, a point"] * quadrature_points(step, size)
-    return total

@@ -21,12 +21,15 @@ from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.observables import Wanted
 from dolfinx_tamed.sampling.results import Timing
+from dolfinx_tamed.space.footprint import MeshSize
+from dolfinx_tamed.stepping.choice import choose
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.stepping.reaction import Reaction, ReactionMeter
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.studies.check.coarse import CoarseAssumptions, coarse_warnings
 from dolfinx_tamed.studies.check.estimate import estimate as estimate_job
-from dolfinx_tamed.studies.check.job import MAX_RANKS, Job, size_of
+from dolfinx_tamed.studies.check.job import MAX_RANKS, Job
 from dolfinx_tamed.studies.check.result import CheckResult, NoiseSummary
 from dolfinx_tamed.theory.assumptions import Assumptions
 from dolfinx_tamed.theory.lyapunov import lyapunov
@@ -82,6 +85,7 @@ def check_job(problem: Problem, scheme: Scheme, job: Job) -> CheckResult:
     with coarse_warnings() if job.size else nullcontext():
         step = Discretisation(problem, scheme, t_end=max(job.t_end or 0, 0))
         setup_s = time.thread_time() - cpu
+        choose(Needs.of(step), accelerate=False)  # which refuses what the assembly cannot run
         warn_if_unstable(step)
         step.warn_if_g_is_idle()
         result = _on_a_stand_in(step, job.size.nodes) if job.size else _on_the_mesh(step)
@@ -95,7 +99,7 @@ def check_job(problem: Problem, scheme: Scheme, job: Job) -> CheckResult:
 def _on_a_stand_in(step: Discretisation, nodes: int) -> CheckResult:
     noises, s2 = _noises(step)
     noises = {name: NoiseSummary(k.basis, driver=k.driver) for name, k in noises.items()}
-    tests, size = CoarseAssumptions(step, nodes), size_of(step.problem)
+    tests, size = CoarseAssumptions(step, nodes), MeshSize.of(step.nodes)
     verdicts = judge(tests, s2)
     limit = verdicts.largest_step
     return CheckResult(

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dolfinx_tamed.sampling.results import Result, Timing
+from dolfinx_tamed.sampling.results import Result, Solver, Timing
 from dolfinx_tamed.stepping.reaction import Reaction
 from dolfinx_tamed.tables import Table, as_text, by_column, rounded_together, with_interval
 
@@ -58,6 +58,7 @@ class ConvergenceResult(Result):
     timing: Timing
     taming: str
     reaction: Reaction
+    solver: Solver | None = field(default=None, kw_only=True)
     error: str = "max"
     observable: str | None = None
     by_field: dict[str, FieldErrors] = field(default_factory=dict)

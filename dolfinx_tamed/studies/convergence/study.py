@@ -100,7 +100,7 @@ def convergence(
         if solution and recorded:
             solution.watch(recorded.given, study.step)
         control = study.control(study.step, recorded, keys.copy)
-        metered = control.meter(built[-1].stepper, clock.steps * built[-1].substeps)
+        metered = control.meter(stepper, clock.steps * built[-1].substeps)
         built[-1] = replace(built[-1], stepper=metered)
         truth = solution or built.pop()
         comparison = Comparison(built, truth, clock.steps, kind, p)
@@ -128,7 +128,7 @@ def convergence(
             terms,
             samples,
             p,
-            *outcome,
+            **outcome._asdict(),
             error=kind,
             observable=name,
             by_field=dict(zip(comparison.names, fits, strict=True)),

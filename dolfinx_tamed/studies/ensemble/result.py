@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.sampling.results import Result, Timing
+from dolfinx_tamed.sampling.results import Result, Solver, Timing
 from dolfinx_tamed.statistics.correlation import Correlations, further_text, summary_of, tables_of
 from dolfinx_tamed.statistics.estimates import Estimate, estimates_as_text
 from dolfinx_tamed.stepping.reaction import Reaction
@@ -47,6 +47,7 @@ class EnsembleResult(Result):
     timing: Timing
     taming: str
     reaction: Reaction
+    solver: Solver | None = field(default=None, kw_only=True)
     derived: dict[str, Estimate] = field(default_factory=dict)
     correlation: Correlations = None
 

@@ -133,7 +133,7 @@ def _result(
         step.problem.to_functions(sums.blocks.fetch(sums.field.mean).ravel()),
         step.problem.to_functions(sums.blocks.fetch(sums.field.variance).ravel()),
         plan.stepper.name,
-        *outcome,
+        **outcome._asdict(),
     )
 
 

@@ -61,6 +61,7 @@ def analyse(
             sum((other.outcome.timing for other in finer), chains.outcome.timing),
             chains.outcome.taming,
             chains.outcome.reaction,
+            solver=chains.outcome.solver,
         ),
         changes,
         chains.samples(dropped),

@@ -123,9 +123,8 @@ class MlmcLevels:
         scheme = replace(study.scheme, dt=clock.dt)
         step = coupled(problem, scheme, self._problems[stream], study.step.taming.kind)
         recorded = Observables(problem, self._wanted)
-        stepper = study.stepper(step, recorded.probes, LANES)
-        if level == stream:
-            stepper = self._control.meter(stepper, clock.steps, level=level)
+        own = study.stepper(step, recorded.probes, LANES)
+        stepper = self._control.meter(own, clock.steps, level=level) if level == stream else own
         merge = self._ratio ** (stream - level)
         brownian = Brownian(study.seed, stream, merge)
         return SamplingPlan(

@@ -5,7 +5,7 @@ order 2 it halves dt. A part of order √τ, from a tamed g or a rough noise, fa
 """
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar
 
 from mpi4py import MPI
@@ -20,7 +20,7 @@ from dolfinx_tamed.model.values import positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE
 from dolfinx_tamed.sampling.control import Progress, Store
 from dolfinx_tamed.sampling.observables import Observables, Wanted, default_observables
-from dolfinx_tamed.sampling.results import Outcome, Result, Timing
+from dolfinx_tamed.sampling.results import Outcome, Result, Solver, Timing
 from dolfinx_tamed.statistics.estimates import Estimate, estimates_as_text
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.reaction import Reaction
@@ -77,6 +77,7 @@ class MlmcResult(Result):
     timing: Timing
     taming: str
     reaction: Reaction
+    solver: Solver | None = field(default=None, kw_only=True)
 
     def summary(self) -> dict[str, Any]:
         plain = {name: value for name, value in asdict(self).items() if name != "timing"}
@@ -234,9 +235,9 @@ def _optimal_samples(levels: MlmcLevels, rmse: float) -> list[int]:
 def _falls_slowly(step: Discretisation) -> bool:
     """Whether the weak error has a part that falls by less than 4 a level, however small so far."""
     fields, domain = terms_of(step), convexity(step.problem.geometry)
-    for field in fields:
-        regularity = noise_regularity(field.noise)
-        if regularity is not None and regularity < (0 if field.diffuses else 1):
+    for own in fields:
+        regularity = noise_regularity(own.noise)
+        if regularity is not None and regularity < (0 if own.diffuses else 1):
             return True
     # A jump in κ may cross cells or have corners.
     if domain.angle > 1.25 * math.pi or any(field.has_material for field in fields):
@@ -298,4 +299,4 @@ def _result(
     well_known = [moments for moments in levels.moments if moments.count >= _FIRST_SAMPLES[0]]
     plain_samples = max(well_known[-1].variance[1].max() / (variance.max() or 1), 1)
     saving = float(plain_samples * levels.plain_cost / sum(row.samples * row.cost for row in rows))
-    return MlmcResult(estimates, rows, rmse, named(bias), converged, saving, *outcome)
+    return MlmcResult(estimates, rows, rmse, named(bias), converged, saving, **outcome._asdict())

@@ -111,7 +111,7 @@ def run_directly(
         passages.arrived,
         failed,
         {"t": times, "survival": survival, "stderr": stderr},
-        *outcome,
+        **outcome._asdict(),
     )
 
 

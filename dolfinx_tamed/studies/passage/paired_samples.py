@@ -18,9 +18,9 @@ from dolfinx_tamed.studies.passage.halving import Effort
 from dolfinx_tamed.studies.passage.twins import Twins, earliness
 
 _FEWEST, _FIRST = 4, 256  # pairs
-# Costs, in steps of one node: what is not worth saving, which is some tenths of a second; a step's
-# calls of Python, or a path's start; and a step's transforms.
-_CHEAP, _PYTHON, _SPECTRAL = 5e7, 3e4, 300
+# Costs, in steps of one node: what is not worth saving, which is some tenths of a second; and a
+# step's calls of Python, or a path's start.
+_CHEAP, _PYTHON = 5e7, 3e4
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,11 @@ class PairedSamples:
 
     def effort(self, times: Array, watched: Watched, is_whole: bool) -> Effort:
         """For a study with these times. A modest one costs what that did, or next to nothing."""
-        step, stepper = self.course.step, self.course.stopper.stepper.name
+        step, stepper = self.course.step, self.course.stopper.stepper
         if not step.problem.is_random:
             return Effort(1, 1, 1)
-        in_python = stepper == "distributed" or step.uses_python or watched.tree is None
-        work = self.course.state_size + _PYTHON * in_python + _SPECTRAL * (stepper == "spectral")
+        in_python = not stepper.is_compiled or step.uses_python or watched.tree is None
+        work = self.course.state_size + _PYTHON * in_python + stepper.overhead
         cheap = int(_CHEAP / (_PYTHON + 3 * times.mean() / step.dt * work))
         modest = max(len(times) // 3, cheap, _FEWEST)
         first = len(times) if is_whole else min(modest, _FIRST)

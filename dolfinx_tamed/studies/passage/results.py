@@ -1,13 +1,13 @@
 """What the two methods of `passage` return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
-from dolfinx_tamed.sampling.results import Result, Timing
+from dolfinx_tamed.sampling.results import Result, Solver, Timing
 from dolfinx_tamed.statistics.estimates import Estimate, estimates_as_text
 from dolfinx_tamed.statistics.splitting import Repeats
 from dolfinx_tamed.stepping.reaction import Reaction
@@ -56,6 +56,7 @@ class DirectPassage(Passage):
     timing: Timing
     taming: str
     reaction: Reaction
+    solver: Solver | None = field(default=None, kw_only=True)
 
     def summary(self) -> dict[str, Any]:
         return super().summary() | {
@@ -103,6 +104,7 @@ class SplitPassage(Passage):
     timing: Timing
     taming: str
     reaction: Reaction
+    solver: Solver | None = field(default=None, kw_only=True)
 
     def summary(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("converged", "replicas", "basin")}

@@ -153,7 +153,7 @@ class Splitting:
             repeats,
             {"level": levels, "chance": reach.mean(axis=0), "stderr": _errors(reach)},
             [],
-            *outcome,
+            **outcome._asdict(),
         )
 
 
