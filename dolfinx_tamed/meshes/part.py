@@ -3,6 +3,7 @@
 `create_mesh` would find out again which cells meet, which is most of its time and memory.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +14,11 @@ import numpy as np
 import ufl
 from dolfinx import common, cpp, fem, graph, mesh
 
-from dolfinx_tamed.arrays import AnyArray
+from dolfinx_tamed.arrays import AnyArray, Array
 from dolfinx_tamed.meshes.curved import CELLS
+from dolfinx_tamed.space.cell_maps import first_places
 from dolfinx_tamed.space.exchange import Route
+from dolfinx_tamed.space.geometry import Geometry
 
 
 @dataclass(frozen=True)
@@ -24,9 +27,9 @@ class Part:
 
     Attributes:
         cells: Rows of local vertices.
-        cell_numbers: For each, a number that no partition changes. They have no gaps.
+        cell_numbers: A number for each, without gaps. From `of`, no partition changes them.
         x: The vertices' coordinates.
-        numbers: The same kind of number, for each vertex.
+        numbers: For each vertex, a number that no partition changes.
         owners: For each vertex, one of the ranks that have it.
     """
 
@@ -46,6 +49,21 @@ class Part:
         vertices = geometry.x[:, : geometry.dim], geometry.input_global_indices
         return cls(domain.comm, *map(np.array, (*cells, *vertices, owners)))
 
+    @classmethod
+    def of_corners(cls, geometry: Geometry, cells: AnyArray) -> Part:
+        """Of a user's mesh, which may have curved cells, ghost cells, or no numbers for its cells.
+
+        Collective. The cells are the geometry's, with their corners in any order.
+        """
+        comm, (used, rows) = geometry.comm, np.unique(cells, return_inverse=True)
+        numbers = geometry.numbers[used]
+        route = Route(comm, numbers % comm.size)
+        _, first, copy_of = np.unique(route.send(numbers), True, True)
+        owners = route.reply(route.send(np.full(len(used), comm.rank, np.int32))[first[copy_of]])
+        in_turn = (comm.exscan(len(cells)) or 0) + np.arange(len(cells))
+        x = geometry.x[used, : geometry.mesh.geometry.dim]
+        return cls(comm, rows.astype(np.int32), in_turn, x, numbers, owners)
+
     def to_mesh(self) -> mesh.Mesh:
         """Collective."""
         comm, is_ghost = self.comm, self.owners != self.comm.rank
@@ -62,20 +80,45 @@ class Part:
         topology = cpp.mesh.Topology(
             kind, vertices, common.IndexMap(comm, len(cells)), lists, self.cell_numbers
         )
-        return with_points(comm, topology, 1, vertices, cells, self.x[order], numbers)
+        mapping = basix.ufl.element("Lagrange", kind.name, 1).basix_element
+        return _with_points(comm, topology, mapping, vertices, cells, self.x[order], numbers)
+
+    def to_curved_mesh(
+        self, mapping: Any, position: Callable[[mesh.Mesh, AnyArray, AnyArray], Array]
+    ) -> mesh.Mesh:
+        """Collective.
+
+        Args:
+            mapping: The Basix element of the cells' maps.
+            position: Given the straight mesh, some cells and a point of `mapping` in each, it
+                says where those points lie.
+        """
+        straight, corners = self.to_mesh(), self.cells.shape[1]
+        dofs = fem.functionspace(straight, basix.ufl.wrap_element(mapping)).dofmap
+        points, cells = dofs.index_map, np.array(dofs.list)
+        local = np.arange(points.size_local + points.num_ghosts, dtype=np.int32)
+        x = position(straight, *first_places(cells, len(local)))[:, : self.x.shape[1]].copy()
+        numbers = self.next_number() + points.local_to_global(local)
+        numbers[cells[:, :corners]] = self.numbers[self.cells]
+        topology = straight.topology._cpp_object
+        return _with_points(self.comm, topology, mapping, points, cells, x, numbers)
+
+    def next_number(self) -> int:
+        """The first above those of all ranks' vertices. Collective."""
+        return int(self.comm.allreduce(int(self.numbers.max(initial=0)), MPI.MAX)) + 1
 
 
-def with_points(
+def _with_points(
     comm: MPI.Comm,
     topology: Any,
-    degree: int,
+    mapping: Any,
     index_map: Any,
     cells: AnyArray,
     x: AnyArray,
     numbers: AnyArray,
 ) -> mesh.Mesh:
     """A mesh of this topology, whose cells have Lagrange maps through these points."""
-    element = basix.ufl.element("Lagrange", CELLS[topology.dim], degree, shape=x.shape[1:])
-    cell_map = fem.coordinate_element(element.basix_element)._cpp_object
+    element = basix.ufl.blocked_element(basix.ufl.wrap_element(mapping), x.shape[1:])
+    cell_map = fem.coordinate_element(mapping)._cpp_object
     geometry = cpp.mesh.Geometry_float64(index_map, cells, cell_map, x, numbers)
     return mesh.Mesh(cpp.mesh.Mesh_float64(comm, topology, geometry), ufl.Mesh(element))

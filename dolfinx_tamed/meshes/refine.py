@@ -1,26 +1,28 @@
-"""`mesh.refine`: halve every edge of a distributed mesh, alike on any number of ranks."""
+"""Uniform refinement: for `mesh.refine`, and for the levels of a study."""
 
-import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import basix.ufl
 import numpy as np
-from dolfinx import fem, mesh
+import scipy.sparse as sp
+from dolfinx import mesh
 
-from dolfinx_tamed.arrays import AnyArray
+from dolfinx_tamed.arrays import AnyArray, Array
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.meshes.curved import CELLS
-from dolfinx_tamed.meshes.part import Part, with_points
+from dolfinx_tamed.meshes.halving import Edges, child_table, halved, oriented, pairs_of
+from dolfinx_tamed.meshes.part import Part
 from dolfinx_tamed.meshes.partition import partitioned
 from dolfinx_tamed.space import cell_maps
-from dolfinx_tamed.space.exchange import Blocks, Route
-from dolfinx_tamed.space.facets import exterior_sides, facet_keys, facets_among
+from dolfinx_tamed.space.exchange import Blocks
+from dolfinx_tamed.space.facets import facet_keys
 from dolfinx_tamed.space.footprint import MeshSize, base_bytes
 from dolfinx_tamed.space.geometry import Geometry
 from dolfinx_tamed.space.grouped import GroupedMesh
 from dolfinx_tamed.space.memory import require_memory
-from dolfinx_tamed.space.refinement import Refinement, child_table, oriented
+from dolfinx_tamed.space.nodes import Nodes
 
 MOST = 40
 _FEW = 200  # cells a rank, below which a partition is too uneven to keep
@@ -51,10 +53,12 @@ def refined(domain: Any, times: int, round_degree: int = 0) -> Any:
     part, groups = Part.of(domain), getattr(domain, "groups", {})
     for _ in range(times):
         is_uneven = comm.size > 1 and comm.allreduce(len(part.cells)) < _FEW * comm.size
-        part, groups = _halved(part, groups, is_round=round_degree > 0)
+        keys = {name: facet_keys(rows) for name, rows in groups.items()}
+        part = replace(part, cells=oriented(part.x, part.cells))
+        part, groups = halved(part, keys, is_round=round_degree > 0)
         if is_uneven:
             part, groups = _shared_anew(part, groups)
-    fine = _bent(part, round_degree) if round_degree > 1 else part.to_mesh()
+    fine = _onto_sphere(part, round_degree) if round_degree > 1 else part.to_mesh()
     if not hasattr(domain, "groups"):
         return fine
     fine = GroupedMesh(fine, groups, domain.regions.inherited(domain, fine, times))
@@ -62,84 +66,52 @@ def refined(domain: Any, times: int, round_degree: int = 0) -> Any:
     return fine
 
 
-class _Edges:
-    """Those of a part's cells, by their local ends. The methods are collective."""
+class Refinement:
+    """One level finer, with the interpolation to it. Children stay on the rank of their parent.
 
-    def __init__(self, part: Part, cells: AnyArray) -> None:
-        self._part, self._size = part, len(part.x)
-        self._keys, places = np.unique(self._keys_of(cells), return_inverse=True)
-        self.of_cells = places.astype(np.int32)
-        self.ends = np.array(np.divmod(self._keys, self._size))
-        # All copies of an edge meet on the rank that has its lower end in its block of numbers.
-        comm, (low, high) = part.comm, np.sort(part.numbers[self.ends], axis=0)
-        self._total = max(comm.allgather(int(part.numbers.max(initial=0)))) + 1
-        block = -(-self._total // comm.size)
-        self._route = Route(comm, low // block)
-        met = self._route.send(low % block * self._total + high)
-        _, self._first, self._copy_of = np.unique(met, return_index=True, return_inverse=True)
+    The children of a curved cell fill it exactly, so the coarse space lies in the fine one.
+    """
 
-    def of(self, simplices: AnyArray) -> AnyArray:
-        return np.searchsorted(self._keys, self._keys_of(simplices))
+    def __init__(self, coarse: Geometry) -> None:
+        self._coarse, self._parents = coarse, oriented(coarse.x, coarse.cells)
+        part, groups = halved(Part.of_corners(coarse, self._parents), coarse.groups)
+        regions = coarse.regions.taken(np.arange(len(part.cells)) >> coarse.dim)
+        fine = self._bent(part) if coarse.is_curved else part.to_mesh()
+        self.mesh = GroupedMesh(fine, groups, regions)
+        self.mesh.halvings = coarse.halvings + 1
+        if coarse.is_curved:
+            self.mesh.coarse_box = coarse.box
 
-    def numbers(self) -> AnyArray:
-        """They follow those of the vertices."""
-        comm = self._part.comm
-        before = sum(comm.allgather(len(self._first))[: comm.rank])
-        return self._route.reply(self._total + before + self._copy_of)
+    def prolongation(self, coarse: Nodes, fine: Nodes) -> sp.csr_array:
+        """The matrix that interpolates from coarse to fine nodes, with ghosts on both sides."""
+        shape = [nodes.count + nodes.index_map.num_ghosts for nodes in (fine, coarse)]
+        cell, place = cell_maps.first_places(fine.of_dof[fine.dofs.cells], shape[0])
+        parent, points = self._in_parent(cell, fine.dofs.barycentric[place])
+        # In P1 the weights are then 1 and ½ to the bit.
+        values = (coarse.dofs.basis if fine.dofs.degree > 1 else cell_maps.barycentric)(points)
+        rows, columns = np.nonzero(abs(values) > 1e-12)
+        nodes = coarse.of_dof[coarse.dofs.cells[parent[rows], columns]]
+        return sp.csr_array((values[rows, columns], (rows, nodes)), tuple(shape))
 
-    def owners(self) -> AnyArray:
-        ranks = self._route.send(np.full(len(self._keys), self._part.comm.rank, np.int32))
-        return self._route.reply(ranks[self._first][self._copy_of])
+    def _in_parent(self, cells: AnyArray, shares: Array) -> tuple[AnyArray, Array]:
+        """For a point of each fine cell, by its vertices' shares: the parent, and where in that."""
+        parent, child = np.divmod(cells, 2**self._coarse.dim)
+        ends = self._parents[parent[:, None, None], child_table(self._coarse.dim + 1)[child]]
+        corners = self._coarse.cells[parent, 1:]
+        halves = (ends[..., None] == corners[:, None, None]).sum(axis=2, dtype=np.int8)
+        return parent, np.einsum("pv,pvk->pk", shares, halves) / 2
 
-    def on_surface(self) -> AnyArray:
-        """Those on the boundary, or all if the mesh is itself a surface."""
-        part, marks = self._part, np.zeros(len(self._keys), np.int8)
-        if part.cells.shape[1] == part.x.shape[1]:
-            return marks == 0
-        cells, opposite = exterior_sides(part.comm, part.cells, part.numbers)
-        others = np.arange(part.cells.shape[1] - 1)
-        marks[self.of(part.cells[cells[:, None], others + (others >= opposite[:, None])])] = 1
-        anywhere = np.bincount(self._copy_of, self._route.send(marks), len(self._first))
-        return self._route.reply(anywhere[self._copy_of]) > 0
+    def _bent(self, part: Part) -> mesh.Mesh:
+        """The fine cells, each with the map of its parent."""
+        coarse, dim = self._coarse.mesh, self._coarse.dim
+        mapping = cell_maps.map_element(coarse)
+        shares = cell_maps.barycentric(mapping.points)
+        known = np.vstack([*shares @ np.eye(dim + 1)[child_table(dim + 1), 1:].mean(axis=2)])
 
-    def _keys_of(self, simplices: AnyArray) -> AnyArray:
-        pairs = _pairs(simplices.shape[1])
-        a, b = simplices[:, pairs[0]], simplices[:, pairs[1]]
-        return np.minimum(a, b) * np.int64(self._size) + np.maximum(a, b)
+        def position(_: mesh.Mesh, cell: AnyArray, place: AnyArray) -> Array:
+            return cell_maps.push_forward(coarse, *self._in_parent(cell, shares[place]), known)
 
-
-def _pairs(corners: int) -> AnyArray:
-    return np.array(list(itertools.combinations(range(corners), 2)), int).reshape(-1, 2).T
-
-
-def _halved(
-    part: Part, groups: Mapping[str, AnyArray], is_round: bool
-) -> tuple[Part, dict[str, AnyArray]]:
-    cells = oriented(part.x, part.cells) if part.cells.shape[1] == 4 else part.cells
-    edges = _Edges(part, cells)
-    middles = (part.x[edges.ends[0]] + part.x[edges.ends[1]]) / 2
-    if is_round:
-        outer = edges.on_surface()
-        middles[outer] /= np.sqrt(sum(column * column for column in middles[outer].T))[:, None]
-
-    def children(simplices: AnyArray, sides: AnyArray) -> AnyArray:
-        corners = simplices.shape[1]
-        column = np.diag(np.arange(corners))
-        column[*_pairs(corners)] = corners + np.arange(sides.shape[1])
-        points = np.hstack([simplices, len(part.x) + sides])
-        return points[:, column[*child_table(corners).T].T].reshape(-1, corners)
-
-    numbers, count = np.r_[part.numbers, edges.numbers()], 2 ** (cells.shape[1] - 1)
-    fine = Part(
-        part.comm,
-        children(cells, edges.of_cells),
-        (count * part.cell_numbers[:, None] + np.arange(count)).ravel(),
-        np.vstack([part.x, middles]),
-        numbers,
-        np.r_[part.owners, edges.owners()],
-    )
-    own = facets_among(cells, part.numbers, {k: facet_keys(rows) for k, rows in groups.items()})
-    return fine, {name: numbers[children(rows, edges.of(rows))] for name, rows in own.items()}
+        return part.to_curved_mesh(mapping, position)
 
 
 def _shared_anew(part: Part, groups: Mapping[str, AnyArray]) -> tuple[Part, dict[str, AnyArray]]:
@@ -155,22 +127,18 @@ def _shared_anew(part: Part, groups: Mapping[str, AnyArray]) -> tuple[Part, dict
     return Part.of(partitioned(comm, cells, element, x)), whole
 
 
-def _bent(part: Part, degree: int) -> mesh.Mesh:
+def _onto_sphere(part: Part, degree: int) -> mesh.Mesh:
     """`curved.onto_sphere` for a distributed mesh. Sorted sums leave no trace of the partition."""
-    straight, edges = part.to_mesh(), _Edges(part, part.cells)
+    edges, corners = Edges(part, part.cells), part.cells.shape[1]
     squares = sum(c * c for c in (part.x[edges.ends[0]] - part.x[edges.ends[1]]).T)
-    squares, V = squares * edges.on_surface(), fem.functionspace(straight, ("Lagrange", degree))
-    points, dofs = V.element.basix_element.points, V.dofmap
-    count = dofs.index_map.size_local + dofs.index_map.num_ghosts
-    cell, place = cell_maps.first_places(dofs.list, count)
-    x = cell_maps.push_forward(straight, cell, points[place], points)[:, : part.x.shape[1]]
-    shares = cell_maps.snapped(cell_maps.barycentric(points))
-    products = shares[:, _pairs(part.cells.shape[1])].prod(axis=1)
-    q = np.sort(squares[edges.of_cells[cell]] * products[place], axis=1).sum(axis=1)
-    vertices = straight.geometry.index_map().size_global
-    further = np.ones(count, bool)
-    further[dofs.list[:, : part.cells.shape[1]]] = False
-    numbers = vertices + dofs.index_map.local_to_global(np.arange(count, dtype=np.int32))
-    numbers[~further] = part.numbers[part.cells[cell[~further], place[~further]]]
-    topology, x = straight.topology._cpp_object, x / np.sqrt(1 - q)[:, None]
-    return with_points(part.comm, topology, degree, dofs.index_map, np.array(dofs.list), x, numbers)
+    squares = squares * edges.on_surface()
+    mapping = basix.ufl.element("Lagrange", CELLS[corners - 1], degree).basix_element
+    points = mapping.points
+    products = cell_maps.snapped(cell_maps.barycentric(points))[:, pairs_of(corners)].prod(axis=1)
+
+    def position(straight: mesh.Mesh, cell: AnyArray, place: AnyArray) -> Array:
+        q = np.sort(squares[edges.of_cells[cell]] * products[place], axis=1).sum(axis=1)
+        x = cell_maps.push_forward(straight, cell, points[place], points)
+        return x / np.sqrt(1 - q)[:, None]
+
+    return part.to_curved_mesh(mapping, position)

@@ -18,6 +18,7 @@ from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.meshes.refine import Refinement
 from dolfinx_tamed.model.boundary import Boundary
 from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.initial import Initial
@@ -30,7 +31,6 @@ from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.space.dofs import Dofs
 from dolfinx_tamed.space.matrices import Matrices
 from dolfinx_tamed.space.nodes import Nodes
-from dolfinx_tamed.space.refinement import Refinement
 
 
 class FieldProblem:

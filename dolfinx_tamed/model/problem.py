@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError, shorten, suggest
+from dolfinx_tamed.meshes.refine import Refinement
 from dolfinx_tamed.model.boundary import Boundary
 from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.field_problem import FieldProblem
@@ -27,7 +28,6 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.dofs import DEGREES, Dofs
 from dolfinx_tamed.space.geometry import Geometry
 from dolfinx_tamed.space.matrices import Matrices
-from dolfinx_tamed.space.refinement import Refinement
 
 _EDITABLE = ("equation", "noise", "initial", "boundary")
 _FIXED = ("mesh", "facet_tags", "cell_tags", "degree", "V", "comm")

@@ -11,9 +11,8 @@ import pytest
 import dolfinx_tamed as tamed
 from dolfinx_tamed.meshes.curved import CELLS
 from dolfinx_tamed.meshes.partition import partitioned
-from dolfinx_tamed.meshes.refine import refined
+from dolfinx_tamed.meshes.refine import Refinement, refined
 from dolfinx_tamed.space.geometry import Geometry
-from dolfinx_tamed.space.refinement import Refinement
 from support import box
 
 pytestmark = pytest.mark.mpi

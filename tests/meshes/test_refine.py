@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 import dolfinx_tamed as tamed
 from dolfinx_tamed.meshes import shapes
@@ -111,6 +111,19 @@ def test_a_large_box_is_that_of_dolfinx_and_serves_its_functions(cells, comm, mo
     assert integral(ours, ufl.ds) == pytest.approx(2 * dim * 7e-9 ** (dim - 1), rel=1e-12)
     cubic = [fem.functionspace(m, ("Lagrange", 3)).dofmap.index_map for m in (ours, theirs)]
     assert cubic[0].size_global == cubic[1].size_global
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_submesh_with_ghost_cells_is_refined(degree, comm):
+    square = mesh.create_unit_square(comm, 6, 6, ghost_mode=mesh.GhostMode.shared_facet)
+    half = mesh.create_submesh(square, 2, mesh.locate_entities(square, 2, lambda x: x[0] < 0.51))
+    coarse = tamed.Problem(half[0], HEAT, degree=degree)
+    fine = coarse.refined().refined()
+    assert fine.nodes.total == (12 * degree + 1) * (24 * degree + 1)
+    assert fine.matrices.measure == pytest.approx(0.5)
+    given, exact = (([1, 2, 3] @ level.nodes.x) ** degree for level in (coarse, fine))
+    np.testing.assert_allclose(fine.prolong(coarse, given), exact, atol=1e-13)
 
 
 def test_a_refined_grid_is_the_finer_grid():
