@@ -6,11 +6,11 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dolfinx_tamed.errors import InputError, shorten
-from dolfinx_tamed.meshes.child import run_reader
 from dolfinx_tamed.meshes.clean import Simplices, clean
 from dolfinx_tamed.meshes.curved import as_in_file, checked_degree
 from dolfinx_tamed.meshes.distribute import distribute
 from dolfinx_tamed.meshes.formats import choose_reader
+from dolfinx_tamed.meshes.readers.running import run_reader
 from dolfinx_tamed.meshes.refine import checked_refinements, refined
 from dolfinx_tamed.meshes.sliced import read_sliced
 from dolfinx_tamed.space.grouped import GroupedMesh

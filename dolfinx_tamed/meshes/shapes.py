@@ -15,10 +15,10 @@ from dolfinx.mesh import GhostMode, Mesh, create_box, create_interval, create_re
 
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.meshes.blocks import block_of, block_partitioner
-from dolfinx_tamed.meshes.child import run_reader
 from dolfinx_tamed.meshes.clean import Simplices, clean
 from dolfinx_tamed.meshes.curved import checked_degree, onto_sphere
 from dolfinx_tamed.meshes.distribute import distribute
+from dolfinx_tamed.meshes.readers.running import run_reader
 from dolfinx_tamed.meshes.refine import checked_refinements, refined
 
 type PerAxis = float | Sequence[float] | np.ndarray | None

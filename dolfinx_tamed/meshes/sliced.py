@@ -17,11 +17,11 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from dolfinx_tamed.meshes import geometry
-from dolfinx_tamed.meshes.child import run_reader
 from dolfinx_tamed.meshes.curved import CELLS
 from dolfinx_tamed.meshes.formats import choose_reader
 from dolfinx_tamed.meshes.partition import partitioned
 from dolfinx_tamed.meshes.readers.raw import Fault, Indices, Points, RawMesh
+from dolfinx_tamed.meshes.readers.running import run_reader
 from dolfinx_tamed.meshes.regions import MOST_LABELS, prefixes
 from dolfinx_tamed.meshes.rows import distinct, keys, multiplicity
 from dolfinx_tamed.parallel import on_root, together

@@ -133,7 +133,7 @@ def test_frames_before_one_that_ends_the_reader_are_kept(tmp_path, monkeypatch):
 
     def crashing(file, *request):
         if request == ("range", "u", 2):
-            file._child.kill()
+            file._child.process.kill()
         return ask(file, *request)
 
     monkeypatch.setattr(OpenFile, "ask", crashing)

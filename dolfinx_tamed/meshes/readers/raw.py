@@ -1,11 +1,8 @@
 """A mesh as its file holds it, and how it travels between processes."""
 
-import itertools
-import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -99,31 +96,15 @@ class RawMesh:
             self.tags += [Tags(len(self.blocks), (grid, k), v) for k, v in arrays.items()]
             self.add(kind, nodes, groups)
 
-    def save(self, path: Path) -> None:
-        """Write an `.npz` file for `load`."""
-        index: list[object] = [
-            [(b.kind, b.groups) for b in self.blocks],
-            list(self.node_sets),
+    def plain(self) -> RawMesh:
+        """With no array of a library's own class, which another process would have to import."""
+        return RawMesh(
+            np.asarray(self.points),
+            [block._replace(nodes=np.asarray(block.nodes, np.int64)) for block in self.blocks],
+            {name: np.asarray(nodes, np.int64) for name, nodes in self.node_sets.items()},
             self.notes,
-        ]
-        arrays = [*(block.nodes for block in self.blocks), *self.node_sets.values()]
-        index.append([tags[:2] for tags in self.tags])
-        arrays += [tags.values for tags in self.tags]
-        np.savez(path, *arrays, points=self.points, index=json.dumps(index))
-
-    @classmethod
-    def load(cls, path: Path) -> Self:
-        """Read what `save` wrote."""
-        with np.load(path) as file:
-            blocks, sets, notes, tags = json.loads(str(file["index"]))
-            arrays = (file[f"arr_{i}"].astype(np.int64) for i in itertools.count())
-            return cls(
-                file["points"],
-                [Block(kind, next(arrays), tuple(groups)) for kind, groups in blocks],
-                {name: next(arrays) for name in sets},
-                notes,
-                [Tags(block, (grid, name), next(arrays)) for block, (grid, name) in tags],
-            )
+            [tags._replace(values=np.asarray(tags.values, np.int64)) for tags in self.tags],
+        )
 
 
 def by_label(labels: Indices) -> Iterator[tuple[int, Indices]]:

@@ -17,9 +17,9 @@ from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.values import as_list, choice, function_tree
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.reading import files, labels
-from dolfinx_tamed.reading.child import Request, ask
 from dolfinx_tamed.reading.columns import Reading, checked_coordinates
 from dolfinx_tamed.reading.raster import PLACES, Raster
+from dolfinx_tamed.reading.request import Request, ask
 from dolfinx_tamed.reading.sampling import Sampled, Target, sample
 from dolfinx_tamed.reading.scattered import triangulated
 from dolfinx_tamed.reading.table import Table, read_table

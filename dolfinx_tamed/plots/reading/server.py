@@ -1,15 +1,13 @@
 """The child process: it opens one field file, and answers requests for what a picture needs."""
 
 import math
-import os
-import pickle
-import sys
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -100,17 +98,22 @@ class Reader:
         return *tally.most_common(1)[0], self._source.points.count
 
 
-def main() -> None:
-    """A request is a method's name and arguments. An answer is a fault or None, and a result."""
-    answers, reader = os.fdopen(os.dup(1), "wb"), Reader()
-    os.dup2(2, 1)  # what a library prints is no answer
-    with suppress(EOFError), np.errstate(all="ignore"):
-        while True:
-            method, arguments = pickle.load(sys.stdin.buffer)
-            try:
-                answer = None, getattr(reader, method)(*arguments)
-            except Exception as error:
-                lacking = error.name if isinstance(error, ImportError) else None
-                answer = (str(error) or type(error).__name__, lacking), None  # type: ignore[assignment]
-            pickle.dump(answer, answers, protocol=5)
-            answers.flush()
+_reader = Reader()
+
+
+def answer(method: str, *arguments: Any) -> Any:
+    return getattr(_reader, method)(*arguments)
+
+
+def explain(error: Exception) -> str:
+    """It follows "cannot be read"."""
+    if isinstance(error, ImportError) and error.name:
+        return (
+            f"without the Python package {error.name}. Install that with pip or conda, or open "
+            "the file in ParaView."
+        )
+    detail = " ".join(re.sub(r"\x1b\[[\d;]*m", "", str(error) or type(error).__name__).split())
+    return (
+        f"({detail[:200]}). If a run is writing it, try again. Otherwise write it again with "
+        "--resume."
+    )
