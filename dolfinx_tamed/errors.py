@@ -32,10 +32,14 @@ class Interrupted(Exception):
 class TamedWarning(UserWarning):
     """The run goes on, but its result may not be what was meant."""
 
+    coarse_mesh = False  # whether a finer mesh is the remedy
 
-def warn(message: str) -> None:
+
+def warn(message: str, coarse_mesh: bool = False) -> None:
     """Issue a `TamedWarning`. Call it on every rank: the command line prints it once."""
-    warnings.warn(message, TamedWarning, skip_file_prefixes=_NOT_THE_CALLER)
+    warning = TamedWarning(message)
+    warning.coarse_mesh = coarse_mesh
+    warnings.warn(warning, skip_file_prefixes=_NOT_THE_CALLER)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -46,16 +46,14 @@ def parse_toml(text: str) -> dict[str, Any]:
         try:
             return tomllib.loads(attempt)
         except (ValueError, RecursionError) as error:
-            reason = "it is nested too deeply" if isinstance(error, RecursionError) else str(error)
-    found = re.search(r" \(at line (\d+), column \d+\)| \(at end of document\)", reason)
-    lines = text.rstrip("\n").split("\n")
-    if not found:
+            fault = error
+    if not isinstance(fault, tomllib.TOMLDecodeError):
+        reason = "it is nested too deeply" if isinstance(fault, RecursionError) else str(fault)
         raise InputError(f"it is not TOML: {shorten(reason, 90)}.")
-    number = min(int(found[1] or len(lines)), len(lines))
+    lines = text.rstrip("\n").split("\n")
+    number = min(fault.lineno, len(lines))
     line = lines[number - 1].strip()
-    raise InputError(
-        f"line {number}, {shorten(line)[1:-1]}: {_advice(line, reason[: found.start()])}"
-    )
+    raise InputError(f"line {number}, {shorten(line)[1:-1]}: {_advice(line, fault.msg)}")
 
 
 def _decode(raw: bytes, path: Path) -> str:
@@ -75,7 +73,7 @@ def _decode(raw: bytes, path: Path) -> str:
 
 def _advice(line: str, reason: str) -> str:
     key, equals, value = (part.strip() for part in line[:500].split("#")[0].partition("="))
-    if "overwrite" in reason or "twice" in reason:
+    if reason.startswith(("Cannot overwrite", "Cannot declare")):
         return "this is given twice. Remove one."
     if equals and re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", value):
         return f"a decimal comma. Write {key} = {value.replace(',', '.')}."

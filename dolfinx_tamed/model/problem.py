@@ -67,6 +67,7 @@ class Problem:
     # An `Equation` is one field, named u. A state is the fields' values one after another, all in
     # the order of `nodes`, which is that of the `first`.
     fields: Mapping[str, FieldProblem] = MappingProxyType({})
+    is_system = False
     _home: Mesh | None = None  # where a refined problem's `fem.Function`s live
     _files: dict[Any, Any]  # what has been read for `initial`, which refined problems share
     _parameters_seen: Mapping[str, float] = MappingProxyType({})

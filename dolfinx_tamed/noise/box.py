@@ -34,7 +34,8 @@ class BoxNoise(Noise):
             warn(
                 f"{np.sum(~resolved)} of the {len(lam)} noise modes are too fine for the mesh and "
                 f"would alias, so they are left out ({percent:g}% of the trace). Refine the "
-                "mesh, or lower noise.modes."
+                "mesh, or lower noise.modes.",
+                coarse_mesh=True,
             )
         self.indices = np.flatnonzero(resolved)
         self.eigenvalues, self.spectrum = lam[resolved], q[resolved]

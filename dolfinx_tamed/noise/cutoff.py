@@ -23,7 +23,8 @@ def cutoff_noise(problem: FieldProblem) -> EllipticNoise:
         warn(
             f"noise.cutoff = {cutoff:g} is under twice the largest spacing of the nodes, which is "
             f"{spacing:.3g}, so the result still depends on the mesh. Refine the mesh, or raise "
-            "the cutoff."
+            "the cutoff.",
+            coarse_mesh=True,
         )
     elif cutoff > 10 * extent:
         warn(

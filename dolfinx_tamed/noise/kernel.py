@@ -79,20 +79,22 @@ def kernel_noise(problem: FieldProblem) -> TabulatedNoise:
     # Matérn noise has the variance 1 unless it is told otherwise.
     matern = f'basis = "matern" with variance = {total / problem.matrices.measure:.6g}'
     where, remedy = "mesh's nodes", "Refine the mesh"
-    if problem.nodes.total > MAX_POINTS:
+    if is_thinned := problem.nodes.total > MAX_POINTS:
         where, remedy = f"{len(weights)} points that stand for this mesh", f"Use {matern}"
     kept = f"The {len(noise.modes)} modes of the kernel keep {100 * noise.share:.1f}% of its"
     if not resolved:
         warn(
             f"{label} is too narrow for the {where}, so the variance of a mean over the domain "
             f"comes out wrong. The modes keep {100 * noise.share:.3g}% of the kernel's variance. "
-            f"{remedy}, or widen the kernel."
+            f"{remedy}, or widen the kernel.",
+            coarse_mesh=not is_thinned,
         )
     elif trace < 0.95 * total:  # at the nodes, which all the modes together would give in full
         has_more = wanted < min(available, MAX_POINTS // 2)
         warn(f"{kept} variance. {'Raise noise.modes, or use' if has_more else 'Use'} {matern}.")
     elif noise.share < 0.75:
-        warn(f"{kept} variance. The rest lies in waves too short for the {where}. {remedy}.")
+        rest = f"The rest lies in waves too short for the {where}"
+        warn(f"{kept} variance. {rest}. {remedy}.", coarse_mesh=not is_thinned)
     return noise
 
 

@@ -47,12 +47,14 @@ def matern_noise(problem: FieldProblem) -> EllipticNoise:
         unit = "cells" if problem.degree == 1 else "spacings of the nodes"
         warn(
             f"noise.length = {lengths[cells.argmax()]:g}{along} is under two {unit}, so the mesh "
-            "cannot show this covariance. Refine the mesh, or raise the length."
+            "cannot show this covariance. Refine the mesh, or raise the length.",
+            coarse_mesh=True,
         )
     elif (lost := _share_beyond(cells.max(), nu, d)) > 0.25:
         warn(
             f"With noise.smoothness = {nu:g}, {100 * lost:.0f}% of the variance at a point lies in "
-            "waves that are too short for the mesh. Refine the mesh, or raise the smoothness."
+            "waves that are too short for the mesh. Refine the mesh, or raise the smoothness.",
+            coarse_mesh=True,
         )
     b = length**2 / (2 * nu)
     stretched = _stiffness(problem, (lengths / length) ** 2) if np.ptp(lengths) else None

@@ -63,5 +63,6 @@ def warn_if_modes_alias(problem: FieldProblem, q: NDArray[np.float64] | None) ->
     if (coarse := np.flatnonzero((missed > 0.25 * total) & (missed > 0.01 * total.sum()))).size:
         warn(
             f"noise.basis[{coarse[0]}] varies too fast for the mesh, so its values at the nodes "
-            "stand for another function. Refine the mesh."
+            "stand for another function. Refine the mesh.",
+            coarse_mesh=True,
         )

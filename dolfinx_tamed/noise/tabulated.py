@@ -74,7 +74,8 @@ def laplace_noise(problem: FieldProblem, modes: int | Sequence[int]) -> Tabulate
     if count > free:
         warn(
             f"noise.modes = {count}, but a mesh with {free} free nodes has only {free} modes. "
-            "The rest are left out. Refine the mesh, or lower noise.modes."
+            "The rest are left out. Refine the mesh, or lower noise.modes.",
+            coarse_mesh=True,
         )
         count = free
     what = f"noise.modes = {count}, as the mesh's own modes,"

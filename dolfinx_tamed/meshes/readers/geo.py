@@ -1,6 +1,7 @@
 """gmsh's `.geo` scripts."""
 
 from pathlib import Path
+from uuid import uuid4
 
 import gmsh
 
@@ -11,15 +12,16 @@ from .raw import Fault, RawMesh
 
 def read(path: str) -> RawMesh:
     """Build the geometry, and mesh it unless the script has done so."""
-    Path("script.geo").write_text(vetted(Path(path)), encoding="utf-8")
+    copy = f"{uuid4().hex}.geo"  # which no script's own words hold, if gmsh quotes them
+    Path(copy).write_text(vetted(Path(path)), encoding="utf-8")
     gmsh_model.start()
     try:
-        gmsh.open("script.geo")
+        gmsh.open(copy)
         dim = gmsh.model.getDimension()
         if dim > 0 and not len(gmsh.model.mesh.getElementTypes(dim)):
             gmsh.model.mesh.generate(dim)
     except Exception as error:
-        detail = " ".join(str(error).replace("script.geo", Path(path).name).split())[:200]
+        detail = " ".join(str(error).replace(copy, Path(path).name).split())[:200]
         raise Fault(
             f"gmsh cannot mesh it ({detail}). Correct the script. If it has lengths below 1e-6, "
             "which OpenCASCADE cannot resolve, use larger numbers and Mesh.ScalingFactor."

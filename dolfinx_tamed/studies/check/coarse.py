@@ -76,7 +76,7 @@ def coarse_warnings() -> Iterator[None]:
         warnings.simplefilter("always", TamedWarning)
         yield
     for entry in caught:
-        if entry.category is not TamedWarning:
+        if not isinstance(entry.message, TamedWarning):
             warnings.warn_explicit(entry.message, entry.category, entry.filename, entry.lineno)
-        elif "refine the mesh" not in str(entry.message).lower():
+        elif not entry.message.coarse_mesh:
             warn(f"On a coarser mesh than the case's: {entry.message}")
