@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from dolfinx_tamed.model.schemes import Scheme
 
 PAPER = ("both", "drift")
-NO_EDGES = Edges()
+NO_EDGES, UNBOUNDED = Edges(), Range()
 
 
 def tamed_drift(f: Tree, q: float, tau: float, alpha: float) -> Tree:
@@ -75,6 +75,7 @@ class Taming:
         multiplier: For a step τ, what is taken off f so that the taming keeps the mass.
         edges: The bounds of all fields, inside which g's growth is judged. That of f serves
             only the paper's formulas, which are for all real u.
+        range: How a scheme adds the noise.
     """
 
     equation: Equation
@@ -88,7 +89,7 @@ class Taming:
     coupling: "Coupling | None" = None
     edges: Edges = NO_EDGES
     multiplier: Callable[[float], Tree] | None = None
-    range: ClassVar[Range] = Range()
+    range: Range = UNBOUNDED
 
     @classmethod
     def choose(

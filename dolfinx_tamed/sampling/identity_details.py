@@ -117,8 +117,9 @@ def _of_mesh(problem: FieldProblem) -> dict[str, Any]:
 
 def _of_diffusion(part: LinearPart) -> dict[str, Any]:
     """Where the regions and the groups lie, which the text of κ or of a flux does not tell."""
-    problem, entries = part.field, {}
-    if part.diffusion and problem.equation.material:
+    problem, entries = part.field, dict[str, Any]()
+    entries |= {f"equation.{term.kind}": repr(term.data) for term in part.terms}
+    if problem.equation.material:
         diagonal = part.diffusion.stiffness.diagonal() / part.matrices.stiffness.diagonal()
         # On a scale that shows a change among poor conductors too.
         shares = abs(diagonal / (part.kappa_range[1] or 1)) ** 0.125

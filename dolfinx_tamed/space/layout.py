@@ -47,12 +47,10 @@ class Layout:
 
     def to_petsc(self, matrix: sp.csr_array, free: bool, symmetric: bool = False) -> PETSc.Mat:
         """An AIJ matrix on all unknowns, or on the free ones alone."""
-        numbers = np.r_[np.arange(*self.column_map.local_range), self.column_map.ghosts]
+        numbers = self._numbers(free)
         size, total = (self.free, self.total_free) if free else (self.count, self.total)
         if free:
-            owner = self.owner(numbers)
-            numbers = numbers - self.starts[owner] + self.free_starts[owner]
-            kept = numbers < self.free_starts[owner + 1]
+            kept = numbers >= 0
             matrix, numbers = matrix[:size][:, np.flatnonzero(kept)], numbers[kept]
         columns = numbers.astype(PETSc.IntType)[matrix.indices]
         rows = sp.csr_array((matrix.data, columns, matrix.indptr), (size, total))
@@ -63,3 +61,20 @@ class Layout:
         if symmetric:
             result.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         return result
+
+    def for_entries(self, rows: NDArray[np.int32], columns: NDArray[np.int32]) -> PETSc.Mat:
+        """An AIJ matrix on the free unknowns, whose `setValuesCOO` adds up these entries."""
+        result, numbers = PETSc.Mat().create(self.comm), self._numbers(True).astype(PETSc.IntType)
+        result.setSizes([(self.free, self.total_free)] * 2)
+        result.setType("aij")
+        result.setPreallocationCOO(numbers[rows], numbers[columns])
+        return result
+
+    def _numbers(self, free: bool) -> NDArray[np.int64]:
+        """The global number of each column. Among the free unknowns, the others have −1."""
+        numbers = np.r_[np.arange(*self.column_map.local_range), self.column_map.ghosts]
+        if not free:
+            return numbers
+        owner = self.owner(numbers)
+        numbers += self.free_starts[owner] - self.starts[owner]
+        return np.where(numbers < self.free_starts[owner + 1], numbers, -1)

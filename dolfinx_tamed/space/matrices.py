@@ -78,14 +78,6 @@ class Matrices:
     def mass(self, lumped: bool) -> sp.csr_array:
         return self._lumped_mass if lumped else self.consistent_mass
 
-    def weighted_stiffness(self, kappa: NDArray[np.float64]) -> sp.csr_array:
-        """∫ κ∇u·∇v dx, from a number or a matrix for each owned cell."""
-        u, v = ufl.TrialFunction(self.nodes.space), ufl.TestFunction(self.nodes.space)
-        cellwise = fem.functionspace(self.nodes.geometry.mesh, ("DG", 0, kappa.shape[1:]))
-        k = fem.Function(cellwise)
-        k.x.array.reshape(-1, *kappa.shape[1:])[cellwise.dofmap.list[: len(kappa), 0]] = kappa
-        return self.assemble(ufl.dot(k * ufl.grad(u), ufl.grad(v)) * ufl.dx)
-
     def summed(self, share: sp.sparray) -> sp.csr_array:
         """From each rank's few entries on its nodes and their ghosts, their sum on the pattern."""
         nodes, entries = self.nodes, sp.coo_array(share)

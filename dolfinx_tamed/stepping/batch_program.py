@@ -107,11 +107,15 @@ class BatchProgram:
                 r = program.allocate(len(w)) if r is None else r
                 self._add_in_own_order(part, stage, arrays, r)
                 continue
-            self._add_formula(stage.formula, step.nodal_fields, arrays, target)
-            self._add_boundary(part, stage, target if part.order is None else target[part.order])
+            r, weights = target, step.matrices.integrals
+            if isinstance(stage, Integrate) and stage.at_points and step.quadrature:
+                r, weights = self._add_right_side(part, stage, arrays, r)[0], step.quadrature.dx()
+            else:
+                self._add_formula(stage.formula, step.nodal_fields, arrays, target)
+            self._add_boundary(part, stage, target[part.own])
             if isinstance(stage, Integrate):
-                total, weights = program.allocate(1), step.matrices.integrals
-                program.add("SUM", n=len(w), source=target, fields=weights, target=total)
+                total = program.allocate(1)
+                program.add("SUM", n=len(r), source=r, fields=weights, target=total)
                 program.add("FILL", n=len(w), source=total, target=target)
         return drawing
 
@@ -163,7 +167,7 @@ class BatchProgram:
             program.add("ADD", n=free, source=target, other=level, target=target)
 
     def _add_right_side(
-        self, step: LinearPart, stage: Solve, arrays: dict[Tree, Slots], r: Slots
+        self, step: LinearPart, stage: Stage, arrays: dict[Tree, Slots], r: Slots
     ) -> tuple[Slots, sp.csr_array]:
         """The formula's values, and the matrix that makes b of them."""
         program = self._program
@@ -268,7 +272,6 @@ class BatchProgram:
         self._program.add("DOT", n=len(z), source=z, other=w, target=result)
 
     def _add_energy(self, part: LinearPart, z: Slots, w: Slots, result: Slots) -> None:
-        assert part.diffusion
         program, terms = self._program, [self._program.allocate(1)]
         self._add_square(part.diffusion.stiffness / 2, self._less_baseline(part, z), w, terms[0])
         if part.fluxes:

@@ -16,7 +16,8 @@ class Changes:
         given = (as_list(v) for noise in filter(None, self._wieners) for v in vars(noise).values())
         # Then only a new QWiener or a new revision changes a noise, and no rank need ask another.
         self._is_plain = step.comm.size == 1 and not any(callable(k) for v in given for k in v)
-        is_simple = all(part.is_simple for part in step.parts)  # or a transfer may be a Constant
+        # Otherwise a datum may be a Constant.
+        is_simple = all(part.diffusion.is_simple and not part.terms for part in step.parts)
         self._is_text = self._is_plain and is_simple and not step.uses_python
 
     def any(self, thorough: bool = True) -> bool:

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import sympy
-
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.problem import Problem
@@ -23,18 +21,6 @@ def refuse_what_cannot_run(problem: Problem, scheme: Scheme) -> None:
     for key in _bounded(problem)[:1]:
         _refuse_for_bounds(problem, scheme, key)
     equations = [field.equation for field in problem.fields.values()]
-    has_means = any(sympy.Tuple(k.f_tree, k.g_tree).has(*s.REDUCTIONS) for k in equations)
-    feature = "a system of several fields" if equations[1:] else "mean() or integral() in f or g"
-    if (equations[1:] or has_means) and scheme.is_implicit:
-        raise InputError(
-            f'scheme.method = "{scheme.method}" cannot run {feature}. Use "tamed-euler" or '
-            '"tamed-strang".'
-        )
-    if has_means and scheme.assembly == "quadrature":
-        raise InputError(
-            'scheme.assembly = "quadrature" cannot run mean() or integral() in f or g, which are '
-            'sums over the nodes. Use "nodal".'
-        )
     for equation in equations:
         is_corrected = scheme.needs_variance or equation.calculus == "stratonovich"
         if is_corrected and equation.g_tree.has(*s.REDUCTIONS):

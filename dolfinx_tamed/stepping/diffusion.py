@@ -1,4 +1,4 @@
-"""The matrix A of −∇·κ∇, for a κ that is more than one number or a boundary with a flux."""
+"""The matrix A of −∇·κ∇, with the Robin term of the boundary."""
 
 from functools import cached_property
 
@@ -7,8 +7,9 @@ from mpi4py import MPI
 import scipy.sparse as sp
 
 from dolfinx_tamed.errors import InputError, warn
+from dolfinx_tamed.model import terms
 from dolfinx_tamed.model.field_problem import FieldProblem
-from dolfinx_tamed.space.eigen import lowest_eigenpairs
+from dolfinx_tamed.space.eigen import lowest_eigenpairs, lowest_eigenvalue
 from dolfinx_tamed.stepping.fluxes import Fluxes
 from dolfinx_tamed.stepping.material import cell_kappa
 
@@ -25,20 +26,16 @@ class Diffusion:
 
     Attributes:
         kappa_range: The least and the greatest eigenvalue of κ over the mesh.
-        stiffness: ∫ κ∇u·∇v dx.
         fluxes: The boundary's terms, if it has any.
-        matrix: A, which is `stiffness` plus the Robin term.
     """
 
     def __init__(self, problem: FieldProblem, lumped: bool) -> None:
-        self._matrices, self._lumped, equation = problem.matrices, lumped, problem.equation
+        self._matrices, self._lumped, self.is_simple = problem.matrices, lumped, is_simple(problem)
         kappa = cell_kappa(problem)
         self.kappa_range, self._key = kappa.range, f"{problem.key}.kappa"
-        if equation.material is None:
-            self.stiffness = problem.matrices.combine(0, equation.kappa)
-        else:
-            self.stiffness = problem.matrices.weighted_stiffness(kappa.values)
-        self.fluxes, self.matrix = None, self.stiffness
+        term = terms.diffusion(problem, kappa.values)
+        self._own = self._matrices.assemble(term.blocks(problem.nodes.space, {}, None)[0, 0])
+        self._factor, self.fluxes = term.factor, None
         if names := list(problem.conditions.fluxes):
             if not self.kappa_range[1]:
                 raise InputError(
@@ -47,7 +44,22 @@ class Diffusion:
                     "kappa."
                 )
             self.fluxes = Fluxes(problem, lumped, kappa)
-            self.matrix = problem.matrices.on_pattern(self.stiffness.data + self.fluxes.robin.data)
+
+    @property
+    def stiffness(self) -> sp.csr_array:
+        """∫ κ∇u·∇v dx."""
+        return self._own if self._factor == 1 else self._matrices.combine(0, self._factor)
+
+    @property
+    def matrix(self) -> sp.csr_array:
+        """A, which is `stiffness` plus the Robin term."""
+        robin = self.fluxes.robin.data if self.fluxes else 0
+        return self._matrices.on_pattern(self.stiffness.data + robin)
+
+    def system(self, span: float) -> sp.csr_array:
+        """M + span · A."""
+        factor, A = (1, self.matrix) if self.fluxes else (self._factor, self._own)
+        return self._matrices.combine(1, span * factor, self._lumped, A)
 
     def warn_of_rounding(self, dt: float) -> None:
         """A's rounding acts as a reaction. It tells if M and the poor conductor are both less."""
@@ -65,6 +77,8 @@ class Diffusion:
     def lowest_rate(self) -> float:
         """The least λ of A e = λ M e. It is taken as 0 if κ is singular somewhere."""
         (low, high), matrices = self.kappa_range, self._matrices
+        if self.is_simple:  # then all steps and all κ share one eigenvalue problem
+            return low and low * lowest_eigenvalue(matrices, self._lumped)
         leaks = self.fluxes and matrices.comm.allreduce(bool(self.fluxes.leak.any()), MPI.LOR)
         if not low or not (leaks or matrices.nodes.total_free < matrices.nodes.total):
             return 0.0

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -24,6 +26,7 @@ from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.schemes.stages import Solve
 from dolfinx_tamed.model.taming import PAPER, Taming
 from dolfinx_tamed.noise.base import Noise
+from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.combinations import refuse_what_cannot_run, suited
 from dolfinx_tamed.stepping.drivers import Driver, drivers_of, named, noises_for
 from dolfinx_tamed.stepping.failure import explain
@@ -49,13 +52,15 @@ class Discretisation:
         parts: Each field's matrices and boundary values.
         nodes: The numbering of a state, which `matrices` and `quadrature` have too.
         kinds: Of the terms and features that the problem has. Back ends and theorems list theirs.
+        blocks: For each field, those that its weak terms tie it to, which are solved with it.
         stages: The step. In its formulas a driver's symbol, dW for one field, is ΔW over √τ.
         states: The symbol of each field.
         drivers: The independent noises.
         noise: The first of them that the problem has, if any.
         constants: Arrays that the formulas of a system, or of bounds, read, by their symbols.
         tallies: `Keeper.tally` by the field's number, for those whose mass may need repair.
-        is_plain: Whether there is one field, without bounds, whose f and g use u and x alone.
+        is_plain: Whether there is one field that only diffuses, without bounds, and whose f and g
+            use u and x alone.
         is_unstable: Whether the user has been warned that large values grow.
     """
 
@@ -93,17 +98,18 @@ class Discretisation:
                 )
         self.tamings = conserving(problem, coupled(self.tamings) if self._others else self.tamings)
         self.taming = self.tamings[0]
-        keepers = []
+        self.blocks, keepers = self._find_blocks(), []
         for k, part in enumerate(self.parts):
             with named(problem, k):
-                part.complete(max(taming.q for taming in self.tamings), self.parts[:k])
+                q, is_coupled = max(taming.q for taming in self.tamings), len(self.blocks[k]) > 1
+                part.complete(q, self.parts[:k], is_coupled)
                 check_boundary_until(part, t_end)
                 keepers.append(Keeper.of(part, self.tamings[k], of_fields[k], self.constants))
-        trees = sympy.Tuple(self.taming.f, self.taming.g)
-        self.is_plain = not (self._others or any(keepers) or trees.has(s.t, *s.REDUCTIONS))
-        if self._others or any(keepers) or trees.has(*s.REDUCTIONS):
+        self.quadrature, self.kinds = self.parts[0].quadrature, self._kinds()
+        self.is_plain = self.kinds <= {"reaction", "diffusion", "material", "robin"}
+        if self.kinds & {"system", "bounds", "means"}:
             increments = [math.sqrt(self.dt) * (k.symbol if k else sympy.S.Zero) for k in of_fields]
-            self.stages = lifted(scheme, self.tamings, self.parts, increments, keepers)
+            self.stages = lifted(scheme, self.tamings, self.parts, increments, keepers, self.blocks)
         else:
             self.stages = scheme.stages(self.taming, math.sqrt(self.dt) * s.dW)
         targets = {stage.target for stage in self.stages}
@@ -112,14 +118,14 @@ class Discretisation:
         }
         self.solves = [stage for stage in self.stages if isinstance(stage, Solve)]
         self.is_implicit = any(stage.implicit is not None for stage in self.solves)
-        self.quadrature, self.kinds = self.parts[0].quadrature, self._kinds()
+        self.kinds |= {"implicit"} if self.is_implicit else set()
         self.is_unstable = False
         self._causes: dict[int, tuple[str, str]] = {}
 
     @property
     def lowest_rate(self) -> float:
         """The least over the fields."""
-        if any(part.is_pointwise for part in self.parts):
+        if any(part.is_pointwise or part.terms for part in self.parts):
             return 0.0
         return min(part.lowest_rate for part in self.parts)
 
@@ -128,10 +134,14 @@ class Discretisation:
         """Whether a step depends on when it is taken."""
         return any(tree.has(s.t) for tree in self._trees())
 
-    @property
+    @cached_property
     def uses_python(self) -> bool:
         """Whether a step calls the user's code, or reads a DOLFINx object."""
         return any(map(s.uses_python, self._trees()))
+
+    def guarded(self) -> AbstractContextManager[None]:
+        """For what may call the user's code, and so may fail on one rank alone."""
+        return together(self.comm) if self.uses_python else nullcontext()
 
     def spent_increment(self, stage: Solve) -> sympy.Symbol | None:
         """One that no later stage needs, so that its array can take this stage's right side."""
@@ -197,12 +207,23 @@ class Discretisation:
             "means": trees.has(*s.REDUCTIONS),
             "bounds": any(equation.bounds for equation in equations),
             "time": trees.has(s.t),
-            "implicit": self.is_implicit,
         }
+        found |= {term.kind: True for part in self.parts for term in part.terms}
         return frozenset(kind for kind, is_there in found.items() if is_there)
+
+    def _find_blocks(self) -> list[frozenset[int]]:
+        names = list(self.problem.fields)
+        blocks = [frozenset([k]) for k in range(len(names))]
+        for k, part in enumerate(self.parts):
+            partners = (blocks[names.index(name)] for term in part.terms for name in term.partners)
+            for member in (block := blocks[k].union(*partners)):
+                blocks[member] = block
+        return blocks
 
     def _trees(self) -> list[Tree]:
         trees: list[Tree | None] = [stage.formula for stage in self.stages]
+        for solve in self.solves:
+            trees += [solve.implicit, *(stage.formula for stage in solve.inner)]
         for conditions in (part.field.conditions for part in self.parts):
             trees += [*conditions.parts.values(), *(k for _, k in conditions.flux_data.values())]
         return [tree for tree in trees if tree is not None]

@@ -1,7 +1,6 @@
 """One path on a partitioned mesh."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,22 +9,18 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import NumericalError
-from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.model.schemes.stages import Integrate, Solve, Stage
+from dolfinx_tamed.model.schemes.stages import Solve
 from dolfinx_tamed.noise.streams import Brownian, Normals
-from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.tolerance import norms
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.drivers import Driver, named
-from dolfinx_tamed.stepping.formula import Formula, inputs_of
 from dolfinx_tamed.stepping.in_range import check_boundary
-from dolfinx_tamed.stepping.integral import Integral
 from dolfinx_tamed.stepping.interface import Backend, Batch, Probe, Watched
-from dolfinx_tamed.stepping.linear_part import LinearPart
 from dolfinx_tamed.stepping.needs import Needs
+from dolfinx_tamed.stepping.nodal import NodalStage
 from dolfinx_tamed.stepping.probes import Probes
 from dolfinx_tamed.stepping.roots import NoRoot
-from dolfinx_tamed.stepping.system import StageSolver
+from dolfinx_tamed.stepping.system import BlockSolver
 
 
 class DistributedStepper(Backend):
@@ -37,29 +32,12 @@ class DistributedStepper(Backend):
         self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None
     ) -> None:
         self._probes = Probes(step, probes)
-        alike: dict[Any, list[Solve]] = {}
-        for solve in step.solves:
-            alike.setdefault((solve.field, solve.theta, solve.implicit), []).append(solve)
-        solvers = {key: StageSolver(step.parts[key[0]], stages) for key, stages in alike.items()}
-        self._solvers = {stage: solvers[key] for key, stages in alike.items() for stage in stages}
-        self.solvers = [solver.solver for solver in solvers.values()]
-        self._formulas: list[Formula | Integral] = []
-        for stage in step.stages:
-            part = step.parts[stage.field if isinstance(stage, Solve) else 0]
-            if part.quadrature and isinstance(stage, Solve):
-                self._formulas.append(Integral(part.quadrature, stage.formula, part.nodal_fields))
-                continue
-            with together(step.comm):
-                self._formulas.append(Formula(stage.formula, part.nodal_fields))
-        values = [tree for part in step.parts for tree in part.field.conditions.parts.values()]
-        in_python = any(formula.in_python for formula in self._formulas)
-        self._calls_python = in_python or any(k is not None and s.uses_python(k) for k in values)
+        self._stages, self.solvers = _compiled(step)
         count, targets = step.nodes.count, (stage.target for stage in step.stages)
         self._arrays = {k: np.zeros(count) for k in targets if k not in step.states}
         self.tallies = [self._arrays[symbol][:, None] for symbol in step.tallies.values()]
         self._arrays |= step.constants
-        self._before, self._scratch = np.empty(len(step.states) * count), np.empty(count)
-        self._spent = {stage: step.spent_increment(stage) for stage in step.solves}
+        self._before = np.empty(len(step.states) * count)
         self._increments = [_Increments(driver, count) for driver in step.drivers]
         self._watched = [
             (k, part)
@@ -101,25 +79,18 @@ class DistributedStepper(Backend):
             with named(step.problem, k):
                 check_boundary(part, np.array([(batch.step + 1) * step.dt]))
         self._before[:] = z
-        arrays, guesses = self._arrays | step.by_symbol(z), iter(batch.guess[0])
+        arrays = self._arrays | step.by_symbol(z)
         arrays |= zip((driver.symbol for driver in step.drivers), w, strict=True)
         number, batch.step, unsolved = batch.step, batch.step + 1, None
-        for stage, formula in zip(step.stages, self._formulas, strict=True):
-            part, target = step.parts[stage.field], arrays[stage.target]
-            if not isinstance(stage, Solve):
-                self._evaluate(part, stage, formula, number, arrays, target, target)
-                if isinstance(stage, Integrate):
-                    target[:] = step.comm.allreduce(step.matrices.integrals @ target)
-                continue
-            r = arrays.get(self._spent[stage], self._scratch)
-            try:
-                self._solve(stage, formula, number, arrays, r, next(guesses))
-            except NoRoot as error:
-                z[:], unsolved = np.nan, error
-                break
-            except NumericalError as error:
-                error.args = (f"At step {batch.step} (t = {batch.step * step.dt:g}): {error}",)
-                raise
+        last = arrays | step.by_symbol(self._before)
+        try:
+            for stage in self._stages:
+                stage(number, arrays, last, batch.guess[0])
+        except NoRoot as error:
+            z[:], unsolved = np.nan, error
+        except NumericalError as error:
+            error.args = (f"At step {batch.step} (t = {batch.step * step.dt:g}): {error}",)
+            raise
         if not norms(step.comm, z)[0] < step.taming.overflow:
             batch.failed[0] = batch.step
             if step.wants_cause(sample := int(batch.samples[0])):
@@ -127,61 +98,31 @@ class DistributedStepper(Backend):
                 step.note_failure(sample, arrays, batch.step, unsolved)
 
     def report(self) -> tuple[str, list[dict[str, Any]]]:
-        return "engine", [solver.report() for solver in self.solvers if hasattr(solver, "report")]
+        return "engine", [solver.report() for solver in self.solvers]
 
     def close(self) -> None:
         for solver in self.solvers:
             solver.close()
         super().close()
 
-    def _solve(
-        self,
-        stage: Solve,
-        formula: Formula | Integral,
-        number: int,
-        arrays: Any,
-        r: Any,
-        guess: Array,
-    ) -> None:
-        step, part = self.discretisation, self.discretisation.parts[stage.field]
-        target = whole = arrays[stage.target]
-        if stage.target != part.state:
-            target[:] = arrays[part.state]
-        if isinstance(formula, Integral):  # the state will have its new boundary values by then
-            arrays = arrays | {part.state: step.by_symbol(self._before)[part.state]}
-        if part.order is not None:
-            used = [*inputs_of(stage.formula), *([] if stage.shift is None else [stage.shift])]
-            arrays, target = {k: arrays[k][part.order] for k in used}, whole[part.order]
-        self._evaluate(part, stage, formula, number, arrays, r, target)
-        if isinstance(formula, Integral):
-            r = partial(formula, number * step.dt, arrays)
-        with np.errstate(all="ignore"):
-            self._solvers[stage].solve(stage, r, target, guess, number)
-        if part.order is not None:
-            whole[part.order] = target
 
-    def _evaluate(
-        self,
-        part: LinearPart,
-        stage: Stage,
-        formula: Formula | Integral,
-        number: int,
-        inputs: Any,
-        out: Array,
-        target: Array,
-    ) -> None:
-        """All that may call the user's code: a formula at the nodes, and a boundary."""
-        fixed: Any = slice(part.nodes.free, None)
-        with together(part.comm) if self._calls_python else nullcontext():
-            if isinstance(formula, Formula):
-                formula(number * part.dt, inputs, out)
-            if part.sets_boundary(stage):
-                values = part.boundary_of(stage, number, 1)[0]
-                if not isinstance(stage, Solve):
-                    fixed = fixed if part.order is None else part.order[fixed]
-                elif stage.shift is not None:
-                    values = values + inputs[stage.shift][fixed]
-                target[fixed] = values
+def _compiled(step: Discretisation) -> tuple[list[Callable[..., None]], list[Any]]:
+    """A call for each stage, and the solvers. A block is solved where its last field's is due."""
+    stages, waiting, alike = list[Any](), dict[Any, list[Solve]](), dict[Any, list[Any]]()
+    for stage in step.stages:
+        if not isinstance(stage, Solve):
+            stages.append(NodalStage(step, stage))
+            continue
+        is_linear = stage.implicit is None
+        block = step.blocks[stage.field] if is_linear else range(len(step.parts))
+        waiting.setdefault(block, []).append(stage)
+        if len(waiting[block]) == len(block):
+            stages.append(rows := tuple(waiting.pop(block)))
+            key = block, stage.theta, *(row.implicit for row in rows)
+            alike.setdefault(key, []).append(rows)
+    solvers = [(group, BlockSolver(step, group)) for group in alike.values()]
+    calls = {rows: partial(solver.solve, rows) for group, solver in solvers for rows in group}
+    return [calls.get(k, k) for k in stages], [solver.solver for _, solver in solvers]
 
 
 class _Increments:

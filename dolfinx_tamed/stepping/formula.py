@@ -20,10 +20,10 @@ def inputs_of(tree: Tree) -> list[sympy.Symbol]:
     return sorted(tree.free_symbols - {*FIELDS, s.t}, key=str)
 
 
-def pointwise_source(tree: Tree, lanes: int) -> tuple[str, Array]:
+def pointwise_source(tree: Tree, lanes: int, accelerate: bool = True) -> tuple[str, Array]:
     """C that defines `tamed_pointwise`, or "" if NumPy must do it, and the numbers it reads."""
     inputs = inputs_of(tree)
-    code, numbers = ("", []) if s.uses_python(tree) else to_c(tree, inputs)
+    code, numbers = ("", []) if s.uses_python(tree) or not accelerate else to_c(tree, inputs)
     if not code or code.count(";") > MAX_STATEMENTS:
         return "", np.zeros(1)
     macros = {"LANES": lanes, "NUMBERS": len(numbers), "INPUTS": len(inputs), "FORMULA": code}
@@ -42,12 +42,12 @@ class Formula:
         inputs: The symbols that stand for arrays, such as u and dW.
     """
 
-    def __init__(self, tree: Tree, fields: Array, lanes: int = 1) -> None:
+    def __init__(self, tree: Tree, fields: Array, lanes: int = 1, accelerate: bool = True) -> None:
         self._tree, self._fields, self._lanes = tree, np.ascontiguousarray(fields), lanes
         self.inputs = inputs_of(tree)
         self.error: BaseException | None = None  # what a callable raised inside a batch's loop
         alike = not tree.has(*FIELDS)  # then the lanes are just more points
-        code, numbers = pointwise_source(tree, 1 if alike else lanes)
+        code, numbers = pointwise_source(tree, 1 if alike else lanes, accelerate)
         self.in_python = not code
         self._batching = Batching(tree, self._fields)
         points = fields.shape[1]

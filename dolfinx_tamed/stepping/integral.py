@@ -96,13 +96,15 @@ class AtPoints:
 
 
 class Integral:
-    """∫ formula v dx for the function v of each free node: in C, or else by NumPy."""
+    """∫ formula v dx for the function v of each node: in C, or else by NumPy."""
 
-    def __init__(self, rule: Quadrature, tree: Tree, nodal_fields: Array) -> None:
+    def __init__(
+        self, rule: Quadrature, tree: Tree, nodal_fields: Array, accelerate: bool = True
+    ) -> None:
         self._rule, self._values = rule, AtPoints(rule, tree, nodal_fields)
         self._kernels: list[CellKernel] = []
         with together(rule.nodes.comm):
-            code, numbers = pointwise_source(tree, 1)
+            code, numbers = pointwise_source(tree, 1, accelerate)
             x, needs = rule.nodes.geometry.mesh.geometry.x, [tree.has(field) for field in FIELDS]
             if code:
                 self._kernels = [CellKernel(part, code, numbers, x, needs) for part in rule.parts]
@@ -120,4 +122,4 @@ class Integral:
             inputs = [pointer(array) for array in self._values.with_ghosts(arrays).values()]
             for kernel in self._kernels:
                 kernel.add(t, level, inputs, b)
-        return (b if nodes.comm.size == 1 else nodes.sum_ghosts(b))[: nodes.free]
+        return b if nodes.comm.size == 1 else nodes.sum_ghosts(b)

@@ -52,8 +52,7 @@ class Keeper:
         if nodes.total_free < nodes.total:
             is_free = sympy.Symbol(f"free_{part.state}")
             constants[is_free] = np.zeros(nodes.count)
-            free = np.s_[: nodes.free]
-            constants[is_free][free if part.order is None else part.order[free]] = 1
+            constants[is_free][part.free] = 1
         g = taming.g
         means = {k: k for k in g.atoms(*s.REDUCTIONS)}
         on_bound = g.xreplace({s.u: _nearer(bounds)} | means)

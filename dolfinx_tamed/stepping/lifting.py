@@ -1,14 +1,14 @@
 """A scheme's stages for several fields, or for means or bounds, from those for one.
 
-The scheme writes its stages around stand-ins for f and g. Each stage then becomes one for every
-field, and the means and the common taming factor become stages of their own.
+The scheme writes its stages once, in trees that stand for each field's own. Each stage then becomes
+one for every field, and the means and the common taming factor become stages of their own.
 """
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any
 
 import sympy
@@ -17,6 +17,7 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.bounds import Range, clipped
 from dolfinx_tamed.model.coupling import common_formulas
+from dolfinx_tamed.model.each_field import EachField
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.schemes.stages import AtNodes, Integrate, Solve, Stage
 from dolfinx_tamed.model.taming import Taming
@@ -27,15 +28,32 @@ _coefficient = sympy.Function("coefficient")  # of its number in a table, the st
 _inside, _noisy, _before, _during = map(sympy.Function, ("kept", "noisy", "before", "during"))
 
 
+class _Deferred(Range):
+    """Marks what each field's `Keeper` will do."""
+
+    def __init__(self, reflects: Tree) -> None:
+        self._reflects = reflects
+
+    def inside(self, value: Tree) -> Tree:
+        return _inside(value)
+
+    def noisy(self, mean: Tree, g: Tree, dW: Tree, extra: Tree = sympy.S.Zero) -> Tree:
+        return _noisy(mean, g, dW, extra, self._reflects)
+
+    def split(self, mean: Tree, g: Tree, dW: Tree) -> tuple[Tree, Tree]:
+        return _before(mean, g, dW, 0, self._reflects), _during(mean, g, dW, 0, self._reflects)
+
+
 def lifted(
     scheme: Scheme,
     tamings: Sequence[Taming],
     parts: Sequence[LinearPart],
     increments: Sequence[Tree],
     keepers: Sequence[Keeper | None],
+    blocks: Sequence[frozenset[int]],
 ) -> list[Stage]:
-    """With each field's taming, linear part, increment of the noise, and keeper of its bounds."""
-    return _Lifting(tamings, parts, increments, keepers).run(scheme)
+    """With each field's taming, linear part, increment of the noise, keeper, and block."""
+    return _Lifting(tamings, parts, increments, keepers, blocks).run(scheme)
 
 
 class _Lifting:
@@ -45,27 +63,34 @@ class _Lifting:
         parts: Sequence[LinearPart],
         increments: Sequence[Tree],
         keepers: Sequence[Keeper | None],
+        blocks: Sequence[frozenset[int]],
     ) -> None:
-        self._keepers = keepers
+        self._keepers, self._blocks = keepers, blocks
         self._tamings, self._parts, self._fields = tamings, parts, range(len(tamings))
         self._table: list[list[Tree]] = []
-        self._stages: list[Stage] = []
         self._arrays = {s.u: s.states(len(tamings)), s.dW: list(increments)}
-        self._stored: dict[Tree, sympy.Symbol] = {}
         self._numbers = itertools.count()
         self._at_nodes = parts[0].quadrature is None
+        self._begin()
+
+    def _begin(self) -> None:
+        self._stages: list[Stage] = []
+        self._stored: dict[tuple[Tree, bool], sympy.Symbol] = {}
         self._lift, self._at = functools.cache(self._lift_anew), functools.cache(self._at_anew)
 
     def run(self, scheme: Scheme) -> list[Stage]:
-        *stages, last = scheme.stages(self._stand_in(), s.dW)
+        kept = Range()
+        if any(self._keepers):
+            kept = _Deferred(self._entry([own.reflects if own else 0 for own in self._keepers]))
+        *stages, last = scheme.stages(EachField.of(self._tamings, self._entry, kept), s.dW)
         last_solve = [stage for stage in (*stages, last) if isinstance(stage, Solve)][-1:]
         for stage in stages:
             targets = [self._symbol() for _ in self._fields]
             each = self._for_each_field(stage, targets)
-            each = list(map(self._repaired, each)) if stage in last_solve else each
+            each = self._repaired(each) if stage in last_solve else each
             self._stages += each
             self._arrays[stage.target] = targets
-        finals = list(map(self._repaired, self._for_each_field(last, states := self._arrays[s.u])))
+        finals = self._repaired(self._for_each_field(last, states := self._arrays[s.u]))
         used, olds = [stage.formula.free_symbols for stage in finals], dict[Tree, Tree]()
         for k, state in enumerate(states):  # which later fields may need as it was
             if any(state in symbols for symbols in used[k + 1 :]):
@@ -75,65 +100,46 @@ class _Lifting:
             finals[k] = replace(finals[k], formula=finals[k].formula.xreplace(earlier))
         return [*self._stages, *finals]
 
-    def _repaired(self, stage: Any) -> Any:
-        """A stage whose target is inside the bounds, even if the solve's result is not."""
-        if not isinstance(stage, Solve) or (keeper := self._keepers[stage.field]) is None:
-            return stage
-        self._stages.append(replace(stage, target=(solved := self._symbol())))
-        before = self._arrays[s.u][stage.field]
-        formula, taken = keeper.repaired(solved, before, lambda tree: self._store(s.integral(tree)))
-        self._stages.append(AtNodes(keeper.tally, keeper.tally + taken))
-        return AtNodes(stage.target, formula, field=stage.field)
+    def _repaired(self, stages: list[Any]) -> list[Any]:
+        """Stages whose targets are inside the bounds, even if the solves' results are not."""
+        is_kept = [any(self._keepers[k] for k in block) for block in self._blocks]
+        solved = {
+            k.field: self._symbol() for k in stages if isinstance(k, Solve) and is_kept[k.field]
+        }
+        self._stages += [replace(stages[k], target=target) for k, target in solved.items()]
+        for k, formula in solved.items():
+            if keeper := self._keepers[k]:
+                given = formula, self._arrays[s.u][k], lambda tree: self._store(s.integral(tree))
+                formula, taken = keeper.repaired(*given)
+                self._stages.append(AtNodes(keeper.tally, keeper.tally + taken))
+            stages[k] = AtNodes(stages[k].target, formula, field=k)
+        return stages
 
-    def _stand_in(self) -> Any:
-        """What a scheme may ask of a `Taming`."""
-
-        def entry(of: Callable[[Taming], Tree]) -> Tree:
-            trees = [sympy.S(of(taming)) for taming in self._tamings]
-            if len(trees) > 1:
-                trees = [s.seen_by_all(k, tree) for k, tree in enumerate(trees)]
-            self._table.append(trees)
-            return _coefficient(len(self._table) - 1, s.u, s.t)
-
-        is_mild = all(taming.g_growth.at_most_linear for taming in self._tamings)
-        hooks: Any = Range()
-        if any(self._keepers):
-            flags = iter([keeper.reflects if keeper else 0 for keeper in self._keepers])
-            reflects = entry(lambda _: next(flags))
-            hooks = SimpleNamespace(
-                inside=_inside,
-                noisy=lambda mean, g, dW, extra=0: _noisy(mean, g, dW, extra, reflects),
-                split=lambda *given: (_before(*given, 0, reflects), _during(*given, 0, reflects)),
-            )
-        return SimpleNamespace(
-            range=hooks,
-            f=entry(lambda taming: taming.f),
-            g=entry(lambda taming: taming.g),
-            f_tau=lambda tau: entry(lambda taming: taming.f_tau(tau)),
-            g_tau=lambda tau: entry(lambda taming: taming.g_tau(tau)),
-            factor=lambda tau: entry(lambda taming: taming.factor(tau)),
-            g_growth=SimpleNamespace(at_most_linear=is_mild),
-            equation=SimpleNamespace(
-                g_slope=entry(lambda k: 0 if k.g.is_zero else k.edges.or_else(k.equation.g_slope)),
-                source_tree=entry(lambda taming: taming.equation.source_tree),
-            ),
-        )
+    def _entry(self, trees: Sequence[Any]) -> Tree:
+        """What stands for these, one for each field."""
+        own = enumerate(map(sympy.S, trees))
+        self._table.append([s.seen_by_all(k, tree) if trees[1:] else tree for k, tree in own])
+        return _coefficient(len(self._table) - 1, s.u, s.t)
 
     def _for_each_field(self, stage: Any, targets: Sequence[sympy.Symbol]) -> list[Any]:
         stages: list[Stage] = []
+        at_nodes, implicit = self._at_nodes, getattr(stage, "implicit", None)
+        if implicit is not None:  # its means are those of the unknowns
+            (inner := copy(self))._begin()
+            sides = [inner._lift(implicit, k, False) for k in self._fields]
         for k, (part, target) in enumerate(zip(self._parts, targets, strict=True)):
-            at_nodes = self._at_nodes or not isinstance(stage, Solve)
-            formula = self._lift(stage.formula, k, at_nodes)
-            if not isinstance(stage, Solve) or part.is_pointwise:
-                stages.append(AtNodes(target, formula, field=k))
+            formula = self._lift(stage.formula, k, at_nodes or not isinstance(stage, Solve))
+            if not isinstance(stage, Solve) or (part.is_pointwise and implicit is None):
+                kind = Integrate if isinstance(stage, Integrate) else AtNodes
+                stages.append(kind(target, formula, field=k))
                 continue
-            shift = None
+            own = replace(stage, target=target, formula=formula, boundary=s.u, field=k)
             if stage.boundary != s.u and part.nodes.total_free < part.nodes.total:
                 # The old state stands in for the boundary's values, since other fields have none.
-                shift = self._store(self._lift(stage.boundary - s.u, k, True))
-            stages.append(
-                replace(stage, target=target, formula=formula, boundary=s.u, shift=shift, field=k)
-            )
+                own = replace(own, shift=self._store(self._lift(stage.boundary - s.u, k, True)))
+            if implicit is not None:
+                own = replace(own, implicit=sides[k], inner=tuple(inner._stages))
+            stages.append(own)
         return stages
 
     def _lift_anew(self, tree: Tree, k: int, at_nodes: bool) -> Tree:
@@ -162,7 +168,7 @@ class _Lifting:
             if symbol in used:
                 value = self._at(formula, state, time, at_nodes)
                 meanings[symbol] = self._store(value) if at_nodes else value
-        return self._without_means(tree.xreplace(meanings))
+        return self._without_means(tree.xreplace(meanings), not (at_nodes or self._at_nodes))
 
     def _kept(self, hook: Any, arguments: list[Tree], k: int) -> Tree:
         """What a method of `Range` comes to for one field."""
@@ -180,8 +186,8 @@ class _Lifting:
         change, share = self._store(drawn) - mean, keeper.gaussian_share(mean, g, reflects)
         return mean + (1 - share) * change if hook is _before else share * change
 
-    def _without_means(self, tree: Tree) -> Tree:
-        """With arrays in place of what needs all nodes."""
+    def _without_means(self, tree: Tree, at_points: bool) -> Tree:
+        """With arrays in their place. They take the rule that takes the tree, to keep the mass."""
         if not tree.has(*s.REDUCTIONS):
             return tree
 
@@ -190,21 +196,23 @@ class _Lifting:
             if not node.args:
                 return node
             node = node.func(*map(walk, node.args))
-            return self._store(node) if node.func in s.REDUCTIONS else node
+            return self._store(node, at_points) if node.func in s.REDUCTIONS else node
 
         return walk(tree)
 
-    def _store(self, tree: Tree) -> Tree:
+    def _store(self, tree: Tree, at_points: bool = False) -> Tree:
         if tree.is_Symbol:
             return tree
-        if tree not in self._stored:
-            target = self._stored[tree] = self._symbol()
+        if (tree, at_points) not in self._stored:
+            target = self._stored[tree, at_points] = self._symbol()
             if tree.func in s.REDUCTIONS:
-                share = 1 / self._parts[0].matrices.measure if tree.func is s.mean else 1.0
-                self._stages.append(Integrate(target, sympy.Float(share) * tree.args[0]))
+                share = sympy.Float(
+                    1 / self._parts[0].matrices.measure if tree.func is s.mean else 1
+                )
+                self._stages.append(Integrate(target, share * tree.args[0], at_points=at_points))
             else:
                 self._stages.append(AtNodes(target, tree))
-        return self._stored[tree]
+        return self._stored[tree, at_points]
 
     def _symbol(self) -> sympy.Symbol:
         return sympy.Symbol(f"array{next(self._numbers)}")

@@ -15,12 +15,12 @@ from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.schemes.stages import AtNodes, Solve, Stage
+from dolfinx_tamed.model.terms import further_terms
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.space.eigen import lowest_eigenvalue
 from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.space.options import environment_options
 from dolfinx_tamed.space.quadrature import Quadrature
-from dolfinx_tamed.stepping.diffusion import Diffusion, is_simple
+from dolfinx_tamed.stepping.diffusion import Diffusion
 from dolfinx_tamed.stepping.places import not_finite, place
 from dolfinx_tamed.stepping.spectral.box import box_of
 
@@ -35,13 +35,15 @@ class LinearPart:
         field: The field's own problem.
         state: Its symbol.
         order: The place of each of its nodes in a state, or None if that is the same.
+        own, free, fixed: The same as an index, and its free and its Dirichlet part.
+        terms: Its weak terms besides the diffusion.
+        is_pointwise: Whether it is a system's field with no weak term, which needs no solve.
+        inertia: M, or for such a field any diagonal matrix.
         nodal_fields: The rows of `printing.FIELDS` that the formulas need, at the nodes.
         quadrature: The rule at whose points a `Solve` takes its formula, or None for the nodes.
         box: The grid of the spectral assembly, or None for the others.
         is_grounded: Whether some Dirichlet value is always 0, and so the baseline too.
         kappa_range: The least and the greatest eigenvalue of κ over the mesh.
-        is_simple: Whether κ is one number, and the boundary has no flux and no transfer.
-        diffusion: What stands for κK unless it `is_simple`.
         fluxes: The terms of the flux and Robin boundaries, if there are any.
     """
 
@@ -50,13 +52,14 @@ class LinearPart:
         self.scheme, self.dt, self.state = scheme, scheme.dt, s.states(len(problem.fields))[number]
         self.nodes, self.matrices, self.comm = field.nodes, field.matrices, field.comm
         self.order = None if self.nodes is problem.nodes else problem.nodes.of_dof[self.nodes.dof]
-        self.is_simple = is_simple(field)
+        self.own, self.free, self.fixed = (
+            piece if self.order is None else self.order[piece]
+            for piece in np.s_[:, : self.nodes.free, self.nodes.free :]
+        )
         with field.naming():
-            self.diffusion = None if self.is_simple else Diffusion(field, scheme.lumped)
-        self.fluxes, self.kappa_range = None, (field.equation.kappa, field.equation.kappa)
-        if self.diffusion:
-            self.fluxes, self.kappa_range = self.diffusion.fluxes, self.diffusion.kappa_range
-            self.diffusion.warn_of_rounding(self.dt)
+            self.diffusion, self.terms = Diffusion(field, scheme.lumped), further_terms(field)
+        self.fluxes, self.kappa_range = self.diffusion.fluxes, self.diffusion.kappa_range
+        self.diffusion.warn_of_rounding(self.dt)
         self.box = box_of(field) if scheme.spectral else None
         self.nodal_fields = self.nodes.x
         self.quadrature: Quadrature | None = None
@@ -71,33 +74,28 @@ class LinearPart:
         self._is_steady: dict[Stage, bool] = {}
         self._steady: dict[Stage, NDArray[np.float64]] = {}
 
-    def complete(self, q: float, earlier: Sequence[LinearPart]) -> None:
+    def complete(self, q: float, earlier: Sequence[LinearPart], is_coupled: bool) -> None:
         """For an f that grows like |u|^(q+1), sharing what it can with the earlier fields."""
         self._alike = next((part for part in earlier if part.nodes is self.nodes), None)
         if self._alike:
             self.quadrature = self._alike.quadrature
         elif self.scheme.assembly == "quadrature":
             self.quadrature = Quadrature.for_reaction(self.matrices, q)
+        has_terms = bool(is_coupled or self.terms or self.quadrature or self.kappa_range[1])
+        self.is_pointwise, self.inertia = self.state != s.u and not has_terms, self.mass
+        if self.is_pointwise:
+            self.inertia = sp.diags_array(self.matrices.weights, shape=self.mass.shape).tocsr()
         self._check_data()
 
-    @property
-    def is_pointwise(self) -> bool:
-        """Whether it is a system's field that does not diffuse, and so needs no solve."""
-        return self.state != s.u and self.quadrature is None and self.kappa_range[1] == 0
-
     def system(self, theta: float = 1.0) -> sp.csr_array:
-        """M + θτκK, or M + θτA."""
-        if self.diffusion:
-            A = self.diffusion.matrix
-            return self.matrices.combine(1, theta * self.dt, self.scheme.lumped, A)
-        kappa = self.field.equation.kappa
-        return self.matrices.combine(1, theta * self.dt * kappa, self.scheme.lumped)
+        """M + θτA, without the further terms."""
+        return self.inertia if self.is_pointwise else self.diffusion.system(theta * self.dt)
 
     def row_sums(self, theta: float) -> NDArray[np.float64]:
         """Those of `system`, free of the rounding of K."""
         if self.fluxes:
             return self.matrices.integrals + theta * self.dt * self.fluxes.leak
-        return self.matrices.integrals
+        return self.matrices.weights if self.is_pointwise else self.matrices.integrals
 
     @cached_property
     def mass_operator(self) -> Operator:
@@ -106,9 +104,8 @@ class LinearPart:
         )
 
     def load(self, r: NDArray[np.float64]) -> NDArray[np.float64]:
-        """b on the free nodes: M r, or ∫ r v dx."""
-        load = self.quadrature.load if self.quadrature else self.mass_operator
-        return load(r)[: self.nodes.free]
+        """`inertia` times r."""
+        return self.matrices.weights * r if self.is_pointwise else self.mass_operator(r)
 
     def fields(self, tree: Tree) -> NDArray[np.float64]:
         """What a `Formula` for this tree needs to know of the points where r is taken."""
@@ -162,12 +159,9 @@ class LinearPart:
     @property
     def lowest_rate(self) -> float:
         """κλ₁, of K and the scheme's own M. It may cost an eigenvalue problem."""
-        if self.diffusion:
-            return self.diffusion.lowest_rate
         if self.box:
             return self.field.equation.kappa * self.box.lowest_eigenvalue
-        kappa = self.field.equation.kappa
-        return kappa and kappa * lowest_eigenvalue(self.matrices, self.scheme.lumped)
+        return self.diffusion.lowest_rate
 
     def place(self, point: NDArray[np.float64]) -> str:
         return place(point, self.field)

@@ -43,4 +43,4 @@ class Mirror:
             if part.field.equation.bounds:
                 with named(step.problem, k):
                     values = inside(part, values, self._label)
-            step.problem.split(state)[k, free if part.order is None else part.order[free]] = values
+            step.problem.split(state)[k, part.free] = values

@@ -1,8 +1,7 @@
-"""The implicit half of backward Euler: (M + τκK) Z − τ load(f(Z)) = b, by PETSc's SNES."""
+"""An implicit solve, (M + τA) Z − τ load(f(Z)) = b for a block of fields, by PETSc's SNES."""
 
-from collections.abc import Iterator
-from contextlib import nullcontext
-from functools import cache
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from typing import Any
 
 from mpi4py import MPI
@@ -10,143 +9,151 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
-import sympy
-from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
-from dolfinx_tamed.errors import warn
-from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.printing import at_points, evaluate
-from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.model.taming import finite_slope
-from dolfinx_tamed.parallel import together
+from dolfinx_tamed.model.schemes.stages import Solve
 from dolfinx_tamed.space.floating import FloatingPieces
 from dolfinx_tamed.space.options import Options
-from dolfinx_tamed.space.preconditioner import preconditioner
+from dolfinx_tamed.space.preconditioner import general_solver, preconditioner
 from dolfinx_tamed.space.solver import unit_scale
-from dolfinx_tamed.space.tolerance import ROUNDING, Tolerance, norms
-from dolfinx_tamed.stepping.formula import Formula
-from dolfinx_tamed.stepping.integral import AtPoints, Integral
-from dolfinx_tamed.stepping.linear_part import LinearPart
+from dolfinx_tamed.space.tolerance import ROUNDING, Tolerance
+from dolfinx_tamed.stepping.block import Block
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.implicit import ImplicitDrift, finite
+from dolfinx_tamed.stepping.nodal import Arrays
 from dolfinx_tamed.stepping.roots import NoRoot, RootSearch
 
 
 class NewtonSolver:
-    """Newton's method from the last state. Its unknown is Z less an offset."""
+    """Newton's method from the last state.
+
+    Its unknown is Z less an offset, with each field in a unit of about its own size. Each field
+    must meet the tolerance by itself.
+
+    Args:
+        row_sums: Those of `system` if it is M + τκK with a Robin term at most, and else None.
+    """
 
     def __init__(
-        self, step: LinearPart, system: sp.csr_array, implicit: Tree, row_sums: Array
+        self,
+        step: Discretisation,
+        block: Block,
+        system: sp.csr_array,
+        rows: Sequence[Solve],
+        row_sums: Array | None,
     ) -> None:
-        self._step, comm, layout = step, step.comm, step.matrices.layout
-        self._drift, self._slope = implicit, finite_slope(implicit, sympy.S.Zero, 1)
-        terms = [*sympy.Add.make_args(implicit), s.or_else(self._slope, 0) * s.u]
-        self._terms = sympy.Add(*map(s.absolute, terms))
-        self._at_nodes: dict[Tree, Formula] = {}
-        if rule := step.quadrature:
-            self._integral = cache(lambda tree: Integral(rule, tree, step.nodal_fields))
-            self._at_points = cache(lambda tree: AtPoints(rule, tree, step.nodal_fields))
-        else:
-            with together(comm):
-                trees = self._drift, self._slope
-                self._at_nodes = {tree: Formula(tree, step.nodal_fields) for tree in trees}
-        self._floating = FloatingPieces.find(layout, system, True, row_sums, 1e8)
-        self._scale, self._weights = (
-            unit_scale(layout, system),
-            layout.weights[: step.nodes.free],
-        )
-        scaled = self._scale * (self._floating.pinned if self._floating else system)
-        self._system, self._diagonal = layout.to_petsc(scaled, True), scaled.diagonal()
-        self._jacobian, self._scaled = self._system.copy(), layout.to_petsc(step.mass, True)
-        self._mass = self._scaled.copy()
-        self._x, self._work = self._system.createVecs()
-        general = {"cholesky": "lu", "jacobi": "bjacobi"}  # the Jacobian may be indefinite
-        chosen = preconditioner(layout, scaled, self._scale, True, relaxed=False)
-        self._search = RootSearch(
-            comm,
-            self._evaluate,
-            self._linearise,
-            self._jacobian,
-            self._scale * self._weights,
-            {k: general.get(v, v) for k, v in chosen.items()},
-            step.petsc_options,
-        )
+        self._block, self._drift, layout = block, ImplicitDrift(step, block, rows), block.layout
+        self._scale, self._weights = unit_scale(layout, system), layout.weights[: layout.free]
+        self._floating, chosen = None, general_solver(layout)
+        if row_sums is not None:
+            self._floating = FloatingPieces.find(layout, system, True, row_sums, 1e8)
+            system = self._floating.pinned if self._floating else system
+            chosen = preconditioner(layout, self._scale * system, self._scale, True, relaxed=False)
+            general = {"cholesky": "lu", "jacobi": "bjacobi"}  # the Jacobian may be indefinite
+            chosen = {k: general.get(v, v) for k, v in chosen.items()}
+        if self._drift.has_means:  # which fill the Jacobian: the sparse part only preconditions
+            chosen |= {"snes_mf_operator": True, "ksp_type": "gmres"}
+        self.update(system)
+        entries = [system.tocoo().coords, *map(block.entries, self._drift.pieces)]
+        self._jacobian = layout.for_entries(*map(np.concatenate, zip(*entries, strict=True)))
+        self._x, self._units = self._jacobian.createVecs()
+        self._padded, self._measure = np.zeros(layout.count), block.norms(self._weights)[0]
+        given = self._jacobian, self._scale * self._weights, chosen, step.petsc_options
+        self._search = RootSearch(step.comm, self._evaluate, self._linearise, *given)
         self._options: Options | None = self._search.options
-        self._steepest, self._largest, self._has_warned = 0.0, 0.0, False
+        self.report = self._search.report
 
-    def solve(self, b: Array, z: Array, baseline: float, t: float, memory: Array) -> None:
-        """Overwrite the free part of z, whose Dirichlet part is already that of the new step.
+    def update(self, system: sp.csr_array) -> None:
+        """Take new values on the same pattern."""
+        self._system, self._diagonal = system, system.diagonal()[: len(self._weights)]
 
-        b is the load of r − `baseline`. `memory` is the path's own, and holds the largest size that
-        it has had, since that of another path says nothing of this one's rounding.
+    def solve(
+        self,
+        b: Array,
+        baseline: Any,
+        number: int,
+        arrays: Arrays,
+        targets: Sequence[Array],
+        memories: Sequence[Array],
+    ) -> None:
+        """Overwrite the free part of the targets, whose Dirichlet part is that of the new step.
+
+        b is the load of r − `baseline`. `memories` are the path's own, and hold the largest size
+        that each field has had, since that of another path says nothing of this one's rounding.
         """
-        self._z, self._t, free = z, t, self._step.nodes.free
-        if not np.isfinite(norms(self._step.comm, b)[0]):
-            z[:] = np.nan
-            return
-        self._largest = self._step.comm.allreduce(memory.max(initial=0), MPI.MAX)
-        options, self._options, steepest = self._options, None, self._steepest
+        block, self._targets = self._block, targets
+        self._largest = np.array([memory.max(initial=0) for memory in memories])
+        block.comm.Allreduce(MPI.IN_PLACE, self._largest, MPI.MAX)
+        options, self._options = self._options, None
         with options.in_force() if options else nullcontext():
             if options:
                 self._search.set_up()
-                self._tolerance = Tolerance.of(options, "snes", self._scale)
+                self._tolerance = Tolerance.of(options, "snes", 1)
             try:
-                if self._floating:
-                    began = self._balance(self._floating, b, baseline)
-                else:
-                    self._x.array[:] = z[:free] - baseline
-                    began = self._iterate(b, baseline)
-                if not began:
-                    z[:] = np.nan
+                with self._drift.searching(number, arrays, targets):
+                    if not self._find(b, baseline):
+                        targets[0][:] = np.nan
             except PETSc.Error as error:  # petsc4py wraps what a user's callable raised
                 raise error.__cause__ or error from None
-            except NoRoot:
-                self._steepest = steepest  # the search went where the path never was
-                raise
-        memory[:] = self._largest
-        self._warn_of_other_roots()
+        for memory, largest in zip(memories, self._largest, strict=True):
+            memory[:] = largest
 
     def close(self) -> None:
-        matrices = (self._system, self._jacobian, self._scaled, self._mass)
         self._search.close()
-        for item in (*matrices, self._x, self._work):
+        for item in (self._jacobian, self._x, self._units):
             item.destroy()
 
-    def _iterate(self, b: NDArray[np.float64], offset: Any) -> bool:
-        """False if f is not finite at the first guess."""
-        self._b, self._offset, comm = b, offset, self._step.comm
-        first = self._residual_norm()
-        if not np.isfinite(first):
+    def _find(self, b: Array, baseline: Any) -> bool:
+        """False if b or f is not finite at the first guess."""
+        block, z = self._block, self._block.free(self._targets).copy()
+        sizes = block.norms(b, self._weights * z).sum(axis=0)
+        if not np.isfinite(sizes).all():
             return False
-        size, drift, state = norms(comm, b, self._load, self._weights * self._z[: len(b)])
-        self._largest = max(self._largest, state)
-        target = self._tolerance.target(self._scale * (size + drift), first)
+        self._changes = self._drift.changes(z, sizes) if block.parts[1:] else 0 * sizes
+        units = 2.0 ** np.frexp((sizes + self._changes) / self._measure)[1]
+        self._units.array[:] = block.spread([units[block.parts.index(k)] for k in block.owners])
+        self._each_unit, self._unit = units, self._units.array_r
+        if self._floating:
+            return self._balance(self._floating, b, z, baseline)
+        self._x.array[:] = (z - baseline) / self._unit
+        return self._iterate(b, baseline)
+
+    def _iterate(self, b: Array, offset: Any) -> bool:
+        self._b, self._offset, block = b, offset, self._block
+        left = self._residual(self._x)
+        states = self._weights * block.free(self._targets)
+        first, given, drift, state = block.norms(left, b, self._load, states)
+        if not np.isfinite(first).all():
+            return False
+        self._largest = np.maximum(self._largest, state)
+        # In a system a fast reaction must not loosen the tolerance of the slow ones.
+        size = given + (self._changes if block.parts[1:] else drift)
+        targets = np.array(list(map(self._tolerance.target, size, first, strict=True)))
 
         def is_root() -> bool:
-            left = self._residual_norm()
-            return left <= target or left <= self._rounding(size) < np.inf
+            (left,) = block.norms(self._residual(self._x))
+            if (left <= targets).all():
+                return True
+            # The residual that rounding alone leaves. Terms may cancel inside f, as in 1 − exp u.
+            inside, rows = block.norms(self._drift.terms(), self._diagonal * self._padded[: len(b)])
+            rounding = ROUNDING * (2 * rows + given + inside + self._largest)
+            return bool(((left <= np.maximum(targets, rounding)) & np.isfinite(rounding)).all())
 
-        if first > 0:
-            self._search.find(self._x, max(target, self._scale * ROUNDING * state), is_root)
+        if first.any():
+            aims = np.maximum(targets, ROUNDING * state) / self._each_unit
+            self._search.find(self._x, self._scale * min(aims[aims > 0], default=0), is_root)
         return True
 
-    def _rounding(self, size: float) -> float:
-        """The residual that rounding alone leaves. Terms may cancel inside f, as in 1 − exp u."""
-        step = self._step
-        if step.quadrature:
-            parts = self._load_of(self._terms)
-        else:
-            with together(step.comm):
-                values = evaluate(self._terms, u=self._z, t=self._t, **at_points(step.nodal_fields))
-            parts = step.load(np.array(values))
-        inside, rows = norms(step.comm, parts, self._diagonal[: len(parts)] * self._x.array_r)
-        return ROUNDING * (2 * rows + self._scale * (size + inside + self._largest))
+    def _balance(self, pieces: FloatingPieces, b: Array, z: Array, baseline: Any) -> bool:
+        """Find the value at each pin, by Broyden's method on the pieces' balances of mass."""
+        block, w = self._block, pieces.weights
 
-    def _balance(self, pieces: FloatingPieces, b: NDArray[np.float64], baseline: float) -> bool:
-        """Find the value at each pin, by the secant method on the piece's balance of mass."""
-        w, z = pieces.weights, self._z[: len(b)]
-        level = self._step.comm.allreduce(pieces.pins @ z) - baseline
-        self._x.array[:] = z - baseline - level @ pieces.members
-        before = None
+        def at_pins(values: Array) -> Array:
+            return block.comm.allreduce(pieces.pins @ values)
+
+        level, unit, before = at_pins(z - baseline), at_pins(self._unit), None
+        self._x.array[:] = (z - baseline - level @ pieces.members) / self._unit
+        are_linked = np.eye(len(level)) + bool(block.parts[1:] or self._drift.has_means) > 0
         for _ in range(200):
             spread, x = level @ pieces.members, self._x.array_r.copy()
             if not self._iterate(b - w * spread, baseline + spread):
@@ -154,79 +161,45 @@ class NewtonSolver:
                     return False
                 # The move left the range on which f is defined.
                 self._x.array[:] = x
-                before, level = (before[0], before[1] / 2), level - before[1] / 2
+                before, level = (before[0], before[1] / 2), level - unit * before[1] / 2
                 continue
-            terms = np.array([w * self._x.array_r, -self._load, -self._b])
-            surplus = pieces.totals(terms.sum(axis=0))
-            slopes = self._load_of(self._slope)
-            allowed = pieces.totals(
-                1e-10 * abs(terms).sum(axis=0) + ROUNDING * abs(z * (w - slopes))
-            )
-            # One move is always made, or a decay would stop far above 0.
-            allowed += 0 if before is None else ROUNDING * self._largest
-            if not (unsettled := ~(abs(surplus) <= allowed)).any():
+            terms = np.array([w * self._padded[: len(b)], -self._load, -self._b])
+            surplus, slopes = pieces.totals(terms.sum(axis=0)) / unit, w - self._drift.own_slopes()
+            rounding = ROUNDING * abs(block.free(self._targets) * slopes)
+            allowed = pieces.totals(1e-10 * abs(terms).sum(axis=0) + rounding)
+            if before is None:  # one move is always made, or a decay would stop far above 0
+                rate = np.diag(pieces.totals(slopes))
+            else:
+                allowed += ROUNDING * at_pins(block.spread(self._largest) + 0 * w)
+            if not (unsettled := ~(abs(surplus) <= allowed / unit)).any():
                 return True
-            rate = (
-                pieces.totals(w - slopes) if before is None else (surplus - before[0]) / before[1]
-            )
-            move = np.where(unsettled, -surplus / rate, 0)
-            before, level = (surplus, move), level + move
+            if before is not None:
+                moves, miss = are_linked * before[1], surplus - before[0] - rate @ before[1]
+                rate += finite(unsettled * miss / (moves @ before[1]))[:, None] * moves
+            move = np.full(len(level), np.nan)
+            with suppress(np.linalg.LinAlgError):
+                move = np.linalg.solve(rate, -surplus * unsettled)
+            before, level = (surplus, move), level + unit * move
         raise NoRoot("Newton's method found no mean that balances the mass")
 
-    def _warn_of_other_roots(self) -> None:
-        step = self._step
-        if self._has_warned or (steepest := step.comm.allreduce(self._steepest, MPI.MAX)) < 1:
-            return
-        if steepest >= 1 + step.dt * step.lowest_rate:
-            self._has_warned = True
-            warn(
-                f"dt · f′ reaches {steepest:.3g}, so backward Euler's equation may have several "
-                "roots, and Newton's method may land on an unstable state. Lower dt to under "
-                f"{step.dt / steepest:.3g}."
-            )
+    def _move_to(self, x: PETSc.Vec) -> None:
+        values = np.multiply(x.array_r, self._unit, out=self._padded[: len(self._unit)])
+        self._drift.move_to(values + self._offset)
 
-    def _residual_norm(self) -> float:
-        self._evaluate(self._x, self._work)
-        return float(self._work.norm())
-
-    def _values_of(self, tree: Tree) -> Array:
-        """At the nodes."""
-        formula, values = self._at_nodes[tree], np.empty(len(self._z))
-        with together(self._step.comm) if formula.in_python else nullcontext():
-            formula(self._t, {s.u: self._z}, values)
-        return values
-
-    def _load_of(self, tree: Tree) -> Array:
-        if self._step.quadrature:
-            return self._integral(tree)(self._t, {s.u: self._z})
-        return self._step.load(self._values_of(tree))
-
-    def _watch(self, slopes: Iterator[tuple[slice, Array]]) -> Iterator[tuple[slice, Array]]:
-        for cells, values in slopes:
-            self._steepest = max(self._steepest, values.max(initial=0))
-            yield cells, values
+    def _residual(self, x: PETSc.Vec) -> Array:
+        self._move_to(x)
+        self._load = self._drift.load()
+        product = self._system @ self._block.layout.extend(self._padded)
+        return product[: len(self._b)] - (self._load + self._b)
 
     def _evaluate(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        self._z[: self._step.nodes.free] = x.array_r + self._offset
-        self._load = self._load_of(self._drift)
-        self._system.mult(x, residual)
-        residual.array[:] -= self._scale * (self._load + self._b)
+        residual.array[:] = self._scale * self._residual(x) / self._unit
 
     def _linearise(self, x: PETSc.Vec, jacobian: PETSc.Mat) -> None:
-        step, free = self._step, self._step.nodes.free
-        self._z[:free] = x.array_r + self._offset
-        if rule := step.quadrature:
-            blocks = self._watch(self._at_points(self._slope)(self._t, {s.u: self._z}))
-            with together(step.comm):
-                share = rule.own_mass(blocks)
-            self._scaled.destroy()
-            self._scaled = step.matrices.layout.to_petsc(rule.summed(share), True)
-        else:
-            self._work.array[:] = slopes = self._values_of(self._slope)[:free]
-            self._mass.copy(self._scaled, PETSc.Mat.Structure.SAME)
-            self._scaled.diagonalScale(R=self._work)
-            self._steepest = max(self._steepest, slopes.max(initial=0))
-        self._system.copy(jacobian, PETSc.Mat.Structure.SAME)
-        structure = PETSc.Mat.Structure
-        same = not (step.scheme.lumped or self._floating)
-        jacobian.axpy(-self._scale, self._scaled, structure.SAME if same else structure.SUBSET)
+        self._move_to(x)
+        entries = np.concatenate([self._system.data, *(-k for k in self._drift.slopes())])
+        jacobian.setValuesCOO(np.multiply(entries, self._scale, out=entries))
+        if self._block.parts[1:]:
+            (inverse := self._units.copy()).reciprocal()
+            jacobian.diagonalScale(inverse, self._units)
+            inverse.destroy()

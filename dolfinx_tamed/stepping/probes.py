@@ -36,7 +36,7 @@ class Probes:
         self._operators = {"mass": step.parts[0].mass_operator}
         if any(probe.kind == "stiffness" for probe in probes):
             self._operators["stiffness"] = Operator(step.matrices.layout, step.matrices.stiffness)
-        if step.parts[0].diffusion and any(probe.kind == "energy" for probe in probes):
+        if any(probe.kind == "energy" for probe in probes):
             self._operators["energy"] = Operator(
                 step.matrices.layout, step.parts[0].diffusion.stiffness
             )

@@ -88,11 +88,8 @@ class Repairs:
         Diffusion heals where the room is steep or curved, and f where it holds u to a level.
         """
         step, part = self._step, self._step.parts[number]
-        (around, trees), order = (
-            self._reactions[number],
-            np.s_[:] if part.order is None else part.order,
-        )
-        values = around.at(states, order, t)
+        around, trees = self._reactions[number]
+        values = around.at(states, part.own, t)
         with together(step.comm):
             drift, slope = evaluate_all(trees, **values)
         u, (low, high) = values["u"], part.field.equation.bounds or (0, 0)
@@ -101,12 +98,11 @@ class Repairs:
         largest = np.array(room.max(axis=0, initial=0))
         step.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         room = room / largest
-        K, kappa = matrices.stiffness, part.field.equation.kappa
-        K, kappa = (part.diffusion.stiffness, 1.0) if part.diffusion else (K, kappa)
+        K = part.diffusion.stiffness
         rates = np.nan_to_num(drift * sum(1 / end for end in ends) - slope).clip(0)
         for power in (room, room**2):
             bends = np.array([K @ matrices.extend(column) for column in power.T]).T
-            rates = rates + kappa * abs(bends) / (2 * power * matrices.weights[:, None])
+            rates = rates + abs(bends) / (2 * power * matrices.weights[:, None])
         rates = np.where(room > 1e-6, rates, np.inf)[: part.nodes.free]
         least = np.array(rates.min(axis=0, initial=np.inf))
         step.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
@@ -134,7 +130,7 @@ class Repairs:
 
     def _undershoot(self, number: int) -> str:
         step, part = self._step, self._step.parts[number]
-        K = part.diffusion.stiffness if part.diffusion else part.matrices.stiffness
+        K = part.diffusion.stiffness
         scale = np.repeat(K.diagonal(), np.diff(K.indptr))
         couples = (K.data > 1e-9 * scale).sum() - (K.diagonal() > 0).sum()
         if not step.scheme.lumped:

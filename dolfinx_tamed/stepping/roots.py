@@ -51,7 +51,7 @@ class RootSearch:
         self._comm, self._evaluate, self._linearise = comm, evaluate, linearise
         self._jacobian, self._weights, self._is_ours = jacobian, weights, not given
         self._residual, self._diagonal = jacobian.createVecs()
-        self._pull, self._anchor = 0.0, 0 * weights
+        self._pull, self._anchor, self._totals = 0.0, 0 * weights, {"solves": 0, "iterations": 0}
         hasty = {"snes_linesearch_type": "basic"}  # a shorter false step does more than a search
         self._own_options = Options(comm, {**_DEFAULTS, **hasty, **preconditioner}, {})
         defaults = {**_DEFAULTS, **({} if "pc_type" in given else preconditioner)}
@@ -90,6 +90,11 @@ class RootSearch:
             )
         raise NoRoot(f"Newton's method found no root of backward Euler's equation ({verdict})")
 
+    def report(self) -> dict[str, Any]:
+        """As `LinearSolver.report`, for all the linear solves of Newton's iterations."""
+        ksp = self.snes.getKSP()
+        return {"ksp": ksp.getType(), "pc": ksp.getPC().getType(), **self._totals}
+
     def close(self) -> None:
         for item in (self.snes, self._spare, self._residual, self._diagonal):
             item.destroy()
@@ -101,13 +106,18 @@ class RootSearch:
         snes.setOptionsPrefix(options.prefix)
         return snes
 
+    def _solve(self, snes: PETSc.SNES, x: PETSc.Vec) -> None:
+        snes.solve(None, x)
+        self._totals["solves"] += max(snes.getIterationNumber(), 1)
+        self._totals["iterations"] += snes.getLinearSolveIterations()
+
     def _newton(
         self, snes: PETSc.SNES, x: PETSc.Vec, target: float, is_root: Callable[[], bool]
     ) -> bool:
         """`is_root` decides: at a steady state SNES fails for want of a way down."""
         for _ in range(ROUNDS):
             snes.setTolerances(0, target)
-            snes.solve(None, x)
+            self._solve(snes, x)
             if (found := is_root()) or snes.getConvergedReason() < 0:
                 break
         return found
@@ -123,7 +133,7 @@ class RootSearch:
             self._pull, self._anchor = pull, x.array_r.copy()
             self._spare.setTolerances(1e-6, target, max_it=10)
             try:
-                self._spare.solve(None, x)
+                self._solve(self._spare, x)
             finally:
                 self._pull = 0.0
             if is_root():

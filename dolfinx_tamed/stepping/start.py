@@ -32,9 +32,7 @@ class Start:
         state = np.empty((len(self._fields), self._step.nodes.count))
         for k, (part, start) in enumerate(zip(self._step.parts, self._fields, strict=True)):
             with part.field.naming():
-                state[k, np.s_[:] if part.order is None else part.order] = start(
-                    brownian.of_field(k), sample
-                )
+                state[k, part.own] = start(brownian.of_field(k), sample)
         return state.ravel()
 
 

@@ -66,8 +66,7 @@ class TamingLoss:
         self._tau = tau = step.dt * step.scheme.reaction_share
         self._is_free = np.zeros((len(step.parts), step.nodes.count), bool)
         for is_free, part in zip(self._is_free, step.parts, strict=True):
-            free = np.s_[: part.nodes.free]
-            is_free[free if part.order is None else part.order[free]] = True
+            is_free[part.free] = True
         self._is_partial = step.comm.allreduce(len(nodes)) < step.nodes.total
         self.nodes = nodes if keeps_fixed else nodes[self._is_free[:, nodes].any(axis=0)]
         self._nodes = np.r_[self.nodes, self._landmarks()] if self._is_partial else self.nodes

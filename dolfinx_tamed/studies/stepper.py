@@ -221,8 +221,7 @@ class Stepper:
         (mirror := Mirror(step, self.u)).read(self.u, state)
         with together(step.comm):
             for part, z in zip(step.parts, problem.split(state), strict=True):
-                fixed = np.s_[part.nodes.free :]
-                z[fixed if part.order is None else part.order[fixed]] = part.boundary_values(number)
+                z[part.fixed] = part.boundary_values(number)
         stepper = own_loop(step)
         old.close()
         self._mirror, self._gauges = mirror, Gauges(step)

@@ -38,18 +38,17 @@ class FieldTerms:
     @property
     def has_material(self) -> bool:
         """Whether κ varies or is a tensor."""
-        return not self.part.is_simple and self.part.field.equation.material is not None
+        return self.part.field.equation.material is not None
 
     @property
     def has_flux(self) -> bool:
         """Whether some face has a flux or a transfer."""
-        return not self.part.is_simple and bool(self.part.field.conditions.fluxes)
+        return bool(self.part.field.conditions.fluxes)
 
     @property
     def fixed(self) -> NDArray[np.integer]:
         """The places of its Dirichlet nodes in a field of a state."""
-        own = np.arange(self.part.nodes.free, self.part.nodes.count)
-        return own if self.part.order is None else self.part.order[own]
+        return np.arange(self.part.nodes.count)[self.part.fixed]
 
 
 def terms_of(step: Discretisation) -> list[FieldTerms]:
