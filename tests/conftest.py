@@ -9,7 +9,7 @@ import pytest
 from hypothesis import settings
 
 from dolfinx_tamed.cli.main import main
-from support import CASE
+from support import CASE, slow_after
 
 pytest.register_assert_rewrite("demo_references")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -73,6 +73,13 @@ def comm(request):
     group = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // request.param)
     yield group
     group.Free()
+
+
+@pytest.fixture(params=slow_after(2, ["engine", "batched", "engine with kernels"]))
+def backend(request):
+    """The options of a scheme that name one."""
+    stepper = "batched" if request.param == "batched" else "distributed"
+    return {"stepper": stepper, "accelerate": request.param != "engine"}
 
 
 @pytest.fixture

@@ -45,8 +45,10 @@ class Solver:
 
     @classmethod
     def of(cls, backend: str, reports: list[dict[str, Any]]) -> Self:
-        used = [report for report in reports if report["solves"]]
-        ksp, pc = (", ".join(sorted({k[key] for k in used})) or None for key in ("ksp", "pc"))
+        used = [report for report in reports if report["solves"]] or reports
+        ksp, pc = (
+            ", ".join(sorted({k[key] for k in used} - {None})) or None for key in ("ksp", "pc")
+        )
         solves, iterations = (sum(k[key] for k in used) for key in ("solves", "iterations"))
         return cls(backend, ksp, pc, iterations / solves if solves else None)
 

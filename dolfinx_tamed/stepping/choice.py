@@ -39,8 +39,6 @@ def make_stepper(
 
 
 def own_loop(step: Discretisation) -> Backend:
-    """For a user's loop, which only the engine lets change the objects that a step reads."""
+    """For a user's loop. It falls to the engine, which alone follows changes to their objects."""
     needs = Needs.of(step)
-    if step.scheme.stepper == "batched":  # which is no more than a wish here
-        needs = replace(needs, scheme=replace(step.scheme, stepper="auto"))
-    return choose(needs, not step.uses_python)(step)
+    return choose(needs, not (step.uses_python or BatchedStepper.declines(needs)))(step)

@@ -48,7 +48,7 @@ def next_state(dense, assembly, r, z, dW, boundary=0.0, degree=4):
 @pytest.mark.filterwarnings(
     "ignore:.*large values (start to )?grow", "ignore:The taming", "ignore:.*too fine for the mesh"
 )
-def test_steps_equal_the_dense_computation(dim, assembly, taming, drift, scale):
+def test_steps_equal_the_dense_computation(dim, assembly, taming, drift, scale, backend):
     text, f, q, L = DRIFTS[drift]
     alpha, degree = max(1, TAU * L**2) if scale == "auto" else scale, 4 if q == 2 else 6
 
@@ -63,25 +63,27 @@ def test_steps_equal_the_dense_computation(dim, assembly, taming, drift, scale):
     problem = tamed.Problem(distorted(*CELLS[dim]), equation, initial=initial)
     dense, dW, random = Dense(problem.V), fem.Function(problem.V), np.random.default_rng(1)
     z = first_state(dense, assembly, degree=degree)
-    with tamed.Stepper(problem, tamed.TamedEuler(TAU, taming, scale, assembly)) as stepper:
+    with tamed.Stepper(
+        problem, tamed.TamedEuler(TAU, taming, scale, assembly, **backend)
+    ) as stepper:
         np.testing.assert_allclose(stepper.u.x.array, z, atol=1e-12)
         for _ in range(3):
             dW.x.array[:] = 0.1 * random.standard_normal(len(z))
             stepper.step(dW)
             z = next_state(dense, assembly, r, z, dW.x.array, degree=degree)
         np.testing.assert_allclose(stepper.u.x.array, z, atol=1e-12)
+        assert stepper._stepper.name == backend["stepper"]
         assert stepper.t == pytest.approx(3 * TAU)
 
 
 @pytest.mark.parametrize("dim", CELLS)
 @pytest.mark.parametrize("assembly", ASSEMBLIES)
-@pytest.mark.parametrize("stepper", ["batched", "distributed"])
 @pytest.mark.parametrize("callables", [False, True])
 @pytest.mark.parametrize("taming", ["drift", "slope"])
 @pytest.mark.filterwarnings(
     "ignore:.*large values (start to )?grow", "ignore:The taming", "ignore:.*too fine for the mesh"
 )
-def test_the_widest_problem_equals_the_dense_computation(dim, assembly, stepper, callables, taming):
+def test_the_widest_problem_equals_the_dense_computation(dim, assembly, backend, callables, taming):
     """Sine noise, Stratonovich, Milstein, a source, f and g in x, and boundary values in time."""
     functions = {
         "f": lambda u, x: (1 + x[0]) * (u - u**3),
@@ -119,7 +121,7 @@ def test_the_widest_problem_equals_the_dense_computation(dim, assembly, stepper,
         else:
             b = M @ r(dense.x, z, dW, variance)
         z = dense.solve(M + TAU * KAPPA * dense.K, b, 2 + 20 * TAU * (n + 1))
-    scheme = tamed.TamedMilstein(TAU, taming, assembly=assembly, stepper=stepper)
+    scheme = tamed.TamedMilstein(TAU, taming, assembly=assembly, **backend)
     path = tamed.solve(problem, scheme, 4 * TAU, seed=5, sample=3)
     # A callable's g′ is a central difference, and here the slope taming needs its g″ too.
     inexact = {"drift": 1e-8, "slope": 1e-6}[taming]
@@ -128,7 +130,8 @@ def test_the_widest_problem_equals_the_dense_computation(dim, assembly, stepper,
 
 @pytest.mark.parametrize("dim", CELLS)
 @pytest.mark.parametrize("assembly", ASSEMBLIES)
-def test_backward_euler_solves_the_implicit_equation(dim, assembly):
+@pytest.mark.parametrize("accelerate", [False, True])
+def test_backward_euler_solves_the_implicit_equation(dim, assembly, accelerate):
     text, f, *_ = DRIFTS["cubic"]
     equation = tamed.Equation(text, "0.5 + u**2/4", kappa=KAPPA)
     problem = tamed.Problem(distorted(*CELLS[dim]), equation, initial=initial, boundary=0.4)
@@ -146,7 +149,8 @@ def test_backward_euler_solves_the_implicit_equation(dim, assembly):
 
     options = {"snes_rtol": 1e-12}
     with tamed.Stepper(
-        problem, tamed.BackwardEuler(TAU, assembly=assembly, petsc_options=options)
+        problem,
+        tamed.BackwardEuler(TAU, assembly=assembly, petsc_options=options, accelerate=accelerate),
     ) as stepper:
         stepper.step(dW)
         np.testing.assert_allclose(stepper.u.x.array, fsolve(defect, z, xtol=1e-12), atol=1e-10)
@@ -158,7 +162,7 @@ def test_backward_euler_solves_the_implicit_equation(dim, assembly):
 @pytest.mark.filterwarnings(
     "ignore:.*large values (start to )?grow", "ignore:The taming", "ignore:.*too fine for the mesh"
 )
-def test_the_slope_taming_equals_the_dense_computation(dim, assembly, noise):
+def test_the_slope_taming_equals_the_dense_computation(dim, assembly, noise, backend):
     def r(x, u, dW):
         s = np.sqrt(1 + (TAU * 30 * np.exp(u)) ** 2)
         amplitude = g(u) / np.sqrt(s) if "u" in noise else 2 + x[0]
@@ -168,7 +172,7 @@ def test_the_slope_taming_equals_the_dense_computation(dim, assembly, noise):
     problem = tamed.Problem(distorted(*CELLS[dim]), equation, initial=initial, boundary=0.4)
     dense, dW, random = Dense(problem.V), fem.Function(problem.V), np.random.default_rng(1)
     z = first_state(dense, assembly, 0.4, degree=6)
-    with tamed.Stepper(problem, tamed.TamedEuler(TAU, assembly=assembly)) as stepper:
+    with tamed.Stepper(problem, tamed.TamedEuler(TAU, assembly=assembly, **backend)) as stepper:
         for _ in range(3):
             dW.x.array[:] = 0.1 * random.standard_normal(len(z))
             stepper.step(dW)
@@ -177,13 +181,15 @@ def test_the_slope_taming_equals_the_dense_computation(dim, assembly, noise):
 
 
 @pytest.mark.filterwarnings("ignore:.*large values (start to )?grow")
-def test_quadrature_is_the_galerkin_integral_for_polynomials():
+def test_quadrature_is_the_galerkin_integral_for_polynomials(backend):
     """Untamed, a cubic f times a basis function has degree 4, and a far finer rule agrees."""
     text, f, *_ = DRIFTS["cubic"]
     problem = tamed.Problem(distorted(3, 3, 3), tamed.Equation(text, "u", kappa=KAPPA), initial="x")
     dense, dW = Dense(problem.V), fem.Function(problem.V)
     dW.interpolate(initial)
-    with tamed.Stepper(problem, tamed.TamedEuler(TAU, "none", assembly="quadrature")) as stepper:
+    with tamed.Stepper(
+        problem, tamed.TamedEuler(TAU, "none", assembly="quadrature", **backend)
+    ) as stepper:
         z = stepper.u.x.array.copy()
         stepper.step(dW)
         exact = next_state(
@@ -192,13 +198,13 @@ def test_quadrature_is_the_galerkin_integral_for_polynomials():
         np.testing.assert_allclose(stepper.u.x.array, exact, atol=1e-13)
 
 
-def test_a_linear_f_is_not_tamed():
+def test_a_linear_f_is_not_tamed(backend):
     problem = tamed.Problem(
         distorted(9), tamed.Equation("2 - 3*u", "u", kappa=KAPPA), initial=initial
     )
     dense, dW = Dense(problem.V), fem.Function(problem.V)
     dW.x.array[:] = 0.2
-    with tamed.Stepper(problem, tamed.TamedEuler(TAU, "both")) as stepper:
+    with tamed.Stepper(problem, tamed.TamedEuler(TAU, "both", **backend)) as stepper:
         z = stepper.u.x.array.copy()
         stepper.step(dW)
         exact = next_state(

@@ -19,16 +19,15 @@ def half_step(u):
     return u + TAU / 4 * (tamed_f(u) + tamed_f(u + TAU / 2 * tamed_f(u)))
 
 
-@pytest.mark.parametrize("stepper", ["batched", "distributed"])
 @pytest.mark.parametrize(
     ("cells", "assembly"), [((11,), "lumped"), ((5, 4), "nodal"), ((3, 4, 3), "nodal")]
 )
-def test_steps_equal_the_dense_computation(cells, assembly, stepper):
+def test_steps_equal_the_dense_computation(cells, assembly, backend):
     equation = tamed.Equation("3*u - 2*u**3", "0.5 + u/4", kappa=KAPPA)
     noise = tamed.QWiener([2] * len(cells), "1")
     problem = tamed.Problem(distorted(*cells), equation, noise, "0.3 + cos(2*x)")
     dense = Dense(problem.V)
-    M, scheme = dense.mass(assembly), tamed.TamedStrang(TAU, assembly=assembly, stepper=stepper)
+    M, scheme = dense.mass(assembly), tamed.TamedStrang(TAU, assembly=assembly, **backend)
 
     def solve(r):
         return dense.solve(M + GAMMA * TAU * KAPPA * dense.K, M @ r, 0.0)

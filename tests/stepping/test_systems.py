@@ -94,7 +94,7 @@ def strang(z, t, dW, mass):
 @pytest.mark.parametrize(
     ("kind", "dense"), [(tamed.TamedEuler, euler), (tamed.TamedStrang, strang)]
 )
-def test_steps_equal_the_dense_computation(kind, dense, assembly):
+def test_steps_equal_the_dense_computation(kind, dense, assembly, backend):
     problem, rng = tamed.Problem(box(CELLS), tamed.System(FIELDS)), np.random.default_rng(3)
     order = np.argsort(problem.V.tabulate_dof_coordinates()[:, 0])
     z, mass = (
@@ -102,7 +102,7 @@ def test_steps_equal_the_dense_computation(kind, dense, assembly):
         MASS if assembly == "nodal" else np.diag(WEIGHTS),
     )
     given = {name: fem.Function(problem.V) for name in "ab"}
-    with tamed.Stepper(problem, kind(DT, assembly=assembly)) as stepper:
+    with tamed.Stepper(problem, kind(DT, assembly=assembly, **backend)) as stepper:
         for n in range(STEPS):
             dW = 0.1 * rng.standard_normal((2, CELLS + 1))
             given["a"].x.array[order], given["b"].x.array[order] = dW
