@@ -20,6 +20,7 @@ from dolfinx_tamed.expressions.tokens import Unreadable
 from dolfinx_tamed.model.inputs.arguments import Binding, bind
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl
 from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.model.terms import further_terms
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.energy import local_drift, potential
 from dolfinx_tamed.sampling.identity_details import of_observable
@@ -38,7 +39,8 @@ _L2, _H1, _ENERGY = sympy.symbols("l2 h1 energy")
 
 def default_observables(problem: Problem) -> dict[str, str]:
     if "u" in problem.fields and len(problem.fields) == 1:
-        has_energy = local_drift(problem.fields["u"].equation.f_tree) is not None
+        field = problem.fields["u"]
+        has_energy = local_drift(field.equation.f_tree) is not None and not further_terms(field)
         return {name: text for name, text in DEFAULT.items() if name != "energy" or has_energy}
     kinds = ("l2", "min", "max")
     return {f"{kind}({name})": f"{kind}({name})" for name in problem.fields for kind in kinds}
@@ -192,10 +194,12 @@ class Observables:
             if tree.has(symbol):
                 meanings[symbol] = self._norm(kind, [s.u])
         if tree.has(_ENERGY):
-            if (drift := local_drift(field.equation.f_tree)) is None:
+            drift, terms = local_drift(field.equation.f_tree), further_terms(field)
+            if drift is None or terms:
+                reason = "with its mean, this f has no potential"
+                reason = f"energy does not know the {terms[0].kind} term" if terms else reason
                 raise InputError(
-                    f"{key} = {shorten(value)}: with its mean, this f has no potential. "
-                    "Write the energy with h1 and integral()."
+                    f"{key} = {shorten(value)}: {reason}. Write the energy with h1 and integral()."
                 )
             bulk = self._probe("sum", potential(drift))
             if is_simple(field):

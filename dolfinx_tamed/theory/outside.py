@@ -8,47 +8,55 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.linear_part import LinearPart
-from dolfinx_tamed.theory.terms import coefficients, has_bounds, is_surface, terms_of
+from dolfinx_tamed.theory.terms import is_surface, terms_of
+
+COVERED = {"reaction", "diffusion", "implicit"}  # the kinds of term that the theory can speak of
+
+_WIDER = {
+    "system": (
+        "the problem is a system of {} fields",
+        "The paper has one field, and its conditions on f and g say nothing of a coupling. "
+        "The common factor that tames a system is no theorem: nothing proves it stable.",
+    ),
+    "time": (
+        "f or g depends on t",
+        "The paper's constants hold for all time, and its long-run results need an equation "
+        "that stays the same.",
+    ),
+    "means": (
+        "f or g has a mean or an integral over the domain",
+        "The paper bounds f and g point by point, from the value of u there alone.",
+    ),
+    "bounds": (
+        "the problem has bounds",
+        "The paper's f and g are given for every real u, and its step adds a normal "
+        "increment. With bounds, the new value is drawn inside the range.",
+    ),
+    "material": (
+        "kappa varies or is a tensor",
+        "The paper's operator is the Laplacian, whose regularity its rates rest on.",
+    ),
+    "robin": (
+        "the boundary has a flux or a Robin condition",
+        "The paper has u = 0 on the whole boundary, and its bounds count nothing that enters "
+        "there.",
+    ),
+}
 
 
 def wider_features(step: Discretisation) -> dict[str, str]:
     """What the paper's equation lacks: a clause for each, and why the paper cannot speak of it."""
-    fields, trees = terms_of(step), coefficients(step)
-    features = {
-        f"the problem is a system of {len(fields)} fields": (
-            len(fields) > 1,
-            "The paper has one field, and its conditions on f and g say nothing of a coupling. "
-            "The common factor that tames a system is no theorem: nothing proves it stable.",
-        ),
-        "f or g depends on t": (
-            trees.has(s.t),
-            "The paper's constants hold for all time, and its long-run results need an equation "
-            "that stays the same.",
-        ),
-        "f or g has a mean or an integral over the domain": (
-            trees.has(*s.REDUCTIONS),
-            "The paper bounds f and g point by point, from the value of u there alone.",
-        ),
-        "the problem has bounds": (
-            has_bounds(step),
-            "The paper's f and g are given for every real u, and its step adds a normal "
-            "increment. With bounds, the new value is drawn inside the range.",
-        ),
-        "kappa varies or is a tensor": (
-            any(field.has_material for field in fields),
-            "The paper's operator is the Laplacian, whose regularity its rates rest on.",
-        ),
-        "the boundary has a flux or a Robin condition": (
-            any(field.has_flux for field in fields),
-            "The paper has u = 0 on the whole boundary, and its bounds count nothing that enters "
-            "there.",
-        ),
-        "the mesh is not a domain of its own dimension": (
-            is_surface(step),
-            "The paper's domain is flat, with a boundary. This one is a curved surface or a curve.",
-        ),
-    }
-    return {clause: why for clause, (applies, why) in features.items() if applies}
+    known = (words for kind, words in _WIDER.items() if kind in step.kinds)
+    features = {clause.format(len(step.parts)): why for clause, why in known}
+    for kind in sorted(step.kinds - COVERED - _WIDER.keys()):
+        features[f"the equation has the {kind} term"] = (
+            "The paper's equation has only a Laplacian, a reaction and a noise."
+        )
+    if is_surface(step):
+        features["the mesh is not a domain of its own dimension"] = (
+            "The paper's domain is flat, with a boundary. This one is a curved surface or a curve."
+        )
+    return features
 
 
 def departures(step: Discretisation) -> list[str]:

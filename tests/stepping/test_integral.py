@@ -41,7 +41,7 @@ def compare(domain, degree, rule_degree, boundary="neumann", in_python=False):
     r = integrand(u, dW, x[0], x[2] if len(x) == 3 else 0, variance, 0.7, ufl.sqrt) - 0.25
     b = fem.assemble_vector(compile_form(r * v * ufl.dx(degree=rule_degree), nodes.comm))
     b.scatter_reverse(la.InsertMode.add)
-    assert ours == pytest.approx(b.array[: nodes.free], rel=1e-12, abs=1e-15)
+    assert ours == pytest.approx(b.array[: nodes.count], rel=1e-12, abs=1e-15)
 
 
 @pytest.mark.parametrize(

@@ -273,9 +273,9 @@ def test_each_path_has_its_own_means(stepper):
         ({"v": Field(0), "w": Field(0, boundary={"top": 1})}, {}, r"fields\.w: boundary\.top"),
         ({"v": Field(0), "w": Field(0)}, {"taming": "both"}, "for one field"),
         ({"v": Field(0), "w": Field(0)}, {"assembly": "spectral"}, "cannot run a system"),
-        ({"v": Field("mean(v)")}, {"assembly": "quadrature"}, r"cannot run mean\(\)"),
+        ({"v": Field("mean(v)")}, {"assembly": "spectral"}, r"cannot run mean\(\)"),
         ({"v": Field(0, "w"), "w": Field(0)}, {"kind": tamed.TamedMilstein}, "Lévy areas"),
-        ({"v": Field(0), "w": Field(0)}, {"kind": tamed.BackwardEuler}, "cannot run a system"),
+        ({"v": Field(0, bounds=[0, 1]), "w": Field(0)}, {"kind": tamed.BackwardEuler}, "v.bounds"),
     ],
 )
 def test_what_cannot_run_is_refused_by_name(fields, scheme, message):
