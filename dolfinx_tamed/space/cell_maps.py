@@ -68,16 +68,50 @@ def positions(mesh: Mesh, cells: Cells, points: Array) -> Array:
     return corners[:, 0] + (shares @ (corners - corners[:, :1]))[:, 0]
 
 
-def pull_back(mesh: Mesh, cells: Cells, x: Array, guess: Array) -> Array:
-    """By Newton's method, each point's place in its curved cell, or NaN if it is far outside.
+def holds(
+    mesh: Mesh, cells: Cells, x: Array, rounding: float, off: float = 0
+) -> tuple[NDArray[np.bool_], Array]:
+    """Whether each cell holds its point, and the place in it.
+
+    DOLFINx's own test has an absolute tolerance.
+
+    Args:
+        rounding: The error of a coordinate.
+        off: How far a point may also lie off a curve or surface.
+    """
+    places, edges = pull_back(mesh, cells, x), edges_of(mesh, cells)
+    shortest = np.linalg.norm(edges, axis=2).min(axis=1)
+    inside = barycentric(places).min(axis=1) >= -1e-9 - rounding / shortest
+    if mesh.geometry.dim > mesh.topology.dim:  # a point may lie over one cell, and in the next
+        gaps = positions(mesh, cells[inside], places[inside]) - x[inside]
+        reach = 1e-7 * shortest[inside] + 10 * rounding + off
+        inside[inside] = np.linalg.norm(gaps, axis=1) <= reach
+    return inside, places
+
+
+def edges_of(mesh: Mesh, cells: Cells) -> Array:
+    """For each cell, rows from its first vertex to the others."""
+    shape = mesh.geometry
+    corners = shape.x[shape.dofmaps[0][cells, : mesh.topology.dim + 1], : shape.dim]
+    return corners[:, 1:] - corners[:, :1]
+
+
+def pull_back(mesh: Mesh, cells: Cells, x: Array) -> Array:
+    """Each point's place in its cell. For a curved cell, NaN if it is far outside.
 
     DOLFINx's own takes one cell at a time, and raises for a point that it cannot place.
     """
-    element, shape = map_element(mesh), mesh.geometry
+    element, shape, edges = map_element(mesh), mesh.geometry, edges_of(mesh, cells)
+    offsets = (x - shape.x[shape.dofmaps[0][cells, 0]])[:, None, : shape.dim]
+    # The normal equations would square the condition of a thin cell.
+    inverse = np.linalg.inv if shape.dim == mesh.topology.dim else np.linalg.pinv
+    guess = (offsets @ inverse(edges))[:, 0]
+    if element.degree == 1:
+        return guess
     near = np.flatnonzero(barycentric(guess).min(axis=1) > -1)
     found = np.full(guess.shape, np.nan)
     corners, local = shape.x[shape.dofmaps[0][cells[near]]] - x[near, None], guess[near]
-    for _ in range(20):
+    for _ in range(20):  # Newton's method
         if not len(near):
             break
         values = element.tabulate(1, local)[..., 0].transpose(1, 0, 2) @ corners

@@ -11,7 +11,7 @@ from dolfinx import fem, geometry
 from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
-from dolfinx_tamed.space.cell_maps import positions, pull_back
+from dolfinx_tamed.space.cell_maps import edges_of, holds
 
 _CHUNK = 1 << 14  # points that are located at once, which bounds the memory
 _KEPT = 8  # sets of points, such as the nodes of each level
@@ -99,29 +99,15 @@ class Sampler:
         )
 
     def _locate(self, points: Array, first: int) -> tuple[Any, Any, Any]:
-        """Pairs of a point and a cell that holds it, with the cell's volume.
-
-        DOLFINx's own test of the candidates has an absolute tolerance.
-        """
-        shape, dim = self._mesh.geometry, self._mesh.topology.dim
+        """Pairs of a point and a cell that holds it, with the cell's volume."""
         if not len(points) or self._tree is None:
             return np.empty(0, int), np.empty(0, np.int32), np.empty(0)
         candidates = geometry.compute_collisions_points(self._tree, points)
         which, cells = np.arange(len(points)).repeat(np.diff(candidates.offsets)), candidates.array
-        corners = shape.x[shape.dofmaps[0][cells, : dim + 1]]
-        edges = corners[:, 1:] - corners[:, :1]
-        gram = edges @ edges.transpose(0, 2, 1)
-        local = np.linalg.solve(gram, edges @ (points[which] - corners[:, 0])[:, :, None])[:, :, 0]
-        if shape.cmaps[0].degree > 1:
-            local = pull_back(self._mesh, cells, points[which], local)
-        depth = np.minimum(local.min(axis=1), 1 - local.sum(axis=1))
-        volumes = np.sqrt(np.linalg.det(gram))
-        inside = depth >= -1e-9 - self._slack / volumes ** (1 / dim)
-        if shape.dim > dim:  # a point may lie over a cell of a surface, and in the next
-            gaps = positions(self._mesh, cells[inside], local[inside]) - points[which[inside]]
-            reach = 1e-7 * volumes[inside] ** (1 / dim) + 10 * self._slack
-            inside[inside] = np.linalg.norm(gaps, axis=1) <= reach
-        return first + which[inside], cells[inside], volumes[inside]
+        inside, _ = holds(self._mesh, cells, points[which], self._slack)
+        edges = edges_of(self._mesh, cells[inside])
+        volumes = abs(np.linalg.qr(edges.mT, "r").diagonal(0, 1, 2).prod(axis=1))
+        return first + which[inside], cells[inside], volumes
 
     @cached_property
     def _slack(self) -> float:
