@@ -1,7 +1,8 @@
 """Imports point one way, released names stay, and a scheme needs only a file of its own."""
 
 import ast
-import importlib
+import graphlib
+import importlib.util
 import re
 import sys
 from dataclasses import dataclass
@@ -22,6 +23,40 @@ LAYERS += ["child", "parallel", "environment", "tables", "lacking", "errors", "a
 RELEASED = """solve.solve solve.PathResult ensemble.ensemble ensemble.EnsembleResult ergodic.ergodic
 ergodic.ErgodicResult convergence.convergence orders.ConvergenceResult mlmc.mlmc mlmc.MlmcResult
 check.check check.CheckResult results.Result estimates.Estimate estimates.Bias"""
+# Imports that still close a circle.
+BACKWARD = {
+    "model.taming": {"model.coupling", "model.schemes"},
+    "stepping.discretisation": {"stepping.failure"},
+}
+
+
+def import_graph(package):
+    """What each module imports, in functions and for type checking too."""
+    paths = {
+        path.relative_to(package.parent).with_suffix(""): path for path in package.rglob("*.py")
+    }
+    names = {".".join(place.parts).removesuffix(".__init__"): place for place in paths}
+    graph = {name: set() for name in names}
+    for name, place in names.items():
+        for node in ast.walk(ast.parse(paths[place].read_text())):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                relative = "." * node.level + (node.module or "")
+                home = importlib.util.resolve_name(relative, ".".join(place.parent.parts))
+                inner = (f"{home}.{alias.name}" for alias in node.names)
+                graph[name] |= {module if module in names else home for module in inner}
+    # The package's own __init__ imports on first use, and gives only its version to the others.
+    short = {name: name.partition(".")[2] for name in names if name != package.name}
+    return {short[name]: {short[k] for k in graph[name] if k in short} for name in short}
+
+
+def circle_in(graph):
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1][::-1]
+    return None
 
 
 def imported(path):
@@ -38,6 +73,34 @@ def test_imports_point_down():
         if not layer.startswith("_"):
             upward = set(imported(path)) - set(LAYERS[LAYERS.index(layer) :])
             assert upward == ({"plots"} if path == PACKAGE / "sampling/results.py" else set()), path
+
+
+def test_no_imports_go_in_a_circle():
+    graph = import_graph(PACKAGE)
+    graph["sampling.results"] = {k for k in graph["sampling.results"] if not k.startswith("plots")}
+    assert circle_in({k: used - BACKWARD.get(k, set()) for k, used in graph.items()}) is None
+
+
+@pytest.mark.parametrize(
+    "back",
+    [
+        "from made.up.a import thing",
+        "from made.up import a",
+        "import made.up.a",
+        "from . import a",
+        "from ..up.a import thing",
+        "def later():\n    from made.up.a import thing",
+        "if TYPE_CHECKING:\n    from made.up.a import Thing",
+    ],
+)
+def test_a_circle_inside_a_folder_is_seen(back, tmp_path):
+    (folder := tmp_path / "made/up").mkdir(parents=True)
+    (folder / "__init__.py").write_text("from .b import other")
+    (folder / "a.py").write_text("from made.up import other")
+    (folder / "b.py").write_text("import numpy")
+    assert circle_in(import_graph(folder.parent)) is None
+    (folder / "b.py").write_text(back)
+    assert set(circle_in(import_graph(folder.parent))) == {"up", "up.a", "up.b"}
 
 
 def test_statistics_need_no_dolfinx():
