@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from dolfinx_tamed import lacking
+from dolfinx_tamed import unsupported
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
@@ -57,7 +57,7 @@ def parse(
         ).whole()
     except Unreadable as reason:
         known = [*map(str, variables), *(parameters or ()), *FUNCTIONS, *(calls or ())]
-        lack = lacking.of_value(key, value, known)
+        lack = unsupported.of_value(key, value, known)
         raise InputError(f"{key} = {shorten(value)}: {lack or reason}") from None
 
 

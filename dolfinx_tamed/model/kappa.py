@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from dolfinx_tamed import lacking
+from dolfinx_tamed import unsupported
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.parser import IN_REGIONS
@@ -77,5 +77,5 @@ def _tree(
     tree = function_tree(value, key, offered, known, calls=IN_REGIONS)
     arguments = {name for wrapped in callables_in(tree) for name in wrapped.binding.gets}
     if s.fields_in(tree) or arguments & set(unknowns):
-        raise InputError(f"{key} = {shorten(value)}: {lacking.of_name(key, 'u')}")
+        raise InputError(f"{key} = {shorten(value)}: {unsupported.of_name(key, 'u')}")
     return tree

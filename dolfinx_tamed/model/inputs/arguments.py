@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_tamed import lacking
+from dolfinx_tamed import unsupported
 from dolfinx_tamed.errors import InputError
 
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
@@ -107,7 +107,7 @@ def _is_withheld(name: str, parameter: Parameter, offered: Sequence[str]) -> boo
 
 
 def _refusal(key: str, argument: str, quantity: str, offered: Sequence[str]) -> InputError:
-    reason = lacking.of_name(key, quantity) or f"it can be given only {' and '.join(offered)}."
+    reason = unsupported.of_name(key, quantity) or f"it can be given only {' and '.join(offered)}."
     return InputError(
         f"{key} has the argument {argument}, but {reason} To fix its value, use "
         f"functools.partial(function, {argument}=...)."

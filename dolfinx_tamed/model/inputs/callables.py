@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_tamed import lacking
+from dolfinx_tamed import unsupported
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.model.inputs.arguments import Binding, bind
@@ -189,7 +189,7 @@ def _one_for_each(returned: Any, size: int, key: str, binding: Binding) -> Array
     if is_ufl(returned) or (result.dtype.hasobject and any(map(is_ufl, result.flat[:1]))):
         raise InputError(f"{key} returned an expression of UFL. {_NO_UFL}")
     if result.dtype.kind == "c":
-        raise InputError(f"{key} returned {result.dtype} values: {lacking.COMPLEX}")
+        raise InputError(f"{key} returned {result.dtype} values: {unsupported.COMPLEX}")
     if (
         result.shape not in ((), (1,), (size,), (1, size), (size, 1))
         or result.dtype.kind not in "fiub"

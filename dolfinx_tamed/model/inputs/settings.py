@@ -8,7 +8,7 @@ from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Expr
 
-from dolfinx_tamed import lacking
+from dolfinx_tamed import unsupported
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions.parser import parse, parse_parameters
 from dolfinx_tamed.expressions.printing import evaluate
@@ -96,7 +96,7 @@ def _now(value: Any, key: str, known: Mapping[str, float]) -> Any:
     if is_ufl(given):
         if getattr(given, "ufl_shape", ()) or (tree := ufl_tree(given, key, False)).free_symbols:
             reason = (
-                lacking.of_value(key, given) or "it must be one number, such as a fem.Constant."
+                unsupported.of_value(key, given) or "it must be one number, such as a fem.Constant."
             )
             raise InputError(f"{key} = {shorten(given)}: {reason}")
         return float(evaluate(tree))

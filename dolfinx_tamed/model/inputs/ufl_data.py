@@ -16,7 +16,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_constants
 
-from dolfinx_tamed import lacking
+from dolfinx_tamed import unsupported
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.parser import FUNCTIONS
@@ -60,7 +60,7 @@ def ufl_tree(value: Any, key: str, live: bool) -> Tree:
     def walk(node: Any) -> Tree:
         if isinstance(node, classes.ScalarValue | classes.Zero):
             if isinstance(node, classes.ComplexValue):
-                raise Unreadable(lacking.COMPLEX)
+                raise Unreadable(unsupported.COMPLEX)
             return sympy.Float(float(node))
         if isinstance(node, classes.Indexed):
             return _leaf(node.ufl_operands[0], tuple(map(int, node.ufl_operands[1])), live)
@@ -75,7 +75,7 @@ def ufl_tree(value: Any, key: str, live: bool) -> Tree:
         if not isinstance(value, classes.Expr):
             raise Unreadable("give the expression of UFL itself, with no measure, and uncompiled.")
         if value.ufl_shape or value.ufl_free_indices:
-            raise Unreadable(lacking.VECTORS)
+            raise Unreadable(unsupported.VECTORS)
         return walk(expand_indices(expand_derivatives(value)))
     except Unreadable as reason:
         raise InputError(f"{key} = {shorten(value)}: {reason}") from None
@@ -105,7 +105,7 @@ def _leaf(node: Any, index: tuple[int, ...], live: bool) -> Tree:
             "into a fem.Function, and give that."
         )
     if np.issubdtype(node.dtype, np.complexfloating):
-        raise Unreadable(lacking.COMPLEX)
+        raise Unreadable(unsupported.COMPLEX)
     if isinstance(node, fem.Constant):
         if live:
             value = node.value  # a view that follows the Constant, and keeps no mesh alive
