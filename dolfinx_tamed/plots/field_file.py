@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from dolfinx_tamed.child import Child, Raised, Stopped
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.plots.reading.server import Limits, answer, explain
+from dolfinx_tamed.plots.streaming.server import Limits, answer, explain
 
 _STOPPED = "the reader stopped: the file is damaged or cut short, or memory ran out"
 
@@ -44,7 +44,7 @@ class OpenFile:
         return stopped
 
     def ask(self, method: str, *arguments: Any) -> Any:
-        """Call a method of `reading.server.Reader`."""
+        """Call a method of `streaming.server.Reader`."""
         try:
             return self._child.call(answer, method, *arguments)
         except Raised as error:

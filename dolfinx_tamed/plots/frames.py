@@ -10,7 +10,7 @@ import pyvista
 from dolfinx_tamed.errors import suggest, warn
 from dolfinx_tamed.io.fields import LEAST
 from dolfinx_tamed.plots.field_file import OpenFile, Unreadable
-from dolfinx_tamed.plots.reading.sampled import Box
+from dolfinx_tamed.plots.streaming.sampled import Box
 from dolfinx_tamed.plots.subdivision import Subdivision
 from dolfinx_tamed.reading.source import is_curved
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.plots.frames import Frame
-from dolfinx_tamed.plots.reading.locating import Samples
+from dolfinx_tamed.plots.streaming.locating import Samples
 
 _CHUNK = 2**17
 

@@ -9,8 +9,8 @@ import dolfinx_tamed as tamed
 from dolfinx_tamed.io.fields import FieldFile
 from dolfinx_tamed.plots.field_file import OpenFile
 from dolfinx_tamed.plots.frames import Frames
-from dolfinx_tamed.plots.reading.server import Limits
 from dolfinx_tamed.plots.space_time import space_time
+from dolfinx_tamed.plots.streaming.server import Limits
 from support import box
 
 VIRIDIS = colormaps["viridis"]

@@ -16,7 +16,7 @@ from dolfinx_tamed.plots.figures import draw
 from dolfinx_tamed.plots.frames import Frame, Frames
 from dolfinx_tamed.plots.kinds import palette
 from dolfinx_tamed.plots.raster import Raster
-from dolfinx_tamed.plots.reading.server import Limits
+from dolfinx_tamed.plots.streaming.server import Limits
 from field_files import SUFFIXES
 from support import SELF, box
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_tamed.arrays import AnyArray
-from dolfinx_tamed.plots.reading.coarsened import coarsened
-from dolfinx_tamed.plots.reading.sampled import Box, Sampled, box_of, degree_of
+from dolfinx_tamed.plots.streaming.coarsened import coarsened
+from dolfinx_tamed.plots.streaming.sampled import Box, Sampled, box_of, degree_of
 from dolfinx_tamed.reading.source import Rows, is_curved
 
 _READERS = {".vtkhdf": "vtkhdf", ".xdmf": "xdmf", ".bp": "vtx"}

@@ -12,8 +12,8 @@ from dolfinx_tamed.plots.field_file import OpenFile
 from dolfinx_tamed.plots.fields import still
 from dolfinx_tamed.plots.frames import Frames
 from dolfinx_tamed.plots.layout import as_png
-from dolfinx_tamed.plots.reading.sampled import Sampled
-from dolfinx_tamed.plots.reading.server import Limits
+from dolfinx_tamed.plots.streaming.sampled import Sampled
+from dolfinx_tamed.plots.streaming.server import Limits
 from dolfinx_tamed.reading.source import Source, rows_of
 from support import box
 

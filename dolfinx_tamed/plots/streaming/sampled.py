@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_tamed.arrays import AnyArray
-from dolfinx_tamed.plots.reading.locating import Samples
+from dolfinx_tamed.plots.streaming.locating import Samples
 from dolfinx_tamed.reading.source import Rows, Source
 from dolfinx_tamed.space.subcells import lattice
 

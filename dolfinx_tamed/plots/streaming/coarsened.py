@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 
 from dolfinx_tamed.arrays import AnyArray
-from dolfinx_tamed.plots.reading.sampled import Box, pieces_of, shape_of
+from dolfinx_tamed.plots.streaming.sampled import Box, pieces_of, shape_of
 from dolfinx_tamed.reading.source import Source
 
 

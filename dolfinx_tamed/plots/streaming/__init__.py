@@ -1,0 +1,1 @@
+"""What a picture needs of a field file, taken from its chunks in a child process."""
