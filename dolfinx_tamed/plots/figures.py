@@ -168,6 +168,10 @@ def _check(summary: Summary, tables: Tables) -> Figure:
     figure, panels = grid(1 + bool(spectrum.any()), size=(4.8, 3.6))
     steps, rho = map(numbers, summary["rho_by_dt"])
     panels[0].semilogx(steps, rho)
+    if not np.isfinite(rho).any():
+        panels[0].update_datalim([(summary["dt"] / 100, 1), (summary["dt"] * 100, 1)])
+        note = "No finite ρ is known for this problem."
+        panels[0].text(summary["dt"], 0.5, note, ha="center", backgroundcolor="white")
     panels[0].axhline(1, color="black", linewidth=0.8)
     marks = {"dt": "this dt", "dt_max_theory": "the paper's limit", "dt_max_stable": "sharp limit"}
     for colour, (key, text) in enumerate(marks.items(), 1):

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 import dolfinx_tamed as tamed
+from dolfinx_tamed.plots.figures import draw
 from support import box, scalar_chain
 
 W = tamed.QWiener
@@ -143,3 +144,13 @@ def test_the_bound_holds_for_matern_noise_on_a_thin_strip():
     square = tamed.ensemble(problem, scheme, 0.3, 200, observables={"a": "l2**2"}).observables["a"]
     assert square.mean < result.mean_square_bound
     assert not result.bound_is_proved
+
+
+@pytest.mark.filterwarnings("error:Attempting to set identical")
+def test_the_figure_says_when_there_is_no_rho():
+    fields = {"v": tamed.Field("v - v**3 - w"), "w": tamed.Field("v - w")}
+    result = tamed.check(tamed.Problem(box(8), tamed.System(fields), None), tamed.TamedEuler(0.01))
+    (axes,) = draw("check", result.summary(), result.tables()).axes
+    low, high = axes.get_xlim()
+    assert low <= 1e-4 and high >= 1
+    assert "No finite ρ" in axes.texts[0].get_text()
