@@ -194,6 +194,10 @@ CASES = {
         TamedEuler(DT, "drift", **QUADRATURE), boundary="neumann", degree=2,
         reading={"surface": True, "degree": 2},
     ),
+    "surface_matern_auto": Case(
+        "sphere.msh", CUBIC, QWiener(basis="matern", length=1.5), TamedEuler(DT),
+        boundary="neumann", reading={"surface": True},
+    ),
     "2d_kernel": Case(
         (6, 5), CUBIC, QWiener(6, basis="kernel", covariance="exp(-r**2 / 0.5)"), TamedEuler(DT)
     ),

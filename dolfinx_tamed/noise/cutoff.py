@@ -3,21 +3,17 @@
 It is the Matérn field of ν = 2 − d/2, scaled by the power of long waves and not by the variance.
 """
 
-import math
-
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.values import positive
-from dolfinx_tamed.noise.elliptic import EllipticNoise, white_peak
-from dolfinx_tamed.noise.matern import images, power_per_variance
+from dolfinx_tamed.noise.elliptic import EllipticNoise
 
 
 def cutoff_noise(problem: FieldProblem) -> EllipticNoise:
     """Every assembly gets the same W, by the consistent mass, so that meshes can share a path."""
     assert problem.noise is not None
-    geometry, nu = problem.geometry, 2 - problem.geometry.dim / 2
     cutoff = positive(problem.noise.cutoff, "noise.cutoff", problem.equation.parameters)
-    spacing, extent = problem.dofs.spacing.max(), geometry.lengths.max()
+    spacing, extent = problem.dofs.spacing.max(), problem.geometry.lengths.max()
     # At two spacings the mesh moves a thermal E u² by up to about 5%, and at one by twice that.
     if cutoff < 2 * spacing * (1 - 1e-6):
         warn(
@@ -31,8 +27,4 @@ def cutoff_noise(problem: FieldProblem) -> EllipticNoise:
             f"noise.cutoff = {cutoff:g} is far longer than the domain, which spans {extent:.3g}, "
             "so the noise is the same everywhere. Give the cutoff in the units of the mesh."
         )
-    b = cutoff**2
-    peak = images(problem, cutoff * math.sqrt(2 * nu)) / power_per_variance(b, nu, geometry.dim)
-    return EllipticNoise(
-        problem, "matern", [[(1.0, b)]], False, min(peak, white_peak(problem, False))
-    )
+    return EllipticNoise(problem, "matern", [[(1.0, cutoff**2)]], False)

@@ -1,5 +1,7 @@
 """Noise of full rank: a white load vector, then solves with M + bK."""
 
+import math
+from collections.abc import Iterator
 from copy import copy
 
 from mpi4py import MPI
@@ -19,6 +21,8 @@ from dolfinx_tamed.space.solver import LinearSolver
 type Stage = list[tuple[float, float]]  # Σ weight · (M + bK)⁻¹, as pairs (weight, b)
 
 MAX_NODES_FOR_VARIANCE = 20_000
+_DRAWS = 32
+_MARGIN = 1.2  # for a peak that the search has missed
 
 
 class EllipticNoise(Noise):
@@ -34,16 +38,16 @@ class EllipticNoise(Noise):
         name: str,
         stages: list[Stage],
         lumped: bool,
-        peak: float,
         stiffness: sp.csr_array | None = None,
     ) -> None:
         super().__init__(problem, name)
         self._stiffness = stiffness
-        self._stages, self._lumped, self._peak = stages, lumped, peak
+        self._stages, self._lumped = stages, lumped
         self.peak_is_estimated = name == "matern"
         self.indices, self._load = white_load(problem, lumped)
         self._solvers: dict[float, LinearSolver] = {}
         self._variance: NDArray[np.float64] | None = None
+        self._peak: float | None = None
 
     def fields(self, normals: NDArray[np.float64]) -> NDArray[np.float64]:
         loads = (self.problem.nodes.sum_ghosts(self._load @ row) for row in normals)
@@ -95,15 +99,12 @@ class EllipticNoise(Noise):
         return self._variance
 
     def peak_variance(self) -> float:
-        if self.peak_is_estimated and not self.problem.geometry.fills_box:
-            # A thin domain reflects the field more often than its bounding box shows.
-            normals = Normals(self.indices)
-            squares = sum(
-                self.fields(normals.draw(Brownian(), k, 0)[None])[0] ** 2 for k in range(32)
-            )
-            return max(
-                self._peak,
-                self.problem.comm.allreduce(1.5 * np.max(squares, initial=0) / 32, MPI.MAX),
+        """A bound for white noise. Else from the exact variance at the likeliest nodes."""
+        if self._peak is None:
+            self._peak = (
+                _MARGIN * max(self._search(score) for score in self._signs_of_a_peak())
+                if self.peak_is_estimated
+                else self._white_peak()
             )
         return self._peak
 
@@ -124,6 +125,41 @@ class EllipticNoise(Noise):
     def close(self) -> None:
         while self._solvers:
             self._solvers.popitem()[1].close()
+
+    def _white_peak(self) -> float:
+        problem = self.problem
+        lightest = problem.comm.allreduce(problem.matrices.weights.min(initial=np.inf), MPI.MIN)
+        return float((1 if self._lumped else problem.dofs.lumping_ratio) / lightest)
+
+    def _signs_of_a_peak(self) -> Iterator[NDArray[np.float64]]:
+        """Scores that are high where cells are small, in corners, and in thin parts."""
+        nodes, matrices = self.problem.nodes, self.problem.matrices
+        yield 1 / matrices.weights
+        # Walls reflect the field. Smoothing moves a coordinate most where several of them meet.
+        if axes := [axis for axis in nodes.geometry.axes if axis not in nodes.periodic]:
+            x = nodes.x[axes] - nodes.geometry.box[0, axes, None]
+            moved = [self._smooth(matrices.consistent_mass @ matrices.extend(row)) for row in x]
+            gain = math.prod(sum(weight for weight, _ in stage) for stage in self._stages)
+            yield np.linalg.norm(np.array(moved) - gain * x, axis=0)
+        if not nodes.geometry.fills_box:
+            normals = Normals(self.indices)
+            draws = (self.fields(normals.draw(Brownian(), k, 0)[None])[0] for k in range(_DRAWS))
+            yield sum((draw**2 for draw in draws), np.zeros(nodes.count))
+
+    def _search(self, score: NDArray[np.float64]) -> float:
+        """The greatest variance at a few nodes of high score that lie apart."""
+        nodes, matrices, peak = self.problem.nodes, self.problem.matrices, 0.0
+        for _ in range(2**nodes.geometry.dim):  # as many as a box has corners
+            # Rounding depends on the partition, so labels decide among near ties.
+            is_top = score >= (1 - 1e-5) * nodes.comm.allreduce(score.max(initial=0), MPI.MAX)
+            label = nodes.comm.allreduce(nodes.labels[is_top].max(initial=-1), MPI.MAX)
+            load = (nodes.labels == label).astype(float)
+            response = self._smooth(load)
+            square = response @ (matrices.consistent_mass @ matrices.extend(response))
+            variance, height = nodes.comm.allreduce(np.array([square, response @ load]))
+            peak = max(peak, float(variance))
+            score = score * (1 - response / (height or 1)).clip(0, 1)
+        return peak
 
     def _matrix(self, b: float) -> sp.csr_array:
         if self._stiffness is None:
@@ -155,10 +191,4 @@ class EllipticNoise(Noise):
 
 def white_noise(problem: FieldProblem, lumped: bool) -> EllipticNoise:
     """The L² projection of white noise. Its load vector has the scheme's own M as covariance."""
-    return EllipticNoise(problem, "white", [[(1.0, 0.0)]], lumped, white_peak(problem, lumped))
-
-
-def white_peak(problem: FieldProblem, lumped: bool) -> float:
-    """A bound for the variance of white noise at a node."""
-    lightest = problem.comm.allreduce(problem.matrices.weights.min(initial=np.inf), MPI.MIN)
-    return float((1 if lumped else problem.dofs.lumping_ratio) / lightest)
+    return EllipticNoise(problem, "white", [[(1.0, 0.0)]], lumped)

@@ -63,21 +63,15 @@ def matern_noise(problem: FieldProblem) -> EllipticNoise:
     if fraction:
         terms = fractional_power(fraction, b * _largest_eigenvalue(problem, stretched))
         stages.append([(weight, b * rate) for weight, rate in terms])
-    scale = math.sqrt(variance * power_per_variance(b, nu, d))
+    scale = math.sqrt(variance * _power_per_variance(b, nu, d))
     scale *= math.sqrt(np.prod(lengths / length))
     stages[0] = [(scale * weight, rate) for weight, rate in stages[0]]
-    peak = variance * images(problem, lengths)
-    return EllipticNoise(problem, "matern", stages, False, peak, stretched)
+    return EllipticNoise(problem, "matern", stages, False, stretched)
 
 
-def power_per_variance(b: float, nu: float, d: int) -> float:
+def _power_per_variance(b: float, nu: float, d: int) -> float:
     """The power of long waves in a field of variance 1, where b = 1/k²."""
     return float((4 * math.pi * b) ** (d / 2) * math.gamma(nu + d / 2) / math.gamma(nu))
-
-
-def images(problem: FieldProblem, lengths: float | NDArray[np.float64]) -> float:
-    """Each wall reflects the field. A corner has d of them, and a short axis has many images."""
-    return float(np.prod(2 + 5 * lengths / problem.geometry.lengths[problem.geometry.axes]))
 
 
 def _lengths(problem: FieldProblem) -> NDArray[np.float64]:
