@@ -66,7 +66,9 @@ def test_it_has_one_path_on_any_ranks(assembly, kind):
         square = [[0, 0], [1, 0], [1, 1], [0, 1], [0.4, 0.5]]
         cells = [[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]]
         domain = box(7, 6, comm=comm) if kind == "split" else from_arrays(square, cells, comm)
-        problem = tamed.Problem(domain, tamed.System(FIELDS), tamed.QWiener([2, 2], "1"))
+        problem = tamed.Problem(
+            domain, tamed.System(FIELDS), tamed.QWiener(2, "1", basis=["1 + x", "y"])
+        )
         path = tamed.solve(problem, tamed.BackwardEuler(0.002, assembly=assembly), 0.006)
         return [by_position(function) for function in path.u.values()]
 
