@@ -31,6 +31,6 @@ for n in range(STEPS):
     counts.append(stepper.solvers[0].iterations)
 ghosts = step.matrices.layout.column_map.num_ghosts / max(nodes.count, 1)
 report = {"iterations": float(np.mean(counts)), "ghosts": comm.allreduce(ghosts, MPI.MAX)}
-report["reductions"] = report["iterations"] + 4  # one an iteration, and four norms a step
+report["reductions"] = report["iterations"] + 5  # one an iteration, and five norms a step
 if comm.rank == 0:
     print(json.dumps(report | {"nodes": nodes.total}))

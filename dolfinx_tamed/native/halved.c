@@ -21,24 +21,23 @@ void tamed_copy_upper(const tamed_csr_matrix *a, const int32_t *rows, int32_t *d
 
 #define UPPER_ROWS(i)                                          \
   for (int64_t k = 0; k < m.n; k++) {                          \
-    const double *from = x + m.rows[k], own = sign * *from;    \
+    const double *from = x + m.rows[k], own = *from;           \
     double *to = y + m.rows[k], sum = 0;                       \
     FETCH(v, 8), FETCH(i, 16);                                 \
     for (const double *end = v + m.lengths[k]; v < end; i++) { \
       double value = *v++;                                     \
       sum += value * from[*i], to[*i] += value * own;          \
     }                                                          \
-    *to += sign * sum;                                         \
+    *to += sum;                                                \
   }
 
-/* y = A x, or y = b - A x if there is a b. */
-void tamed_halved_product(const tamed_halved_matrix *matrix, const double *b, const double *x,
-                          double *y) {
+/* y = A x. */
+void tamed_halved_product(const tamed_halved_matrix *matrix, const double *x, double *y) {
   const tamed_halved_matrix m = *matrix;
-  const double *v = m.values, sign = b ? -1 : 1;
+  const double *v = m.values;
   const uint16_t *near = m.near;
   const int32_t *far = m.far;
-  for (int64_t k = 0; k < m.n; k++) y[k] = (b ? b[k] : 0) + sign * m.diagonal[k] * x[k];
+  for (int64_t k = 0; k < m.n; k++) y[k] = m.diagonal[k] * x[k];
   if (near) UPPER_ROWS(near)
   else UPPER_ROWS(far)
 }

@@ -125,12 +125,11 @@ void tamed_waves(const tamed_wave_series *s, const double *coefficients, double 
 void tamed_many_waves(const tamed_wave_series *s, int64_t count, const double *coefficients,
                       double *out, int64_t stride);
 void tamed_slice_matrix(const tamed_csr_matrix *a, tamed_sliced_matrix *m);
-void tamed_sliced_product(const tamed_sliced_matrix *m, const double *b, const double *x, double *y);
+void tamed_sliced_product(const tamed_sliced_matrix *m, const double *x, double *y);
 void tamed_count_upper(const tamed_csr_matrix *a, int32_t *lengths);
 void tamed_copy_upper(const tamed_csr_matrix *a, const int32_t *rows, int32_t *distances,
                       double *values);
-void tamed_halved_product(const tamed_halved_matrix *m, const double *b, const double *x,
-                          double *y);
+void tamed_halved_product(const tamed_halved_matrix *m, const double *x, double *y);
 int tamed_run(const tamed_program *p, const tamed_brownian *b, const uint32_t *samples,
               int64_t first, int64_t last, const int64_t *marks, double *records, int64_t *failed);
 int64_t tamed_run_until(const tamed_program *p, const tamed_brownian *b, int64_t count,

@@ -97,9 +97,8 @@ typedef double tamed_quad __attribute__((vector_size(32), aligned(8), may_alias)
     high += v[1] * (tamed_quad){at[i[4]], at[i[5]], at[i[6]], at[i[7]]}; \
   }
 
-/* y = A x, or y = b - A x if there is a b. */
-void tamed_sliced_product(const tamed_sliced_matrix *m, const double *b, const double *x,
-                          double *y) {
+/* y = A x. */
+void tamed_sliced_product(const tamed_sliced_matrix *m, const double *x, double *y) {
   const int32_t *i = m->indices;
   for (int64_t first = 0, n = m->n; first < n; first += ROWS) {
     const tamed_slice s = m->slices[first / ROWS];
@@ -119,12 +118,11 @@ void tamed_sliced_product(const tamed_sliced_matrix *m, const double *b, const d
       GATHER(i)
     }
     if (first + ROWS <= n) {
-      if (b) low = QUAD(b + first) - low, high = QUAD(b + first + 4) - high;
       QUAD(y + first) = low, QUAD(y + first + 4) = high;
     } else {
       double sums[ROWS];
       QUAD(sums) = low, QUAD(sums + 4) = high;
-      for (int r = 0; first + r < n; r++) y[first + r] = b ? b[first + r] - sums[r] : sums[r];
+      for (int r = 0; first + r < n; r++) y[first + r] = sums[r];
     }
   }
 }

@@ -16,7 +16,7 @@ from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.box import BoxNoise
 from dolfinx_tamed.noise.box_modes import fitted_axes, sine_axes
 from dolfinx_tamed.noise.cutoff import cutoff_noise
-from dolfinx_tamed.noise.elliptic import white_noise
+from dolfinx_tamed.noise.elliptic import EllipticNoise, white_noise
 from dolfinx_tamed.noise.kernel import kernel_noise
 from dolfinx_tamed.noise.matern import matern_noise
 from dolfinx_tamed.noise.resolution import warn_if_modes_alias
@@ -42,7 +42,7 @@ class _Built:
 _KEPT: WeakKeyDictionary[FieldProblem, dict[bool, _Built]] = WeakKeyDictionary()
 
 
-def noise_of(problem: FieldProblem, lumped: bool = False) -> Noise | None:
+def noise_of(problem: FieldProblem, lumped: bool = False, accelerate: bool = True) -> Noise | None:
     """The problem's noise, built again only if its ingredients change. Collective.
 
     Only white noise with no cutoff depends on the scheme's mass matrix.
@@ -55,7 +55,8 @@ def noise_of(problem: FieldProblem, lumped: bool = False) -> Noise | None:
         noise, given = _build(problem, lumped), vars(problem.noise).values()
         parts = [p for value in given for p in as_list(value) if isinstance(p, str) or callable(p)]
         kept[key] = _Built(noise, problem.noise, problem.nodes, parts, _state(problem, parts))
-    return kept[key].noise
+    noise = kept[key].noise
+    return noise.unaccelerated if isinstance(noise, EllipticNoise) and not accelerate else noise
 
 
 def _state(problem: FieldProblem, parts: list[Any]) -> list[Any]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from copy import copy
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -41,13 +42,20 @@ class EllipticNoise(Noise):
         stiffness: sp.csr_array | None = None,
     ) -> None:
         super().__init__(problem, name)
-        self._stiffness = stiffness
+        self._stiffness, self._accelerate = stiffness, True
         self._stages, self._lumped = stages, lumped
         self.peak_is_estimated = name == "matern"
         self.indices, self._load = white_load(problem, lumped)
         self._solvers: dict[float, LinearSolver] = {}
         self._variance: NDArray[np.float64] | None = None
         self._peak: float | None = None
+
+    @cached_property
+    def unaccelerated(self) -> EllipticNoise:
+        """The same noise, by PETSc's own solvers."""
+        plain = copy(self)
+        plain._accelerate, plain._solvers = False, {}
+        return plain
 
     def fields(self, normals: NDArray[np.float64]) -> NDArray[np.float64]:
         loads = (self.problem.nodes.sum_ghosts(self._load @ row) for row in normals)
@@ -174,12 +182,9 @@ class EllipticNoise(Noise):
             field = np.zeros(len(load))
             for weight, b in stage:
                 if b not in self._solvers:
+                    layout, matrix, sums = matrices.layout, self._matrix(b), matrices.integrals
                     self._solvers[b] = LinearSolver(
-                        matrices.layout,
-                        self._matrix(b),
-                        False,
-                        rtol=1e-10,
-                        row_sums=matrices.integrals,
+                        layout, matrix, False, None, 1e-10, sums, accelerate=self._accelerate
                     )
                 term = np.zeros(len(load))
                 self._solvers[b].solve(load, term)

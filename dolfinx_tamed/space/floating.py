@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.space.layout import Layout
 
 
@@ -29,7 +30,7 @@ class FloatingPieces:
         layout: Layout,
         matrix: sp.csr_array,
         piece: NDArray[np.int64],
-        weights: NDArray[np.float64],
+        weights: Array,
     ) -> None:
         """`piece` is the global number of the pin of each node's piece, or −1."""
         self._comm = layout.comm
@@ -41,7 +42,8 @@ class FloatingPieces:
         self.pins = sp.csr_array((is_pin, (rows, inside)), shape)
         self.weights = weights[: len(piece)]
         pin = inside[is_pin > 0]
-        self.pinned = matrix + sp.csr_array((matrix.diagonal()[pin], (pin, pin)), matrix.shape)
+        self.pinned = matrix.copy()  # a sum would drop the zeros from the pattern
+        self.pinned[pin, pin] = 2 * matrix.diagonal()[pin]
 
     @classmethod
     def find(
@@ -49,7 +51,7 @@ class FloatingPieces:
         layout: Layout,
         matrix: sp.csr_array,
         free: bool,
-        row_sums: NDArray[np.float64],
+        row_sums: Array,
         stiffness: float = 1e5,
     ) -> FloatingPieces | None:
         """The pieces whose trace is `stiffness` times their `row_sums` or more, if any."""
@@ -62,11 +64,19 @@ class FloatingPieces:
             return None
         return cls(layout, matrix, piece, row_sums)
 
-    def totals(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def totals(self, values: Array) -> Array:
         """The sum over each piece."""
         return self._comm.allreduce(self.members @ values)
 
-    def shapes(self, p: NDArray[np.float64]) -> sp.csr_array:
+    def lacking(self, b: Array, y: Array, p: Array, symmetric: bool) -> Array:
+        """m (1 − p). Only symmetry makes the row sums balance the mass. Else the pins tell m."""
+        if symmetric:
+            top, bottom = map(self.totals, (b - self.weights * y, self.weights * (1 - p)))
+        else:
+            top, bottom = (self._comm.allreduce(self.pins @ values) for values in (y, p))
+        return (top / bottom) @ self.members * (1 - p)
+
+    def shapes(self, p: Array) -> sp.csr_array:
         """1 − p on each piece, as columns of mass 1. Their m is the mass that y lacks."""
         masses = self.totals(self.weights * (1 - p))
         return sp.csr_array((self.members * (1 - p)).T / masses)
@@ -75,8 +85,8 @@ class FloatingPieces:
 def _at_stiffest(
     layout: Layout,
     piece: NDArray[np.int64],
-    diagonal: NDArray[np.float64],
-    hold: NDArray[np.float64],
+    diagonal: Array,
+    hold: Array,
 ) -> NDArray[np.int64]:
     """Each piece pinned where it conducts best, or −1 if its trace is less than its `hold`."""
     comm, inside = layout.comm, np.flatnonzero(piece >= 0)
@@ -101,10 +111,12 @@ def _lowest_connected(layout: Layout, matrix: sp.csr_array, size: int) -> NDArra
     graph = sp.vstack([matrix, sp.csr_array((width - layout.count, width))])
     count, part = connected_components(graph, directed=False) if layout.count else (0, np.r_[:0])
     lowest = layout.starts[comm.rank] + np.arange(layout.count, dtype=float)
-    lowest[size:] = -1
+    lowest[size:] = lowest[np.diff(matrix.indptr) < 2] = -1  # a node on its own has no K
     while True:
         least = np.full(count, np.inf)
         np.minimum.at(least, part, layout.extend(lowest))
         before, lowest = lowest, least[part[: layout.count]]
         if comm.allreduce(np.array_equal(before, lowest), MPI.LAND):
-            return lowest.astype(np.int64)
+            # Where an entry between ranks has no mirror image, one of them may not see the link.
+            is_whole = comm.allreduce(np.array_equal(layout.extend(lowest), least[part]), MPI.LAND)
+            return np.where(is_whole, lowest, -1).astype(np.int64)

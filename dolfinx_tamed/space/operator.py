@@ -1,6 +1,6 @@
 """A fast product with a distributed sparse matrix."""
 
-from typing import Any
+from collections.abc import Callable
 
 from petsc4py import PETSc
 
@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_tamed.arrays import Array
-from dolfinx_tamed.native.compiler import ffi, pointer
+from dolfinx_tamed.native.compiler import pointer
 from dolfinx_tamed.native.sparse import Halved, Sliced
 from dolfinx_tamed.space.halo import Halo, remote_part
 from dolfinx_tamed.space.layout import Layout
@@ -38,16 +38,14 @@ class Operator:
         if layout.comm.size > 1:
             self._halo = Halo(layout, remote_part(layout, matrix, size))
 
-    def __call__(self, x: Array, y: Array | None = None, minuend: Array | None = None) -> Any:
-        """y = A x, or `minuend` − A x, for contiguous arrays of owned values."""
+    def __call__(self, x: Array, y: Array | None = None) -> Array:
+        """y = A x, for contiguous arrays of owned values."""
         y = np.empty(self.size) if y is None else y
-        b = ffi.NULL if minuend is None else pointer(minuend)
         if self._halo:
             self._halo.start(x)
-        self._own.product(self._own.c, b, pointer(x), pointer(y))
+        self._own.product(self._own.c, pointer(x), pointer(y))
         if self._halo:
-            remote = self._halo.finish()
-            y[self._halo.rows] += remote if minuend is None else -remote
+            y[self._halo.rows] += self._halo.finish()
         return y
 
     def as_petsc(self, diagonal: Array) -> PETSc.Mat:
@@ -61,7 +59,23 @@ class Operator:
         with x.getBuffer(readonly=True) as source, y.getBuffer() as target:
             self(source, target)
 
-    multTranspose = mult  # every matrix here is symmetric
+    multTranspose = mult  # it is symmetric
 
     def getDiagonal(self, _: PETSc.Mat, diagonal: PETSc.Vec) -> None:
         diagonal.array[:] = self._diagonal
+
+
+def product_with(layout: Layout, matrix: sp.csr_array, accelerate: bool) -> Callable[..., Array]:
+    """An `Operator` on all unknowns, or the same product by PETSc's own matrix."""
+    if accelerate:
+        return Operator(layout, matrix)
+    PETSc.garbage_cleanup(layout.comm)  # on several ranks, nothing else frees the earlier ones
+    A = layout.to_petsc(matrix, free=False)
+    source, target = A.createVecs()
+
+    def product(x: Array, y: Array | None = None) -> Array:
+        source.array[:] = x
+        A.mult(source, target)
+        return np.positive(target.array_r, out=y)
+
+    return product

@@ -14,6 +14,9 @@ from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.parallel import together
 
 _serial_numbers = itertools.count()
+_GLOBAL = ("log_view", "options_left", "options_view")  # which PETSc shows as the program ends
+# With the last, PETSc gives back the matrix as it was, by which the true residual is found.
+_KSP = {"ksp_rtol": 1e-8, "ksp_atol": 0, "ksp_max_it": 10_000, "ksp_diagonal_scale_fix": True}
 _LOOKS = re.compile(r"(^|_)(view|monitor|converged_(reason|rate))(_|$)|^(log_|options_left|info$)")
 
 
@@ -34,7 +37,16 @@ class Options:
 
     def __init__(self, comm: MPI.Comm, defaults: Mapping[str, Any], given: Mapping[str, Any]):
         self.prefix = f"tamed{next(_serial_numbers)}_"
-        self._comm, self._given, self._all = comm, dict(given), {**defaults, **given}
+        # PETSc would take a viewer's true or false for the name of a file.
+        self._given = {
+            name: None if value is True and not changes_solver(name) else value
+            for name, value in given.items()
+            if value is not False or changes_solver(name)
+        }
+        for name in self._given.keys() & _GLOBAL:
+            PETSc.Log.begin()
+            PETSc.Options()[name] = self._given.pop(name)
+        self._comm, self._all = comm, {**defaults, **self._given}
         self._database = PETSc.Options(self.prefix)
 
     def __str__(self) -> str:
@@ -70,6 +82,32 @@ class Options:
         finally:
             for name in self._all:
                 self._database.delValue(name)
+
+
+def configure(
+    comm: MPI.Comm,
+    A: PETSc.Mat,
+    chosen: Mapping[str, Any],
+    given: Mapping[str, Any],
+    context: Any = None,
+) -> PETSc.KSP:
+    """A KSP that is set up, by our options and then the user's. `context` is a Python PC's."""
+    ksp, defaults = PETSc.KSP().create(comm), _KSP | {**chosen}
+    if given.get("ksp_type", chosen["ksp_type"]) in ("cg", "richardson"):
+        defaults["ksp_norm_type"] = "unpreconditioned"
+    options = Options(comm, defaults, given)
+    ksp.setOperators(A)
+    ksp.setOptionsPrefix(options.prefix)
+    with options.in_force():
+        ksp.setFromOptions()
+        if context:
+            ksp.getPC().setPythonContext(context)
+        ksp.setTolerances(options.real("ksp_rtol"), options.real("ksp_atol"))  # preonly reads none
+        ksp.setUp()
+        ksp.getPC().setUpOnBlocks()
+        ksp.getPC().viewFromOptions("-pc_view")
+    ksp.setErrorIfNotConverged(False)  # the true residual decides
+    return ksp
 
 
 def reason_name(kind: Any, code: int) -> str:

@@ -11,12 +11,16 @@ import scipy.sparse as sp
 
 from dolfinx_tamed.space.layout import Layout
 from dolfinx_tamed.space.operator import Operator
-from dolfinx_tamed.space.options import Options
-from dolfinx_tamed.space.tolerance import DEFAULT
+from dolfinx_tamed.space.options import configure
 
 _JACOBI: dict[str, Any] = {"pc_type": "jacobi"}
 # Where κ jumps, PETSc's 10 iterations miss the largest eigenvalue, and its smoother then diverges.
 _GAMG = {"pc_type": "gamg", "pc_gamg_esteig_ksp_max_it": 30}
+# Pivots add to the factor, so MUMPS gets twice the room that it estimates.
+_MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+_REDUNDANT = {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero"}
+_GMRES = {"pc_type": "asm", "ksp_pc_side": "right", "ksp_gmres_restart": 100}
+_MOST_FOR_LU = 50_000  # unknowns in 3D
 _MILD = 1000  # up to this stiffness at every node, Jacobi wins on any mesh
 _USUAL_CYCLES = 15  # of GAMG, on a mesh that suits it
 _CYCLE = 30  # iterations of `RelaxedCG` cost as much as one of those, by benchmarks/solvers.py
@@ -45,18 +49,18 @@ def preconditioner(
         factor = {f"{prefix}pc_type": "cholesky", f"{prefix}pc_factor_mat_ordering_type": ordering}
         return {"pc_type": "redundant"} | factor
     # Jacobi takes three times the iterations of incomplete Cholesky, at an eighth of the cost
-    # each. `LinearSolver` improves on it by `RelaxedCG`.
+    # each. `make_ksp` improves on it by `RelaxedCG`.
     is_mild = comm.allreduce(stiffness.max(initial=0), MPI.MAX) <= _MILD
     return _JACOBI if is_mild or _jacobi_wins(layout, matrix, free, relaxed) else _GAMG
 
 
-def general_solver(layout: Layout) -> dict[str, Any]:
+def general_solver(layout: Layout, matrix: sp.csr_array) -> dict[str, Any]:
     """The options for a matrix that may be unsymmetric or indefinite."""
-    if layout.dim == 3 and layout.total > 20_000:
-        return {"ksp_type": "gmres", "ksp_pc_side": "right", "pc_type": "asm"}
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    return {"pc_type": "redundant"}
+    has_pivots = layout.comm.allreduce(bool(matrix.diagonal().all()), MPI.LAND)  # for ILU
+    if layout.dim == 3 and layout.total > _MOST_FOR_LU and has_pivots:
+        return _GMRES
+    # PETSc's own LU does not pivot, and so the true residual may ask it for corrections.
+    return _MUMPS if PETSc.Sys.hasExternalPackage("mumps") else _REDUNDANT
 
 
 def _jacobi_wins(layout: Layout, matrix: sp.csr_array, free: bool, relaxed: bool) -> bool:
@@ -75,14 +79,9 @@ def _jacobi_wins(layout: Layout, matrix: sp.csr_array, free: bool, relaxed: bool
         x, b = operator.createVecs()
         normals = np.random.default_rng(layout.comm.rank).standard_normal(b.getLocalSize())
         b.array[:] = layout.weights[: len(normals)] / heaviest * normals
-        settings = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"} | pc
-        ksp, options = PETSc.KSP().create(layout.comm), Options(layout.comm, settings, {})
-        ksp.setOperators(operator)
-        ksp.setOptionsPrefix(options.prefix)
-        ksp.setTolerances(DEFAULT, 0, max_it=math.ceil(limit))
-        with options.in_force():
-            ksp.setFromOptions()
-            ksp.solve(b, x)
+        chosen = {"ksp_type": "cg", "ksp_max_it": math.ceil(limit)} | pc
+        ksp = configure(layout.comm, operator, chosen, {})
+        ksp.solve(b, x)
         iterations = ksp.getIterationNumber()
         if ksp.getConvergedReason() < 0 and iterations < limit:
             iterations = math.inf

@@ -1,4 +1,4 @@
-"""An approximate inverse in single precision, by relaxed.c. Its caller checks it in double."""
+"""An approximate inverse in single precision, by relaxed.c. KSP checks it in double."""
 
 import functools
 import math
@@ -18,7 +18,8 @@ from dolfinx_tamed.space.layout import Layout
 from dolfinx_tamed.space.operator import Operator
 
 _REACH = 1e-6  # the least share of a residual that single precision can be asked to leave
-_MAX_ITERATIONS = 500  # at a time: the caller asks again while the true residual falls
+_MARGIN = 0.9  # it iterates on another norm than the one that is checked
+_MAX_ITERATIONS = 500  # at a time: KSP asks again while the true residual falls
 
 _EARLY, _MIDDLE, _LATE = range(3)
 
@@ -41,7 +42,7 @@ class RelaxedCG:
     take about the iterations of one rank. Only late rows that touch each other are not in turn.
 
     Attributes:
-        iterations: Those of the last application.
+        iterations: Those of all applications so far.
         bytes: The size of this rank's matrix, which an iteration reads once.
     """
 
@@ -74,23 +75,28 @@ class RelaxedCG:
 
     def aim(self, norm: float, share: float) -> None:
         """The next right side has this norm, and this share of it may be left."""
-        rounds = math.ceil(math.log(share, _REACH))
-        self._norm, self._share = norm, share ** (1 / rounds)
+        rounds = math.ceil(math.log(_MARGIN * share, _REACH))
+        self._norm, self._share = norm, (_MARGIN * share) ** (1 / rounds)
 
-    @np.errstate(all="ignore")  # the caller sees an overflow in the true residual
+    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() == "ascii":
+            viewer.printfASCII("  CG with symmetric Gauss-Seidel, in single precision\n")
+
+    @np.errstate(all="ignore")  # KSP sees an overflow in the true residual
     def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
         library, c, unit = _library(), self._c, self._norm * self._largest
         with b.getBuffer(readonly=True) as right:
             library.tamed_relaxed_load(c, pointer(np.asarray(right)), 1 / unit)
         self._sweep(library.tamed_relaxed_begin, (), self._r, _EARLY)
         alpha = beta = 0.0
-        for self.iterations in range(1, _MAX_ITERATIONS + 1):
+        for k in range(_MAX_ITERATIONS):
+            self.iterations += 1
             self._sweep(library.tamed_relaxed_backward, (alpha, beta), self._t, _LATE)
             self._sweep(library.tamed_relaxed_forward, (), self._s, _EARLY)
             if self._halos:
                 self._comm.Allreduce(MPI.IN_PLACE, self._sums)
             rr, pq, rq, qq = self._sums.tolist()
-            if self.iterations == 1:
+            if not k:
                 target = self._share**2 * rr
             if not (0 < pq < math.inf and 0 < rr < math.inf):
                 alpha = 0.0

@@ -1,7 +1,8 @@
-"""Solve with a symmetric positive definite matrix that never changes, by PETSc's KSP."""
+"""Solve a linear system by PETSc's KSP, to a tolerance on the true residual."""
 
 import math
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -9,38 +10,32 @@ from petsc4py import PETSc
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import NumericalError
 from dolfinx_tamed.space.floating import FloatingPieces
+from dolfinx_tamed.space.ksp import make_ksp
 from dolfinx_tamed.space.layout import Layout
-from dolfinx_tamed.space.operator import Operator
-from dolfinx_tamed.space.options import Options, reason_name
-from dolfinx_tamed.space.preconditioner import general_solver, preconditioner
+from dolfinx_tamed.space.options import configure, reason_name
 from dolfinx_tamed.space.relaxed import RelaxedCG
-from dolfinx_tamed.space.tolerance import ROUNDING, ROUNDS, Tolerance, norms
+from dolfinx_tamed.space.tolerance import DEFAULT, ROUNDING, ROUNDS, Tolerance, norms
 
-_DIRECT = ("lu", "cholesky")
-# Any other option is about PETSc's own iterations, and so it gets them.
-_NEUTRAL = {"ksp_rtol", "ksp_atol"}
-_MARGIN = 0.9  # single precision iterates on another norm than the one that is checked
+_Reason = PETSc.KSP.ConvergedReason
 
 
 class LinearSolver:
-    """A KSP, built once. It finds corrections, and the true residual decides when to stop.
+    """A KSP, with what makes its answer hold in any units.
 
     Args:
-        layout: The layout of `matrix`.
-        matrix: M plus a multiple of K.
-        free: Whether to solve on the free nodes, or on all.
-        options: PETSc options, which override the choice that is made here.
+        free: Whether to solve for the free unknowns, or for all.
+        options: PETSc options, which override the choice of `make_ksp`.
         rtol: The tolerance on the true residual, relative to ‖b‖.
         row_sums: Those of `matrix`, free of the rounding of K, for `FloatingPieces`.
-        spd: Whether it is symmetric and positive definite.
+        spd: Whether the matrix is symmetric and positive definite.
         accelerate: Whether our own kernels may serve.
 
     Attributes:
-        iterations: Those of the last solve.
+        iterations: Those of the last solve, inner ones included.
         relaxed: The preconditioner that finds a whole correction in single precision, if it is in
             use. Where it stalls, CG with Jacobi finishes the solve in double.
     """
@@ -51,179 +46,172 @@ class LinearSolver:
         matrix: sp.csr_array,
         free: bool,
         options: Mapping[str, Any] | None = None,
-        rtol: float = 1e-8,
-        row_sums: NDArray[np.float64] | None = None,
+        rtol: float = DEFAULT,
+        row_sums: Array | None = None,
         *,
         spd: bool = True,
         accelerate: bool = True,
     ) -> None:
-        self.comm, self.iterations, self._solves, self._total = layout.comm, 0, 0, 0
-        self._given = layout, free, dict(options or {}), rtol, row_sums, spd, accelerate
-        self._set_up(matrix)
-
-    def update(self, matrix: sp.csr_array) -> None:
-        """Take new values on the same pattern, with the same row sums if those were given."""
-        self.close()
-        self._set_up(matrix)
-
-    def report(self) -> dict[str, Any]:
-        """PETSc's types, and the totals so far. The iterations include inner ones."""
-        types = {"ksp": self.ksp.getType(), "pc": self.ksp.getPC().getType()}
-        return types | {"solves": self._solves, "iterations": self._total}
-
-    def _set_up(self, matrix: sp.csr_array) -> None:
-        layout, free, given, rtol, row_sums, spd, accelerate = self._given
-        defaults = {"ksp_type": "cg" if spd else "gmres", "ksp_rtol": rtol, "ksp_atol": 0}
-        defaults["ksp_max_it"] = 10_000
-        self._floating = None
-        if spd and row_sums is not None:
-            self._floating = FloatingPieces.find(layout, matrix, free, row_sums)
-        self._scale = unit_scale(layout, matrix)
-        matrix = self._scale * (self._floating.pinned if self._floating else matrix)
-        is_ours = given.keys() <= _NEUTRAL
-        if "pc_type" not in given and not spd:
-            defaults |= general_solver(layout)
-        elif "pc_type" not in given:
-            defaults |= preconditioner(layout, matrix, self._scale, free, is_ours)
-        if given.get("pc_type", defaults.get("pc_type")) in (*_DIRECT, "redundant"):
-            defaults["ksp_type"] = "preonly"
-        if given.get("ksp_type", defaults["ksp_type"]) == "cg":
-            defaults["ksp_norm_type"] = "unpreconditioned"
-        # Jacobi needs only products and the diagonal. Other preconditioners need the entries.
-        self.operator = None
-        if (
-            spd
-            and accelerate
-            and (defaults | given).get("pc_type") == "jacobi"
-            and "pc_jacobi_type" not in given
-        ):
-            self.operator = Operator(layout, matrix, free)
-        self._matrix = (
-            self.operator.as_petsc(matrix.diagonal())
-            if self.operator
-            else layout.to_petsc(matrix, free, spd)
+        self._layout, self._free, self._spd, self.comm = layout, free, spd, layout.comm
+        self._make_ksp = lambda matrix, scale: make_ksp(
+            layout, matrix, free, options or {}, rtol, scale, spd=spd, accelerate=accelerate
         )
-        self._correction, self._residual = self._matrix.createVecs()
-        self._x, self._diagonal = self._residual.duplicate(), matrix.diagonal()
-        self._b = np.empty(self._residual.getLocalSize())
-        self._double = self.ksp = self._create_ksp(defaults, given)
-        self.relaxed = None
-        if self.operator and is_ours:
-            self.relaxed = RelaxedCG(layout, matrix, self.operator)
-            self.ksp = PETSc.KSP().create(self.comm)
-            self.ksp.setOperators(self._matrix)
-            self.ksp.setType("preonly")
-            self.ksp.getPC().setType("python")
-            self.ksp.getPC().setPythonContext(self.relaxed)
-        self._is_direct = self._double.getType() == "preonly"
-        self._shapes: sp.csr_array | None = None
+        self._p: Array | None  # of `FloatingPieces`
+        self._before = math.inf  # the residual at the last iteration
+        self._set_up(self._take(matrix, row_sums))
+        self.iterations = self._solves = self._total = 0
 
-    def solve(
-        self, b: NDArray[np.float64], x: NDArray[np.float64], change: float = math.inf
-    ) -> None:
-        """Overwrite the first guess x with the solution; with NaN if b is not finite.
+    def solve(self, b: Array, x: Array, change: float = math.inf) -> None:
+        """Overwrite the first guess x, which is contiguous; with NaN if b is not finite.
 
         Args:
             change: The size, in the units of b, of a part of the solution that must not be lost.
         """
         self._solves += 1
         if not (pieces := self._floating):
-            self._refine(np.multiply(self._scale, b, out=self._b), x, self._scale * change)
+            self._solve(b, x, change)
             return
-        if self._shapes is None:
-            self._refine(self._scale * pieces.weights, p := np.zeros(len(x)), 0)
-            self._shapes = pieces.shapes(p)
+        if self._p is None:
+            self._solve(pieces.weights, p := np.zeros(len(x)), 0)
+            self._p = p
         x[:] = 0
-        self._refine(self._scale * b, x, self._scale * change)
-        x += self._shapes @ pieces.totals(b - pieces.weights * x)
+        self._solve(b, x, change)
+        x += pieces.lacking(b, x, self._p, self._spd)
+
+    def update(self, matrix: sp.csr_array, row_sums: Array | None = None) -> None:
+        """Take new values on the same pattern, and their own row sums."""
+        matrix = self._take(matrix, row_sums)
+        if self._A.getType() == "python":
+            self.close()
+            self._set_up(matrix)
+        else:  # so that PETSc keeps what depends on the pattern alone
+            new = self._layout.to_petsc(matrix, self._free, self._spd)
+            new.copy(self._A, PETSc.Mat.Structure.SAME)
+            new.destroy()
+
+    def report(self) -> dict[str, Any]:
+        """PETSc's types, and the totals so far. The iterations include inner ones."""
+        return self._types | {"solves": self._solves, "iterations": self._total}
 
     def close(self) -> None:
-        for item in (
-            self.ksp,
-            self._double,
-            self._matrix,
-            self._x,
-            self._correction,
-            self._residual,
-        ):
+        spare = [vars(self).pop("_double")] if "_double" in vars(self) else []
+        for item in (self.ksp, *spare, self._A, self._b, self._x, self._residual):
             item.destroy()
 
-    def _create_ksp(self, defaults: Mapping[str, Any], given: Mapping[str, Any]) -> PETSc.KSP:
-        ksp, setting = PETSc.KSP().create(self.comm), Options(self.comm, defaults, given)
-        ksp.setOperators(self._matrix)
-        ksp.setOptionsPrefix(setting.prefix)
-        with setting.in_force():
-            ksp.setFromOptions()
-            self._tolerance = Tolerance.of(setting, "ksp", self._scale)
-            ksp.setUp()
-            ksp.getPC().setUpOnBlocks()
-        ksp.setInitialGuessNonzero(False)
-        ksp.setErrorIfNotConverged(False)  # the true residual decides
+    def _take(self, matrix: sp.csr_array, row_sums: Array | None) -> sp.csr_array:
+        """The matrix as PETSc gets it."""
+        self._floating, self._p = None, None
+        if row_sums is not None:
+            self._floating = FloatingPieces.find(self._layout, matrix, self._free, row_sums)
+        self._scale = unit_scale(self._layout, matrix)
+        self._columns = self._scale * abs(matrix).sum(axis=0)
+        return self._scale * (self._floating.pinned if self._floating else matrix)
+
+    def _set_up(self, matrix: sp.csr_array) -> None:
+        self.ksp = ksp = self._make_ksp(matrix, self._scale)
+        self._tolerance, pc = Tolerance(ksp.rtol, ksp.atol), ksp.getPC()
+        self._A, _ = ksp.getOperators()
+        self._types = {"ksp": ksp.getType(), "pc": pc.getType()}
+        context = pc.getPythonContext() if pc.getType() == "python" else None
+        self.relaxed = context if isinstance(context, RelaxedCG) else None
+        self._b, self._x, self._residual = (self._A.createVecRight() for _ in range(3))
+        ksp.addConvergenceTest(self._test, prepend=True)
+
+    @cached_property
+    def _double(self) -> PETSc.KSP:
+        ksp = configure(self.comm, self._A, {"ksp_type": "cg", "pc_type": "jacobi"}, {})
+        ksp.addConvergenceTest(self._test, prepend=True)
         return ksp
 
-    def _refine(self, b: NDArray[np.float64], x: NDArray[np.float64], change: float) -> None:
-        residual, self.iterations = self._residual.array, 0
-        size, left = norms(self.comm, b, b if self._is_direct else self._find_residual(b, x))
-        if not 1e-100 < size < math.inf:
-            self._solve_extreme(b, x, size, change)
-            return
-        if self._is_direct or not left < size:  # no guess is better than a bad one
-            x[:], residual[:], left = 0, b, size
-        target, reason = self._tolerance.target(size, change), 0
-        single, rounds = self.relaxed, 0
-        while rounds < ROUNDS and reason >= 0:
-            if (before := left) > 0:
-                # Always some way, or a change below the tolerance would never be made at all.
-                share = min(max(target, ROUNDING * size) / left, 0.5)
-                if single:
-                    single.aim(left, _MARGIN * share)
-                    self.ksp.solve(self._residual, self._correction)
-                    self.iterations += single.iterations
-                    self._total += single.iterations
-                else:
-                    self._double.setTolerances(share, 0)
-                    self._double.solve(self._residual, self._correction)
-                    reason, rounds = self._double.getConvergedReason(), rounds + 1
-                    self.iterations += self._double.getIterationNumber()
-                    self._total += self._double.getIterationNumber()
-                x += self._correction.array_r
-            (left,) = norms(self.comm, self._find_residual(b, x))
-            if left <= target or left <= ROUNDING * self._size_of_terms(x, size) < math.inf:
-                return
-            if single and not left < before / 4:
-                single = None
-                if not left < size:
-                    x[:], residual[:], left = 0, b, size
-        verdict = reason_name(PETSc.KSP.ConvergedReason, reason)
-        raise NumericalError(
-            f"The linear solver did not converge: the relative residual is {left / size:.2g} after "
-            f"{self.iterations} iterations, and PETSc says {verdict}. Change scheme.petsc_options: "
-            'raise ksp_max_it, or set pc_type to "gamg" or "lu".'
-        )
-
-    def _solve_extreme(
-        self, b: NDArray[np.float64], x: NDArray[np.float64], size: float, change: float
-    ) -> None:
-        if not math.isfinite(size):
+    def _solve(self, b: Array, x: Array, change: float) -> None:
+        with self._b.getBuffer() as scaled:
+            np.multiply(self._scale, b, out=scaled)
+        self._size, self.iterations = self._b.norm(), 0
+        if 1e-100 < self._size < math.inf:
+            target = self._scale * self._tolerance.target(self._size / self._scale, change)
+            self._target = max(target, ROUNDING * self._size)
+            self._x.placeArray(x)
+            try:
+                self._run()
+            finally:
+                self._x.resetArray()
+                self._total += self.iterations
+        elif not math.isfinite(self._size):
             x[:] = np.nan
         elif not self.comm.allreduce(bool(b.any()), MPI.LOR):
             x[:] = 0
         else:  # the squares in KSP's norms would underflow
             x *= 2.0**300
-            self._refine(2.0**300 * b, x, 2.0**300 * change)
+            self._solve(2.0**300 * b, x, 2.0**300 * change)
             x /= 2.0**300
 
-    def _find_residual(self, b: NDArray[np.float64], x: NDArray[np.float64]) -> NDArray[np.float64]:
-        residual = self._residual.array
-        if self.operator:
-            return self.operator(x, residual, minuend=b)
-        self._x.array[:] = x
-        self._matrix.mult(self._x, self._residual)
-        return np.subtract(b, residual, out=residual)
+    def _run(self) -> None:
+        """One KSPSolve, unless the guess is bad, single precision stalls or KSP ends too soon."""
+        ksp, is_direct = self.ksp, self._types["ksp"] in ("preonly", "none")
+        has_guess = not is_direct
+        for attempt in range(ROUNDS + 2):
+            self._is_first, self._single = not attempt, self.relaxed if ksp is self.ksp else None
+            inner = self._single.iterations if self._single else 0
+            ksp.setInitialGuessNonzero(has_guess)
+            if is_direct and attempt:
+                ksp.solve(self._residual, self._residual)
+                self._x.axpy(1, self._residual)
+            else:
+                ksp.solve(self._b, self._x)
+            reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
+            self.iterations += self._single.iterations - inner if self._single else count
+            # Richardson's own residual is the true one.
+            left = ksp.getResidualNorm() if self._single else self._true_residual()
+            if has_guess and not (attempt or count or left <= self._size):
+                has_guess = False
+            elif self._is_small(left):
+                return
+            elif self._single:
+                ksp, has_guess = self._double, left < self._size
+            elif reason < 0:
+                break
+            else:
+                has_guess = not is_direct
+        remedy = '"gamg" or "lu"' if self._spd else '"lu"'
+        raise NumericalError(
+            f"The linear solver did not converge: the relative residual is {left / self._size:.2g} "
+            f"after {self.iterations} iterations, and PETSc says {reason_name(_Reason, reason)}. "
+            f"Change scheme.petsc_options: raise ksp_max_it, or set pc_type to {remedy}."
+        )
 
-    def _size_of_terms(self, x: NDArray[np.float64], size: float) -> float:
-        """Of the terms that cancel in the residual."""
-        return size + 2 * norms(self.comm, self._diagonal[: len(x)] * x)[0]
+    def _test(self, ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        """It comes before KSP's own convergence test, and sets the tolerances for that."""
+        if not iteration:
+            is_true = ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED
+            left = norm if is_true else self._true_residual()
+            if self._is_first and not left <= self._size:  # no guess is better than a bad one
+                return _Reason.CONVERGED_ITS
+            # Always some way, or a change below the tolerance would never be made at all.
+            share = min(self._target / left, 0.5) if left > 0 else 0.5
+            ksp.setTolerances(*((share * norm / self._size, 0) if is_true else (0, share * norm)))
+        elif self._single and norm > ksp.rtol * self._size:
+            if self._is_small(norm):
+                return _Reason.CONVERGED_ATOL
+            if not norm < self._before / 4:
+                return _Reason.DIVERGED_BREAKDOWN
+        if self._single and norm > 0:
+            self._single.aim(norm, min(self._target / norm, 0.5))
+        self._before = norm
+        return _Reason.ITERATING
+
+    def _true_residual(self) -> float:
+        self._A.mult(self._x, self._residual)
+        self._residual.aypx(-1, self._b)
+        return float(self._residual.norm())
+
+    @np.errstate(all="ignore")
+    def _is_small(self, left: float) -> bool:
+        """Within the tolerance, or the rounding of the terms that cancel in the residual."""
+        if left <= self._target:
+            return True
+        x = self._x.array_r
+        (terms,) = norms(self.comm, self._columns[: len(x)] * x)
+        return left <= ROUNDING * (self._size + terms) < math.inf
 
 
 def unit_scale(layout: Layout, matrix: sp.csr_array) -> float:

@@ -19,20 +19,19 @@ ROUNDS = 5  # of PETSc's solver, while it claims success and the residual says o
 class Tolerance:
     relative: float
     absolute: float
+    name: str = "ksp"
 
     @classmethod
     def of(cls, options: Options, name: str, scale: float) -> Tolerance:
-        """For a "ksp" or "snes" whose equations are multiplied by `scale`.
+        """For a "ksp" or "snes" whose equations are multiplied by `scale`."""
+        return cls(options.real(f"{name}_rtol"), options.real(f"{name}_atol") * scale, name)
 
-        A KSP of type preonly does not read its own tolerances, so they come from the options.
-        """
-        rtol, atol = options.real(f"{name}_rtol"), options.real(f"{name}_atol")
-        if rtol > 1e-4:
+    def __post_init__(self) -> None:
+        if self.relative > 1e-4:
             warn(
-                f"{name}_rtol = {rtol:g} lets each step be off by about that share, and the "
-                f"errors add up. Lower it, or leave it at {DEFAULT:g}."
+                f"{self.name}_rtol = {self.relative:g} lets each step be off by about that share, "
+                f"and the errors add up. Lower it, or leave it at {DEFAULT:g}."
             )
-        return cls(rtol, atol * scale)
 
     def target(self, size: float, change: float) -> float:
         """For a right-hand side of this size, in a step that changes it by `change`.

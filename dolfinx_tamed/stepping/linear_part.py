@@ -1,6 +1,6 @@
 """What a step needs of one field besides its formulas: matrices, loads and boundary values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 from mpi4py import MPI
@@ -17,7 +17,7 @@ from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.schemes.stages import AtNodes, Solve, Stage
 from dolfinx_tamed.model.terms import further_terms
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.space.operator import Operator
+from dolfinx_tamed.space.operator import product_with
 from dolfinx_tamed.space.options import environment_options
 from dolfinx_tamed.space.quadrature import Quadrature
 from dolfinx_tamed.stepping.diffusion import Diffusion
@@ -98,10 +98,11 @@ class LinearPart:
         return self.matrices.weights if self.is_pointwise else self.matrices.integrals
 
     @cached_property
-    def mass_operator(self) -> Operator:
-        return (
-            self._alike.mass_operator if self._alike else Operator(self.matrices.layout, self.mass)
-        )
+    def mass_operator(self) -> Callable[..., NDArray[np.float64]]:
+        return self._alike.mass_operator if self._alike else self.product_with(self.mass)
+
+    def product_with(self, matrix: sp.csr_array) -> Callable[..., NDArray[np.float64]]:
+        return product_with(self.matrices.layout, matrix, self.scheme.accelerate)
 
     def load(self, r: NDArray[np.float64]) -> NDArray[np.float64]:
         """`inertia` times r."""

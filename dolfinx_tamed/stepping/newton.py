@@ -44,7 +44,7 @@ class NewtonSolver:
     ) -> None:
         self._block, self._drift, layout = block, ImplicitDrift(step, block, rows), block.layout
         self._scale, self._weights = unit_scale(layout, system), layout.weights[: layout.free]
-        self._floating, chosen = None, general_solver(layout)
+        self._floating, chosen = None, general_solver(layout, system)
         if row_sums is not None:
             self._floating = FloatingPieces.find(layout, system, True, row_sums, 1e8)
             system = self._floating.pinned if self._floating else system

@@ -7,7 +7,6 @@ import numpy as np
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.level_sets import KINDS, LevelSets
-from dolfinx_tamed.space.operator import Operator
 from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.formula import Formula
@@ -35,10 +34,10 @@ class Probes:
         self._values = np.empty(step.nodes.count)
         self._operators = {"mass": step.parts[0].mass_operator}
         if any(probe.kind == "stiffness" for probe in probes):
-            self._operators["stiffness"] = Operator(step.matrices.layout, step.matrices.stiffness)
+            self._operators["stiffness"] = step.parts[0].product_with(step.matrices.stiffness)
         if any(probe.kind == "energy" for probe in probes):
-            self._operators["energy"] = Operator(
-                step.matrices.layout, step.parts[0].diffusion.stiffness
+            self._operators["energy"] = step.parts[0].product_with(
+                step.parts[0].diffusion.stiffness
             )
 
     def __call__(self, t: float, z: Array) -> Array:

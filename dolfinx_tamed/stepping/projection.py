@@ -53,7 +53,9 @@ class Projection:
                 load = rule.own_load(less(level))
         lifted = np.r_[np.zeros(free), state[free:] - level]
         load = step.nodes.sum_ghosts(load) - step.mass @ step.matrices.extend(lifted)
-        solver = LinearSolver(step.matrices.layout, step.mass, free=True, rtol=1e-13)
+        solver = LinearSolver(
+            step.matrices.layout, step.mass, True, rtol=1e-13, accelerate=step.scheme.accelerate
+        )
         solver.solve(load[:free], state[:free])
         solver.close()
         state[:free] += level

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import NumericalError
-from dolfinx_tamed.space.options import Options, reason_name
+from dolfinx_tamed.space.options import Options, changes_solver, reason_name
 from dolfinx_tamed.space.tolerance import DEFAULT, ROUNDS
 
 _DEFAULTS = {"snes_rtol": DEFAULT, "snes_atol": 0, "snes_stol": 0, "snes_max_it": 200}
@@ -49,7 +49,8 @@ class RootSearch:
         given: Mapping[str, Any],
     ) -> None:
         self._comm, self._evaluate, self._linearise = comm, evaluate, linearise
-        self._jacobian, self._weights, self._is_ours = jacobian, weights, not given
+        self._jacobian, self._weights = jacobian, weights
+        self._is_ours = not any(map(changes_solver, given))
         self._residual, self._diagonal = jacobian.createVecs()
         self._pull, self._anchor, self._totals = 0.0, 0 * weights, {"solves": 0, "iterations": 0}
         hasty = {"snes_linesearch_type": "basic"}  # a shorter false step does more than a search

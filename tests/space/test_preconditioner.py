@@ -28,7 +28,7 @@ def solver_for(name, comm, unit=1, **options):
 
 
 def chosen(solver):
-    kind = solver._double.getPC().getType()
+    kind = "jacobi" if solver.relaxed else solver.report()["pc"]
     solver.close()
     return kind
 

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.native.compiler import ffi, pointer
+from dolfinx_tamed.native.compiler import pointer
 from dolfinx_tamed.native.sparse import Halved
 from dolfinx_tamed.space import operator, relaxed
 from dolfinx_tamed.space.solver import LinearSolver
@@ -112,7 +112,7 @@ def test_double_precision_takes_over(fault, comm, monkeypatch):
 
 
 def test_a_monitor_sees_every_iteration(capfd):
-    solver, b, _ = system("grid", SELF, ksp_monitor=None)
+    solver, b, _ = system("grid", SELF, ksp_monitor=None, ksp_type="cg")
     answer(solver, b)
     assert capfd.readouterr().out.count("KSP Residual norm") == solver.iterations + 1 > 5
 
@@ -122,8 +122,7 @@ def test_the_product_with_half_a_matrix_equals_scipys(size):
     rng = np.random.default_rng(0)
     entries = rng.standard_normal(4 * size), rng.integers(size or 1, size=(2, 4 * size))
     matrix = sp.csr_array(entries, (size, size))
-    matrix, (x, b, y) = sp.csr_array(matrix + matrix.T), rng.standard_normal((3, size))
+    matrix, (x, y) = sp.csr_array(matrix + matrix.T), rng.standard_normal((2, size))
     half = Halved(size, matrix)
-    for minuend, exact in ((ffi.NULL, matrix @ x), (pointer(b), b - matrix @ x)):
-        half.product(half.c, minuend, pointer(x), pointer(y))
-        np.testing.assert_allclose(y, exact, rtol=0, atol=1e-13)
+    half.product(half.c, pointer(x), pointer(y))
+    np.testing.assert_allclose(y, matrix @ x, rtol=0, atol=1e-13)

@@ -72,7 +72,7 @@ _KEPT: WeakKeyDictionary[Noise, WhiteNoise] = WeakKeyDictionary()
 
 def noise_for(problem: FieldProblem, scheme: Scheme) -> Noise | None:
     """The problem's noise under a scheme. Only white noise depends on the assembly."""
-    noise = noise_of(problem, scheme.lumped)
+    noise = noise_of(problem, scheme.lumped, scheme.accelerate)
     if noise is None or not scheme.spectral or noise.name != "white":
         return noise
     if noise not in _KEPT:
