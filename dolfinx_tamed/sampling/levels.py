@@ -27,6 +27,7 @@ from dolfinx_tamed.space.memory import require_memory
 from dolfinx_tamed.stepping.choice import choose
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.drivers import noises_for
+from dolfinx_tamed.stepping.failure import failure_of
 from dolfinx_tamed.stepping.interface import Backend, Batch
 from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.stepping.start import Start
@@ -105,7 +106,8 @@ class Level:
             if batch.failed.any():
                 path = int(np.argmax(batch.failed > 0))
                 level = f"With dt = {step.dt:g} and {step.nodes.total} nodes"
-                raise step.failure(
+                raise failure_of(
+                    step,
                     int(batch.failed[path]),
                     int(batch.samples[path]),
                     f"{level}, sample {batch.samples[path]}",

@@ -14,6 +14,7 @@ from dolfinx_tamed.native.compiler import LANES, kernels, pointer
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.space.options import changes_solver
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.failure import note_failure, wants_cause
 from dolfinx_tamed.stepping.interface import GIVEN, Backend, Batch, Probe, Watched
 from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.stepping.runs import RUNNING, Runs
@@ -84,12 +85,12 @@ class BatchedStepper(Backend):
         for path in np.flatnonzero(batch.failed != before.failed)[:1]:
             # The loop keeps no earlier state, so go there again to see what went wrong.
             sample, step = int(batch.samples[path]), int(batch.failed[path])
-            if self.discretisation.wants_cause(sample):
+            if wants_cause(self.discretisation, sample):
                 self._run(before, brownian, step - 1, ())
                 arrays = self.discretisation.by_symbol(before.state[path].copy())
                 self._run(before, brownian, step, ())
                 arrays |= {k: self._slots[slots, path] for k, slots in self._built.targets.items()}
-                self.discretisation.note_failure(sample, arrays, step)
+                note_failure(self.discretisation, sample, arrays, step)
         return records
 
     def once(self, batch: Batch, brownian: Brownian) -> None:

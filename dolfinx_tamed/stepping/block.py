@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from functools import cache
 from typing import Any
 
 import dolfinx
@@ -37,7 +36,7 @@ class Block:
         self._frees = [part.nodes.free for part in parts] + [first.count] * len(hidden)
         ends = np.cumsum([0, *self._frees]).tolist()
         self.slices = [slice(*pair) for pair in itertools.pairwise(ends)]
-        self._columns = cache(self._find_columns)
+        self._known: dict[tuple[LinearPart, int], NDArray[np.int32]] = {}
         if self.owners[1:]:
             count, self._start = len(self.owners) * first.count, int(first.starts[self.comm.rank])
             is_free = np.arange(first.count) < np.array(self._frees)[:, None]
@@ -93,7 +92,9 @@ class Block:
         numbers[self.owners[unknown].own] = len(self.owners) * self._start + self._places[unknown]
         return part.matrices.extend(numbers[part.own]).astype(np.int64)
 
-    def _find_columns(self, part: LinearPart, unknown: int) -> NDArray[np.int32]:
+    def _columns(self, part: LinearPart, unknown: int) -> NDArray[np.int32]:
         if len(self.owners) == 1:
             return np.arange(part.mass.shape[1], dtype=np.int32)
-        return self.layout.column_map.global_to_local(self._numbers(part, unknown))
+        if (key := (part, unknown)) not in self._known:
+            self._known[key] = self.layout.column_map.global_to_local(self._numbers(*key))
+        return self._known[key]

@@ -13,13 +13,13 @@ from dolfinx_tamed.model.schemes.stages import Solve
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.space.tolerance import norms
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.drivers import Driver, named
+from dolfinx_tamed.stepping.drivers import Driver
+from dolfinx_tamed.stepping.failure import NoRoot, note_failure, wants_cause
 from dolfinx_tamed.stepping.in_range import check_boundary
 from dolfinx_tamed.stepping.interface import Backend, Batch, Probe, Watched
 from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.stepping.nodal import NodalStage
 from dolfinx_tamed.stepping.probes import Probes
-from dolfinx_tamed.stepping.roots import NoRoot
 from dolfinx_tamed.stepping.system import BlockSolver
 
 
@@ -39,11 +39,8 @@ class DistributedStepper(Backend):
         self._arrays |= step.constants
         self._before = np.empty(len(step.states) * count)
         self._increments = [_Increments(driver, count) for driver in step.drivers]
-        self._watched = [
-            (k, part)
-            for k, part in enumerate(step.parts)
-            if part.field.equation.bounds and not part.field.conditions.is_steady
-        ]
+        bounded = [part for part in step.parts if part.field.equation.bounds]
+        self._watched = [part for part in bounded if not part.field.conditions.is_steady]
 
     @staticmethod
     def memory(needs: Needs) -> float:
@@ -75,8 +72,8 @@ class DistributedStepper(Backend):
 
     def step(self, batch: Batch, w: Sequence[Array]) -> None:
         step, z = self.discretisation, batch.state[0]
-        for k, part in self._watched:  # whose boundary values may have been changed from outside
-            with named(step.problem, k):
+        for part in self._watched:  # whose boundary values may have been changed from outside
+            with part.field.naming():
                 check_boundary(part, np.array([(batch.step + 1) * step.dt]))
         self._before[:] = z
         arrays = self._arrays | step.by_symbol(z)
@@ -93,9 +90,9 @@ class DistributedStepper(Backend):
             raise
         if not norms(step.comm, z)[0] < step.taming.overflow:
             batch.failed[0] = batch.step
-            if step.wants_cause(sample := int(batch.samples[0])):
+            if wants_cause(step, sample := int(batch.samples[0])):
                 arrays = self._arrays | step.by_symbol(self._before)
-                step.note_failure(sample, arrays, batch.step, unsolved)
+                note_failure(step, sample, arrays, batch.step, unsolved)
 
     def report(self) -> tuple[str, list[dict[str, Any]]]:
         return "engine", [solver.report() for solver in self.solvers]
@@ -114,7 +111,7 @@ def _compiled(step: Discretisation) -> tuple[list[Callable[..., None]], list[Any
             stages.append(NodalStage(step, stage))
             continue
         is_linear = stage.implicit is None
-        block = step.blocks[stage.field] if is_linear else range(len(step.parts))
+        block = step.parts[stage.field].block if is_linear else range(len(step.parts))
         waiting.setdefault(block, []).append(stage)
         if len(waiting[block]) == len(block):
             stages.append(rows := tuple(waiting.pop(block)))

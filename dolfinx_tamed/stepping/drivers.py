@@ -1,7 +1,6 @@
 """The independent noises of a problem, and the fields that each of them drives."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +8,11 @@ import sympy
 from numpy.typing import NDArray
 
 from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.noise.base import Noise
+from dolfinx_tamed.stepping.linear_part import LinearPart
 from dolfinx_tamed.stepping.spectral.white import noise_for
 
 
@@ -39,16 +40,11 @@ class Driver:
         return result
 
 
-def named(problem: Problem, number: int) -> AbstractContextManager[None]:
-    """Errors in the block name this field, if the problem is a system."""
-    return list(problem.fields.values())[number].naming()
-
-
 def noises_for(problem: Problem, scheme: Scheme) -> list[Noise | None]:
     """Each field's own noise, or None if it shares another's or has no use for one."""
     fields, noises = list(problem.fields.values()), list[Noise | None]()
     for k, field in enumerate(fields):
-        if k not in _in_use(problem) or field.noise is None:
+        if k not in _in_use(fields) or field.noise is None:
             noises.append(None)
             continue
         earlier = zip(fields, noises, strict=False)
@@ -59,24 +55,21 @@ def noises_for(problem: Problem, scheme: Scheme) -> list[Noise | None]:
 
 
 def drivers_of(
-    problem: Problem, noises: Sequence[Noise | None], driven: bool
+    parts: Sequence[LinearPart], noises: Sequence[Noise | None], driven: bool
 ) -> list[Driver | None]:
     """That of each field. Fields that share their Brownian motions have the same one."""
-    found = {}
-    for k, (field, noise) in enumerate(zip(problem.fields.values(), noises, strict=True)):
-        if noise or (driven and k in _in_use(problem)):
-            order = None if field.nodes is problem.nodes else problem.nodes.of_dof[field.nodes.dof]
-            found[k] = Driver(sympy.Symbol(f"dW{k}") if noises[1:] else s.dW, k, noise, order)
-    return [found.get(field.driver) for field in problem.fields.values()]
+    fields, found = [part.field for part in parts], {}
+    for k, (part, noise) in enumerate(zip(parts, noises, strict=True)):
+        if noise or (driven and k in _in_use(fields)):
+            found[k] = Driver(sympy.Symbol(f"dW{k}") if noises[1:] else s.dW, k, noise, part.order)
+    return [found.get(field.driver) for field in fields]
 
 
 def owners(problem: Problem) -> list[str]:
     """The names of the fields that have a noise of their own, and a use for it."""
-    fields = enumerate(problem.fields.items())
-    return [name for k, (name, field) in fields if k in _in_use(problem) and field.noise]
+    fields = list(problem.fields.values())
+    return [fields[k].name for k in sorted(_in_use(fields)) if fields[k].noise]
 
 
-def _in_use(problem: Problem) -> set[int]:
-    if len(problem.fields) == 1:
-        return {0}
-    return {k.driver for k in problem.fields.values() if not k.equation.g_tree.is_zero}
+def _in_use(fields: Sequence[FieldProblem]) -> set[int]:
+    return {k.driver for k in fields if len(fields) == 1 or not k.equation.g_tree.is_zero}

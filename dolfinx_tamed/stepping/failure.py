@@ -1,24 +1,24 @@
 """Why and where a path failed."""
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from dolfinx_tamed.errors import NumericalError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.quadrature import Quadrature
-from dolfinx_tamed.stepping.integral import blocks_for
-from dolfinx_tamed.stepping.roots import BadOptions, NoRoot
+from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.integral import Arrays, blocks_for
 from dolfinx_tamed.stepping.surroundings import Surroundings
-
-if TYPE_CHECKING:
-    from dolfinx_tamed.stepping.discretisation import Discretisation
 
 type Points = tuple[dict[str, Any], NDArray[np.float64]]  # the inputs there, and the fields
 
@@ -36,12 +36,41 @@ _IMPLICIT = (
 )
 
 
-def explain(
-    step: "Discretisation",
-    arrays: Mapping[Tree, NDArray[np.float64]],
+class NoRoot(NumericalError):
+    """One path's equation has no root that can be found. The solver can go on with other paths."""
+
+
+class BadOptions(NoRoot):
+    """The user's options keep Newton's method from a root that it finds with ours."""
+
+
+def wants_cause(step: Discretisation, sample: int) -> bool:
+    """Only the first sample that fails is reported."""
+    return sample <= min(step.causes, default=sample)
+
+
+def note_failure(
+    step: Discretisation, sample: int, arrays: Arrays, n: int, unsolved: NoRoot | None = None
+) -> None:
+    """Find out why step n failed, from the state before it and its stages' other targets."""
+    verb = "failed" if unsolved else "stopped being finite"
+    step.causes[sample] = verb, _explain(step, arrays, n - 1, unsolved)
+
+
+def failure_of(
+    step: Discretisation,
     n: int,
-    unsolved: NoRoot | None = None,
-) -> str:
+    sample: int,
+    who: str = "The state",
+    comm: MPI.Comm = MPI.COMM_SELF,
+) -> NumericalError:
+    """The error for a sample that failed at step n, on one of the ranks of `comm`."""
+    unknown = "stopped being finite", f"Run it alone, with run.sample = {sample}, to see why."
+    verb, cause = next(filter(None, comm.allgather(step.causes.get(sample))), unknown)
+    return NumericalError(f"{who} {verb} at step {n} (t = {n * step.dt:g}): {cause}")
+
+
+def _explain(step: Discretisation, arrays: Arrays, n: int, unsolved: NoRoot | None) -> str:
     """The cause, the place and a remedy, from the state of step n and the next step's stages."""
     if isinstance(unsolved, BadOptions):
         return str(unsolved)
@@ -104,14 +133,14 @@ def explain(
     return min(item for items in step.comm.allgather(found) for item in items)[2]
 
 
-def _values(step: "Discretisation", point: Mapping[str, Any]) -> str:
+def _values(step: Discretisation, point: Mapping[str, Any]) -> str:
     """The fields by their names. In the equation of one, that one is u."""
     pairs = zip(step.problem.fields, step.states, strict=True)
     return ", ".join(f"{name} = {point.get(k.name, point['u']):.12g}" for name, k in pairs)
 
 
 def _in_blocks(
-    step: "Discretisation", rule: Quadrature, tree: Tree, z: NDArray[np.float64]
+    step: Discretisation, rule: Quadrature, tree: Tree, z: NDArray[np.float64]
 ) -> Iterable[Points]:
     """u and the fields at the points of each block of cells. Only the call is collective."""
     ghosted = [step.nodes.with_ghosts(row).copy() for row in (z, *step.nodal_fields[3:])]
@@ -123,7 +152,7 @@ def _in_blocks(
     return map(block, blocks_for(rule, tree))
 
 
-def _overflow_remedy(step: "Discretisation", u: float, node: int) -> str:
+def _overflow_remedy(step: Discretisation, u: float, node: int) -> str:
     taming, fields = step.taming, at_points(step.nodal_fields[:, node])
     if not step.is_plain and taming.kind != "none":
         return "Lower dt, and check that the equation itself does not blow up."

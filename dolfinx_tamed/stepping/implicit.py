@@ -19,7 +19,8 @@ from dolfinx_tamed.model.taming import finite_slope
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.block import Block
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.nodal import Arrays, Load, NodalStage
+from dolfinx_tamed.stepping.integral import Arrays
+from dolfinx_tamed.stepping.nodal import Load, NodalStage
 
 
 class ImplicitDrift:

@@ -44,33 +44,20 @@ class _Deferred(Range):
         return _before(mean, g, dW, 0, self._reflects), _during(mean, g, dW, 0, self._reflects)
 
 
-def lifted(
-    scheme: Scheme,
-    tamings: Sequence[Taming],
-    parts: Sequence[LinearPart],
-    increments: Sequence[Tree],
-    keepers: Sequence[Keeper | None],
-    blocks: Sequence[frozenset[int]],
-) -> list[Stage]:
-    """With each field's taming, linear part, increment of the noise, keeper, and block."""
-    return _Lifting(tamings, parts, increments, keepers, blocks).run(scheme)
+class Expansion:
+    """From each field's taming, part, increment of the noise, and keeper of its bounds."""
 
-
-class _Lifting:
     def __init__(
         self,
         tamings: Sequence[Taming],
         parts: Sequence[LinearPart],
         increments: Sequence[Tree],
         keepers: Sequence[Keeper | None],
-        blocks: Sequence[frozenset[int]],
     ) -> None:
-        self._keepers, self._blocks = keepers, blocks
-        self._tamings, self._parts, self._fields = tamings, parts, range(len(tamings))
-        self._table: list[list[Tree]] = []
-        self._arrays = {s.u: s.states(len(tamings)), s.dW: list(increments)}
-        self._numbers = itertools.count()
-        self._at_nodes = parts[0].quadrature is None
+        self._tamings, self._parts, self._keepers = tamings, parts, keepers
+        self._fields, self._table = range(len(parts)), list[list[Tree]]()
+        self._arrays = {s.u: s.states(len(parts)), s.dW: list(increments)}
+        self._numbers, self._at_nodes = itertools.count(), parts[0].quadrature is None
         self._begin()
 
     def _begin(self) -> None:
@@ -102,7 +89,7 @@ class _Lifting:
 
     def _repaired(self, stages: list[Any]) -> list[Any]:
         """Stages whose targets are inside the bounds, even if the solves' results are not."""
-        is_kept = [any(self._keepers[k] for k in block) for block in self._blocks]
+        is_kept = [any(self._keepers[k] for k in part.block) for part in self._parts]
         solved = {
             k.field: self._symbol() for k in stages if isinstance(k, Solve) and is_kept[k.field]
         }

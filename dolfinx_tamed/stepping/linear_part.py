@@ -18,7 +18,6 @@ from dolfinx_tamed.model.schemes.stages import AtNodes, Solve, Stage
 from dolfinx_tamed.model.terms import further_terms
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.operator import product_with
-from dolfinx_tamed.space.options import environment_options
 from dolfinx_tamed.space.quadrature import Quadrature
 from dolfinx_tamed.stepping.diffusion import Diffusion
 from dolfinx_tamed.stepping.places import not_finite, place
@@ -37,6 +36,7 @@ class LinearPart:
         order: The place of each of its nodes in a state, or None if that is the same.
         own, free, fixed: The same as an index, and its free and its Dirichlet part.
         terms: Its weak terms besides the diffusion.
+        block: The fields that weak terms tie it to, which are solved with it.
         is_pointwise: Whether it is a system's field with no weak term, which needs no solve.
         inertia: M, or for such a field any diagonal matrix.
         nodal_fields: The rows of `printing.FIELDS` that the formulas need, at the nodes.
@@ -66,22 +66,26 @@ class LinearPart:
         self.mass = self.matrices.mass(scheme.lumped)
         if self.box:
             self.mass = sp.diags_array(self.box.weights, format="csr")
-        self.petsc_options = environment_options() | dict(scheme.petsc_options or {})
         values = field.conditions.parts.values()
         zero = [k for k, v in enumerate(values) if v is not None and v.is_zero]
         self.is_grounded = self.comm.allreduce(bool(np.isin(self.nodes.part, zero).any()), MPI.LOR)
-        self._alike: LinearPart | None = None
         self._is_steady: dict[Stage, bool] = {}
         self._steady: dict[Stage, NDArray[np.float64]] = {}
 
-    def complete(self, q: float, earlier: Sequence[LinearPart], is_coupled: bool) -> None:
+    def complete(self, q: float, parts: Sequence[LinearPart]) -> None:
         """For an f that grows like |u|^(q+1), sharing what it can with the earlier fields."""
-        self._alike = next((part for part in earlier if part.nodes is self.nodes), None)
+        earlier = parts[: parts.index(self)]
+        self._alike: LinearPart | None = next((k for k in earlier if k.nodes is self.nodes), None)
         if self._alike:
             self.quadrature = self._alike.quadrature
         elif self.scheme.assembly == "quadrature":
             self.quadrature = Quadrature.for_reaction(self.matrices, q)
-        has_terms = bool(is_coupled or self.terms or self.quadrature or self.kappa_range[1])
+        names = {self.field.name}
+        ties = [{part.field.name, *term.partners} for part in parts for term in part.terms]
+        for _ in ties:
+            names = names.union(*(tie for tie in ties if tie & names))
+        self.block = tuple(k for k, part in enumerate(parts) if part.field.name in names)
+        has_terms = bool(self.block[1:] or self.terms or self.quadrature or self.kappa_range[1])
         self.is_pointwise, self.inertia = self.state != s.u and not has_terms, self.mass
         if self.is_pointwise:
             self.inertia = sp.diags_array(self.matrices.weights, shape=self.mass.shape).tocsr()

@@ -7,7 +7,6 @@ import numpy as np
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.drivers import named
 from dolfinx_tamed.stepping.in_range import inside
 
 
@@ -38,9 +37,8 @@ class Mirror:
             return
         step, functions = self._step, u if isinstance(u, Mapping) else {"u": u}
         for k, (name, part) in enumerate(zip(step.problem.fields, step.parts, strict=True)):
-            free = np.s_[: part.nodes.free]
-            values = part.nodes.from_function(functions[name])[free]
+            values = part.nodes.from_function(functions[name])[: part.nodes.free]
             if part.field.equation.bounds:
-                with named(step.problem, k):
+                with part.field.naming():
                     values = inside(part, values, self._label)
             step.problem.split(state)[k, part.free] = values

@@ -19,9 +19,10 @@ from dolfinx_tamed.space.solver import unit_scale
 from dolfinx_tamed.space.tolerance import ROUNDING, Tolerance
 from dolfinx_tamed.stepping.block import Block
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.failure import NoRoot
 from dolfinx_tamed.stepping.implicit import ImplicitDrift, finite
-from dolfinx_tamed.stepping.nodal import Arrays
-from dolfinx_tamed.stepping.roots import NoRoot, RootSearch
+from dolfinx_tamed.stepping.integral import Arrays
+from dolfinx_tamed.stepping.roots import RootSearch
 
 
 class NewtonSolver:

@@ -1,6 +1,6 @@
 """The engine's formulas on nodal arrays: a stage without a solve, and the load of a formula."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,8 @@ from dolfinx_tamed.model.schemes.stages import Integrate, Stage
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.formula import Formula, inputs_of
-from dolfinx_tamed.stepping.integral import AtPoints, Integral
+from dolfinx_tamed.stepping.integral import Arrays, AtPoints, Integral
 from dolfinx_tamed.stepping.linear_part import LinearPart
-
-type Arrays = Mapping[Tree, Array]  # in the order of a state
 
 
 class Load:

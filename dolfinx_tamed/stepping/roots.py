@@ -7,22 +7,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_tamed.arrays import Array
-from dolfinx_tamed.errors import NumericalError
 from dolfinx_tamed.space.options import Options, changes_solver, reason_name
 from dolfinx_tamed.space.tolerance import DEFAULT, ROUNDS
+from dolfinx_tamed.stepping.failure import BadOptions, NoRoot
 
 _DEFAULTS = {"snes_rtol": DEFAULT, "snes_atol": 0, "snes_stol": 0, "snes_max_it": 200}
 _DEFAULTS |= {"snes_force_iteration": 1, "ksp_rtol": 1e-6, "ksp_atol": 0}
 _QUICK = 20  # iterations. A search that takes longer has wandered, and owes its root to luck
 _FALSE_STEPS, _MAX_PULL = 400, 1e8
-
-
-class NoRoot(NumericalError):
-    """One path's equation has no root that can be found. The solver can go on with other paths."""
-
-
-class BadOptions(NoRoot):
-    """The user's options keep Newton's method from a root that it finds with ours."""
 
 
 class RootSearch:

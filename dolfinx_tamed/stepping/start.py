@@ -27,8 +27,6 @@ class Start:
                 self._fields.append(_FieldStart(part, own))
 
     def __call__(self, brownian: Brownian, sample: int) -> NDArray[np.float64]:
-        if len(self._fields) == 1:
-            return self._fields[0](brownian, sample)
         state = np.empty((len(self._fields), self._step.nodes.count))
         for k, (part, start) in enumerate(zip(self._step.parts, self._fields, strict=True)):
             with part.field.naming():

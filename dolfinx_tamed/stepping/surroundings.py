@@ -1,6 +1,6 @@
 """What one field's f and g need besides u, for those who look at a state between the steps."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy
@@ -11,9 +11,7 @@ from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.coupling import common_formulas
 from dolfinx_tamed.parallel import together
-
-if TYPE_CHECKING:
-    from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.discretisation import Discretisation
 
 
 class Surroundings:
@@ -23,7 +21,7 @@ class Surroundings:
         number: The field that the trees call u. With None, a system's are all `field` symbols.
     """
 
-    def __init__(self, step: "Discretisation", number: int | None = None) -> None:
+    def __init__(self, step: Discretisation, number: int | None = None) -> None:
         self._step, self._number = step, number
         self._means: dict[Tree, sympy.Symbol] = {}
         self._commons: dict[Tree, Tree] = {}

@@ -15,8 +15,9 @@ from dolfinx_tamed.stepping.baseline import baseline
 from dolfinx_tamed.stepping.block import Block
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.flux_shift import FluxShift, needs_shift
+from dolfinx_tamed.stepping.integral import Arrays
 from dolfinx_tamed.stepping.newton import NewtonSolver
-from dolfinx_tamed.stepping.nodal import Arrays, Load
+from dolfinx_tamed.stepping.nodal import Load
 from dolfinx_tamed.stepping.weak import WeakTerms
 
 

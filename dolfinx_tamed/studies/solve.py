@@ -29,6 +29,7 @@ from dolfinx_tamed.sampling.watching import condition
 from dolfinx_tamed.statistics.correlation import Correlations, lengths_of, summary_of, tables_of
 from dolfinx_tamed.statistics.delta import independent_error
 from dolfinx_tamed.stepping.changes import Changes
+from dolfinx_tamed.stepping.failure import failure_of
 from dolfinx_tamed.stepping.increments import Increments
 from dolfinx_tamed.stepping.interface import Watched
 from dolfinx_tamed.stepping.mirror import Mirror
@@ -222,7 +223,7 @@ def _follow(
         failed = int(batch.failed[0]) if batch else 0
         if failed := groups.comm.bcast(failed) if groups.size > 1 else failed:
             preview(failed - 1)
-            raise step.failure(failed, running.samples[0], comm=groups.comm)
+            raise failure_of(step, failed, running.samples[0], comm=groups.comm)
         waiting = list(range(len(observers)))  # a write may end the path, which all then see
         while due := [k for k in waiting if running.step % strides[k] == 0 or running.has_ended]:
             waiting.remove(k := due[0])

@@ -25,6 +25,7 @@ from dolfinx_tamed.sampling.ties import as_written
 from dolfinx_tamed.stepping.changes import Changes
 from dolfinx_tamed.stepping.choice import own_loop
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.failure import failure_of
 from dolfinx_tamed.stepping.interface import Backend, Batch
 from dolfinx_tamed.stepping.mirror import Mirror
 from dolfinx_tamed.stepping.reaction import ReactionMeter, next_reading
@@ -106,7 +107,7 @@ class Stepper:
         if batch.failed[0]:
             if dW is not None and step.comm.allreduce(not np.isfinite(self._given(dW)).all()):
                 raise NumericalError(f"dW is not finite at step {batch.step}. Check its values.")
-            raise step.failure(batch.step, self._sample)
+            raise failure_of(step, batch.step, self._sample)
         self._mirror.show(batch.state[0], self.u)
         if next_reading(batch.step - 1) == batch.step:
             self._read()

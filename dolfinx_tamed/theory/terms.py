@@ -52,7 +52,7 @@ class FieldTerms:
 
 
 def terms_of(step: Discretisation) -> list[FieldTerms]:
-    drivers = drivers_of(step.problem, step.noises, driven=False)
+    drivers = drivers_of(step.parts, step.noises, driven=False)
     rows = zip(step.problem.fields, step.parts, step.tamings, drivers, strict=True)
     return [
         FieldTerms(name, part, taming, None if drivers[1:] and taming.g.is_zero else driver)

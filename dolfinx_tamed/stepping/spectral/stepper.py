@@ -14,6 +14,7 @@ from dolfinx_tamed.native.program import Program
 from dolfinx_tamed.native.spectral import spectral_kernels
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.stepping.failure import note_failure, wants_cause
 from dolfinx_tamed.stepping.interface import GIVEN, Backend, Batch, Probe, Watched
 from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.stepping.runs import RUNNING, Runs
@@ -194,7 +195,7 @@ class SpectralStepper(Backend):
 
     def _note_failure(self, path: int, number: int) -> None:
         step, (samples, _, states) = self.discretisation, self._now
-        if step.wants_cause(sample := int(samples[path])):
+        if wants_cause(step, sample := int(samples[path])):
             arrays = {k: view(self._work, slots) for k, slots in self._operations.arrays.items()}
             arrays[s.u], places = states[path], np.argsort(self._order)
-            step.note_failure(sample, {k: v[places] for k, v in arrays.items()}, number)
+            note_failure(step, sample, {k: v[places] for k, v in arrays.items()}, number)

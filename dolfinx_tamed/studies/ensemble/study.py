@@ -20,6 +20,7 @@ from dolfinx_tamed.sampling.passes import PLAIN, Pass
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.results import Outcome
 from dolfinx_tamed.statistics.estimates import Estimate, warn_of_failures
+from dolfinx_tamed.stepping.failure import failure_of
 from dolfinx_tamed.studies.correlating import is_wanted
 from dolfinx_tamed.studies.ensemble.analysis import derived_from, with_bias
 from dolfinx_tamed.studies.ensemble.result import EnsembleResult, Series
@@ -104,8 +105,8 @@ def _result(
         packet = values, sums.series.moments, quantiles
     failed, at, packet = plan.groups.comm.bcast((sums.failed, sums.failed_at, packet))
     if packet is None:
-        raise step.failure(
-            at[0], failed[0], f"Every sample failed. Sample {failed[0]}", plan.groups.comm
+        raise failure_of(
+            step, at[0], failed[0], f"Every sample failed. Sample {failed[0]}", plan.groups.comm
         )
     values, moments, quantiles = packet
     if failed:
@@ -113,7 +114,7 @@ def _result(
             failed,
             len(values),
             "samples",
-            step.failure(at[0], failed[0], f"Sample {failed[0]}", plan.groups.comm),
+            failure_of(step, at[0], failed[0], f"Sample {failed[0]}", plan.groups.comm),
         )
     plan.observables.warn_if_not_finite(moments.mean)
 

@@ -12,6 +12,7 @@ from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.results import Outcome
 from dolfinx_tamed.sampling.running import RunningSamples, Work
 from dolfinx_tamed.statistics.estimates import warn_of_failures
+from dolfinx_tamed.stepping.failure import failure_of
 from dolfinx_tamed.studies.ergodic.pair_sums import PairSums
 
 
@@ -100,8 +101,12 @@ def run_chains(
     sums = np.concatenate([part.last if part.sums is None else part.sums for part in records])
     steps = plan.groups.comm.bcast(np.concatenate([running.failed() for running in sets]))
     if failed := np.flatnonzero(steps).tolist():
-        failure = plan.stepper.discretisation.failure(
-            int(steps[failed[0]]), failed[0], f"Chain {failed[0]}", plan.groups.comm
+        failure = failure_of(
+            plan.stepper.discretisation,
+            int(steps[failed[0]]),
+            failed[0],
+            f"Chain {failed[0]}",
+            plan.groups.comm,
         )
         if len(failed) == count:
             raise failure

@@ -18,6 +18,7 @@ from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.running import RunningSamples, Work
 from dolfinx_tamed.statistics.moments import Moments
+from dolfinx_tamed.stepping.failure import failure_of
 from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.stepping.surroundings import Surroundings
 from dolfinx_tamed.studies.setup import Study
@@ -145,8 +146,8 @@ class MlmcLevels:
         if failed.any():
             path = int(np.argmax(failed > 0))
             who = f"With dt = {plan.clock.dt:g}, sample {samples[path]}"
-            raise plan.stepper.discretisation.failure(
-                int(failed[path]), samples[path], who, plan.groups.comm
+            raise failure_of(
+                plan.stepper.discretisation, int(failed[path]), samples[path], who, plan.groups.comm
             )
         if (bad := np.flatnonzero(~np.isfinite(rows[:, -1]).all(axis=0))).size:
             name = plan.observables.names[bad[0]]

@@ -12,6 +12,7 @@ from dolfinx_tamed.sampling.metering import PATHS, MeteredStepper
 from dolfinx_tamed.sampling.tasks import TaskQueue
 from dolfinx_tamed.statistics.estimates import Estimate
 from dolfinx_tamed.statistics.survival import Passages
+from dolfinx_tamed.stepping.failure import failure_of
 from dolfinx_tamed.stepping.reaction import next_reading
 from dolfinx_tamed.stepping.runs import FAILED, HIGH, RUNNING, TIME_UP, Runs
 from dolfinx_tamed.studies.passage.course import Course
@@ -90,7 +91,7 @@ def run_directly(
     passages = Passages(clock.times(steps), status == HIGH)
     if failed := np.flatnonzero(status == FAILED).tolist():
         who = f"Sample {failed[0]}, or its coordinate,"
-        failure = course.step.failure(int(steps[failed[0]]), failed[0], who, groups.comm)
+        failure = failure_of(course.step, int(steps[failed[0]]), failed[0], who, groups.comm)
         if len(failed) == samples:
             raise failure
         warn(
