@@ -4,7 +4,7 @@ import contextlib
 import difflib
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 _NOT_THE_CALLER = (os.path.dirname(__file__), os.path.splitext(contextlib.__file__)[0])
 
@@ -40,6 +40,17 @@ def warn(message: str, coarse_mesh: bool = False) -> None:
     warning = TamedWarning(message)
     warning.coarse_mesh = coarse_mesh
     warnings.warn(warning, skip_file_prefixes=_NOT_THE_CALLER)
+
+
+@contextlib.contextmanager
+def prefixed(prefix: str, unless: tuple[str, ...] = ()) -> Iterator[None]:
+    """Put this before an `InputError` of the block, unless it begins with one of those keys."""
+    try:
+        yield
+    except InputError as error:
+        if not str(error).startswith(unless):
+            error.args = (f"{prefix}{error}",)
+        raise
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

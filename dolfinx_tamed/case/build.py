@@ -9,7 +9,7 @@ from mpi4py import MPI
 from dolfinx.mesh import Mesh
 
 from dolfinx_tamed.case import schema
-from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.errors import InputError, prefixed
 from dolfinx_tamed.meshes import create_shape, estimate_size, read_mesh
 from dolfinx_tamed.meshes.refine import checked_refinements
 from dolfinx_tamed.model.equation import Equation
@@ -110,11 +110,8 @@ class MeshSource:
         options: dict[str, Any] = {"degree": self._degree, "refine": self._refine}
         if self._path is None:
             return create_shape(self._shape, comm, **self._sizes, **options)
-        try:
+        with prefixed("mesh.file = "):
             return read_mesh(self._path, comm, **options, surface=self._surface)
-        except InputError as error:
-            error.args = (f"mesh.file = {error}",)
-            raise
 
     @property
     def bytes(self) -> float:

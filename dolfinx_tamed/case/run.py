@@ -17,7 +17,7 @@ from dolfinx_tamed.case.commands import COMMANDS, Command
 from dolfinx_tamed.case.load import Overrides, load_case
 from dolfinx_tamed.case.schema import Case
 from dolfinx_tamed.case.start_files import with_paths
-from dolfinx_tamed.errors import InputError, TamedWarning, warn
+from dolfinx_tamed.errors import InputError, TamedWarning, prefixed, warn
 from dolfinx_tamed.io.checkpoint_files import JOURNAL
 from dolfinx_tamed.io.checkpoints import Checkpoints
 from dolfinx_tamed.io.fields import FieldWriter
@@ -76,7 +76,7 @@ def run_case(
         on_root(comm, lambda: require_writable(folder))
         store = Checkpoints(folder, None, resume and study.takes_steps, overwrite)
     with ExitStack() as holding:  # the folder, until result.json is written
-        with _recorded_warnings() as messages, _naming(path), together(comm):
+        with _recorded_warnings() as messages, prefixed(f"{path}: "), together(comm):
             written = on_root(comm, lambda: load_case(path, overrides))
             case = on_root(comm, lambda: with_paths(written, path.parent, folder))
             scheme, equation, noise = (
@@ -205,15 +205,6 @@ def _mesh(problem: Problem) -> dict[str, Any]:
         "cells": problem.mesh.topology.index_map(geometry.dim).size_global,
         "measure": problem.matrices.measure,
     }
-
-
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        error.args = (f"{path}: {error}",)
-        raise
 
 
 @contextmanager

@@ -1,13 +1,13 @@
 """Several fields, each with an equation whose f and g may use them all."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import sympy
 
-from dolfinx_tamed.errors import InputError, shorten, suggest
+from dolfinx_tamed.errors import InputError, prefixed, shorten, suggest
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.parser import FUNCTIONS
 from dolfinx_tamed.expressions.symbols import Tree
@@ -127,15 +127,9 @@ class System:
         return System, (self.fields, self.parameters)
 
 
-@contextmanager
-def naming(key: str) -> Iterator[None]:
+def naming(key: str) -> AbstractContextManager[None]:
     """Put a field's key before an error that does not begin with it, such as its boundary's."""
-    try:
-        yield
-    except InputError as error:
-        if not str(error).startswith((f"{key}.", f"{key}:")):
-            error.args = (f"{key}: {error}",)
-        raise
+    return prefixed(f"{key}: ", unless=(f"{key}.", f"{key}:"))
 
 
 def _checked(fields: Any, parameters: Mapping[str, float]) -> dict[str, Field]:

@@ -1,8 +1,7 @@
 """Initial data that are given as values: an array, a file, or the folder of an earlier run."""
 
 import os
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from weakref import WeakKeyDictionary, ref
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_tamed.errors import InputError, shorten, suggest, warn
+from dolfinx_tamed.errors import InputError, prefixed, shorten, suggest, warn
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.values import as_list, choice, function_tree
@@ -75,7 +74,7 @@ class _OnGrid(Stored):
         return self._tree, None
 
     def _digest(self) -> str:
-        with _naming(self._key, self._label), together(self._comm):
+        with prefixed(f"{self._key} = {self._label}: "), together(self._comm):
             own = self._raster.checksum(self._comm.rank, self._comm.size)
         return f"{self._comm.allreduce(own) % 2**48:012x}"
 
@@ -102,7 +101,7 @@ class _OnMesh(Stored):
 
     def on(self, dofs: Dofs) -> tuple[Tree, fem.Function]:
         if dofs not in self._kept:
-            with _naming(self._key, self._label), together(dofs.geometry.comm):
+            with prefixed(f"{self._key} = {self._label}: "), together(dofs.geometry.comm):
                 values, digest, note = self._at(dofs.x)
                 if self._seen not in ("", digest):
                     raise InputError("it has changed since it was first read. Start from a copy.")
@@ -155,7 +154,7 @@ def _read(given: Any, options: dict[str, Any], key: str, dofs: Dofs, field: str 
     label = "an array" if is_array else f"{{file = {shorten(str(given), 300)}}}"
     path: Any = None if is_array else Path(os.path.expanduser(given)).absolute()
     box, axes = geometry.box[:, geometry.axes], ["xyz"[k] for k in geometry.axes]
-    with _naming(key, label), together(comm):
+    with prefixed(f"{key} = {label}: "), together(comm):
         # On an interval, nodal values have the right shape, but may be in another order.
         if is_array and type(getattr(given.base, "obj", None)).__name__ == "nb_ndarray":
             raise InputError("it is DOLFINx's own, in its order. Give the fem.Function itself.")
@@ -206,12 +205,3 @@ def _table(table: Table, how: Reading, target: Target) -> tuple[Any, list[str]]:
     if target.gdim != target.dim:
         raise InputError("its points form no grid. On a surface, give a mesh file with the field.")
     return partial(sample, triangulated("it", table.points, table.values), target), table.notes
-
-
-@contextmanager
-def _naming(key: str, label: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        error.args = (f"{key} = {label}: {error}",)
-        raise
