@@ -63,7 +63,8 @@ class FluxShift:
         nodes, c = self._part.nodes, np.empty(self.fields.shape[1])
         z = nodes.with_ghosts(z)
         with together(nodes.comm):
-            self._formula = self._formula or Formula(self.move, self.fields)
+            accelerate = self._part.scheme.accelerate
+            self._formula = self._formula or Formula(self.move, self.fields, 1, accelerate)
             fluxes = [evaluate(k.flux, t=t, **at_points(k.rule.x)) for k in self.faces]
             self._formula(t, {s.u: self.states @ np.concatenate([z, *fluxes])}, c)
         return nodes.sum_ghosts(self.load @ np.nan_to_num(self.combine @ c, posinf=0, neginf=0))

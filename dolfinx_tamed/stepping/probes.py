@@ -1,6 +1,7 @@
 """Take numbers from one state on a partitioned mesh."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -19,9 +20,9 @@ class Probes:
     def __init__(self, step: Discretisation, probes: Sequence[Probe]) -> None:
         self._step, self._probes, self.count = step, probes, len(probes)
         with together(step.comm):
+            made = partial(Formula, fields=step.nodes.x, accelerate=step.scheme.accelerate)
             self._formulas = [
-                None if p.tree in (None, *step.states) else Formula(p.tree, step.nodes.x)
-                for p in probes
+                None if p.tree in (None, *step.states) else made(p.tree) for p in probes
             ]
         # Those that exchange values come before anything that a user's code can break.
         keys = [

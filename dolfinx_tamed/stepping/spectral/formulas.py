@@ -11,8 +11,9 @@ from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.stepping.formula import Formula
 
 
-def formula_for(tree: Tree, fields: Array) -> Formula:
-    return _without_fields(tree, fields.shape[1]) or Formula(tree, fields)
+def formula_for(tree: Tree, fields: Array, accelerate: bool = True) -> Formula:
+    kept = _without_fields(tree, fields.shape[1]) if accelerate else None
+    return kept or Formula(tree, fields, accelerate=accelerate)
 
 
 @functools.lru_cache(64)

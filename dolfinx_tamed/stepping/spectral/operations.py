@@ -44,7 +44,7 @@ class Operations:
     def __init__(self, step: Discretisation, box: Box) -> None:
         self._step, self._box, self.program = step, box, Program()
         self._part = step.parts[0]
-        self._dense = tables_of(box) if dense_pays(box) else None
+        self._dense = tables_of(box) if step.scheme.accelerate and dense_pays(box) else None
         self._lam, self._mu = (self._dense or box).eigenvalues
         self.tables: dict[Stage, Array] = {}
         self.tasks: list[Task] = []
@@ -196,7 +196,8 @@ class Operations:
     def _add_formula(self, tree: Tree, fields: Array, out: Slots) -> None:
         order, arrays, dt = self._box.order, self.arrays, self._step.dt
         spare = 0 if len(order) % _GROUP < 3 or s.uses_python(tree) else -len(order) % _GROUP
-        formula = formula_for(tree, fields.take(np.pad(order, (0, spare), "edge"), axis=1))
+        fields = fields.take(np.pad(order, (0, spare), "edge"), axis=1)
+        formula = formula_for(tree, fields, self._step.scheme.accelerate)
         self._keep.append(formula)
         if not formula.in_python:
             formula.add_to(self.program, arrays, out)

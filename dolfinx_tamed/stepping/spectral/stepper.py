@@ -39,7 +39,8 @@ class SpectralStepper(Backend):
         self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None
     ) -> None:
         box = box_of(step.parts[0].field)
-        is_small, self._order = step.nodes.count <= MAX_NODES_IN_LANES, box.order
+        is_small = step.scheme.accelerate and step.nodes.count <= MAX_NODES_IN_LANES
+        self._order = box.order
         self._is_sorted = bool(np.all(np.diff(box.order) > 0))
         self._normals = Normals(step.noise.indices) if step.noise else None
         self._operations = operations = Operations(step, box)
