@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.schemes.stages import Integrate, Solve, Stage
@@ -25,7 +25,7 @@ from dolfinx_tamed.stepping.sweeps import add_sweeps
 
 _TABLE_SIZE = 2**16  # boundary values that are worked out ahead of the loop
 
-type Rows = Callable[[int, int], NDArray[np.float64]]  # from a first step and a count of steps
+type Rows = Callable[[int, int], Array]  # from a first step and a count of steps
 
 
 class BatchProgram:
@@ -41,23 +41,17 @@ class BatchProgram:
     """
 
     def __init__(
-        self,
-        discretisation: Discretisation,
-        probes: Sequence[Probe],
-        watched: Watched | None,
+        self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None
     ) -> None:
-        self.discretisation = step = discretisation
-        nodes = step.nodes
+        self.discretisation, nodes = step, step.nodes
         self._program = program = Program()
         self._formulas: list[Formula] = []
-        self.tables: list[tuple[NDArray[np.float64], Rows]] = []  # of boundary data that change
+        self.tables: list[tuple[Array, Rows]] = []  # of boundary data that change
         z, w = program.allocate(len(step.states) * nodes.count), program.allocate(nodes.count)
         self.increments: list[Slots] = []
         drawing = self._add_step(z, w)
-        stepping = program.take()
-        results = self._add_probes(probes, z, w)
-        measuring = program.take()
-        watch: tuple[Any, ...] = ()
+        stepping, results = program.take(), self._add_probes(probes, z, w)
+        measuring, watch = program.take(), tuple[Any, ...]()
         if watched and watched.tree is not None:
             *inputs, number = self._add_probes(watched.probes, z, w)[:, None]
             arrays = {probe_symbol(k): slot for k, slot in enumerate(inputs)}
@@ -66,10 +60,8 @@ class BatchProgram:
         self.slots = work = aligned_zeros(program.size, LANES)
         self.state, self._work = work[z[0] : z[-1] + 1], pointer(work)
         lists = (stepping, measuring, len(stepping), len(measuring))
-        slots = (z[0], len(z), results[0], len(probes))
-        self.c = ffi.new(
-            "tamed_program *", (self._work, *lists, *slots, step.dt, step.taming.overflow, *watch)
-        )
+        slots = (z[0], len(z), results[0], len(probes), step.dt, step.taming.overflow)
+        self.c = ffi.new("tamed_program *", (self._work, *lists, *slots, *watch))
         self.driven = ffi.new("tamed_program *", self.c[0])
         self.driven.step, self.driven.step_length = stepping + drawing, len(stepping) - drawing
 
@@ -82,9 +74,7 @@ class BatchProgram:
         step, program = self.discretisation, self._program
         arrays = step.by_symbol(z)
         for driver in step.drivers:
-            own = arrays[driver.symbol] = (
-                w if driver is step.drivers[0] else program.allocate(len(w))
-            )
+            own = arrays[driver.symbol] = program.allocate(len(w)) if self.increments else w
             self.increments.append(own)
             if driver.noise is None:
                 program.add("LOAD", n=len(w), fields=np.zeros(len(w)), target=own)
@@ -285,7 +275,7 @@ class BatchProgram:
         program.product(sp.csr_array(np.ones((1, len(terms)))), np.concatenate(terms), result)
 
     def _add_formula(
-        self, tree: Tree, fields: NDArray[np.float64], arrays: dict[Tree, Slots], out: Slots
+        self, tree: Tree, fields: Array, arrays: dict[Tree, Slots], out: Slots
     ) -> None:
         self._formulas.append(Formula(tree, fields, LANES))
         self._formulas[-1].add_to(self._program, arrays, out)

@@ -30,9 +30,7 @@ class BatchedStepper(Backend):
 
     name, width = "batched", LANES
 
-    def _set_up(
-        self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None
-    ) -> None:
+    def _make(self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None) -> None:
         from dolfinx_tamed.stepping.batch_program import BatchProgram  # slow to import
 
         if any(map(changes_solver, step.petsc_options)):

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import NumericalError
@@ -28,9 +27,7 @@ class DistributedStepper(Backend):
 
     name, is_compiled, iterates = "distributed", False, True
 
-    def _set_up(
-        self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None
-    ) -> None:
+    def _make(self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None) -> None:
         self._probes = Probes(step, probes)
         self._stages, self.solvers = _compiled(step)
         count, targets = step.nodes.count, (stage.target for stage in step.stages)
@@ -53,7 +50,7 @@ class DistributedStepper(Backend):
 
     def advance(
         self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
-    ) -> NDArray[np.float64]:
+    ) -> Array:
         records = np.full((self._probes.count, 1, len(marks)), np.nan)
         z, mark = batch.state[0], 0
         while not batch.failed[0]:

@@ -107,12 +107,11 @@ class Backend(ABC):
     ) -> None:
         self.discretisation, self.width = step, width
         self.tallies: list[Array] = []  # the discretisation's, with a column for each path
-        self._set_up(step, probes, watched)
+        self._make(step, probes, watched)
 
     @abstractmethod
-    def _set_up(
-        self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None
-    ) -> None: ...
+    def _make(self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None) -> None:
+        """Set up all that the steps need."""
 
     @staticmethod
     def declines(needs: Needs) -> str | None:

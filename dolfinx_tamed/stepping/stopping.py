@@ -1,14 +1,12 @@
 """Advance `Runs`: inside a stepper's compiled loop, or else one step at a time."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions.printing import evaluate
 from dolfinx_tamed.noise.streams import Brownian
-from dolfinx_tamed.stepping.interface import Backend, Watched, probe_symbol
+from dolfinx_tamed.stepping.interface import Backend, Batch, Watched, probe_symbol
 from dolfinx_tamed.stepping.runs import RUNNING, Runs
 
 
@@ -38,21 +36,20 @@ class Stopper:
             self.run(runs, brownian, 2**20)
 
     def _step_by_step(self, runs: Runs, brownian: Brownian, budget: int) -> int:
-        spent, dt = 0, self.stepper.discretisation.dt
+        spent = 0
         for k in runs.having(RUNNING).tolist():
             batch = runs.batch(k)
-            while not runs.ends(
-                k,
-                batch.step,
-                math.nan if batch.failed[0] else self._value(batch.step * dt, batch.state[0]),
-            ):
+            while not runs.ends(k, batch.step, self._value(batch)):
                 if spent == budget:
                     return spent
                 self.stepper.advance(batch, brownian, batch.step + 1)
                 spent += 1
         return spent
 
-    def _value(self, t: float, state: Array) -> float:
+    def _value(self, batch: Batch) -> float:
+        t, state = batch.step * self.stepper.discretisation.dt, batch.state[0]
+        if batch.failed[0]:
+            return np.nan
         if self._watched.tree is None:
             return self._watched.call(t, state)
         known = {probe_symbol(k).name: value for k, value in enumerate(self._probes(t, state))}

@@ -83,14 +83,16 @@ def test_an_unknown_kind_of_term_falls_to_the_engine(monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{"stepper": "batched"}, {"assembly": "spectral"}])
-def test_a_loop_may_mix_drawn_and_given_increments(options):
-    def path(**more):
-        with tamed.Stepper(noisy(8), Euler(DT, **options | more)) as stepper:
-            for n in range(6):
-                stepper.step(np.cos(np.arange(9.0) + n) if n % 2 else None)
-            return stepper.u.x.array
-
-    np.testing.assert_allclose(path(), path(stepper="auto", accelerate=False), atol=1e-12)
+@pytest.mark.parametrize("noise", [tamed.QWiener(2, "1"), None])
+def test_a_loop_may_mix_drawn_and_given_increments(options, noise):
+    """Without diffusion or reaction, a path is the sum of its increments."""
+    problem = tamed.Problem(box(8), tamed.Equation(0, kappa=0), noise, boundary="neumann")
+    scheme, given = Euler(DT, **options), np.cos(np.arange(9.0))
+    W = [tamed.solve(problem, scheme, k * DT).u.x.array for k in (1, 2, 3)]
+    with tamed.Stepper(problem, scheme) as stepper:
+        for dW in (None, given, None):
+            stepper.step(dW)
+        np.testing.assert_allclose(stepper.u.x.array, W[0] + given + W[2] - W[1], atol=1e-13)
 
 
 def test_accelerate_is_checked_and_comes_last():

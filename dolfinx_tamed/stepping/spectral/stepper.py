@@ -35,12 +35,9 @@ class SpectralStepper(Backend):
     name, overhead, meter_rows = "spectral", 300, CompiledRows
     prolong = staticmethod(interpolate)
 
-    def _set_up(
-        self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None
-    ) -> None:
-        box = box_of(step.parts[0].field)
+    def _make(self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None) -> None:
+        self._order = (box := box_of(step.parts[0].field)).order
         is_small = step.scheme.accelerate and step.nodes.count <= MAX_NODES_IN_LANES
-        self._order = box.order
         self._is_sorted = bool(np.all(np.diff(box.order) > 0))
         self._normals = Normals(step.noise.indices) if step.noise else None
         self._operations = operations = Operations(step, box)
@@ -55,6 +52,7 @@ class SpectralStepper(Backend):
             number = operations.add_watched(watched)
             watch = (watching := operations.program.take()), len(watching), number[0]
         self._work = operations.workspace()
+        self._w = view(self._work, w)
         lists = (pointer(self._work), stepping, measuring, len(stepping), len(measuring))
         slots = (z[0], len(z), results[0], len(probes), step.dt, step.taming.overflow)
         self._call = ffi.callback("int(int64_t, int64_t, int64_t)", lambda *a: me._call_back(*a))
@@ -82,11 +80,6 @@ class SpectralStepper(Backend):
         is_batch = paths > 1 and not needs.is_watched and needs.size.nodes <= MAX_NODES_IN_LANES
         return LANES if is_batch else 1
 
-    def advance(
-        self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
-    ) -> Array:
-        return self._advance(batch, brownian, last, marks, None)
-
     def run_until(self, runs: Runs, brownian: Brownian, budget: int) -> int:
         """See `Stopper.run`."""
         spent = 0
@@ -94,16 +87,22 @@ class SpectralStepper(Backend):
             batch, path = runs.batch(k), runs.paths[k]
             first = batch.step
             last = max(min(first + budget - spent, int(path["until"])), first)
-            self._advance(batch, brownian, last, (), runs.c + k)
+            self.advance(batch, brownian, last, (), runs.c + k)
             if batch.failed[0]:
                 runs.ends(k, int(batch.failed[0]), np.nan)
             if (spent := spent + int(path["step"]) - first) >= budget:
                 break
         return spent
 
-    def _advance(
-        self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int], watched: Any
+    def advance(
+        self,
+        batch: Batch,
+        brownian: Brownian,
+        last: int,
+        marks: Sequence[int] = (),
+        own: Any = None,
     ) -> Array:
+        """With `own`, a `tamed_path`, the one path may end early."""
         paths, tables = len(batch.samples), self._operations.tables
         samples = np.zeros(LANES, np.uint32)
         samples[:paths] = batch.samples
@@ -121,12 +120,10 @@ class SpectralStepper(Backend):
                 table[:count] = self.discretisation.parts[0].boundary_of(stage, batch.step, count)
             given = paths, pointer(samples), pointer(states), batch.step, stop
             arrays = map(pointer, (steps[done:], records[done:], batch.failed))
-            if self._run(
-                self._c, brownian.c, *given, *arrays, ffi.NULL if watched is None else watched
-            ):
+            if self._run(self._c, brownian.c, *given, *arrays, own or ffi.NULL):
                 raise vars(self).pop("_error")
             batch.step = stop
-            if stop == last or (watched is not None and watched.status):
+            if stop == last or (own and own.status):
                 break
             done = int(np.searchsorted(steps[:-1], stop, side="right"))
         if states is not batch.state:
@@ -134,12 +131,11 @@ class SpectralStepper(Backend):
         return records[:-1].T
 
     def step(self, batch: Batch, w: Sequence[Array]) -> None:
-        view(self._work, self._operations.arrays[s.dW])[:] = w[0][self._order]
-        draw, self._c.draw = self._members.get("draw", ffi.NULL), ffi.NULL
+        self._w[:], draw, self._c.draw = w[0][self._order], self._c.draw, ffi.NULL
         try:
             self.once(batch, GIVEN)
         finally:
-            self._c.draw = draw
+            self._c.draw, self._w[:] = draw, 0  # which a problem without noise must find there
 
     def once(self, batch: Batch, brownian: Brownian) -> None:
         if self._operations.tables:
@@ -180,7 +176,7 @@ class SpectralStepper(Backend):
         samples, brownian, _ = self._now
         if brownian is not GIVEN and (noise := self.discretisation.noise) and self._normals:
             (w,) = noise.fields(self._normals.draw(brownian, int(samples[path]), number)[None])
-            view(self._work, self._operations.arrays[s.dW])[:] = w[self._order]
+            self._w[:] = w[self._order]
 
     def _call_back(self, task: int, path: int, number: int) -> int:
         try:
