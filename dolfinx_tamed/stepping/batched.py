@@ -15,7 +15,7 @@ from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.space.options import changes_solver
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.failure import note_failure, wants_cause
-from dolfinx_tamed.stepping.interface import GIVEN, Backend, Batch, Probe, Watched
+from dolfinx_tamed.stepping.interface import GIVEN, Backend, Batch, Marks, Probe, Watched
 from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.stepping.runs import RUNNING, Runs
 
@@ -40,7 +40,6 @@ class BatchedStepper(Backend):
                 f"{looks[0]} has nothing to show where the batched back end takes the steps, by a "
                 'Cholesky factor of its own. To have PETSc solve, set stepper = "distributed".'
             )
-        self._given: list[Array] = []
         self._built = built = BatchProgram(step, probes, watched)
         self._c, self._state = built.c, built.state
         self._slots, self._tables = built.slots, built.tables
@@ -75,9 +74,7 @@ class BatchedStepper(Backend):
         each = 1500 * needs.fields + 105 * fill[size.dim - 1] * factors
         return each * size.nodes + 350 * needs.rule * size.cells
 
-    def advance(
-        self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
-    ) -> Array:
+    def advance(self, batch: Batch, brownian: Brownian, last: int, marks: Marks = ()) -> Array:
         before = batch.copy()
         records = self._run(batch, brownian, last, marks)
         for path in np.flatnonzero(batch.failed != before.failed)[:1]:
@@ -119,13 +116,12 @@ class BatchedStepper(Backend):
             self._slots[slots[0] : slots[-1] + 1] = values[:, None]
         return self._built.driven
 
-    def _run(self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int]) -> Array:
+    def _run(self, batch: Batch, brownian: Brownian, last: int, marks: Marks) -> Array:
         paths = len(batch.samples)
         lanes = np.minimum(np.arange(LANES), paths - 1)  # spare lanes repeat the last path
         self._state[:] = batch.state[lanes].T
-        c = self._program(brownian)
         samples, failed = batch.samples[lanes].astype(np.uint32), batch.failed[lanes]
-        steps = np.append(np.asarray(marks, np.int64), -1)
+        c, steps = self._program(brownian), np.array([*marks, -1], np.int64)
         records, done = np.empty((len(steps), self._c.measures, LANES)), 0
         while True:
             stop = min([last, *(batch.step + len(table) for table, _ in self._tables)])

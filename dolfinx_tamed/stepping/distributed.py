@@ -15,7 +15,7 @@ from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.drivers import Driver
 from dolfinx_tamed.stepping.failure import NoRoot, note_failure, wants_cause
 from dolfinx_tamed.stepping.in_range import check_boundary
-from dolfinx_tamed.stepping.interface import Backend, Batch, Probe, Watched
+from dolfinx_tamed.stepping.interface import Backend, Batch, Marks, Probe, Watched
 from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.stepping.nodal import NodalStage
 from dolfinx_tamed.stepping.probes import Probes
@@ -48,9 +48,7 @@ class DistributedStepper(Backend):
     def gauge(cls, step: Discretisation, probes: Sequence[Probe]) -> Probes:
         return Probes(step, probes)
 
-    def advance(
-        self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
-    ) -> Array:
+    def advance(self, batch: Batch, brownian: Brownian, last: int, marks: Marks = ()) -> Array:
         records = np.full((self._probes.count, 1, len(marks)), np.nan)
         z, mark = batch.state[0], 0
         while not batch.failed[0]:

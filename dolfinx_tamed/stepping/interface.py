@@ -20,6 +20,7 @@ from dolfinx_tamed.stepping.needs import Needs
 GIVEN = Brownian()  # stands for the increments that `Backend.step` was given
 
 type Gauge = Callable[[float, Array], Array]
+type Marks = Sequence[int]  # the steps at which the probes are taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,10 +145,8 @@ class Backend(ABC):
         return measure
 
     @abstractmethod
-    def advance(
-        self, batch: Batch, brownian: Brownian, last: int, marks: Sequence[int] = ()
-    ) -> Array:
-        """Take a batch to step `last`. Returns probes[probe, path, mark] at the marked steps."""
+    def advance(self, batch: Batch, brownian: Brownian, last: int, marks: Marks = ()) -> Array:
+        """Take a batch to step `last`. Returns probes[probe, path, mark]."""
 
     @abstractmethod
     def once(self, batch: Batch, brownian: Brownian) -> None:

@@ -1,7 +1,6 @@
 """Take numbers from one state on a partitioned mesh."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -20,10 +19,8 @@ class Probes:
     def __init__(self, step: Discretisation, probes: Sequence[Probe]) -> None:
         self._step, self._probes, self.count = step, probes, len(probes)
         with together(step.comm):
-            made = partial(Formula, fields=step.nodes.x, accelerate=step.scheme.accelerate)
-            self._formulas = [
-                None if p.tree in (None, *step.states) else made(p.tree) for p in probes
-            ]
+            given, plain = (step.nodes.x, 1, step.scheme.accelerate), (None, *step.states)
+            self._formulas = [None if p.tree in plain else Formula(p.tree, *given) for p in probes]
         # Those that exchange values come before anything that a user's code can break.
         keys = [
             (f is not None and p.kind not in KINDS, p.kind == "energy")

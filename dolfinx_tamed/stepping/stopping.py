@@ -11,11 +11,7 @@ from dolfinx_tamed.stepping.runs import RUNNING, Runs
 
 
 class Stopper:
-    """For a stepper that was made with the same `watched`.
-
-    Attributes:
-        path_steps: How many steps its paths have taken, added up.
-    """
+    """For a stepper that was made with the same `watched`. `path_steps` adds up all its steps."""
 
     def __init__(self, stepper: Backend, watched: Watched) -> None:
         self.stepper, self._watched, self.path_steps = stepper, watched, 0

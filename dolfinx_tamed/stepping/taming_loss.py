@@ -60,7 +60,7 @@ class TamingLoss:
     """
 
     def __init__(
-        self, step: Discretisation, nodes: NDArray[np.int64], keeps_fixed: bool, rows: Any = None
+        self, step: Discretisation, nodes: NDArray[np.int64], keeps_fixed: bool, rows: Any
     ) -> None:
         self._step, self._around = step, Surroundings(step)
         self._tau = tau = step.dt * step.scheme.reaction_share

@@ -14,7 +14,7 @@ from dolfinx_tamed.native.compiler import aligned_zeros, ffi, pointer
 from dolfinx_tamed.native.program import DUMP, Program, Slots
 from dolfinx_tamed.space import level_sets
 from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import Probe, Watched, probe_symbol
+from dolfinx_tamed.stepping.interface import Probe, probe_symbol
 from dolfinx_tamed.stepping.spectral.box import Box
 from dolfinx_tamed.stepping.spectral.dense import dense_pays, tables_of
 from dolfinx_tamed.stepping.spectral.formulas import formula_for
@@ -87,11 +87,10 @@ class Operations:
                 self.program.add(kind, n=len(z), source=source, fields=weights, target=result)
         return results
 
-    def add_watched(self, watched: Watched) -> Slots:
+    def add_watched(self, tree: Tree, probes: Sequence[Probe]) -> Slots:
         """Returns the slot of its number."""
-        assert watched.tree is not None
-        *inputs, number = self.add_probes(watched.probes)[:, None]
-        self._keep.append(formula := formula_for(watched.tree, np.empty((0, 1))))
+        *inputs, number = self.add_probes(probes)[:, None]
+        self._keep.append(formula := formula_for(tree, np.empty((0, 1))))
         formula.add_to(self.program, {probe_symbol(k): v for k, v in enumerate(inputs)}, number)
         return number
 

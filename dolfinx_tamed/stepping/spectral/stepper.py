@@ -15,7 +15,7 @@ from dolfinx_tamed.native.spectral import spectral_kernels
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.stepping.failure import note_failure, wants_cause
-from dolfinx_tamed.stepping.interface import GIVEN, Backend, Batch, Probe, Watched
+from dolfinx_tamed.stepping.interface import GIVEN, Backend, Batch, Marks, Probe, Watched
 from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.stepping.runs import RUNNING, Runs
 from dolfinx_tamed.stepping.spectral.box import box_of
@@ -49,14 +49,14 @@ class SpectralStepper(Backend):
         stepping, results = operations.program.take(), operations.add_probes(probes)
         measuring, watch = operations.program.take(), tuple[Any, ...]()
         if watched and watched.tree is not None:
-            number = operations.add_watched(watched)
+            number = operations.add_watched(watched.tree, watched.probes)
             watch = (watching := operations.program.take()), len(watching), number[0]
         self._work = operations.workspace()
         self._w = view(self._work, w)
         lists = (pointer(self._work), stepping, measuring, len(stepping), len(measuring))
         slots = (z[0], len(z), results[0], len(probes), step.dt, step.taming.overflow)
-        self._call = ffi.callback("int(int64_t, int64_t, int64_t)", lambda *a: me._call_back(*a))
-        self._members = {"program": (*lists, *slots, *watch), "increment": w[0], "call": self._call}
+        call = ffi.callback("int(int64_t, int64_t, int64_t)", lambda *a: me._call_back(*a))
+        self._members = {"program": (*lists, *slots, *watch), "increment": w[0], "call": call}
         if step.noise and in_lanes and self.width:
             self._members |= self._noise_in_lanes()
         self._c = ffi.new("tamed_spectral *", self._members)
@@ -95,12 +95,7 @@ class SpectralStepper(Backend):
         return spent
 
     def advance(
-        self,
-        batch: Batch,
-        brownian: Brownian,
-        last: int,
-        marks: Sequence[int] = (),
-        own: Any = None,
+        self, batch: Batch, brownian: Brownian, last: int, marks: Marks = (), own: Any = None
     ) -> Array:
         """With `own`, a `tamed_path`, the one path may end early."""
         paths, tables = len(batch.samples), self._operations.tables
