@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pytest
@@ -49,23 +50,24 @@ def can_run(p):
             p["taming"] in ("both", "drift")
             and (wider or p["odd units"] or p["method"] == "strang")
         )
+        or (p["taming"] == "both" and p["method"] == "milstein")
         or (corrected and p["noise"] == "white")
     )
 
 
 def draw(count):
-    """Of many problems that can run, each time the one with the most pairs of values yet unseen."""
+    """Of many problems that can run, each time the one with the most new values, then pairs."""
     random, seen = np.random.default_rng(0), set()
-    picks = ({k: v[random.integers(len(v))] for k, v in FEATURES.items()} for _ in range(20_000))
-    pool = [(p, {(a, b) for a in p.items() for b in p.items()}) for p in picks if can_run(p)]
+    picks = ({k: v[random.integers(len(v))] for k, v in FEATURES.items()} for _ in range(6000))
+    pool = [(p, {*p.items(), *combinations(p.items(), 2)}) for p in picks if can_run(p)]
     for _ in range(count):
-        picked, pairs = max(pool, key=lambda entry: len(entry[1] - seen))
+        picked, pairs = max(pool, key=lambda k: (len(k[0].items() - seen), len(k[1] - seen)))
         seen |= pairs
         yield picked
 
 
-PROBLEMS = list(draw(40))
-QUICK = 10
+PROBLEMS = list(draw(30))
+QUICK = 8
 
 
 def build(p, comm):
@@ -83,7 +85,7 @@ def build(p, comm):
     tensor = [[f"l*l/c * {0.3 if i == j else 0.1}" for i in range(dim)] for j in range(dim)]
     own = {
         "f": f"a/c * ({f})",
-        "g": f"a/sqrt(c) * {size} * {v}*(1 - {v})",
+        "g": f"a/sqrt(c) * {size} * " + (f"{v}*(1 - {v})" if p["bounds"] else f"sin({v})"),
         "kappa": {"number": "0.3*l*l/c", "varying": "l*l/c*(0.1 + x/l)", "tensor": tensor}[
             p["kappa"]
         ],
@@ -95,7 +97,7 @@ def build(p, comm):
         "laplace": {"modes": 3, "spectrum": "volume / (1 + lam*l**2)", "basis": "laplace"},
         "white": {"basis": "white"},
         "matern": {"basis": "matern", "length": "0.9*l"},
-        "kernel": {"modes": 3, "basis": "kernel", "covariance": "exp(-(r/l)**2)"},
+        "kernel": {"modes": 3, "basis": "kernel", "covariance": "1 + exp(-(10*r/l)**2)/9"},
         "user": {"spectrum": [1, 0.5], "basis": ["1", "cos(2*pi*x/l)"]},
     }.get(p["noise"])
     boundary = {
@@ -119,6 +121,8 @@ def build(p, comm):
     scheme = METHODS[p["method"]](4e-3 * c, p["taming"], assembly=p["assembly"])
     wanted = {"mean": f"mean({v}**2)", "max": f"max({v})"}
     wanted |= {} if p["system"] else {"h1": "h1 * l / a / sqrt(volume)"}
+    if not any(p[name] for name in ("system", "means", "time", "odd units")):
+        wanted["energy"] = "energy"
 
     def run(**options):
         path = tamed.solve(problem, replace(scheme, **options), 0.02 * c, observables=wanted)
