@@ -23,11 +23,6 @@ LAYERS += ["child", "parallel", "environment", "tables", "unsupported", "errors"
 RELEASED = """solve.solve solve.PathResult ensemble.ensemble ensemble.EnsembleResult ergodic.ergodic
 ergodic.ErgodicResult convergence.convergence orders.ConvergenceResult mlmc.mlmc mlmc.MlmcResult
 check.check check.CheckResult results.Result estimates.Estimate estimates.Bias"""
-# Imports that still close a circle.
-BACKWARD = {
-    "model.taming": {"model.coupling", "model.schemes"},
-    "stepping.discretisation": {"stepping.failure"},
-}
 
 
 def import_graph(package):
@@ -78,7 +73,7 @@ def test_imports_point_down():
 def test_no_imports_go_in_a_circle():
     graph = import_graph(PACKAGE)
     graph["sampling.results"] = {k for k in graph["sampling.results"] if not k.startswith("plots")}
-    assert circle_in({k: used - BACKWARD.get(k, set()) for k, used in graph.items()}) is None
+    assert circle_in(graph) is None
 
 
 @pytest.mark.parametrize(

@@ -190,6 +190,15 @@ def slope(tree: Tree, factor: Tree = sympy.S.One, of: sympy.Symbol = u) -> Tree:
     return or_else(plain, multiply(factor, _derivative(tree, multiply)))
 
 
+def finite_slope(f: Tree, source: Tree, tau: float) -> Tree:
+    """f′. Where that is infinite the state would stick, so the untamed step's chord stands in."""
+    if not has_roots(f) or not f.has(u):
+        return slope(f)
+    move = tau * (f + source)
+    moved = f.xreplace({u: u + move} | {k: k for k in f.atoms(*REDUCTIONS)})
+    return or_else(slope(f), or_else((moved - f) / move, 0))
+
+
 def slopes(tree: Tree, symbols: Iterable[sympy.Symbol]) -> dict[sympy.Symbol, Tree]:
     """`slope` by each symbol. A polynomial in many of them takes only one pass."""
     is_whole = all(p.exp.is_Integer and p.exp > 0 for p in tree.atoms(sympy.Pow))

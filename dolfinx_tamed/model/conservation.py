@@ -64,7 +64,7 @@ def _onto_conserved(
     known: dict[str, Any] = at_points(
         random.uniform(box[0], box[1], (_POINTS, 1, 3)).transpose(2, 0, 1)
     )
-    known["t"] = tamings[0].scheme.dt * np.geomspace(1, 1e4, count)
+    known["t"] = tamings[0].dt * np.geomspace(1, 1e4, count)
     for k, field in enumerate(problem.fields.values()):
         low, high = start_range(field)
         top = (field.equation.bounds or (0, math.inf))[1]

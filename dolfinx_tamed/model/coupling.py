@@ -2,17 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable
 
-import numpy as np
 import sympy
 
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import degree_bound
 from dolfinx_tamed.expressions.probing import in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.model.taming import Taming, finite_slope
+from dolfinx_tamed.model.edges import Edges
 
 
 class Coupling:
@@ -22,14 +20,14 @@ class Coupling:
     for it, which `formulas` explains, and a step works it out once for all.
 
     Attributes:
-        members: The tamings of the fields, by their numbers.
+        members: The f and the source of the fields, by their numbers.
         formulas: 1/√s, in `field` symbols, for each symbol that `root` has given.
     """
 
-    def __init__(self, members: dict[int, Taming]) -> None:
+    def __init__(self, members: dict[int, tuple[Tree, Tree]], edges: Edges) -> None:
         self.members, self.formulas = members, dict[sympy.Symbol, Tree]()
-        self._squares: dict[float, Tree] = {}
-        drifts = {k: s.seen_by_all(k, taming.f) for k, taming in members.items()}
+        self._edges, self._squares = edges, dict[float, Tree]()  # those of the first
+        drifts = {k: s.seen_by_all(k, f) for k, (f, _) in members.items()}
         used = {k: s.fields_in(f) for k, f in drifts.items()}
         is_polynomial = {k: degree_bound(in_u_alone(f)) < math.inf for k, f in drifts.items()}
         slopes = {k: s.slopes(f, used[k] - {s.field(k)}) for k, f in drifts.items()}
@@ -43,10 +41,8 @@ class Coupling:
     def square(self, tau: float) -> Tree:
         """What stands for f′²: Σ |∂f_i/∂u_j · ∂f_j/∂u_i|, which is free of each field's units."""
         if tau not in self._squares:
-            own = (
-                s.seen_by_all(k, finite_slope(taming.f, taming.equation.source_tree, tau)) ** 2
-                for k, taming in self.members.items()
-            )
+            members = self.members.items()
+            own = (s.seen_by_all(k, s.finite_slope(*trees, tau)) ** 2 for k, trees in members)
             self._squares[tau] = sympy.Add(*own, *self._pairs)
         return self._squares[tau]
 
@@ -62,30 +58,12 @@ class Coupling:
         return self._on_bounds(sympy.Pow(self.square(tau), sympy.S.Half, evaluate=False), 0)
 
     def _on_bounds(self, tree: Tree, default: int) -> Tree:
-        first, taming = next(iter(self.members.items()))
-        if not (taming.edges.stand_ins or taming.edges.has_gaps):
+        first, edges = next(iter(self.members)), self._edges
+        if not (edges.stand_ins or edges.has_gaps):
             return tree
-        return s.seen_by_all(first, taming.edges.of_drift(s.seen_from(first, tree), default))
+        return s.seen_by_all(first, edges.of_drift(s.seen_from(first, tree), default))
 
 
-def coupled(tamings: Sequence[Taming]) -> list[Taming]:
-    """Those of a system's fields, with one kind for all, and a `Coupling` for each group."""
-    from scipy.sparse.csgraph import connected_components  # slow to import
-
-    kind = "slope" if any(taming.kind == "slope" for taming in tamings) else "none"
-    fields, used = s.states(len(tamings)), [s.fields_in(taming.f) for taming in tamings]
-    links = np.array([[field in own for field in fields] for own in used])
-    _, labels = connected_components(links, directed=False)
-    result = [replace(taming, kind=kind) for taming in tamings]
-    for label in set(labels):
-        if len(members := {k: own for k, own in enumerate(tamings) if labels[k] == label}) > 1:
-            coupling = Coupling(members)
-            for k in members:
-                result[k] = replace(result[k], coupling=coupling)
-    return result
-
-
-def common_formulas(tamings: Sequence[Taming]) -> dict[sympy.Symbol, Tree]:
-    """The `formulas` of all their couplings."""
-    couplings = dict.fromkeys(taming.coupling for taming in tamings)
+def common_formulas(couplings: Iterable[Coupling | None]) -> dict[sympy.Symbol, Tree]:
+    """The `formulas` of them all."""
     return {k: tree for group in couplings if group for k, tree in group.formulas.items()}

@@ -3,27 +3,19 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
-
-from mpi4py import MPI
+from typing import Any
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
-from dolfinx_tamed.errors import InputError, shorten
+from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.printing import degree_bound
-from dolfinx_tamed.expressions.probing import in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.bounds import Range
+from dolfinx_tamed.model.coupling import Coupling
 from dolfinx_tamed.model.edges import Edges
 from dolfinx_tamed.model.equation import Equation
 from dolfinx_tamed.model.growth import Growth
-
-if TYPE_CHECKING:
-    from dolfinx_tamed.model.coupling import Coupling
-    from dolfinx_tamed.model.schemes import Scheme
 
 PAPER = ("both", "drift")
 NO_EDGES, UNBOUNDED = Edges(), Range()
@@ -41,16 +33,7 @@ def tamed_diffusion(g: Tree, q: float, tau: float, alpha: float) -> Tree:
 
 def slope_factor(f: Tree, source: Tree, tau: float) -> Tree:
     """1/s, where s = (1 + τ² f′²)^(1/2)."""
-    return s.damping(tau * finite_slope(f, source, tau))
-
-
-def finite_slope(f: Tree, source: Tree, tau: float) -> Tree:
-    """f′. Where that is infinite the state would stick, so the untamed step's chord stands in."""
-    if not s.has_roots(f) or not f.has(s.u):
-        return s.slope(f)
-    move = tau * (f + source)
-    moved = f.xreplace({s.u: s.u + move} | {k: k for k in f.atoms(*s.REDUCTIONS)})
-    return s.or_else(s.slope(f), s.or_else((moved - f) / move, 0))
+    return s.damping(tau * s.finite_slope(f, source, tau))
 
 
 def _size(power: float) -> Tree:
@@ -67,6 +50,7 @@ class Taming:
     """An equation's coefficients as a scheme treats them.
 
     Attributes:
+        dt, scale: The scheme's step and `taming_scale`.
         f: The Itô drift.
         g: The noise's amplitude, or 0 if there is no noise.
         q: f grows like |u|^(q+1). Infinite if it outgrows every power.
@@ -79,56 +63,18 @@ class Taming:
     """
 
     equation: Equation
-    scheme: "Scheme"
+    dt: float
+    scale: float | str
     f: Tree
     g: Tree
     f_growth: Growth
     g_growth: Growth
     q: float
     kind: str
-    coupling: "Coupling | None" = None
+    coupling: Coupling | None = None
     edges: Edges = NO_EDGES
     multiplier: Callable[[float], Tree] | None = None
     range: Range = UNBOUNDED
-
-    @classmethod
-    def choose(
-        cls,
-        equation: Equation,
-        scheme: "Scheme",
-        noisy: bool,
-        fields: NDArray[np.float64],
-        comm: MPI.Comm,
-        kind: str,
-        edges: Edges = NO_EDGES,
-    ) -> "Taming":
-        """Settle q, and take "auto" for the paper's taming if f has a q.
-
-        `fields` are the rows of `printing.FIELDS`.
-        """
-        f, g = equation.ito_drift(noisy), equation.g_tree if noisy else sympy.S.Zero
-        f_growth, g_growth = Growth(f, fields, comm), Growth(edges.within(g), fields, comm)
-        g = edges.or_else(g)
-        q = max(f_growth.degree - 1, 0) if equation.q is None else equation.q
-        has_q = equation.q is not None or q == 0 or f_growth.is_power
-        if (is_coupled := len(equation.unknowns) > 1) and kind in PAPER:
-            raise InputError(
-                f'scheme.taming = "{kind}" is the paper\'s, for one field. Use "auto" or "slope".'
-            )
-        if kind == "auto" and (is_coupled or edges.ranges or f.has(s.t, *s.REDUCTIONS)):
-            is_linear = degree_bound(in_u_alone(f)) <= 1
-            kind, q, has_q = ("drift", 0, True) if is_linear else ("slope", q, has_q)
-        if kind == "auto":
-            kind = "slope" if not has_q else "drift" if g_growth.at_most_linear else "both"
-        kind = scheme.settle_taming(kind, g_growth)
-        if kind in PAPER and not has_q:
-            raise InputError(
-                f"{equation.key}.f = {shorten(equation.f)}: at large u it is not finite, or grows "
-                f'like no power, so the q of taming = "{kind}" cannot be found. Use taming = '
-                f'"slope". Or set {equation.key}.q, for |f| ~ |u|^(q+1).'
-            )
-        kind = "none" if kind in PAPER and q == 0 else kind
-        return cls(equation, scheme, f, g, f_growth, g_growth, q, kind, edges=edges)
 
     @property
     def coefficients(self) -> sympy.Tuple:
@@ -150,8 +96,8 @@ class Taming:
         """The taming scale; "auto" is max(1, τL²)."""
         if self.kind == "slope":
             return 1.0
-        if self.scheme.taming_scale != "auto":
-            return float(self.scheme.taming_scale)
+        if self.scale != "auto":
+            return float(self.scale)
         if math.isinf(L := self.f_growth.amplitude(self.q + 1)):
             raise InputError(
                 f'scheme.taming_scale = "auto": f grows faster than |u|^(q+1) with q = {self.q:g}. '

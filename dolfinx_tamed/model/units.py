@@ -31,7 +31,7 @@ def is_out_of_scale(
     """
     growth, nodes = taming.f_growth, problem.nodes
     L = growth.amplitude(growth.degree) if math.isfinite(growth.degree) else math.inf
-    count = min(round((t_end - t_start) / taming.scheme.dt), 4096) + 1
+    count = min(round((t_end - t_start) / taming.dt), 4096) + 1
     times, fields = np.linspace(t_start, t_end, count), fields[:, nodes.sample(128)]
     source, conditions, size = problem.equation.source_tree, problem.conditions, 1.0
     with together(problem.comm), np.errstate(all="ignore"):
@@ -45,13 +45,13 @@ def is_out_of_scale(
         size = max(size, zero)
     with np.errstate(over="ignore"):
         power = np.float64(problem.comm.allreduce(size, MPI.MAX)) ** taming.q
-        return bool(power > 10 * L and taming.scheme.dt * power**2 > 1e-3)
+        return bool(power > 10 * L and taming.dt * power**2 > 1e-3)
 
 
 def is_small(problem: FieldProblem, taming: Taming, fields: NDArray[np.float64]) -> bool:
     """Whether u is in such small units that the paper's limit on the step lies far beyond it."""
     size = _usual_size(problem, taming, fields)
-    return 0 < size < 0.9 and taming.scheme.dt * taming.restoring[1] * size**taming.q < 0.02
+    return 0 < size < 0.9 and taming.dt * taming.restoring[1] * size**taming.q < 0.02
 
 
 def is_trapped(problem: FieldProblem, taming: Taming, fields: NDArray[np.float64]) -> bool:

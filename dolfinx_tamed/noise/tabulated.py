@@ -17,7 +17,7 @@ from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.spectrum import spectrum
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.space.eigen import clusters, lowest_eigenpairs
+from dolfinx_tamed.space.eigen import clusters
 from dolfinx_tamed.space.memory import require_memory
 
 
@@ -80,7 +80,7 @@ def laplace_noise(problem: FieldProblem, modes: int | Sequence[int]) -> Tabulate
         count = free
     what = f"noise.modes = {count}, as the mesh's own modes,"
     require_memory(problem.comm, 40.0 * count * free, what, 'Use fewer, or basis = "sine".')
-    lam, vectors = lowest_eigenpairs(problem.matrices, count)
+    lam, vectors = problem.matrices.eigenpairs(count)
     fix_basis(problem, vectors, lam, lam)
     noise = TabulatedNoise(
         problem, "laplace", vectors[:count], spectrum(problem, count, lam[:count])

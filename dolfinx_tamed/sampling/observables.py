@@ -23,7 +23,6 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.terms import further_terms
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.energy import local_drift, potential
-from dolfinx_tamed.sampling.identity_details import of_observable
 from dolfinx_tamed.sampling.ties import Ties, as_written
 from dolfinx_tamed.space.level_sets import KINDS
 from dolfinx_tamed.space.points import point_weights
@@ -101,7 +100,8 @@ class Observables:
         in_calls = any("t" in call.gets.values() for call in self._calls.values())
         return in_calls or any(tree is not None and tree.has(s.t) for tree in trees)
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self, of_call: Callable[..., dict[str, Any]]) -> dict[str, Any]:
+        """What a checkpoint must agree with. `of_call` gives that for a callable."""
         texts = (
             "a function" if callable(v) else "".join(str(v).split()) for v in self.given.values()
         )
@@ -109,9 +109,7 @@ class Observables:
         entries = dict(zip(keys, texts, strict=True)) | {"order of the observables": self.names}
         entries |= {f"observables.{k}": "".join(str(v).split()) for k, v in self._used.items()}
         for name in self._calls:
-            entries |= of_observable(
-                self._problem, name, self.given[name], partial(self.call, name, 1.0)
-            )
+            entries |= of_call(self._problem, name, self.given[name], partial(self.call, name, 1.0))
         return entries
 
     def combine(

@@ -11,6 +11,7 @@ from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.sampling.control import State
+from dolfinx_tamed.sampling.identity_details import of_observable
 from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.sampling.ties import Ties
 from dolfinx_tamed.stepping.formula import pointwise_source
@@ -54,7 +55,7 @@ def _rewritten(watched: Watched, tree: s.Tree) -> Watched:
 
 def _parsed(problem: Problem, value: Any, key: str, named: Wanted) -> tuple[Watched, Ties, State]:
     own = Observables(problem, {key: value}, key, named)
-    tree, identity = own.trees[key], own.identity()
+    tree, identity = own.trees[key], own.identity(of_observable)
     if tree is not None and (len(own.probes) > _MAX_PROBES or not pointwise_source(tree, 1)[0]):
         raise InputError(f"{key} = {shorten(value)} is too long to take at every step. Shorten it.")
     del identity["order of the observables"]

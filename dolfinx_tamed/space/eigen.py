@@ -1,7 +1,6 @@
-"""The lowest eigenpairs of −Δ on the mesh, with the problem's boundary conditions."""
+"""The lowest eigenpairs of a symmetric pencil."""
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from petsc4py import PETSc
 
@@ -11,45 +10,26 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, NumericalError
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.space.matrices import Matrices
+from dolfinx_tamed.space.layout import Layout
 
 SAME = 1e-6  # eigenvalues closer than this, relatively, count as one repeated eigenvalue
-_LOWEST: WeakKeyDictionary[Matrices, dict[bool, float]] = WeakKeyDictionary()
 
 type Pairs = tuple[NDArray[np.float64], NDArray[np.float64]]
 
 
-def lowest_eigenpairs(
-    matrices: Matrices, count: int, lumped: bool = False, K: sp.csr_array | None = None
-) -> Pairs:
-    """Rising eigenvalues of K e = λ M e, and rows of M-orthonormal nodal values.
+def lowest_eigenpairs(layout: Layout, stiff: sp.csr_array, mass: sp.csr_array, count: int) -> Pairs:
+    """Rising eigenvalues of A e = λ M e on the free unknowns, and rows of M-orthonormal values.
 
-    There are at least `count`: a repeated eigenvalue comes with all its copies. Another matrix
-    of like size may stand for K.
+    A must be positive definite. There are at least `count`: a repeated eigenvalue comes with all
+    its copies.
     """
-    nodes = matrices.nodes
-    shift = 1 / nodes.geometry.lengths.max() ** 2  # K is singular with no Dirichlet node
-    A = matrices.layout.to_petsc(matrices.combine(shift, 1, lumped, K), free=True, symmetric=True)
-    M = matrices.layout.to_petsc(matrices.mass(lumped), free=True, symmetric=True)
-    size = nodes.total_free
-    if size <= 400 or (size <= 8000 and count > size / 5) or count > size - 20:
-        values, vectors = _dense(matrices, A, M, count)
-    else:
-        values, vectors = _krylov(matrices, A, M, count)
+    A, M = (layout.to_petsc(matrix, free=True, symmetric=True) for matrix in (stiff, mass))
+    size = layout.total_free
+    is_small = size <= 400 or (size <= 8000 and count > size / 5) or count > size - 20
+    values, vectors = (_dense if is_small else _krylov)(layout, A, M, count)
     A.destroy()
     M.destroy()
-    values -= shift
-    values[values < (1e-6 * shift if K is None else 0)] = 0
-    return values, np.pad(vectors, [(0, 0), (0, nodes.count - nodes.free)])
-
-
-def lowest_eigenvalue(matrices: Matrices, lumped: bool) -> float:
-    """λ₁, found once."""
-    known = _LOWEST.setdefault(matrices, {})
-    if lumped not in known:
-        free = matrices.nodes.total_free == matrices.nodes.total
-        known[lumped] = 0.0 if free else float(lowest_eigenpairs(matrices, 1, lumped)[0][0])
-    return known[lumped]
+    return values, np.pad(vectors, [(0, 0), (0, layout.count - layout.free)])
 
 
 def clusters(values: NDArray[np.float64]) -> list[NDArray[np.int64]]:
@@ -63,12 +43,11 @@ def with_copies(values: NDArray[np.float64], count: int) -> int:
     return next(int(group[-1]) + 1 for group in clusters(values) if group[-1] >= count - 1)
 
 
-def _dense(matrices: Matrices, A: PETSc.Mat, M: PETSc.Mat, count: int) -> Pairs:
+def _dense(layout: Layout, A: PETSc.Mat, M: PETSc.Mat, count: int) -> Pairs:
     """By LAPACK, where a Krylov space would be most of the whole space."""
     from scipy.linalg import eigh
 
-    comm, nodes = matrices.comm, matrices.nodes
-    shape = (nodes.free, nodes.total_free)
+    comm, shape = layout.comm, (layout.free, layout.total_free)
     blocks = comm.gather([sp.csr_array(m.getValuesCSR()[::-1], shape) for m in (A, M)])
     pieces = None
     with together(comm):
@@ -78,19 +57,19 @@ def _dense(matrices: Matrices, A: PETSc.Mat, M: PETSc.Mat, count: int) -> Pairs:
             )
             kept = with_copies(values, count)
             pieces = [
-                (values[:kept], v.T) for v in np.split(vectors[:, :kept], nodes.free_starts[1:-1])
+                (values[:kept], v.T) for v in np.split(vectors[:, :kept], layout.free_starts[1:-1])
             ]
     return comm.scatter(pieces)
 
 
-def _krylov(matrices: Matrices, A: PETSc.Mat, M: PETSc.Mat, count: int) -> Pairs:
+def _krylov(layout: Layout, A: PETSc.Mat, M: PETSc.Mat, count: int) -> Pairs:
     """By SLEPc's shift-and-invert Lanczos.
 
     A Krylov method can miss a copy of a repeated eigenvalue. So the search goes on, from new
     starts and orthogonal to what it has, until it finds nothing low enough.
     """
-    solver = _eigensolver(matrices, A, M)
-    random = np.random.default_rng(matrices.comm.rank)
+    solver = _eigensolver(layout, A, M)
+    random = np.random.default_rng(layout.comm.rank)
     values: list[float] = []
     found: list[PETSc.Vec] = []
     while True:
@@ -120,13 +99,13 @@ def _krylov(matrices: Matrices, A: PETSc.Mat, M: PETSc.Mat, count: int) -> Pairs
     return np.array(values)[order], vectors
 
 
-def _eigensolver(matrices: Matrices, A: PETSc.Mat, M: PETSc.Mat) -> Any:
+def _eigensolver(layout: Layout, A: PETSc.Mat, M: PETSc.Mat) -> Any:
     try:
         from slepc4py import SLEPc
     except ImportError as error:
         raise InputError("The mesh's eigenfunctions need slepc4py. Install it.") from error
 
-    solver = SLEPc.EPS().create(matrices.comm)
+    solver = SLEPc.EPS().create(layout.comm)
     solver.setOperators(A, M)
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setTarget(0.0)
@@ -134,7 +113,7 @@ def _eigensolver(matrices: Matrices, A: PETSc.Mat, M: PETSc.Mat) -> Any:
     solver.setTolerances(1e-12, 500)
     solver.getST().setType(SLEPc.ST.Type.SINVERT)
     ksp = solver.getST().getKSP()
-    affordable = A.getSize()[0] < (2e6 if matrices.nodes.geometry.dim < 3 else 1.5e5)
+    affordable = A.getSize()[0] < (2e6 if layout.dim < 3 else 1.5e5)
     if affordable and PETSc.Sys.hasExternalPackage("mumps"):
         ksp.setType("preonly")
         ksp.getPC().setType("cholesky")

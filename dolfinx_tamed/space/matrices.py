@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.parallel import together
+from dolfinx_tamed.space.eigen import Pairs, lowest_eigenpairs
 from dolfinx_tamed.space.exchange import Route
 from dolfinx_tamed.space.forms import compile_form
 from dolfinx_tamed.space.layout import Layout
@@ -42,7 +43,7 @@ class Matrices:
                 )
         self._pattern = self.scratch.indices[: starts[-1]].copy(), starts.astype(np.int32)
         self._shape = nodes.count, nodes.count + column_map.num_ghosts
-        self._known: dict[str, sp.csr_array] = {}
+        self._known, self._lowest = dict[str, sp.csr_array](), dict[bool, float]()
         self.consistent_mass = self.assemble(u * v * ufl.dx)
         self.stiffness = self.assemble(ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx)
         self.weights = self.integrals = self.consistent_mass.sum(axis=1)
@@ -108,6 +109,21 @@ class Matrices:
         scale = np.repeat(matrix.diagonal(), np.diff(matrix.indptr))
         matrix.data[abs(matrix.data) < 1e-14 * scale] = 0
         return matrix + mass * self._lumped_mass
+
+    def eigenpairs(self, count: int, lumped: bool = False, K: sp.csr_array | None = None) -> Pairs:
+        """The lowest of K e = λ M e. Another matrix of like size may stand for K."""
+        shift = 1 / self.nodes.geometry.lengths.max() ** 2  # K is singular with no Dirichlet node
+        A = self.combine(shift, 1, lumped, K)
+        values, vectors = lowest_eigenpairs(self.layout, A, self.mass(lumped), count)
+        values -= shift
+        values[values < (1e-6 * shift if K is None else 0)] = 0
+        return values, vectors
+
+    def lowest_eigenvalue(self, lumped: bool) -> float:
+        """λ₁, found once."""
+        if lumped not in self._lowest and self.nodes.total_free < self.nodes.total:
+            self._lowest[lumped] = float(self.eigenpairs(1, lumped)[0][0])
+        return self._lowest.get(lumped, 0.0)
 
     @cached_property
     def _lumped_mass(self) -> sp.csr_array:

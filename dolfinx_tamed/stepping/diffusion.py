@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.model import terms
 from dolfinx_tamed.model.field_problem import FieldProblem
-from dolfinx_tamed.space.eigen import lowest_eigenpairs, lowest_eigenvalue
 from dolfinx_tamed.stepping.fluxes import Fluxes
 from dolfinx_tamed.stepping.material import cell_kappa
 
@@ -78,10 +77,10 @@ class Diffusion:
         """The least λ of A e = λ M e. It is taken as 0 if κ is singular somewhere."""
         (low, high), matrices = self.kappa_range, self._matrices
         if self.is_simple:  # then all steps and all κ share one eigenvalue problem
-            return low and low * lowest_eigenvalue(matrices, self._lumped)
+            return low and low * matrices.lowest_eigenvalue(self._lumped)
         leaks = self.fluxes and matrices.comm.allreduce(bool(self.fluxes.leak.any()), MPI.LOR)
         if not low or not (leaks or matrices.nodes.total_free < matrices.nodes.total):
             return 0.0
         unit = max(low, 1e-8 * high)
         stiffness: sp.csr_array = matrices.on_pattern(self.matrix.data / unit)
-        return unit * float(lowest_eigenpairs(matrices, 1, self._lumped, stiffness)[0][0])
+        return unit * float(matrices.eigenpairs(1, self._lumped, stiffness)[0][0])

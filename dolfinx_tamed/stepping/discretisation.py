@@ -28,7 +28,7 @@ from dolfinx_tamed.stepping.in_range import check_boundary_until
 from dolfinx_tamed.stepping.keeping import Keeper
 from dolfinx_tamed.stepping.lifting import Expansion
 from dolfinx_tamed.stepping.linear_part import LinearPart
-from dolfinx_tamed.stepping.taming_choice import tamings_for
+from dolfinx_tamed.stepping.tamings import tamings_for
 
 
 class Discretisation:

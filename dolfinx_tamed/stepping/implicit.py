@@ -15,7 +15,6 @@ from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.schemes.stages import Solve
-from dolfinx_tamed.model.taming import finite_slope
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.stepping.block import Block
 from dolfinx_tamed.stepping.discretisation import Discretisation
@@ -127,4 +126,4 @@ def _slope(tree: Tree, state: sympy.Symbol, is_own: bool) -> Tree:
     if not is_own:
         return s.or_else(s.slope(tree, of=state), 0)
     swap = {state: s.u, s.u: state}
-    return finite_slope(tree.xreplace(swap), sympy.S.Zero, 1).xreplace(swap)
+    return s.finite_slope(tree.xreplace(swap), sympy.S.Zero, 1).xreplace(swap)

@@ -151,7 +151,7 @@ class Expansion:
                 value = self._lift(state, j, at_nodes)
                 value = self._store(value) if at_nodes else value
                 meanings[symbol] = clipped(value, self._tamings[j].equation.bounds)
-        for symbol, formula in common_formulas(self._tamings).items():
+        for symbol, formula in common_formulas(k.coupling for k in self._tamings).items():
             if symbol in used:
                 value = self._at(formula, state, time, at_nodes)
                 meanings[symbol] = self._store(value) if at_nodes else value

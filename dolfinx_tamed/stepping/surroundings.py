@@ -30,7 +30,7 @@ class Surroundings:
     def plain(self, tree: Tree) -> Tree:
         """With a symbol for each mean, whose value `at` then gives."""
         tree = sympy.S(tree)
-        for symbol, formula in common_formulas(self._step.tamings).items():
+        for symbol, formula in common_formulas(k.coupling for k in self._step.tamings).items():
             if symbol not in self._commons and tree.has(symbol):
                 self._commons[symbol] = self._named(formula)
         return self._named(tree).xreplace(self._commons)

@@ -1,8 +1,6 @@
-"""Settle each field's taming, and find where "auto" must leave the paper's for the slope."""
+"""Where `taming = "auto"` leaves the paper's taming for the slope."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,14 +11,10 @@ import sympy
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.expressions.printing import FIELDS, at_points, degree_bound, evaluate
+from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.expressions.probing import attempt, in_u_alone
 from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.model.conservation import conserving
-from dolfinx_tamed.model.coupling import coupled
-from dolfinx_tamed.model.edges import Edges
 from dolfinx_tamed.model.fronts import fronts
-from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.reaction_ode import errors, follow
 from dolfinx_tamed.model.start_range import start_range, start_values
 from dolfinx_tamed.model.taming import PAPER, Taming, slope_factor, tamed_diffusion, tamed_drift
@@ -29,7 +23,6 @@ from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.stepping.drivers import Driver
 from dolfinx_tamed.stepping.linear_part import LinearPart
 
 type Place = dict[str, Any]  # x, y, z and the variance
@@ -39,40 +32,7 @@ _LOSS = 0.05  # of f or g at a lasting size, beyond what the slope would take
 _OPEN_ENDS = np.geomspace(1e2, 1e8, 21)  # in steps, for a run whose end is not known
 
 
-def tamings_for(
-    problem: Problem,
-    parts: Sequence[LinearPart],
-    drivers: Sequence[Driver | None],
-    wanted: str,
-    t_end: float,
-) -> list[Taming]:
-    """See `Discretisation` for the arguments. Collective."""
-    scheme, nodes, edges, tamings = parts[0].scheme, problem.nodes, [Edges()] * len(parts), []
-    pairs = [(part.field.equation, bool(k)) for part, k in zip(parts, drivers, strict=True)]
-    if any(bounds := [equation.bounds for equation, _ in pairs]):
-        drifts = [equation.ito_drift(noisy) + equation.source_tree for equation, noisy in pairs]
-        tau, points = scheme.dt * scheme.reaction_share, nodes.x[:, nodes.sample(32)]
-        edges = Edges.find(drifts, bounds, tau, points, problem.comm)
-    kind = "auto" if wanted == "paper" else wanted
-    for part, (equation, noisy), own in zip(parts, pairs, edges, strict=True):
-        fields = part.nodal_fields
-        if parts[1:]:  # where the variance only shows how f grows
-            fields = np.vstack([fields, np.ones(nodes.count)])
-        with part.field.naming():
-            tamings.append(Taming.choose(equation, scheme, noisy, fields, part.comm, kind, own))
-    if parts[1:]:
-        return conserving(problem, coupled(tamings))
-    # An f that grows no faster than u has no taming in the paper, and may still be stiff.
-    (taming,), noise = tamings, drivers[0].noise if drivers[0] else None
-    is_mild = taming.kind == "none" and scheme.settle_taming("slope", taming.g_growth) == "slope"
-    is_mild &= degree_bound(taming.f) > 1 and not taming.f.has(*s.REDUCTIONS)
-    is_open = wanted == "auto" and scheme.taming_scale == 1 and (taming.kind in PAPER or is_mild)
-    if is_open and _needs_slope(parts[0], taming, noise, t_end):
-        taming = replace(taming, kind="slope")
-    return conserving(problem, [taming])
-
-
-def _needs_slope(part: LinearPart, taming: Taming, noise: Noise | None, t_end: float) -> bool:
+def needs_slope(part: LinearPart, taming: Taming, noise: Noise | None, t_end: float) -> bool:
     """Whether the paper's taming would spoil the answer, or the step is past its limit.
 
     `t_end` is 0 if it is not known. Collective.

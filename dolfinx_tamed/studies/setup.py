@@ -19,6 +19,7 @@ from dolfinx_tamed.sampling.clock import Clock
 from dolfinx_tamed.sampling.control import Progress, RunControl, State, Store
 from dolfinx_tamed.sampling.groups import RankGroups
 from dolfinx_tamed.sampling.identity import identity
+from dolfinx_tamed.sampling.identity_details import of_observable
 from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.sampling.passes import PLAIN, Pass
 from dolfinx_tamed.sampling.plan import SamplingPlan
@@ -99,7 +100,8 @@ class Study:
         """For one pass. `own` gives the study's own keys that a checkpoint must agree with."""
 
         def describe() -> State:
-            return identity(step, self.seed, **own()) | (recorded.identity() if recorded else {})
+            entries = identity(step, self.seed, **own())
+            return entries | (recorded.identity(of_observable) if recorded else {})
 
         began, self._began = self._began or time.perf_counter(), None
         name = self._name + suffix

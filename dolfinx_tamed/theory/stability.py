@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.expressions.printing import polynomial
+from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.taming import PAPER, Taming
 from dolfinx_tamed.model.units import is_small, is_trapped
 from dolfinx_tamed.stepping.discretisation import Discretisation
@@ -24,6 +25,7 @@ class Stability:
         large: The coefficients far out, which the slope taming needs.
     """
 
+    scheme: Scheme
     taming: Taming
     s2: float
     damping: float
@@ -40,7 +42,7 @@ class Stability:
                 taming, step.nodal_fields[:, step.nodes.sample(64)], step.comm
             )
         s2 = step.noise.peak_variance() if step.noise and taming.g_growth.degree >= 1 else 0.0
-        return cls(taming, s2, 0.0, large)
+        return cls(step.scheme, taming, s2, 0.0, large)
 
     @property
     def coercivity(self) -> float:
@@ -50,16 +52,16 @@ class Stability:
     def excess(self, tau: float) -> float:
         """A number with the sign of ρ − 1, free of cancellation at small τ."""
         with np.errstate(all="ignore"):
-            gains = self.taming.scheme.far_gain(self._far_out, tau)
+            gains = self.scheme.far_gain(self._far_out, tau)
         gain = math.inf if np.isnan(gains).any() else float(np.max(gains))
-        return gain - self.taming.scheme.diffusion_gain(tau * self.damping)
+        return gain - self.scheme.diffusion_gain(tau * self.damping)
 
     def rho(self, tau: float) -> float:
-        return 1 + self.excess(tau) / (1 + self.taming.scheme.diffusion_gain(tau * self.damping))
+        return 1 + self.excess(tau) / (1 + self.scheme.diffusion_gain(tau * self.damping))
 
     def largest_step(self) -> float:
         """The step up to which ρ < 1: infinite if it always is, and 0 if it never is."""
-        low, dt = 0.0, self.taming.scheme.dt
+        low, dt = 0.0, self.scheme.dt
         for high in (dt * np.logspace(-30, 15, 901)).tolist():
             if self.excess(high) >= 0:
                 break
@@ -85,7 +87,7 @@ class Stability:
             return None
         if least > 0 and taming.kind != "slope" and self._is_left_untamed():
             return (
-                f'With taming = "{taming.scheme.taming}" a superlinear coefficient is untamed, so '
+                f'With taming = "{self.scheme.taming}" a superlinear coefficient is untamed, so '
                 'the noise makes large values grow at every dt. Set taming = "auto" or "slope".'
             )
         if least > 0 and taming.kind == "none":
@@ -98,7 +100,7 @@ class Stability:
                 f"(the problem is not coercive). Check the sign of f, {taming.equation.key}.q and "
                 "the size of g."
             )
-        remedy = ', or taming_scale = "auto"' if taming.scheme.taming_scale != "auto" else ""
+        remedy = ', or taming_scale = "auto"' if self.scheme.taming_scale != "auto" else ""
         return (
             f"dt = {tau:g} is above {limit:.3g}, where large values start to grow. "
             f'Lower dt, or set taming = "slope"{remedy}.'

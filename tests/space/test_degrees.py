@@ -11,7 +11,6 @@ from dolfinx import fem, mesh
 from higher import bent, dense_matrices
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.space.eigen import lowest_eigenpairs
 from support import SELF, box, by_position, distorted, from_arrays, result_of
 
 HEAT, STEADY = tamed.Equation(0), tamed.TamedEuler(1e9)
@@ -96,7 +95,7 @@ def test_a_very_long_step_keeps_the_mass(degree, stepper):
 @degrees
 def test_eigenvalues_are_of_order_twice_the_degree(degree):
     problems = [tamed.Problem(box(n, n), HEAT, degree=degree) for n in (4, 8)]
-    errors = [lowest_eigenpairs(p.matrices, 1)[0][0] - 2 * np.pi**2 for p in problems]
+    errors = [p.matrices.eigenpairs(1)[0][0] - 2 * np.pi**2 for p in problems]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2 * degree, abs=0.2)
 
 

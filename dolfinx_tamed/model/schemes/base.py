@@ -2,18 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.growth import Growth
 from dolfinx_tamed.model.schemes.stages import Stage
+from dolfinx_tamed.model.taming import Taming
 from dolfinx_tamed.model.values import choice, positive, settle
-
-if TYPE_CHECKING:
-    from dolfinx_tamed.model.growth import Growth
-    from dolfinx_tamed.model.taming import Taming
 
 # For a step τ: τ f_τ/u and τ s² (g_τ/u)² at large u, for each way of being far out.
 type FarOut = Callable[..., tuple[Any, Any]]
@@ -103,15 +101,15 @@ class Scheme:
     def spectral(self) -> bool:
         return self.assembly == "spectral"
 
-    def stages(self, taming: "Taming", dW: Tree) -> list[Stage]:
+    def stages(self, taming: Taming, dW: Tree) -> list[Stage]:
         """One step, for the noise's increment dW."""
         raise NotImplementedError
 
-    def settle_taming(self, kind: str, g_growth: "Growth") -> str:
+    def settle_taming(self, kind: str, g_growth: Growth) -> str:
         """The taming to use where the paper's rule or the user gives `kind`. It may refuse."""
         return kind
 
-    def tamed_g(self, taming: "Taming") -> Tree:
+    def tamed_g(self, taming: Taming) -> Tree:
         """The noise's amplitude as the stages use it."""
         return taming.g_tau(self.dt)
 
@@ -127,6 +125,6 @@ class Scheme:
         """E r²/u² − 1 at large u, before diffusion. None if the scheme states no stability."""
         return None
 
-    def square_gain(self, taming: "Taming", s2: float) -> Tree | None:
+    def square_gain(self, taming: Taming, s2: float) -> Tree | None:
         """E r² − u² before diffusion, where the noise has the variance s2. None if unknown."""
         return None
