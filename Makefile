@@ -6,7 +6,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 # The two workers fill two cores, so a second BLAS thread would only spin.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 # What depends most on the build of DOLFINx, MPI, HDF5 and gmsh.
-SMOKE := tests/test_environment.py tests/stepping/test_dense.py tests/io/test_fields.py \
+SMOKE := tests/test_environment.py tests/backends/test_dense.py tests/io/test_fields.py \
   tests/io/test_stored_checkpoints.py tests/meshes/test_partition.py tests/meshes/test_shapes.py
 
 .DEFAULT_GOAL := help

@@ -9,13 +9,13 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_tamed as tamed
+from dolfinx_tamed.backends.forms.engine import DistributedStepper
+from dolfinx_tamed.backends.interface import Batch
 from dolfinx_tamed.case import build
 from dolfinx_tamed.case.load import load_case
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.start import Start
 from dolfinx_tamed.noise.streams import Brownian
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.distributed import DistributedStepper
-from dolfinx_tamed.stepping.interface import Batch
-from dolfinx_tamed.stepping.start import Start
 
 STEPS = 10
 

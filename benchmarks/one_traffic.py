@@ -16,10 +16,10 @@ import traffic
 
 import dolfinx_tamed as tamed
 from dolfinx_tamed.io.fields import FieldWriter
+from dolfinx_tamed.linalg.solver import LinearSolver
 from dolfinx_tamed.sampling import field_pickling
 from dolfinx_tamed.sampling.control import RunControl
 from dolfinx_tamed.sampling.running import RunningSamples
-from dolfinx_tamed.space.solver import LinearSolver
 
 comm = MPI.COMM_WORLD
 case, *settings = sys.argv[1:]

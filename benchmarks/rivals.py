@@ -14,10 +14,10 @@ import numpy as np
 import pde
 
 import dolfinx_tamed as tamed
+from dolfinx_tamed.backends.choice import make_stepper
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.sampling.levels import Level
-from dolfinx_tamed.stepping.choice import make_stepper
-from dolfinx_tamed.stepping.discretisation import Discretisation
 
 T, PATHS, MODES, FINEST = 0.25, 16, 7, 6
 AMPLITUDES = {"additive": (10.0, 0.0), "multiplicative": (0.0, 10.0)}  # g = a + b u

@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.space import solver as solvers
+from dolfinx_tamed.linalg import solver as solvers
 from harness import duration, table
 
 # The shape, its arguments, the boundary, and 2d τκ/h² at a typical node.

@@ -19,7 +19,17 @@ from support import ROOT, Dense, box, run
 
 PACKAGE = ROOT / "dolfinx_tamed"
 LAYERS = re.findall(r"(?m)^\| `(\w+)` \|", (ROOT / "docs/architecture.md").read_text())
-LAYERS += ["child", "parallel", "environment", "tables", "unsupported", "errors", "arrays"]
+LAYERS.insert(0, "stepping")  # which only keeps a module path of the first release
+LAYERS += [
+    "exchange",
+    "child",
+    "parallel",
+    "environment",
+    "tables",
+    "unsupported",
+    "errors",
+    "arrays",
+]
 RELEASED = """solve.solve solve.PathResult ensemble.ensemble ensemble.EnsembleResult ergodic.ergodic
 ergodic.ErgodicResult convergence.convergence orders.ConvergenceResult mlmc.mlmc mlmc.MlmcResult
 check.check check.CheckResult results.Result estimates.Estimate estimates.Bias"""

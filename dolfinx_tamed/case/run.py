@@ -29,10 +29,10 @@ from dolfinx_tamed.io.vtx import require_free
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import choice, positive, whole
+from dolfinx_tamed.observables.observables import default_observables
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.reading.record import CHECKPOINTS
 from dolfinx_tamed.sampling.control import Progress
-from dolfinx_tamed.sampling.observables import default_observables
 from dolfinx_tamed.sampling.results import Result
 from dolfinx_tamed.studies.check.job import MAX_RANKS
 from dolfinx_tamed.studies.check.study import check_job

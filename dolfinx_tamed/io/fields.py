@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_tamed.discretisation.drivers import owners
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.io.checkpoint_files import JOURNAL, is_journal
 from dolfinx_tamed.io.folder import writing
@@ -25,7 +26,6 @@ from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.reading.record import CHECKPOINTS
 from dolfinx_tamed.sampling.observers import Observer
 from dolfinx_tamed.space.nodes import Nodes
-from dolfinx_tamed.stepping.drivers import owners
 
 _LAYOUTS = {".vtkhdf": VtkHdf, ".xdmf": Xdmf, ".bp": Vtx}
 # Between its nodes, a polynomial through variances may be negative.

@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_tamed.arrays import AnyArray
+from dolfinx_tamed.exchange import Blocks
 from dolfinx_tamed.io.orientation import upright_cells, upright_pieces
-from dolfinx_tamed.space.exchange import Blocks
 from dolfinx_tamed.space.geometry import with_ghosts
 from dolfinx_tamed.space.nodes import Nodes
 from dolfinx_tamed.space.sorting import rank_by

@@ -10,12 +10,12 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from dolfinx_tamed.errors import InputError, warn
+from dolfinx_tamed.exchange import Blocks
 from dolfinx_tamed.meshes.clean import Simplices
 from dolfinx_tamed.meshes.curved import CELLS
 from dolfinx_tamed.meshes.partition import partitioned
 from dolfinx_tamed.meshes.readers.raw import Fault, Indices
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.space.exchange import Blocks
 from dolfinx_tamed.space.regions import Regions, cell_numbers
 
 

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from dolfinx_tamed.arrays import AnyArray, Array
+from dolfinx_tamed.exchange import Route
 from dolfinx_tamed.meshes.part import Part
-from dolfinx_tamed.space.exchange import Route
 from dolfinx_tamed.space.facets import exterior_sides, facets_among
 
 # Children by their corners. "01" is the middle of the edge from corner 0 to 1, and "00" corner 0.

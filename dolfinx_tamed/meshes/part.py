@@ -15,9 +15,9 @@ import ufl
 from dolfinx import common, cpp, fem, graph, mesh
 
 from dolfinx_tamed.arrays import AnyArray, Array
+from dolfinx_tamed.exchange import Route
 from dolfinx_tamed.meshes.curved import CELLS
 from dolfinx_tamed.space.cell_maps import first_places
-from dolfinx_tamed.space.exchange import Route
 from dolfinx_tamed.space.geometry import Geometry
 
 

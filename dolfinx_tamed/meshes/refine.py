@@ -11,12 +11,12 @@ from dolfinx import mesh
 
 from dolfinx_tamed.arrays import AnyArray, Array
 from dolfinx_tamed.errors import InputError, shorten
+from dolfinx_tamed.exchange import Blocks
 from dolfinx_tamed.meshes.curved import CELLS
 from dolfinx_tamed.meshes.halving import Edges, child_table, halved, oriented, pairs_of
 from dolfinx_tamed.meshes.part import Part
 from dolfinx_tamed.meshes.partition import partitioned
 from dolfinx_tamed.space import cell_maps
-from dolfinx_tamed.space.exchange import Blocks
 from dolfinx_tamed.space.facets import facet_keys
 from dolfinx_tamed.space.footprint import MeshSize, base_bytes
 from dolfinx_tamed.space.geometry import Geometry

@@ -16,6 +16,7 @@ import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
 
+from dolfinx_tamed.exchange import Blocks, Route
 from dolfinx_tamed.meshes import geometry
 from dolfinx_tamed.meshes.curved import CELLS
 from dolfinx_tamed.meshes.formats import choose_reader
@@ -25,7 +26,6 @@ from dolfinx_tamed.meshes.readers.running import run_reader
 from dolfinx_tamed.meshes.regions import MOST_LABELS, prefixes
 from dolfinx_tamed.meshes.rows import distinct, keys, multiplicity
 from dolfinx_tamed.parallel import on_root, together
-from dolfinx_tamed.space.exchange import Blocks, Route
 from dolfinx_tamed.space.facets import facet_keys, to_judges
 from dolfinx_tamed.space.regions import Regions, cell_numbers
 

@@ -22,7 +22,7 @@ type Bounds = tuple[float, float]
 
 
 class Range:
-    """How a scheme adds the noise. For a field with bounds, `stepping/keeping.py` does it."""
+    """How a scheme adds the noise. With bounds, `discretisation/bounded_noise.py` does it."""
 
     def inside(self, value: Tree) -> Tree:
         """The value after a step of the reaction."""

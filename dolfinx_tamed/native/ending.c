@@ -1,4 +1,4 @@
-/* The rule that ends a path, for both time loops. stepping/runs.py has the same in Python. */
+/* The rule that ends a path, for both time loops. backends/runs.py has the same in Python. */
 
 static inline int tamed_ends(tamed_path *path, double watched, int has_overflowed) {
   double v = path->value = path->sign * watched;

@@ -104,7 +104,7 @@ typedef struct {
 
 enum { TAMED_RUNNING, TAMED_LOW, TAMED_HIGH, TAMED_TIME_UP, TAMED_FAILED };
 
-/* A path that runs until its watched number leaves a range, as in stepping/runs.py. */
+/* A path that runs until its watched number leaves a range, as in backends/runs.py. */
 typedef struct {
   int64_t sample, step, until, status;
   double sign, low, high, value, peak;

@@ -41,7 +41,7 @@ static void tamed_reduce(int kind, int64_t n, const double *x, const double *y, 
   memcpy(out, s, sizeof s);
 }
 
-/* The number in the range of x that is nearest to 0, as in stepping/baseline.py. */
+/* The number in the range of x that is nearest to 0, as in discretisation/baseline.py. */
 static void tamed_baseline(int64_t n, const double *x, double *out) {
   double low[LANES], high[LANES];
   EACH_LANE low[l] = high[l] = x[l];

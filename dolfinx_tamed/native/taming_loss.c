@@ -1,4 +1,4 @@
-/* What `stepping/taming_loss.py` sums over the nodes of one field. */
+/* What `diagnostics/taming_loss.py` sums over the nodes of one field. */
 
 static inline double tamed_size(double x) { return fabs(x) < INFINITY ? fabs(x) : 0; }
 static inline double tamed_or_zero(double x) { return fabs(x) < INFINITY ? x : 0; }

@@ -12,12 +12,12 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.linalg.solver import LinearSolver
 from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.noise.white_load import white_load
-from dolfinx_tamed.space.solver import LinearSolver
 
 type Stage = list[tuple[float, float]]  # Σ weight · (M + bK)⁻¹, as pairs (weight, b)
 

@@ -6,12 +6,12 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.expressions.printing import evaluate
+from dolfinx_tamed.linalg.eigen import with_copies
 from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.noise.resolution import Covariance, aliasing, radial_integral
 from dolfinx_tamed.noise.tabulated import TabulatedNoise, fix_basis
 from dolfinx_tamed.parallel import on_root, together
-from dolfinx_tamed.space.eigen import with_copies
 from dolfinx_tamed.space.memory import require_memory
 
 MAX_POINTS = 3000  # of the quadrature rule, since its eigenproblem is dense

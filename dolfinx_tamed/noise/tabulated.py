@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.linalg.eigen import clusters
 from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.native.program import Program, Slots
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.noise.spectrum import spectrum
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.space.eigen import clusters
 from dolfinx_tamed.space.memory import require_memory
 
 

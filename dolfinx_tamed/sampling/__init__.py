@@ -1,1 +1,1 @@
-"""Running many paths over ranks: the schedule, observables, pauses and resumable state."""
+"""Running many paths over ranks: the schedule, pauses and resumable state."""

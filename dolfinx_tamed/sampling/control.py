@@ -11,12 +11,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_tamed.backends.interface import Backend
 from dolfinx_tamed.errors import Interrupted
 from dolfinx_tamed.sampling.groups import RankGroups
 from dolfinx_tamed.sampling.identity_details import settled
 from dolfinx_tamed.sampling.metering import MeteredStepper
 from dolfinx_tamed.sampling.results import Outcome, Solver, Timing
-from dolfinx_tamed.stepping.interface import Backend
 from dolfinx_tamed.tables import Table
 
 type Progress = Callable[[float, float], None]

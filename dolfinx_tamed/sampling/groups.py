@@ -5,12 +5,12 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
+from dolfinx_tamed.backends.batched.stepper import MAX_NODES
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import whole
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.footprint import MeshSize, base_bytes
-from dolfinx_tamed.stepping.batched import MAX_NODES
 
 
 class RankGroups:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.probing import in_u_alone
@@ -18,7 +19,6 @@ from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.sampling.checksums import Digest
 from dolfinx_tamed.sampling.identity_details import DETAIL, RANDOM, of_problem
-from dolfinx_tamed.stepping.discretisation import Discretisation
 
 _OF_A_FIELD = re.compile(rf"^({DETAIL}|)(?=boundary|noise|ergodic|mesh's Dir)")
 

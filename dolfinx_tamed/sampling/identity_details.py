@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.field import LinearPart
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.probing import in_u_alone
@@ -22,8 +24,6 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.values import as_list, callables_in
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.sampling.checksums import Digest
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.linear_part import LinearPart
 
 DETAIL = "detail: "
 TAMING = f"{DETAIL}taming"

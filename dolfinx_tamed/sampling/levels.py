@@ -8,6 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.backends.choice import choose
+from dolfinx_tamed.backends.interface import Backend, Batch
+from dolfinx_tamed.backends.needs import Needs
+from dolfinx_tamed.diagnostics.failure import failure_of
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.drivers import noises_for
+from dolfinx_tamed.discretisation.start import Start
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
@@ -19,18 +26,11 @@ from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import function_tree
 from dolfinx_tamed.noise.build import noise_of
 from dolfinx_tamed.noise.streams import Brownian, Normals
+from dolfinx_tamed.observables.observables import Observables, Wanted
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.metering import PathStepper
-from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.space.footprint import MeshSize, base_bytes
 from dolfinx_tamed.space.memory import require_memory
-from dolfinx_tamed.stepping.choice import choose
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.drivers import noises_for
-from dolfinx_tamed.stepping.failure import failure_of
-from dolfinx_tamed.stepping.interface import Backend, Batch
-from dolfinx_tamed.stepping.needs import Needs
-from dolfinx_tamed.stepping.start import Start
 
 
 def refine(problem: Problem, times: int, remedy: str) -> list[Problem]:

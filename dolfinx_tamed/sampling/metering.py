@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.backends.interface import Backend, Batch
+from dolfinx_tamed.backends.runs import Runs
+from dolfinx_tamed.diagnostics.reaction import COMMON, Reaction, ReactionMeter, next_reading
+from dolfinx_tamed.diagnostics.repairs import emptied
 from dolfinx_tamed.noise.streams import Brownian
-from dolfinx_tamed.stepping.interface import Backend, Batch
-from dolfinx_tamed.stepping.reaction import COMMON, Reaction, ReactionMeter, next_reading
-from dolfinx_tamed.stepping.repairs import emptied
-from dolfinx_tamed.stepping.runs import Runs
 
 PATHS = 16
 

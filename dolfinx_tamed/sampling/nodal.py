@@ -6,8 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.exchange import Blocks
 from dolfinx_tamed.sampling.groups import RankGroups
-from dolfinx_tamed.space.exchange import Blocks
 from dolfinx_tamed.space.nodes import Nodes
 
 

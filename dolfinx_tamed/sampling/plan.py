@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.backends.interface import Batch
+from dolfinx_tamed.discretisation.start import Start
 from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.observables.observables import Observables
 from dolfinx_tamed.sampling.clock import Clock
 from dolfinx_tamed.sampling.groups import RankGroups
 from dolfinx_tamed.sampling.metering import PathStepper
-from dolfinx_tamed.sampling.observables import Observables
 from dolfinx_tamed.space.memory import require_memory
-from dolfinx_tamed.stepping.interface import Batch
-from dolfinx_tamed.stepping.start import Start
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import asdict, dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+from dolfinx_tamed.diagnostics.reaction import Reaction
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.sampling.field_pickling import gather_if_split, is_field, pack, unpack
-from dolfinx_tamed.stepping.reaction import Reaction
 from dolfinx_tamed.tables import Table
 
 if TYPE_CHECKING:

@@ -6,13 +6,13 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.backends.interface import Batch
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.control import RunControl, State
 from dolfinx_tamed.sampling.nodal import Saved, Spread
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.records import Records
-from dolfinx_tamed.stepping.interface import Batch
 
 _MAX_MARKS = 2048  # between two pauses, which bounds the memory for them
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from dolfinx_tamed.backends.interface import Batch, Watched
+from dolfinx_tamed.backends.runs import FAILED, HIGH, Runs
+from dolfinx_tamed.backends.stopping import Stopper
+from dolfinx_tamed.diagnostics.reaction import next_reading
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.clock import Clock
 from dolfinx_tamed.sampling.metering import MeteredStepper
 from dolfinx_tamed.sampling.running import RunningSamples
-from dolfinx_tamed.stepping.interface import Batch, Watched
-from dolfinx_tamed.stepping.reaction import next_reading
-from dolfinx_tamed.stepping.runs import FAILED, HIGH, Runs
-from dolfinx_tamed.stepping.stopping import Stopper
 
 
 class StoppedPath(RunningSamples):

@@ -6,11 +6,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from dolfinx_tamed.backends.runs import Runs
+from dolfinx_tamed.backends.stopping import Stopper
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.control import RunControl, State
 from dolfinx_tamed.sampling.nodal import Spread
-from dolfinx_tamed.stepping.runs import Runs
-from dolfinx_tamed.stepping.stopping import Stopper
 
 
 class Task(Protocol):

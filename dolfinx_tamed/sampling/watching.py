@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.backends.interface import Watched
+from dolfinx_tamed.discretisation.formula import pointwise_source
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.problem import Problem
+from dolfinx_tamed.observables.observables import Observables, Wanted
+from dolfinx_tamed.observables.ties import Ties
 from dolfinx_tamed.sampling.control import State
 from dolfinx_tamed.sampling.identity_details import of_observable
-from dolfinx_tamed.sampling.observables import Observables, Wanted
-from dolfinx_tamed.sampling.ties import Ties
-from dolfinx_tamed.stepping.formula import pointwise_source
-from dolfinx_tamed.stepping.interface import Watched
 
 _MAX_PROBES = 200  # a compiled formula takes no more than 255 arrays
 

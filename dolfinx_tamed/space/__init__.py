@@ -1,1 +1,1 @@
-"""Lagrange finite elements on a partitioned mesh: nodes, matrices, linear solvers, refinement."""
+"""Lagrange finite elements on a partitioned mesh: nodes, points, facets and matrices."""

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.space.exchange import Route
+from dolfinx_tamed.exchange import Route
 
 _CHUNK = 1 << 15  # cells at a time, so that the temporaries stay in the cache
 

@@ -8,10 +8,10 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.exchange import Route
 from dolfinx_tamed.native.compiler import ffi, pointer
 from dolfinx_tamed.native.level_sets import level_set_kernels
 from dolfinx_tamed.native.program import Program, Slots
-from dolfinx_tamed.space.exchange import Route
 from dolfinx_tamed.space.nodes import Nodes
 from dolfinx_tamed.space.subcells import pieces_of
 

@@ -9,11 +9,11 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.exchange import Route
+from dolfinx_tamed.linalg.eigen import Pairs, lowest_eigenpairs
+from dolfinx_tamed.linalg.layout import Layout
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.space.eigen import Pairs, lowest_eigenpairs
-from dolfinx_tamed.space.exchange import Route
 from dolfinx_tamed.space.forms import compile_form
-from dolfinx_tamed.space.layout import Layout
 from dolfinx_tamed.space.nodes import Nodes
 
 

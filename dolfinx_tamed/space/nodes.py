@@ -12,8 +12,8 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.exchange import Blocks, Route
 from dolfinx_tamed.space.dofs import Dofs
-from dolfinx_tamed.space.exchange import Blocks, Route
 from dolfinx_tamed.space.geometry import with_ghosts
 from dolfinx_tamed.space.grid import Grid
 from dolfinx_tamed.space.periodic import twins

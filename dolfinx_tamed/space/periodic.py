@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.exchange import to_boxes
 from dolfinx_tamed.space.dofs import Dofs
-from dolfinx_tamed.space.exchange import to_boxes
 from dolfinx_tamed.space.facets import facet_keys
 from dolfinx_tamed.space.geometry import AXES
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import AnyArray
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.space.exchange import Blocks
+from dolfinx_tamed.exchange import Blocks
 
 
 class Regions(Mapping[str, NDArray[np.bool_]]):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import AnyArray
-from dolfinx_tamed.space.exchange import Route
+from dolfinx_tamed.exchange import Route
 
 _SAMPLES = 256  # for each rank, which evens their shares out to about 6%
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError, shorten
+from dolfinx_tamed.observables.pairs import Pairs
 from dolfinx_tamed.parallel import on_root
 from dolfinx_tamed.sampling.running import RunningSamples
-from dolfinx_tamed.space.pairs import Pairs
 from dolfinx_tamed.statistics.correlation import Correlation, Correlations
 
 

@@ -9,26 +9,26 @@ from mpi4py import MPI
 
 import sympy
 
+from dolfinx_tamed.backends.choice import choose, make_stepper
+from dolfinx_tamed.backends.interface import Backend, Probe, Watched
+from dolfinx_tamed.backends.needs import Needs
+from dolfinx_tamed.discretisation.combinations import suited
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.start import Start
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.model.initial import Initial
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.observables.observables import Observables, Wanted
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.clock import Clock
 from dolfinx_tamed.sampling.control import Progress, RunControl, State, Store
 from dolfinx_tamed.sampling.groups import RankGroups
 from dolfinx_tamed.sampling.identity import identity
 from dolfinx_tamed.sampling.identity_details import of_observable
-from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.sampling.passes import PLAIN, Pass
 from dolfinx_tamed.sampling.plan import SamplingPlan
-from dolfinx_tamed.stepping.choice import choose, make_stepper
-from dolfinx_tamed.stepping.combinations import suited
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import Backend, Probe, Watched
-from dolfinx_tamed.stepping.needs import Needs
-from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.theory.stability import warn_if_unstable
 
 

@@ -11,15 +11,21 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_tamed.backends.interface import Watched
+from dolfinx_tamed.diagnostics.failure import failure_of
+from dolfinx_tamed.diagnostics.reaction import Reaction
 from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE
+from dolfinx_tamed.observables.observables import Wanted
 from dolfinx_tamed.parallel import on_root, together
+from dolfinx_tamed.sampling.changes import Changes
 from dolfinx_tamed.sampling.control import Progress, RunControl, State, Store
+from dolfinx_tamed.sampling.increments import Increments
+from dolfinx_tamed.sampling.mirror import Mirror
 from dolfinx_tamed.sampling.nodal import CommonBlocks
-from dolfinx_tamed.sampling.observables import Wanted
 from dolfinx_tamed.sampling.observers import Observer, writes
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.results import Result, Solver, Timing
@@ -28,12 +34,6 @@ from dolfinx_tamed.sampling.stopped_path import StoppedPath
 from dolfinx_tamed.sampling.watching import condition
 from dolfinx_tamed.statistics.correlation import Correlations, lengths_of, summary_of, tables_of
 from dolfinx_tamed.statistics.delta import independent_error
-from dolfinx_tamed.stepping.changes import Changes
-from dolfinx_tamed.stepping.failure import failure_of
-from dolfinx_tamed.stepping.increments import Increments
-from dolfinx_tamed.stepping.interface import Watched
-from dolfinx_tamed.stepping.mirror import Mirror
-from dolfinx_tamed.stepping.reaction import Reaction
 from dolfinx_tamed.studies.correlating import Correlator, is_wanted
 from dolfinx_tamed.studies.setup import Study
 from dolfinx_tamed.tables import Table, as_text

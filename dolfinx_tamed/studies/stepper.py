@@ -10,6 +10,13 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.backends.choice import own_loop
+from dolfinx_tamed.backends.interface import Backend, Batch
+from dolfinx_tamed.diagnostics.failure import failure_of
+from dolfinx_tamed.diagnostics.reaction import ReactionMeter, next_reading
+from dolfinx_tamed.diagnostics.repairs import emptied
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.start import Start
 from dolfinx_tamed.errors import InputError, NumericalError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.problem import Problem
@@ -18,19 +25,12 @@ from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.model.units import is_out_of_scale
 from dolfinx_tamed.model.values import whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.observables.gauges import Gauges
+from dolfinx_tamed.observables.observables import Wanted
+from dolfinx_tamed.observables.ties import as_written
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.sampling.gauges import Gauges
-from dolfinx_tamed.sampling.observables import Wanted
-from dolfinx_tamed.sampling.ties import as_written
-from dolfinx_tamed.stepping.changes import Changes
-from dolfinx_tamed.stepping.choice import own_loop
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.failure import failure_of
-from dolfinx_tamed.stepping.interface import Backend, Batch
-from dolfinx_tamed.stepping.mirror import Mirror
-from dolfinx_tamed.stepping.reaction import ReactionMeter, next_reading
-from dolfinx_tamed.stepping.repairs import emptied
-from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.sampling.changes import Changes
+from dolfinx_tamed.sampling.mirror import Mirror
 from dolfinx_tamed.theory.stability import warn_if_unstable
 
 type Increment = fem.Function | ArrayLike

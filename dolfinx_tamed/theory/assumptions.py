@@ -9,10 +9,10 @@ import sympy
 from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import polynomial
 from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.convexity import Convexity, convexity
 from dolfinx_tamed.theory.initial_regularity import initial_regularity
 from dolfinx_tamed.theory.rates import noise_regularity, reaches_boundary

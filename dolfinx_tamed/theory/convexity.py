@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import AnyArray
+from dolfinx_tamed.exchange import Route
 from dolfinx_tamed.parallel import on_root
-from dolfinx_tamed.space.exchange import Route
 from dolfinx_tamed.space.facets import facet_keys, to_judges
 from dolfinx_tamed.space.geometry import Geometry
 

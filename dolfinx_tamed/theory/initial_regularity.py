@@ -5,11 +5,11 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.probing import sample
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.smoothness import roughest, suspects
 
 _RANDOM = "They are drawn anew at each node, so they have no gradient."

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
-from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.stability import Stability
 from dolfinx_tamed.theory.terms import terms_of
 

@@ -4,10 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.field import LinearPart
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.taming import PAPER
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.linear_part import LinearPart
 from dolfinx_tamed.theory.terms import is_surface, terms_of
 
 COVERED = {"reaction", "diffusion", "implicit"}  # the kinds of term that the theory can speak of

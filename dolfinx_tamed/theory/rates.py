@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import sympy
 
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points
 from dolfinx_tamed.expressions.probing import attempt, sample
@@ -15,7 +16,6 @@ from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.model.values import positive
 from dolfinx_tamed.noise.base import Noise
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.terms import FieldTerms, has_bounds, is_multiplicative, terms_of
 
 _SOME = sympy.Float(0.618)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.expressions.printing import polynomial
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.taming import PAPER, Taming
 from dolfinx_tamed.model.units import is_small, is_trapped
-from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.large_values import LargeValues
 
 

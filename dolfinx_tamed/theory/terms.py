@@ -6,12 +6,12 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.drivers import Driver, drivers_of
+from dolfinx_tamed.discretisation.field import LinearPart
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.taming import Taming
 from dolfinx_tamed.noise.base import Noise
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.drivers import Driver, drivers_of
-from dolfinx_tamed.stepping.linear_part import LinearPart
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ Their κ is 1. Any other positive κ is that on a stretched domain, so it is cov
 
 from dataclasses import dataclass, replace
 
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.assumptions import Assumptions, Finding
 from dolfinx_tamed.theory.outside import departures, wider_features
 from dolfinx_tamed.theory.rates import predicted_orders

@@ -9,6 +9,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import polynomial
 from dolfinx_tamed.expressions.symbols import Tree
@@ -16,7 +17,6 @@ from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.passes import FINER, HALF, Pass
 from dolfinx_tamed.sampling.plan import SamplingPlan
-from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.theory.assumptions import Assumptions
 from dolfinx_tamed.theory.rates import reaches_boundary, upsets_a_flux, weak_orders
 from dolfinx_tamed.theory.terms import FieldTerms, has_bounds, terms_of

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dolfinx_tamed as tamed
+from dolfinx_tamed.discretisation.formula import Formula
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.parser import FUNCTIONS, MAX_DEPTH, parse, parse_parameters
 from dolfinx_tamed.expressions.printing import evaluate
-from dolfinx_tamed.stepping.formula import Formula
 
 U, X = 0.7, 0.3
 

@@ -5,7 +5,7 @@ import pytest
 from dolfinx import fem
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from support import box
 
 

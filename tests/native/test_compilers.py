@@ -26,7 +26,7 @@ import numpy as np, dolfinx_tamed as tamed
 from dolfinx import mesh
 from mpi4py import MPI
 from dolfinx_tamed.expressions import symbols as s
-from dolfinx_tamed.stepping.formula import Formula
+from dolfinx_tamed.discretisation.formula import Formula
 
 equation = tamed.Equation("u - u**3", "min(u, 1) + sign(u) / 9")
 domain = mesh.create_unit_interval(MPI.COMM_SELF, 40)

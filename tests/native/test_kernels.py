@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dolfinx_tamed as tamed
+from dolfinx_tamed.linalg.operator import Operator
 from dolfinx_tamed.native.cholesky import add_solve, factorise
 from dolfinx_tamed.native.compiler import LANES, aligned_zeros, ffi, kernels, pointer
 from dolfinx_tamed.native.program import Program
-from dolfinx_tamed.space.operator import Operator
 from support import ROOT, box, distorted, run
 
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 import dolfinx_tamed as tamed
+from dolfinx_tamed.backends.forms.engine import DistributedStepper
+from dolfinx_tamed.backends.interface import Batch
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.noise.box_modes import Axis, Ends
 from dolfinx_tamed.noise.separable import Scattered
 from dolfinx_tamed.noise.streams import Brownian
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.distributed import DistributedStepper
-from dolfinx_tamed.stepping.interface import Batch
 from support import distorted
 
 

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dolfinx_tamed as tamed
+from dolfinx_tamed.backends.batched.stepper import BatchedStepper
 from dolfinx_tamed.statistics.moments import Distribution
-from dolfinx_tamed.stepping.batched import BatchedStepper
 from support import SELF, box, by_position, scalar_chain
 
 SCHEME = tamed.TamedEuler(0.01)

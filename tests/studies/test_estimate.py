@@ -7,8 +7,8 @@ import pytest
 
 import dolfinx_tamed as tamed
 from dolfinx_tamed.case import stand_in
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.space.footprint import MeshSize
-from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.studies.check import pilot
 from dolfinx_tamed.studies.check.storage import BYTES
 from support import SELF, box, result_of

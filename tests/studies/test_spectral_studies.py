@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import dolfinx_tamed as tamed
+from dolfinx_tamed.backends.choice import make_stepper
+from dolfinx_tamed.backends.interface import Batch
+from dolfinx_tamed.backends.spectral.interpolation import interpolate
+from dolfinx_tamed.discretisation.box_noise import noise_for
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.noise.streams import Brownian
-from dolfinx_tamed.sampling.observables import Observables
-from dolfinx_tamed.stepping.choice import make_stepper
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import Batch
-from dolfinx_tamed.stepping.spectral.interpolation import interpolate
-from dolfinx_tamed.stepping.spectral.white import noise_for
+from dolfinx_tamed.observables.observables import Observables
 from support import SELF, box, frames_of, result_of, table_of
 
 WORLD = MPI.COMM_WORLD

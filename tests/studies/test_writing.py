@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.sampling import observables
+from dolfinx_tamed.observables import observables
 from support import SELF, box
 
 SCHEMES = [{}, {"stepper": "distributed"}, {"assembly": "spectral"}]

@@ -1,8 +1,8 @@
 """What a step is made of. Every back end runs a scheme's list of these.
 
 A formula may use u, dW, x, y, z, the step's first time t, and the targets of earlier stages. The
-last stage's target is u, and no other's is. `stepping/lifting.py` repeats the list for each `field`
-of a system.
+last stage's target is u, and no other's is. `discretisation/field_stages.py` repeats the
+list for each `field` of a system.
 """
 
 from dataclasses import dataclass

@@ -6,14 +6,14 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dolfinx_tamed.backends.choice import choose
+from dolfinx_tamed.backends.interface import Backend
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.parallel import on_root, together
 from dolfinx_tamed.sampling.clock import Clock
 from dolfinx_tamed.space.footprint import MeshSize
 from dolfinx_tamed.space.memory import host_memory
-from dolfinx_tamed.stepping.choice import choose
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import Backend
 from dolfinx_tamed.studies.check import storage
 from dolfinx_tamed.studies.check.job import Job, Level, Work, plan
 from dolfinx_tamed.studies.check.pilot import Pilot, run_pilot

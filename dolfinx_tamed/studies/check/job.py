@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from dolfinx_tamed.backends.choice import choose
+from dolfinx_tamed.backends.interface import Backend
+from dolfinx_tamed.backends.needs import Needs
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.errors import InputError, suggest
 from dolfinx_tamed.model.values import choice, whole
+from dolfinx_tamed.observables.observables import Wanted
 from dolfinx_tamed.sampling.groups import group_size
-from dolfinx_tamed.sampling.observables import Wanted
 from dolfinx_tamed.space.footprint import MeshSize
-from dolfinx_tamed.stepping.choice import choose
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import Backend
-from dolfinx_tamed.stepping.needs import Needs
 from dolfinx_tamed.studies.convergence.study import MAX_HALVINGS
 
 MAX_RANKS = 10**7

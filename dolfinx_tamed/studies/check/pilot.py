@@ -12,15 +12,15 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_tamed.backends.interface import Backend, Batch
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.start import Start
 from dolfinx_tamed.errors import NumericalError
 from dolfinx_tamed.model.system import System
 from dolfinx_tamed.model.values import as_list, positive
 from dolfinx_tamed.model.wiener import QWiener
 from dolfinx_tamed.noise.streams import Brownian
-from dolfinx_tamed.sampling.observables import Observables, Wanted
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.interface import Backend, Batch
-from dolfinx_tamed.stepping.start import Start
+from dolfinx_tamed.observables.observables import Observables, Wanted
 
 _ENOUGH_S, _MOST_S = 0.02, 0.15  # of steps. The last call may take as long again
 _ENOUGH_STEPS = 16  # tabulated noise is drawn for so many at once

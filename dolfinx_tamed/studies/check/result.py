@@ -4,8 +4,8 @@ import textwrap
 from dataclasses import asdict, dataclass, field
 from typing import Any, ClassVar
 
+from dolfinx_tamed.diagnostics.reaction import Reaction
 from dolfinx_tamed.sampling.results import Result, Timing
-from dolfinx_tamed.stepping.reaction import Reaction
 from dolfinx_tamed.studies.check.estimate import JobEstimate
 from dolfinx_tamed.theory.assumptions import Finding
 from dolfinx_tamed.theory.lyapunov import Lyapunov

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.noise.base import Noise
+from dolfinx_tamed.observables.observables import default_observables
 from dolfinx_tamed.sampling.clock import Clock, round_stride
-from dolfinx_tamed.sampling.observables import default_observables
 from dolfinx_tamed.space.footprint import MeshSize, base_bytes
 from dolfinx_tamed.statistics.orders import ErrorSums
-from dolfinx_tamed.stepping.discretisation import Discretisation
 from dolfinx_tamed.studies.check.job import Job, Work
 
 _CSV_NUMBER, _FILE = 20, 16_000  # bytes, the latter for a file's own headers and tables

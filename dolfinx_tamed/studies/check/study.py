@@ -11,6 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_tamed.backends.choice import choose
+from dolfinx_tamed.backends.needs import Needs
+from dolfinx_tamed.diagnostics.reaction import Reaction, ReactionMeter
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.start import Start
 from dolfinx_tamed.expressions.printing import FIELDS
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
@@ -18,15 +23,10 @@ from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.model.units import is_out_of_scale
 from dolfinx_tamed.model.values import positive, whole
 from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.observables.observables import Wanted
 from dolfinx_tamed.parallel import together
-from dolfinx_tamed.sampling.observables import Wanted
 from dolfinx_tamed.sampling.results import Timing
 from dolfinx_tamed.space.footprint import MeshSize
-from dolfinx_tamed.stepping.choice import choose
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.needs import Needs
-from dolfinx_tamed.stepping.reaction import Reaction, ReactionMeter
-from dolfinx_tamed.stepping.start import Start
 from dolfinx_tamed.studies.check.coarse import CoarseAssumptions, coarse_warnings
 from dolfinx_tamed.studies.check.estimate import estimate as estimate_job
 from dolfinx_tamed.studies.check.job import MAX_RANKS, Job

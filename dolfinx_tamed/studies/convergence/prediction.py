@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dolfinx_tamed.stepping.discretisation import Discretisation
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.theory.assumptions import Assumptions
 from dolfinx_tamed.theory.rates import (
     noise_regularity,

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dolfinx_tamed.diagnostics.reaction import Reaction
 from dolfinx_tamed.sampling.results import Result, Solver, Timing
-from dolfinx_tamed.stepping.reaction import Reaction
 from dolfinx_tamed.tables import Table, as_text, by_column, rounded_together, with_interval
 
 

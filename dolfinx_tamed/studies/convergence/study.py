@@ -13,10 +13,10 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import choice, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.observables.observables import Observables, Wanted
 from dolfinx_tamed.parallel import on_root
 from dolfinx_tamed.sampling.control import Progress, Store
 from dolfinx_tamed.sampling.levels import Exact, Level, coupled, exact_by_field, refine
-from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.statistics.orders import ErrorSums, fit_order
 from dolfinx_tamed.studies.convergence.errors import KINDS, Comparison
 from dolfinx_tamed.studies.convergence.prediction import predict

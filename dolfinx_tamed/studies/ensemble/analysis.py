@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.sampling.derived import Derived
+from dolfinx_tamed.observables.derived import Derived
 from dolfinx_tamed.statistics.bias import Change, extrapolate, warn_of_bias
 from dolfinx_tamed.statistics.delta import derived_estimates, independent_error, tangent
 from dolfinx_tamed.statistics.estimates import Estimate

@@ -8,19 +8,19 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.diagnostics.failure import failure_of
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import as_list, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE
+from dolfinx_tamed.observables.derived import Derived
+from dolfinx_tamed.observables.observables import Wanted
 from dolfinx_tamed.sampling.control import Progress, Store
-from dolfinx_tamed.sampling.derived import Derived
-from dolfinx_tamed.sampling.observables import Wanted
 from dolfinx_tamed.sampling.passes import PLAIN, Pass
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.results import Outcome
 from dolfinx_tamed.statistics.estimates import Estimate, warn_of_failures
-from dolfinx_tamed.stepping.failure import failure_of
 from dolfinx_tamed.studies.correlating import is_wanted
 from dolfinx_tamed.studies.ensemble.analysis import derived_from, with_bias
 from dolfinx_tamed.studies.ensemble.result import EnsembleResult, Series

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import shorten, warn
-from dolfinx_tamed.sampling.derived import Derived
+from dolfinx_tamed.observables.derived import Derived
 from dolfinx_tamed.statistics import diagnostics
 from dolfinx_tamed.statistics.bias import Change, extrapolate
 from dolfinx_tamed.statistics.delta import tangent

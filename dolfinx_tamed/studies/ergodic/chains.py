@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.diagnostics.failure import failure_of
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.sampling.control import RunControl, State
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.results import Outcome
 from dolfinx_tamed.sampling.running import RunningSamples, Work
 from dolfinx_tamed.statistics.estimates import warn_of_failures
-from dolfinx_tamed.stepping.failure import failure_of
 from dolfinx_tamed.studies.ergodic.pair_sums import PairSums
 
 

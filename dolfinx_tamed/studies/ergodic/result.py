@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.diagnostics.reaction import Reaction
 from dolfinx_tamed.sampling.results import Result, Solver, Timing
 from dolfinx_tamed.statistics.correlation import Correlations, further_text, summary_of, tables_of
 from dolfinx_tamed.statistics.estimates import Estimate, estimates_as_text
-from dolfinx_tamed.stepping.reaction import Reaction
 from dolfinx_tamed.tables import Table
 
 _CHAINS_IN_TABLE = 32

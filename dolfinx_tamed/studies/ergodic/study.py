@@ -13,12 +13,12 @@ from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import as_list, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE
+from dolfinx_tamed.observables.derived import Derived
+from dolfinx_tamed.observables.observables import Wanted
 from dolfinx_tamed.parallel import on_root
 from dolfinx_tamed.sampling.clock import Clock, round_stride
 from dolfinx_tamed.sampling.control import Progress, State, Store
-from dolfinx_tamed.sampling.derived import Derived
 from dolfinx_tamed.sampling.identity import function
-from dolfinx_tamed.sampling.observables import Wanted
 from dolfinx_tamed.sampling.passes import PLAIN, Pass
 from dolfinx_tamed.statistics import diagnostics
 from dolfinx_tamed.statistics.bias import warn_of_bias

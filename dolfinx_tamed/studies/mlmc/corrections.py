@@ -7,20 +7,20 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.diagnostics.failure import failure_of
+from dolfinx_tamed.diagnostics.surroundings import Surroundings
+from dolfinx_tamed.discretisation.start import Start
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions.printing import evaluate
 from dolfinx_tamed.native.compiler import LANES
 from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.observables.observables import Observables, Wanted
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.control import RunControl, State
 from dolfinx_tamed.sampling.levels import coupled, refine
-from dolfinx_tamed.sampling.observables import Observables, Wanted
 from dolfinx_tamed.sampling.plan import SamplingPlan
 from dolfinx_tamed.sampling.running import RunningSamples, Work
 from dolfinx_tamed.statistics.moments import Moments
-from dolfinx_tamed.stepping.failure import failure_of
-from dolfinx_tamed.stepping.start import Start
-from dolfinx_tamed.stepping.surroundings import Surroundings
 from dolfinx_tamed.studies.setup import Study
 from dolfinx_tamed.theory.rates import least_regularity
 from dolfinx_tamed.theory.weak_order import has_order_two

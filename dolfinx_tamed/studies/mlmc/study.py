@@ -13,17 +13,17 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.diagnostics.reaction import Reaction
+from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.errors import InputError, shorten, warn
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE
+from dolfinx_tamed.observables.observables import Observables, Wanted, default_observables
 from dolfinx_tamed.sampling.control import Progress, Store
-from dolfinx_tamed.sampling.observables import Observables, Wanted, default_observables
 from dolfinx_tamed.sampling.results import Outcome, Result, Solver, Timing
 from dolfinx_tamed.statistics.estimates import Estimate, estimates_as_text
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.reaction import Reaction
 from dolfinx_tamed.studies.mlmc.corrections import MlmcLevels
 from dolfinx_tamed.studies.setup import Study
 from dolfinx_tamed.tables import Table, as_text, by_column, rounded_together

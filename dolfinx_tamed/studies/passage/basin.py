@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.backends.runs import TIME_UP, Runs
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.sampling.control import State
 from dolfinx_tamed.sampling.metering import PATHS, MeteredStepper
-from dolfinx_tamed.stepping.runs import TIME_UP, Runs
 from dolfinx_tamed.studies.passage.course import Course
 
 _POINTS = 128  # in a window. Each window is as long as all before it.

@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from dolfinx_tamed.backends.runs import FAILED, Runs
+from dolfinx_tamed.backends.stopping import Stopper
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.start import Start
 from dolfinx_tamed.errors import InputError, NumericalError
 from dolfinx_tamed.noise.streams import Brownian
-from dolfinx_tamed.stepping.discretisation import Discretisation
-from dolfinx_tamed.stepping.runs import FAILED, Runs
-from dolfinx_tamed.stepping.start import Start
-from dolfinx_tamed.stepping.stopping import Stopper
 
 _MOST_AT_ONCE = 1024  # paths, of which the last few leave lanes idle
 _NUMBERS_AT_ONCE = 2**22

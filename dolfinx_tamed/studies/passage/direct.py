@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dolfinx_tamed.backends.runs import FAILED, HIGH, RUNNING, TIME_UP, Runs
+from dolfinx_tamed.diagnostics.failure import failure_of
+from dolfinx_tamed.diagnostics.reaction import next_reading
 from dolfinx_tamed.errors import InputError, warn
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.sampling.clock import Clock
@@ -12,9 +15,6 @@ from dolfinx_tamed.sampling.metering import PATHS, MeteredStepper
 from dolfinx_tamed.sampling.tasks import TaskQueue
 from dolfinx_tamed.statistics.estimates import Estimate
 from dolfinx_tamed.statistics.survival import Passages
-from dolfinx_tamed.stepping.failure import failure_of
-from dolfinx_tamed.stepping.reaction import next_reading
-from dolfinx_tamed.stepping.runs import FAILED, HIGH, RUNNING, TIME_UP, Runs
 from dolfinx_tamed.studies.passage.course import Course
 from dolfinx_tamed.studies.passage.results import DirectPassage
 

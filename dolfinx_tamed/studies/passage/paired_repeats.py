@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.backends.runs import TIME_UP, Runs
 from dolfinx_tamed.sampling.control import State
 from dolfinx_tamed.sampling.tasks import TaskQueue
 from dolfinx_tamed.statistics.lateness import Lateness
 from dolfinx_tamed.statistics.splitting import Repeats
-from dolfinx_tamed.stepping.runs import TIME_UP, Runs
 from dolfinx_tamed.studies.passage.course import Course
 from dolfinx_tamed.studies.passage.halving import Effort
 from dolfinx_tamed.studies.passage.repeat import Repeat, Setting, Tally

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.backends.interface import Watched
+from dolfinx_tamed.backends.runs import HIGH, Runs
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.sampling.control import State
 from dolfinx_tamed.sampling.tasks import TaskQueue
 from dolfinx_tamed.statistics.lateness import Lateness
 from dolfinx_tamed.statistics.survival import Passages
-from dolfinx_tamed.stepping.interface import Watched
-from dolfinx_tamed.stepping.runs import HIGH, Runs
 from dolfinx_tamed.studies.passage.course import Course
 from dolfinx_tamed.studies.passage.halving import Effort
 from dolfinx_tamed.studies.passage.twins import Twins, earliness

@@ -15,10 +15,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.backends.runs import HIGH, LOW, TIME_UP, Runs
 from dolfinx_tamed.errors import NumericalError, warn
 from dolfinx_tamed.noise.streams import Brownian, Normals
 from dolfinx_tamed.sampling.control import State
-from dolfinx_tamed.stepping.runs import HIGH, LOW, TIME_UP, Runs
 from dolfinx_tamed.studies.passage.basin import Basin, require_one_side
 from dolfinx_tamed.studies.passage.course import Course
 

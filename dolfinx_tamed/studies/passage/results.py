@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.diagnostics.reaction import Reaction
 from dolfinx_tamed.sampling.results import Result, Solver, Timing
 from dolfinx_tamed.statistics.estimates import Estimate, estimates_as_text
 from dolfinx_tamed.statistics.splitting import Repeats
-from dolfinx_tamed.stepping.reaction import Reaction
 from dolfinx_tamed.tables import Table
 
 

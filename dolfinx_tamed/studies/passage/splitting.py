@@ -9,10 +9,10 @@ import numpy as np
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import NumericalError, warn
 from dolfinx_tamed.noise.streams import Brownian
+from dolfinx_tamed.observables.observables import Observables
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.control import RunControl, State
 from dolfinx_tamed.sampling.metering import PATHS
-from dolfinx_tamed.sampling.observables import Observables
 from dolfinx_tamed.sampling.tasks import TaskQueue
 from dolfinx_tamed.space.memory import require_memory
 from dolfinx_tamed.statistics.splitting import Repeats

@@ -6,21 +6,21 @@ from typing import Any
 
 from mpi4py import MPI
 
+from dolfinx_tamed.backends.interface import Watched
+from dolfinx_tamed.backends.stopping import Stopper
+from dolfinx_tamed.discretisation.start import Start
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions.parser import parse
 from dolfinx_tamed.model.problem import Problem
 from dolfinx_tamed.model.schemes import Scheme
 from dolfinx_tamed.model.values import choice, positive, whole
 from dolfinx_tamed.noise.streams import MAX_SAMPLE, Brownian
+from dolfinx_tamed.observables.observables import Observables, Wanted, by_names
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling import watching
 from dolfinx_tamed.sampling.control import Progress, RunControl, Store
-from dolfinx_tamed.sampling.observables import Observables, Wanted, by_names
 from dolfinx_tamed.sampling.observers import Observer
 from dolfinx_tamed.sampling.passes import PLAIN, Pass
-from dolfinx_tamed.stepping.interface import Watched
-from dolfinx_tamed.stepping.start import Start
-from dolfinx_tamed.stepping.stopping import Stopper
 from dolfinx_tamed.studies.passage.course import Course
 from dolfinx_tamed.studies.passage.direct import run_directly
 from dolfinx_tamed.studies.passage.halving import Halving

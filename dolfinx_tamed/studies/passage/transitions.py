@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.backends.interface import Batch
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.observables.observables import Observables
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.sampling.clock import Clock
 from dolfinx_tamed.sampling.control import State
-from dolfinx_tamed.sampling.observables import Observables
 from dolfinx_tamed.sampling.observers import writes
-from dolfinx_tamed.stepping.interface import Batch
 from dolfinx_tamed.studies.passage.repeat import Setting, brownian_of
 
 _ROWS = 200

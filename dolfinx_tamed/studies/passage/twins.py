@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.backends.runs import FAILED, HIGH, TIME_UP, Runs
 from dolfinx_tamed.noise.streams import Brownian
 from dolfinx_tamed.sampling.control import State
 from dolfinx_tamed.sampling.tasks import TaskQueue
-from dolfinx_tamed.stepping.runs import FAILED, HIGH, TIME_UP, Runs
 from dolfinx_tamed.studies.passage.course import Course
 
 _NOTES = np.dtype([("touch", "<f8"), ("early", "<f8"), ("end", "<i8")])

@@ -1,0 +1,1 @@
+"""An accelerator for many paths on a small mesh."""

@@ -1,0 +1,129 @@
+"""The drift of an implicit solve at a trial state: its load, its slopes, and how steep it is."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+import sympy
+
+from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.backends.forms.block import Block
+from dolfinx_tamed.backends.forms.nodal import Load, NodalStage
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.integral import Arrays
+from dolfinx_tamed.errors import warn
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.expressions.printing import at_points, evaluate
+from dolfinx_tamed.expressions.symbols import Tree
+from dolfinx_tamed.model.schemes.stages import Solve
+from dolfinx_tamed.parallel import together
+
+
+class ImplicitDrift:
+    """τf for all the fields. Vectors are at the free nodes of their block.
+
+    Attributes:
+        pieces: Where the entries that `slopes` gives belong.
+    """
+
+    def __init__(self, step: Discretisation, block: Block, rows: Sequence[Solve]) -> None:
+        self._step, self._block, trees = step, block, [sympy.S(row.implicit) for row in rows]
+        self._inner = [NodalStage(step, stage) for stage in rows[0].inner]
+        self.has_means = bool(self._inner)
+        self._means = {stage.target: np.zeros(step.nodes.count) for stage in rows[0].inner}
+        self._trees, sizes = dict[tuple[int, int], Tree](), []
+        for i, tree in enumerate(trees):
+            terms = list(sympy.Add.make_args(tree))
+            for j, state in enumerate(step.states):
+                if i == j or tree.has(state):
+                    self._trees[i, j] = _slope(tree, state, i == j)
+                    terms.append(s.or_else(self._trees[i, j], 0) * state)
+            sizes.append(sympy.Add(*map(s.absolute, terms)))
+        self._drifts = list(map(partial(Load, step), step.parts, trees, strict=True))
+        self._sizes = list(map(partial(Load, step), step.parts, sizes, strict=True))
+        self._slopes = {(i, j): Load(step, step.parts[i], k) for (i, j), k in self._trees.items()}
+        self.pieces = [(step.parts[i], i, j, step.parts[i].inertia) for i, j in self._trees]
+        self._sample, self._has_warned = step.nodes.sample(256), False
+
+    @contextmanager
+    def searching(self, number: int, arrays: Arrays, targets: Sequence[Array]) -> Iterator[None]:
+        """For the step after `number` of them. The targets hold the trial state."""
+        self._number, self._t, self._targets = number, number * self._step.dt, targets
+        self._arrays = dict(arrays) | self._means
+        self._arrays |= zip(self._step.states, targets, strict=True)
+        self._slopes[0, 0].most = 0
+        yield
+        self._warn_of_other_roots()
+
+    def move_to(self, z: Array) -> None:
+        self._block.put(z, self._targets)
+        for stage in self._inner:
+            stage(self._number, self._arrays)
+
+    def load(self) -> Array:
+        return self._joined(self._drifts)
+
+    def terms(self) -> Array:
+        """The load of the sizes of its terms."""
+        return self._joined(self._sizes)
+
+    def own_slopes(self) -> Array:
+        """The load of each field's slope by itself."""
+        return self._joined([self._slopes[k, k] for k in range(len(self._drifts))])
+
+    def slopes(self) -> list[Array]:
+        return [load.matrix(self._t, self._arrays) for load in self._slopes.values()]
+
+    def changes(self, z: Array, sizes: Array) -> Array:
+        """About how far the step moves each field, also an empty one at the end of a chain."""
+        weights, changes = self._block.layout.weights[: len(z)], 0 * sizes
+        for _ in self._drifts:
+            self.move_to(z)
+            change = finite(self.load() / (1 + abs(self.own_slopes()) / weights))
+            before, changes = changes, np.maximum(changes, self._block.norms(change)[0])
+            if (changes <= 1e3 * (sizes + before)).all():
+                break
+            z = z + change / weights
+        return changes
+
+    def _joined(self, loads: Sequence[Load]) -> Array:
+        pairs = zip(loads, self._step.parts, strict=True)
+        return self._block.join([k(self._t, self._arrays)[: part.nodes.free] for k, part in pairs])
+
+    def _warn_of_other_roots(self) -> None:
+        """In a system, the real eigenvalues of the slopes at some nodes stand for f′."""
+        step, steepest, nodes = self._step, self._slopes[0, 0].most, self._sample
+        if self._has_warned:
+            return
+        if step.parts[1:]:
+            values = {symbol.name: array[nodes] for symbol, array in self._arrays.items()}
+            values |= at_points(step.nodes.x[:, nodes])
+            slopes = np.zeros((len(nodes), len(step.parts), len(step.parts)))
+            with together(step.comm):
+                for (i, j), tree in self._trees.items():
+                    slopes[:, i, j] = evaluate(tree, **values, t=self._t)
+                rates = np.linalg.eigvals(finite(slopes))
+            steepest = rates.real[rates.imag == 0].max(initial=0)
+        steepest = step.comm.allreduce(steepest, MPI.MAX)
+        if steepest >= 1 and steepest >= 1 + step.dt * step.lowest_rate:
+            self._has_warned = True
+            warn(
+                f"dt · f′ reaches {steepest:.3g}, so backward Euler's equation may have several "
+                "roots, and Newton's method may land on an unstable state. Lower dt to under "
+                f"{step.dt / steepest:.3g}."
+            )
+
+
+def finite(values: Array) -> Array:
+    """With 0 for what is not."""
+    return np.where(np.isfinite(values), values, 0)
+
+
+def _slope(tree: Tree, state: sympy.Symbol, is_own: bool) -> Tree:
+    if not is_own:
+        return s.or_else(s.slope(tree, of=state), 0)
+    swap = {state: s.u, s.u: state}
+    return s.finite_slope(tree.xreplace(swap), sympy.S.Zero, 1).xreplace(swap)

@@ -1,0 +1,206 @@
+"""An implicit solve, (M + τA) Z − τ load(f(Z)) = b for a block of fields, by PETSc's SNES."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+import scipy.sparse as sp
+
+from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.backends.forms.block import Block
+from dolfinx_tamed.backends.forms.implicit import ImplicitDrift, finite
+from dolfinx_tamed.backends.forms.roots import RootSearch
+from dolfinx_tamed.diagnostics.failure import NoRoot
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.integral import Arrays
+from dolfinx_tamed.linalg.nullspace import FloatingPieces
+from dolfinx_tamed.linalg.options import Options
+from dolfinx_tamed.linalg.preconditioner import general_solver, preconditioner
+from dolfinx_tamed.linalg.solver import unit_scale
+from dolfinx_tamed.linalg.tolerance import ROUNDING, Tolerance
+from dolfinx_tamed.model.schemes.stages import Solve
+
+
+class NewtonSolver:
+    """Newton's method from the last state.
+
+    Its unknown is Z less an offset, with each field in a unit of about its own size. Each field
+    must meet the tolerance by itself.
+
+    Args:
+        row_sums: Those of `system` if it is M + τκK with a Robin term at most, and else None.
+    """
+
+    def __init__(
+        self,
+        step: Discretisation,
+        block: Block,
+        system: sp.csr_array,
+        rows: Sequence[Solve],
+        row_sums: Array | None,
+    ) -> None:
+        self._block, self._drift, layout = block, ImplicitDrift(step, block, rows), block.layout
+        self._scale, self._weights = unit_scale(layout, system), layout.weights[: layout.free]
+        self._floating, chosen = None, general_solver(layout, system)
+        if row_sums is not None:
+            self._floating = FloatingPieces.find(layout, system, True, row_sums, 1e8)
+            system = self._floating.pinned if self._floating else system
+            chosen = preconditioner(layout, self._scale * system, self._scale, True, relaxed=False)
+            general = {"cholesky": "lu", "jacobi": "bjacobi"}  # the Jacobian may be indefinite
+            chosen = {k: general.get(v, v) for k, v in chosen.items()}
+        if self._drift.has_means:  # which fill the Jacobian: the sparse part only preconditions
+            chosen |= {"snes_mf_operator": True, "ksp_type": "gmres"}
+        self.update(system)
+        entries = [system.tocoo().coords, *map(block.entries, self._drift.pieces)]
+        self._jacobian = layout.for_entries(*map(np.concatenate, zip(*entries, strict=True)))
+        self._x, self._units = self._jacobian.createVecs()
+        self._padded, self._measure = np.zeros(layout.count), block.norms(self._weights)[0]
+        given = self._jacobian, self._scale * self._weights, chosen, step.petsc_options
+        self._search = RootSearch(step.comm, self._evaluate, self._linearise, *given)
+        self._options: Options | None = self._search.options
+        self.report = self._search.report
+
+    def update(self, system: sp.csr_array) -> None:
+        """Take new values on the same pattern."""
+        self._system, self._diagonal = system, system.diagonal()[: len(self._weights)]
+
+    def solve(
+        self,
+        b: Array,
+        baseline: Any,
+        number: int,
+        arrays: Arrays,
+        targets: Sequence[Array],
+        memories: Sequence[Array],
+    ) -> None:
+        """Overwrite the free part of the targets, whose Dirichlet part is that of the new step.
+
+        b is the load of r − `baseline`. `memories` are the path's own, and hold the largest size
+        that each field has had, since that of another path says nothing of this one's rounding.
+        """
+        block, self._targets = self._block, targets
+        self._largest = np.array([memory.max(initial=0) for memory in memories])
+        block.comm.Allreduce(MPI.IN_PLACE, self._largest, MPI.MAX)
+        options, self._options = self._options, None
+        with options.in_force() if options else nullcontext():
+            if options:
+                self._search.set_up()
+                self._tolerance = Tolerance.of(options, "snes", 1)
+            try:
+                with self._drift.searching(number, arrays, targets):
+                    if not self._find(b, baseline):
+                        targets[0][:] = np.nan
+            except PETSc.Error as error:  # petsc4py wraps what a user's callable raised
+                raise error.__cause__ or error from None
+        for memory, largest in zip(memories, self._largest, strict=True):
+            memory[:] = largest
+
+    def close(self) -> None:
+        self._search.close()
+        for item in (self._jacobian, self._x, self._units):
+            item.destroy()
+
+    def _find(self, b: Array, baseline: Any) -> bool:
+        """False if b or f is not finite at the first guess."""
+        block, z = self._block, self._block.free(self._targets).copy()
+        sizes = block.norms(b, self._weights * z).sum(axis=0)
+        if not np.isfinite(sizes).all():
+            return False
+        self._changes = self._drift.changes(z, sizes) if block.parts[1:] else 0 * sizes
+        units = 2.0 ** np.frexp((sizes + self._changes) / self._measure)[1]
+        self._units.array[:] = block.spread([units[block.parts.index(k)] for k in block.owners])
+        self._each_unit, self._unit = units, self._units.array_r
+        if self._floating:
+            return self._balance(self._floating, b, z, baseline)
+        self._x.array[:] = (z - baseline) / self._unit
+        return self._iterate(b, baseline)
+
+    def _iterate(self, b: Array, offset: Any) -> bool:
+        self._b, self._offset, block = b, offset, self._block
+        left = self._residual(self._x)
+        states = self._weights * block.free(self._targets)
+        first, given, drift, state = block.norms(left, b, self._load, states)
+        if not np.isfinite(first).all():
+            return False
+        self._largest = np.maximum(self._largest, state)
+        # In a system a fast reaction must not loosen the tolerance of the slow ones.
+        size = given + (self._changes if block.parts[1:] else drift)
+        targets = np.array(list(map(self._tolerance.target, size, first, strict=True)))
+
+        def is_root() -> bool:
+            (left,) = block.norms(self._residual(self._x))
+            if (left <= targets).all():
+                return True
+            # The residual that rounding alone leaves. Terms may cancel inside f, as in 1 − exp u.
+            inside, rows = block.norms(self._drift.terms(), self._diagonal * self._padded[: len(b)])
+            rounding = ROUNDING * (2 * rows + given + inside + self._largest)
+            return bool(((left <= np.maximum(targets, rounding)) & np.isfinite(rounding)).all())
+
+        if first.any():
+            aims = np.maximum(targets, ROUNDING * state) / self._each_unit
+            self._search.find(self._x, self._scale * min(aims[aims > 0], default=0), is_root)
+        return True
+
+    def _balance(self, pieces: FloatingPieces, b: Array, z: Array, baseline: Any) -> bool:
+        """Find the value at each pin, by Broyden's method on the pieces' balances of mass."""
+        block, w = self._block, pieces.weights
+
+        def at_pins(values: Array) -> Array:
+            return block.comm.allreduce(pieces.pins @ values)
+
+        level, unit, before = at_pins(z - baseline), at_pins(self._unit), None
+        self._x.array[:] = (z - baseline - level @ pieces.members) / self._unit
+        are_linked = np.eye(len(level)) + bool(block.parts[1:] or self._drift.has_means) > 0
+        for _ in range(200):
+            spread, x = level @ pieces.members, self._x.array_r.copy()
+            if not self._iterate(b - w * spread, baseline + spread):
+                if before is None:
+                    return False
+                # The move left the range on which f is defined.
+                self._x.array[:] = x
+                before, level = (before[0], before[1] / 2), level - unit * before[1] / 2
+                continue
+            terms = np.array([w * self._padded[: len(b)], -self._load, -self._b])
+            surplus, slopes = pieces.totals(terms.sum(axis=0)) / unit, w - self._drift.own_slopes()
+            rounding = ROUNDING * abs(block.free(self._targets) * slopes)
+            allowed = pieces.totals(1e-10 * abs(terms).sum(axis=0) + rounding)
+            if before is None:  # one move is always made, or a decay would stop far above 0
+                rate = np.diag(pieces.totals(slopes))
+            else:
+                allowed += ROUNDING * at_pins(block.spread(self._largest) + 0 * w)
+            if not (unsettled := ~(abs(surplus) <= allowed / unit)).any():
+                return True
+            if before is not None:
+                moves, miss = are_linked * before[1], surplus - before[0] - rate @ before[1]
+                rate += finite(unsettled * miss / (moves @ before[1]))[:, None] * moves
+            move = np.full(len(level), np.nan)
+            with suppress(np.linalg.LinAlgError):
+                move = np.linalg.solve(rate, -surplus * unsettled)
+            before, level = (surplus, move), level + unit * move
+        raise NoRoot("Newton's method found no mean that balances the mass")
+
+    def _move_to(self, x: PETSc.Vec) -> None:
+        values = np.multiply(x.array_r, self._unit, out=self._padded[: len(self._unit)])
+        self._drift.move_to(values + self._offset)
+
+    def _residual(self, x: PETSc.Vec) -> Array:
+        self._move_to(x)
+        self._load = self._drift.load()
+        product = self._system @ self._block.layout.extend(self._padded)
+        return product[: len(self._b)] - (self._load + self._b)
+
+    def _evaluate(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+        residual.array[:] = self._scale * self._residual(x) / self._unit
+
+    def _linearise(self, x: PETSc.Vec, jacobian: PETSc.Mat) -> None:
+        self._move_to(x)
+        entries = np.concatenate([self._system.data, *(-k for k in self._drift.slopes())])
+        jacobian.setValuesCOO(np.multiply(entries, self._scale, out=entries))
+        if self._block.parts[1:]:
+            (inverse := self._units.copy()).reciprocal()
+            jacobian.diagonalScale(inverse, self._units)
+            inverse.destroy()

@@ -1,0 +1,80 @@
+"""Take numbers from one state on a partitioned mesh."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.backends.interface import Probe
+from dolfinx_tamed.discretisation.baseline import baseline
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.formula import Formula
+from dolfinx_tamed.parallel import together
+from dolfinx_tamed.space.level_sets import KINDS, LevelSets
+
+
+class Probes:
+    """All probes of a state, with one exchange between the ranks."""
+
+    def __init__(self, step: Discretisation, probes: Sequence[Probe]) -> None:
+        self._step, self._probes, self.count = step, probes, len(probes)
+        with together(step.comm):
+            given, plain = (step.nodes.x, 1, step.scheme.accelerate), (None, *step.states)
+            self._formulas = [None if p.tree in plain else Formula(p.tree, *given) for p in probes]
+        # Those that exchange values come before anything that a user's code can break.
+        keys = [
+            (f is not None and p.kind not in KINDS, p.kind == "energy")
+            for f, p in zip(self._formulas, probes, strict=True)
+        ]
+        if any(probe.kind in KINDS for probe in probes):
+            self._level_sets = LevelSets(step.nodes)
+        self._order = sorted(range(self.count), key=keys.__getitem__)
+        self._values = np.empty(step.nodes.count)
+        self._operators = {"mass": step.parts[0].mass_operator}
+        if any(probe.kind == "stiffness" for probe in probes):
+            self._operators["stiffness"] = step.parts[0].product_with(step.matrices.stiffness)
+        if any(probe.kind == "energy" for probe in probes):
+            self._operators["energy"] = step.parts[0].product_with(
+                step.parts[0].diffusion.stiffness
+            )
+
+    def __call__(self, t: float, z: Array) -> Array:
+        if not self._probes:
+            return np.empty(0)
+        with together(self._step.comm), np.errstate(all="ignore"):
+            local = np.empty(self.count)
+            for k in self._order:
+                local[k] = self._local(self._probes[k], self._formulas[k], t, z)
+        ranks = np.array(self._step.comm.allgather(local)).T
+        combine = {"min": np.min, "max": np.max}
+        pieces = zip(self._probes, ranks, strict=True)
+        return np.array([combine.get(probe.kind, np.sum)(values) for probe, values in pieces])
+
+    def _local(self, probe: Probe, formula: Formula | None, t: float, z: Array) -> float:
+        step = self._step
+        matrices, arrays = step.matrices, step.by_symbol(z)
+        z = arrays[step.states[probe.field]]
+        values = arrays.get(probe.tree, z)
+        if probe.row is not None:
+            return float((probe.row @ z)[0])
+        if probe.tree is None:
+            is_level = probe.kind != "mass" and not step.parts[probe.field].is_grounded
+            y = z - baseline(step.comm, z) if is_level else z
+            square = float(y @ self._operators[probe.kind](y, self._values))
+            return square / 2 + self._on_boundary(t, z) if probe.kind == "energy" else square
+        if formula is not None:
+            values = self._values
+            formula(t, arrays, values)
+        if probe.kind in KINDS:
+            return self._level_sets.share(probe.kind, values)
+        if probe.kind == "sum":
+            return float(matrices.integrals @ values)
+        return values.min(initial=np.inf) if probe.kind == "min" else values.max(initial=-np.inf)
+
+    def _on_boundary(self, t: float, z: Array) -> float:
+        """This rank's share of ∮ (½ transfer u² − flux u) ds."""
+        step = self._step
+        if step.parts[0].fluxes is None:
+            return 0.0
+        square = float(z @ (step.parts[0].fluxes.robin @ step.matrices.extend(z)))
+        return square / 2 - step.parts[0].fluxes.work(t, step.nodes.with_ghosts(z))

@@ -1,0 +1,193 @@
+"""One path or a batch on a box, in C, with each path's vectors along the grid."""
+
+import weakref
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.backends.interface import GIVEN, Backend, Batch, Marks, Probe, Watched
+from dolfinx_tamed.backends.needs import Needs
+from dolfinx_tamed.backends.runs import RUNNING, Runs
+from dolfinx_tamed.backends.spectral.interpolation import interpolate
+from dolfinx_tamed.backends.spectral.meter_rows import CompiledRows
+from dolfinx_tamed.backends.spectral.operations import Operations, view
+from dolfinx_tamed.diagnostics.failure import note_failure, wants_cause
+from dolfinx_tamed.discretisation.box import box_of
+from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.expressions import symbols as s
+from dolfinx_tamed.native.compiler import LANES, aligned_zeros, ffi, kernels, pointer
+from dolfinx_tamed.native.program import Program
+from dolfinx_tamed.native.spectral import spectral_kernels
+from dolfinx_tamed.noise.streams import Brownian, Normals
+
+# Up to here the noise is made in the 16 lanes of a batch's program. On larger grids those leave the
+# cache, and a call of Python is nothing beside a step.
+MAX_NODES_IN_LANES = 20_000
+_TAKES = {"reaction", "diffusion", "time"}
+
+
+class SpectralStepper(Backend):
+    """A batch's paths share their draw of the noise, and step in turn. One draws for 16 steps."""
+
+    name, overhead, meter_rows = "spectral", 300, CompiledRows
+    prolong = staticmethod(interpolate)
+
+    def _make(self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None) -> None:
+        self._order = (box := box_of(step.parts[0].field)).order
+        is_small = step.scheme.accelerate and step.nodes.count <= MAX_NODES_IN_LANES
+        self._is_sorted = bool(np.all(np.diff(box.order) > 0))
+        self._normals = Normals(step.noise.indices) if step.noise else None
+        self._operations = operations = Operations(step, box)
+        z, w, me = operations.arrays[s.u], operations.arrays[s.dW], weakref.proxy(self)
+        in_lanes = is_small and getattr(step.noise, "has_small_tables", True)
+        if step.noise and not in_lanes:
+            operations.add_task(lambda work, path, number: me._draw(path, number))
+        operations.add_step()
+        stepping, results = operations.program.take(), operations.add_probes(probes)
+        measuring, watch = operations.program.take(), tuple[Any, ...]()
+        if watched and watched.tree is not None:
+            number = operations.add_watched(watched.tree, watched.probes)
+            watch = (watching := operations.program.take()), len(watching), number[0]
+        self._work = operations.workspace()
+        self._w = view(self._work, w)
+        lists = (pointer(self._work), stepping, measuring, len(stepping), len(measuring))
+        slots = (z[0], len(z), results[0], len(probes), step.dt, step.taming.overflow)
+        call = ffi.callback("int(int64_t, int64_t, int64_t)", lambda *a: me._call_back(*a))
+        self._members = {"program": (*lists, *slots, *watch), "increment": w[0], "call": call}
+        if step.noise and in_lanes and self.width:
+            self._members |= self._noise_in_lanes()
+        self._c = ffi.new("tamed_spectral *", self._members)
+        self._run = spectral_kernels().tamed_spectral_run
+        self._drawn_for: object = None
+
+    @staticmethod
+    def declines(needs: Needs) -> str | None:
+        if (kind := needs.beyond(_TAKES)) is None:
+            return None
+        reason = {
+            "bounds": 'keep {}, which are kept node by node. Use "lumped"',
+            "implicit": 'run {}, whose solve is not linear. Use method = "tamed-strang", or '
+            'assembly = "lumped"',
+        }.get(kind, 'run {}. Use "lumped"')
+        return f'scheme.assembly = "spectral" cannot {reason.format(needs.kinds[kind])}.'
+
+    @classmethod
+    def width_for(cls, needs: Needs) -> int:
+        paths = {"auto": needs.paths, "batched": 2, "distributed": 1}[needs.scheme.stepper]
+        is_batch = paths > 1 and not needs.is_watched and needs.size.nodes <= MAX_NODES_IN_LANES
+        return LANES if is_batch else 1
+
+    def run_until(self, runs: Runs, brownian: Brownian, budget: int) -> int:
+        """See `Stopper.run`."""
+        spent = 0
+        for k in runs.having(RUNNING).tolist():
+            batch, path = runs.batch(k), runs.paths[k]
+            first = batch.step
+            last = max(min(first + budget - spent, int(path["until"])), first)
+            self.advance(batch, brownian, last, (), runs.c + k)
+            if batch.failed[0]:
+                runs.ends(k, int(batch.failed[0]), np.nan)
+            if (spent := spent + int(path["step"]) - first) >= budget:
+                break
+        return spent
+
+    def advance(
+        self, batch: Batch, brownian: Brownian, last: int, marks: Marks = (), own: Any = None
+    ) -> Array:
+        """With `own`, a `tamed_path`, the one path may end early."""
+        paths, tables = len(batch.samples), self._operations.tables
+        samples = np.zeros(LANES, np.uint32)
+        samples[:paths] = batch.samples
+        if self._drawn_for != (key := (brownian, int(samples[0]))):
+            self._drawn_for, self._c.first_drawn = key, -LANES
+        states = batch.state if self._is_sorted else batch.state.take(self._order, axis=1)
+        states = np.ascontiguousarray(states)
+        self._now = samples, brownian, states
+        steps, done = np.array([*marks, -1], np.int64), 0
+        records = np.full((len(steps), paths, self._c.program.measures), np.nan)
+        while True:
+            stop = min([last, *(batch.step + len(table) for table in tables.values())])
+            for stage, table in tables.items():
+                count = stop - batch.step
+                table[:count] = self.discretisation.parts[0].boundary_of(stage, batch.step, count)
+            given = paths, pointer(samples), pointer(states), batch.step, stop
+            arrays = map(pointer, (steps[done:], records[done:], batch.failed))
+            if self._run(self._c, brownian.c, *given, *arrays, own or ffi.NULL):
+                raise vars(self).pop("_error")
+            batch.step = stop
+            if stop == last or (own and own.status):
+                break
+            done = int(np.searchsorted(steps[:-1], stop, side="right"))
+        if states is not batch.state:
+            batch.state[:, self._order] = states
+        return records[:-1].T
+
+    def step(self, batch: Batch, w: Sequence[Array]) -> None:
+        self._w[:], draw, self._c.draw = w[0][self._order], self._c.draw, ffi.NULL
+        try:
+            self.once(batch, GIVEN)
+        finally:
+            self._c.draw, self._w[:] = draw, 0  # which a problem without noise must find there
+
+    def once(self, batch: Batch, brownian: Brownian) -> None:
+        if self._operations.tables:
+            self.advance(batch, brownian, batch.step + 1)
+            return
+        samples, states, failed, pointers = self._lone
+        if self._drawn_for != (key := (brownian, int(batch.samples[0]))):
+            self._drawn_for, self._c.first_drawn, samples[0] = key, -LANES, key[1]
+        batch.state.take(self._order, axis=1, out=states, mode="clip")
+        self._now, failed[0], steps = (samples, brownian, states), 0, (batch.step, batch.step + 1)
+        if self._run(self._c, brownian.c, 1, *pointers[:2], *steps, *pointers[2:], ffi.NULL):
+            raise vars(self).pop("_error")
+        batch.state[0][self._order], batch.failed[0], batch.step = states[0], failed[0], steps[1]
+
+    @cached_property
+    def _lone(self) -> tuple[Any, Array, Any, list[Any]]:
+        samples, failed = np.zeros(LANES, np.uint32), np.zeros(1, np.int64)
+        states = np.empty((1, len(self._order)))
+        arrays: list[Any] = [samples, states, np.array([-1]), np.zeros(1), failed]
+        return samples, states, failed, [*map(pointer, arrays)]
+
+    def _noise_in_lanes(self) -> dict[str, object]:
+        noise, program, n = self.discretisation.noise, Program(), len(self._order)
+        assert noise and self._normals
+        noise.add_to(program, self._normals.add_to(program), w := program.allocate(n))
+        operations, work = program.take(), pointer(aligned_zeros(program.size, LANES))
+        self._keep = program, work
+        members = {"work": work, "step": operations, "step_length": len(operations)}
+        return {
+            "draw": kernels().tamed_draw_noise,
+            "noise": ffi.new("tamed_program *", members),
+            "noise_slots": pointer(w[self._order]),
+            "drawn": pointer(aligned_zeros(LANES, n)),
+            "ahead": self.width == 1,
+        }
+
+    def _draw(self, path: int, number: int) -> None:
+        samples, brownian, _ = self._now
+        if brownian is not GIVEN and (noise := self.discretisation.noise) and self._normals:
+            (w,) = noise.fields(self._normals.draw(brownian, int(samples[path]), number)[None])
+            self._w[:] = w[self._order]
+
+    def _call_back(self, task: int, path: int, number: int) -> int:
+        try:
+            with np.errstate(all="ignore"):
+                if task:
+                    self._operations.tasks[task - 1](self._work, path, number)
+                else:
+                    self._note_failure(path, number + 1)
+        except BaseException as error:  # it cannot pass through C
+            self._error = error
+            return 1
+        return 0
+
+    def _note_failure(self, path: int, number: int) -> None:
+        step, (samples, _, states) = self.discretisation, self._now
+        if wants_cause(step, sample := int(samples[path])):
+            arrays = {k: view(self._work, slots) for k, slots in self._operations.arrays.items()}
+            arrays[s.u], places = states[path], np.argsort(self._order)
+            note_failure(step, sample, {k: v[places] for k, v in arrays.items()}, number)

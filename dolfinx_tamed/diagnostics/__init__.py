@@ -1,0 +1,1 @@
+"""What watches a run, warns, and explains a failure."""
