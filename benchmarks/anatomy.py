@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.backends.forms.engine import DistributedStepper
+from dolfinx_tamed.backends.forms.engine import Engine
 from dolfinx_tamed.backends.interface import Batch
 from dolfinx_tamed.case import build
 from dolfinx_tamed.case.load import load_case
@@ -24,7 +24,7 @@ case = load_case(path, sys.argv[2:])
 mesh = build.MeshSource(case.mesh, path.parent, comm).build(comm)
 problem = tamed.Problem(mesh, build.equation_of(case), build.noise_of(case), case.equation.initial)
 step, nodes = Discretisation(problem, build.scheme_of(case)), problem.nodes
-stepper, batch = DistributedStepper(step), Batch.start(step, [0], [Start(step)(Brownian(), 0)])
+stepper, batch = Engine(step), Batch.start(step, [0], [Start(step)(Brownian(), 0)])
 counts = []
 for n in range(STEPS):
     stepper.advance(batch, Brownian(), n + 1)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dolfinx_tamed.backends.batched.stepper import BatchedStepper
-from dolfinx_tamed.backends.forms.engine import DistributedStepper
+from dolfinx_tamed.backends.forms.engine import Engine
 from dolfinx_tamed.backends.interface import Backend, Probe, Watched
 from dolfinx_tamed.backends.needs import Needs
 from dolfinx_tamed.backends.spectral.stepper import SpectralStepper
@@ -21,24 +21,24 @@ def choose(needs: Needs, accelerate: bool = True) -> type[Backend]:
             raise InputError(reason)
         return backend
     pays = wanted == "auto" and BatchedStepper.pays(needs)
-    return BatchedStepper if pays and not BatchedStepper.declines(needs) else DistributedStepper
+    return BatchedStepper if pays and not BatchedStepper.declines(needs) else Engine
 
 
 def make_stepper(
-    step: Discretisation,
+    discr: Discretisation,
     probes: Sequence[Probe] = (),
     paths: int = 1,
     split: bool = False,
     watched: Watched | None = None,
 ) -> Backend:
     """The back end for a study. See `Needs` for the arguments."""
-    needs = Needs.of(step)
+    needs = Needs.of(discr)
     needs = replace(needs, paths=paths, is_split=split or needs.is_split, is_watched=bool(watched))
     backend = choose(needs)
-    return backend(step, probes, watched, backend.width_for(needs))
+    return backend(discr, probes, watched, backend.width_for(needs))
 
 
-def own_loop(step: Discretisation) -> Backend:
+def own_loop(discr: Discretisation) -> Backend:
     """For a user's loop. It falls to the engine, which alone follows changes to their objects."""
-    needs = Needs.of(step)
-    return choose(needs, not (step.uses_python or BatchedStepper.declines(needs)))(step)
+    needs = Needs.of(discr)
+    return choose(needs, not (discr.uses_python or BatchedStepper.declines(needs)))(discr)

@@ -80,9 +80,9 @@ class Batch:
     step: int = 0
 
     @classmethod
-    def start(cls, step: Discretisation, samples: Sequence[int], states: Sequence[Array]) -> Batch:
+    def start(cls, discr: Discretisation, samples: Sequence[int], states: Sequence[Array]) -> Batch:
         state = np.array(states)
-        guess = np.zeros((len(state), len(step.solves), step.nodes.count))
+        guess = np.zeros((len(state), len(discr.solves), discr.nodes.count))
         return cls(np.array(samples), state, guess, np.zeros(len(state), np.int64))
 
     def copy(self) -> Batch:
@@ -101,17 +101,19 @@ class Backend(ABC):
 
     def __init__(
         self,
-        step: Discretisation,
+        discr: Discretisation,
         probes: Sequence[Probe] = (),
         watched: Watched | None = None,
         width: int = 1,
     ) -> None:
-        self.discretisation, self.width = step, width
+        self.discretisation, self.width = discr, width
         self.tallies: list[Array] = []  # the discretisation's, with a column for each path
-        self._make(step, probes, watched)
+        self._make(discr, probes, watched)
 
     @abstractmethod
-    def _make(self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None) -> None:
+    def _make(
+        self, discr: Discretisation, probes: Sequence[Probe], watched: Watched | None
+    ) -> None:
         """Set up all that the steps need."""
 
     @staticmethod
@@ -134,12 +136,12 @@ class Backend(ABC):
         return fine.prolong(coarse, states)
 
     @classmethod
-    def gauge(cls, step: Discretisation, probes: Sequence[Probe]) -> Gauge:
+    def gauge(cls, discr: Discretisation, probes: Sequence[Probe]) -> Gauge:
         """What takes the probes of one state, at the step nearest to t."""
-        own = cls(step, probes, width=0) if probes else None  # for no path, and so with no noise
+        own = cls(discr, probes, width=0) if probes else None  # for no path, and so with no noise
 
         def measure(t: float, z: Array) -> Array:
-            batch = replace(Batch.start(step, [0], [z]), step=(n := round(t / step.dt)))
+            batch = replace(Batch.start(discr, [0], [z]), step=(n := round(t / discr.dt)))
             return own.advance(batch, Brownian(), n, [n])[:, 0, 0] if own else np.empty(0)
 
         return measure

@@ -25,9 +25,9 @@ class Needs:
     is_watched: bool = False  # whether each path runs until a condition holds
 
     @classmethod
-    def of(cls, step: Discretisation) -> Needs:
+    def of(cls, discr: Discretisation) -> Needs:
         """Collective."""
-        fields = [part.field for part in step.parts]
+        fields = [part.problem for part in discr.fields]
         key = next((field.key for field in fields if field.equation.bounds), "")
         face = next((name for field in fields for name in field.conditions.fluxes), "")
         words = {
@@ -36,19 +36,19 @@ class Needs:
             "means": "mean() or integral() in f or g",
             "material": f"an {fields[0].key}.kappa that is more than one number",
             "robin": f"the flux or transfer of boundary.{face}",
-            "implicit": step.scheme.method,
+            "implicit": discr.scheme.method,
         }
-        words |= {kind: f"the {kind} term" for kind in sorted(step.kinds - words.keys())}
+        words |= {kind: f"the {kind} term" for kind in sorted(discr.kinds - words.keys())}
         return cls(
-            step.scheme,
-            {kind: name for kind, name in words.items() if kind in step.kinds},
-            MeshSize.of(step.nodes),
-            len(step.quadrature.weights) if step.quadrature else 0,
+            discr.scheme,
+            {kind: name for kind, name in words.items() if kind in discr.kinds},
+            MeshSize.of(discr.nodes),
+            len(discr.quadrature.weights) if discr.quadrature else 0,
             len(fields),
-            sum(not part.is_pointwise for part in step.parts),
-            len(step.solves),
-            frozenset(filter(changes_solver, step.petsc_options)),
-            step.comm.size > 1,
+            sum(not part.is_pointwise for part in discr.fields),
+            len(discr.solves),
+            frozenset(filter(changes_solver, discr.petsc_options)),
+            discr.comm.size > 1,
         )
 
     def beyond(self, taken: set[str]) -> str | None:

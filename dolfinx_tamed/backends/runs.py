@@ -38,12 +38,12 @@ class Runs:
     @classmethod
     def start(cls, stepper: Backend, samples: Sequence[int], states: ArrayLike) -> Runs:
         """Paths that end at step 0, and so only take their values."""
-        step, paths = stepper.discretisation, np.zeros(len(samples), PATH)
+        discr, paths = stepper.discretisation, np.zeros(len(samples), PATH)
         paths["sample"], paths["sign"] = samples, 1
         paths["low"], paths["high"], paths["peak"] = math.nan, math.nan, -math.inf
-        solves = len(step.solves) if stepper.iterates else 0
-        state = np.array(states).reshape(len(samples), len(step.states) * step.nodes.count)
-        return cls(paths, state, np.zeros((len(samples), solves, step.nodes.count)))
+        solves = len(discr.solves) if stepper.iterates else 0
+        state = np.array(states).reshape(len(samples), len(discr.states) * discr.nodes.count)
+        return cls(paths, state, np.zeros((len(samples), solves, discr.nodes.count)))
 
     def __len__(self) -> int:
         return len(self.paths)

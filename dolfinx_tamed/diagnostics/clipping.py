@@ -25,14 +25,14 @@ class Barrier:
     place: float
     inward: int
 
-    def is_passed(self, step: Discretisation, states: NDArray[np.float64]) -> NDArray[np.bool_]:
+    def is_passed(self, discr: Discretisation, states: NDArray[np.float64]) -> NDArray[np.bool_]:
         """For each state, on this rank."""
-        depth = self.inward * (self.place - step.problem.split(states)[:, self.field])
+        depth = self.inward * (self.place - discr.problem.split(states)[:, self.field])
         size = abs(depth).max(axis=1, initial=0)
         return depth.max(axis=1, initial=0) > 1e-6 * size
 
-    def warning(self, step: Discretisation) -> str:
-        field = step.parts[self.field].field
+    def warning(self, discr: Discretisation) -> str:
+        field = discr.fields[self.field].problem
         name, key = field.name, field.key
         return (
             f"The noise took {name} past {self.place:.12g}, where {key}.g vanishes and the "
@@ -41,20 +41,20 @@ class Barrier:
         )
 
 
-def barriers_of(step: Discretisation) -> list[Barrier]:
+def barriers_of(discr: Discretisation) -> list[Barrier]:
     """Those of the fields without bounds, at the place of the first node. Collective."""
     rooted = [
         (k, taming)
-        for k, taming in enumerate(step.tamings)
-        if step.noise and s.has_roots(taming.g) and not taming.equation.bounds
+        for k, taming in enumerate(discr.tamings)
+        if discr.noise and s.has_roots(taming.g) and not taming.equation.bounds
     ]
     if not rooted:
         return []
     found = []
-    with together(step.comm), np.errstate(all="ignore"):
-        for node in np.flatnonzero(step.nodes.labels == 0):
-            others = {"variance": 1.0, "t": step.dt} | at_points(step.nodal_fields[:, node])
-            others |= {k.name: 0.5 for k in step.states if k != s.u}
+    with together(discr.comm), np.errstate(all="ignore"):
+        for node in np.flatnonzero(discr.nodes.labels == 0):
+            others = {"variance": 1.0, "t": discr.dt} | at_points(discr.nodal_fields[:, node])
+            others |= {k.name: 0.5 for k in discr.states if k != s.u}
             for k, taming in rooted:
                 g, f = map(_local, (taming.g, taming.f + taming.equation.source_tree))
                 for place in sorted({0.0, 1.0, -1.0, *landmarks(g).tolist()}):
@@ -64,7 +64,7 @@ def barriers_of(step: Discretisation) -> list[Barrier]:
                         is_root = 1e-3 * far < near < 0.5 * far and on <= 0.5 * near
                         if is_root and inward * pull[0] >= -1e-3 * abs(pull[2]):
                             found.append(Barrier(k, place, inward))
-    return [barrier for some in step.comm.allgather(found) for barrier in some]
+    return [barrier for some in discr.comm.allgather(found) for barrier in some]
 
 
 def _local(tree: Tree) -> Tree:

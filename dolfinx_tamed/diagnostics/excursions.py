@@ -27,56 +27,56 @@ class Excursions:
         nodes: Those at which to look.
     """
 
-    def __init__(self, step: Discretisation, nodes: NDArray[np.int64]) -> None:
-        self._step, self._nodes, taming = step, nodes, step.taming
-        self._tau = step.dt * step.scheme.reaction_share
+    def __init__(self, discr: Discretisation, nodes: NDArray[np.int64]) -> None:
+        self._discr, self._nodes, taming = discr, nodes, discr.taming
+        self._tau = discr.dt * discr.scheme.reaction_share
         # A polynomial has no pole, and is steep only far out, where the other readings see it.
-        self._watches_f = step.is_plain and degree_bound(taming.f) == np.inf
+        self._watches_f = discr.is_plain and degree_bound(taming.f) == np.inf
         self._tamed = taming.f_tau(self._tau) if self._watches_f else None
-        noise = step.noise
-        is_local = len(step.states) == 1 and taming.g.has(s.u) and not taming.g.has(*s.REDUCTIONS)
+        noise = discr.noise
+        is_local = len(discr.states) == 1 and taming.g.has(s.u) and not taming.g.has(*s.REDUCTIONS)
         self._watches_g = is_local and noise is not None and noise.name != "white"
         # A root is as steep as can be on its bound, where the draw does not rely on g′.
         self._watches_g &= not (taming.equation.bounds and s.has_roots(taming.g))
-        self._g_slope, self._barriers = s.slope(taming.g), barriers_of(step)[:50]
+        self._g_slope, self._barriers = s.slope(taming.g), barriers_of(discr)[:50]
 
     def read(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:
         """A row for each of these states of step n."""
         rows = self._read_steps(states, n)
         if self._barriers:
-            passed = np.array([k.is_passed(self._step, states) for k in self._barriers], float)
-            self._step.comm.Allreduce(MPI.IN_PLACE, passed, MPI.MAX)
+            passed = np.array([k.is_passed(self._discr, states) for k in self._barriers], float)
+            self._discr.comm.Allreduce(MPI.IN_PLACE, passed, MPI.MAX)
             bits = 2.0 ** np.arange(len(passed)) @ passed
             rows[:, 3] = np.where(bits, -bits, rows[:, 3])
         return rows
 
     def _read_steps(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:
-        step, rows = self._step, np.zeros((len(states), COLUMNS))
+        discr, rows = self._discr, np.zeros((len(states), COLUMNS))
         if not (self._watches_f or self._watches_g):
             return rows
         u, sums = states[:, self._nodes].T, np.zeros((2, len(states)))
-        fields = at_points(step.nodal_fields[:, self._nodes, None]) | {"t": n * step.dt}
-        with together(step.comm), np.errstate(all="ignore"):
+        fields = at_points(discr.nodal_fields[:, self._nodes, None]) | {"t": n * discr.dt}
+        with together(discr.comm), np.errstate(all="ignore"):
             rows[:, 0] = -states.min(axis=1, initial=np.inf)
             rows[:, 1] = states.max(axis=1, initial=-np.inf)
-            if self._tamed is not None and step.taming.kind != "slope" and not step.is_implicit:
+            if self._tamed is not None and discr.taming.kind != "slope" and not discr.is_implicit:
                 move = self._tau * evaluate(self._tamed, u=u, **fields)
                 error = abs(self._tau * sample(self._tamed, u + move, **fields) - move) / 2
                 rows[:, 2] = np.nan_to_num(error, posinf=0).max(axis=0, initial=0)
             if self._watches_g:
-                g, slope = (evaluate(k, u=u, **fields) for k in (step.taming.g, self._g_slope))
+                g, slope = (evaluate(k, u=u, **fields) for k in (discr.taming.g, self._g_slope))
                 sums[:] = np.nan_to_num([(g * slope) ** 2, g * g], posinf=0).sum(axis=1)
-        step.comm.Allreduce(MPI.IN_PLACE, rows, MPI.MAX)
-        step.comm.Allreduce(MPI.IN_PLACE, sums)
-        rows[:, 0], rows[:, 3] = -rows[:, 0], step.dt * sums[0] / np.maximum(sums[1], 1e-300)
+        discr.comm.Allreduce(MPI.IN_PLACE, rows, MPI.MAX)
+        discr.comm.Allreduce(MPI.IN_PLACE, sums)
+        rows[:, 0], rows[:, 3] = -rows[:, 0], discr.dt * sums[0] / np.maximum(sums[1], 1e-300)
         return rows
 
     def verdict(self, readings: NDArray[np.float64], later: NDArray[np.float64]) -> str | None:
         """What went wrong, if anything did, from all rows in order and from the later ones."""
-        step, bits = self._step, np.maximum(-readings[:, 3], 0).astype(np.int64)
+        discr, bits = self._discr, np.maximum(-readings[:, 3], 0).astype(np.int64)
         for k, barrier in enumerate(self._barriers):
             if (passed := bits >> k & 1).any() and not passed[0]:
-                return barrier.warning(step)
+                return barrier.warning(discr)
         low, high, leap = readings[:, 0].min(), readings[:, 1].max(), readings[:, 2].max()
         if self._watches_f and (pole := self._pole(readings[0, :2], low, high)) is not None:
             return (
@@ -89,7 +89,7 @@ class Excursions:
                 'steep part of f. Lower dt, or set taming = "slope".'
             )
         limit = max(_MAX_LEAP * (high - low), 1e-9 * abs(high))
-        if leap > limit and leap > limit * (1 + step.dt * step.lowest_rate):
+        if leap > limit and leap > limit * (1 + discr.dt * discr.lowest_rate):
             return (
                 f"f changes so fast that one step is off by about {leap:.2g}, while u ranges over "
                 f'{high - low:.2g}. Lower dt, or set taming = "slope".'
@@ -98,26 +98,28 @@ class Excursions:
             return (
                 f"dt · g′² times the noise's variance is {kick:.3g} at the states that the run "
                 f"visits, so the step does not follow the noise. Lower dt to about "
-                f"{0.05 * step.dt / kick:.2g}."
+                f"{0.05 * discr.dt / kick:.2g}."
             )
         return None
 
     def _pole(self, start: NDArray[np.float64], low: float, high: float) -> float | None:
         """One between the first state and the farthest, at the place of the first node."""
-        step, found = self._step, None
-        with together(step.comm):
-            for k in np.flatnonzero(step.nodes.labels == 0):
-                where = at_points(step.nodal_fields[:, k])
-                found = find_pole(step.taming.f, low, start[0], **where)
+        discr, found = self._discr, None
+        with together(discr.comm):
+            for k in np.flatnonzero(discr.nodes.labels == 0):
+                where = at_points(discr.nodal_fields[:, k])
+                found = find_pole(discr.taming.f, low, start[0], **where)
                 if found is None:
-                    found = find_pole(step.taming.f, start[1], high, **where)
-        return next((pole for pole in step.comm.allgather(found) if pole is not None), None)
+                    found = find_pole(discr.taming.f, start[1], high, **where)
+        return next((pole for pole in discr.comm.allgather(found) if pole is not None), None)
 
     def _against_f(self, start: NDArray[np.float64], low: float, high: float) -> float | None:
         """An extreme that the maximum principle forbids, where nothing but f drives u."""
-        step, f = self._step, self._step.taming.f
-        problem = step.parts[0].field
-        is_free = step.taming.g.is_zero and f.free_symbols == {s.u} and step.parts[0].fluxes is None
+        discr, f = self._discr, self._discr.taming.f
+        problem = discr.fields[0].problem
+        is_free = (
+            discr.taming.g.is_zero and f.free_symbols == {s.u} and discr.fields[0].fluxes is None
+        )
         if not (is_free and problem.equation.source_tree.is_zero and problem.conditions.is_steady):
             return None
         for first, far in zip(start, (low, high), strict=True):
@@ -129,11 +131,11 @@ class Excursions:
 
     def _kick(self, slope: float) -> float:
         """With the variance that the step's diffusion leaves."""
-        step, noise = self._step, self._step.noise
+        discr, noise = self._discr, self._discr.noise
         if noise is None or not slope:
             return 0.0
         share = 1.0
         if noise.eigenvalues is not None and noise.spectrum is not None and noise.spectrum.any():
-            damping = 1 + step.dt * step.parts[0].kappa_range[0] * noise.eigenvalues
+            damping = 1 + discr.dt * discr.fields[0].kappa_range[0] * noise.eigenvalues
             share = float(noise.spectrum @ damping**-2 / noise.spectrum.sum())
         return slope * share * noise.peak_variance()

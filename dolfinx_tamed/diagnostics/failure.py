@@ -44,21 +44,21 @@ class BadOptions(NoRoot):
     """The user's options keep Newton's method from a root that it finds with ours."""
 
 
-def wants_cause(step: Discretisation, sample: int) -> bool:
+def wants_cause(discr: Discretisation, sample: int) -> bool:
     """Only the first sample that fails is reported."""
-    return sample <= min(step.causes, default=sample)
+    return sample <= min(discr.causes, default=sample)
 
 
 def note_failure(
-    step: Discretisation, sample: int, arrays: Arrays, n: int, unsolved: NoRoot | None = None
+    discr: Discretisation, sample: int, arrays: Arrays, n: int, unsolved: NoRoot | None = None
 ) -> None:
     """Find out why step n failed, from the state before it and its stages' other targets."""
     verb = "failed" if unsolved else "stopped being finite"
-    step.causes[sample] = verb, _explain(step, arrays, n - 1, unsolved)
+    discr.causes[sample] = verb, _explain(discr, arrays, n - 1, unsolved)
 
 
 def failure_of(
-    step: Discretisation,
+    discr: Discretisation,
     n: int,
     sample: int,
     who: str = "The state",
@@ -66,39 +66,39 @@ def failure_of(
 ) -> NumericalError:
     """The error for a sample that failed at step n, on one of the ranks of `comm`."""
     unknown = "stopped being finite", f"Run it alone, with run.sample = {sample}, to see why."
-    verb, cause = next(filter(None, comm.allgather(step.causes.get(sample))), unknown)
-    return NumericalError(f"{who} {verb} at step {n} (t = {n * step.dt:g}): {cause}")
+    verb, cause = next(filter(None, comm.allgather(discr.causes.get(sample))), unknown)
+    return NumericalError(f"{who} {verb} at step {n} (t = {n * discr.dt:g}): {cause}")
 
 
-def _explain(step: Discretisation, arrays: Arrays, n: int, unsolved: NoRoot | None) -> str:
+def _explain(discr: Discretisation, arrays: Arrays, n: int, unsolved: NoRoot | None) -> str:
     """The cause, the place and a remedy, from the state of step n and the next step's stages."""
     if isinstance(unsolved, BadOptions):
         return str(unsolved)
-    t, state = n * step.dt, np.concatenate([arrays[symbol] for symbol in step.states])
+    t, state = n * discr.dt, np.concatenate([arrays[symbol] for symbol in discr.states])
     suspects: list[tuple[str, Tree, Iterable[Points]]] = []
-    for k, field in enumerate(step.problem.fields.values()):
-        key, around = field.key, Surroundings(step, k)
-        trees = {f"{key}.f": field.equation.f_tree, f"{key}.g": step.tamings[k].g}
+    for k, field in enumerate(discr.problem.fields.values()):
+        key, around = field.key, Surroundings(discr, k)
+        trees = {f"{key}.f": field.equation.f_tree, f"{key}.g": discr.tamings[k].g}
         trees |= {f"{key}.source": field.equation.source_tree}
-        trees |= {"Stratonovich's drift": step.tamings[k].f}
+        trees |= {"Stratonovich's drift": discr.tamings[k].f}
         trees = {label: around.plain(tree) for label, tree in trees.items()}
         with np.errstate(all="ignore"):
             known = around.at(state[None], np.s_[:], t)
         columns = {
-            name: np.broadcast_to(v, (step.nodes.count, 1))[:, 0] for name, v in known.items()
+            name: np.broadcast_to(v, (discr.nodes.count, 1))[:, 0] for name, v in known.items()
         }
         for label, tree in trees.items():
-            blocks: Iterable[Points] = [(columns, step.nodal_fields)]
-            if step.quadrature and len(step.states) == 1:
-                blocks = _in_blocks(step, step.quadrature, tree, state)
+            blocks: Iterable[Points] = [(columns, discr.nodal_fields)]
+            if discr.quadrature and len(discr.states) == 1:
+                blocks = _in_blocks(discr, discr.quadrature, tree, state)
             suspects.append((label, tree, blocks))
-    for stage in step.stages:
-        z = arrays[step.states[stage.field]]
+    for stage in discr.stages:
+        z = arrays[discr.states[stage.field]]
         inputs = {symbol.name: values for symbol, values in arrays.items()} | {"u": z}
-        inputs |= {symbol.name: 0 * z for symbol in (s.dW, *(k.symbol for k in step.drivers))}
-        suspects.append(("Within the step, f or g", stage.formula, [(inputs, step.nodal_fields)]))
+        inputs |= {symbol.name: 0 * z for symbol in (s.dW, *(k.symbol for k in discr.drivers))}
+        suspects.append(("Within the step, f or g", stage.formula, [(inputs, discr.nodal_fields)]))
     found: list[tuple[float, list[float], str]] = []  # the least is reported, on any partition
-    with together(step.comm):
+    with together(discr.comm):
         for order, key, tree, inputs, fields in (
             (order, key, tree, *block)
             for order, (key, tree, blocks) in enumerate(suspects)
@@ -109,41 +109,41 @@ def _explain(step: Discretisation, arrays: Arrays, n: int, unsolved: NoRoot | No
                 k = bad[np.lexsort(fields[2::-1, bad])[0]]
                 point = {name: array[k] for name, array in inputs.items()} | at_points(fields[:, k])
                 if fault := _fault(tree, point | {"t": t}):
-                    place = f"{step.parts[0].place(fields[:, k])}, where {_values(step, point)}"
+                    place = f"{discr.fields[0].place(fields[:, k])}, where {_values(discr, point)}"
                     found.append(
                         (order, list(fields[:3, k]), f"{key} {fault[0]} at {place}. {fault[1]}")
                     )
-        for name, part in zip(step.problem.fields, step.parts, strict=True):
+        for name, part in zip(discr.problem.fields, discr.fields, strict=True):
             nodes, z = part.nodes, arrays[part.state]
             bad = np.flatnonzero(~np.isfinite(part.boundary_values(n + 1)))
             for k in bad[np.lexsort(nodes.x[::-1, nodes.free + bad])][:1]:
                 key, x = (
-                    list(part.field.conditions.parts)[nodes.part[k]],
+                    list(part.problem.conditions.parts)[nodes.part[k]],
                     nodes.x[:, nodes.free + k],
                 )
-                text = f"boundary.{key} is not finite at {step.parts[0].place(x)}. Change it."
+                text = f"boundary.{key} is not finite at {discr.fields[0].place(x)}. Change it."
                 found.append((-1, list(x), text))
             for k in np.argsort(abs(z))[-1:]:
-                place = step.parts[0].place(step.nodes.x[:, k])
+                place = discr.fields[0].place(discr.nodes.x[:, k])
                 event = f"{unsolved} after {name} reached" if unsolved else None
                 text = f"{event or f'{name} overflowed after reaching'} {z[k]:.3g} at {place}."
                 found.append(
-                    (len(suspects), [-abs(z[k])], f"{text} {_overflow_remedy(step, z[k], k)}")
+                    (len(suspects), [-abs(z[k])], f"{text} {_overflow_remedy(discr, z[k], k)}")
                 )
-    return min(item for items in step.comm.allgather(found) for item in items)[2]
+    return min(item for items in discr.comm.allgather(found) for item in items)[2]
 
 
-def _values(step: Discretisation, point: Mapping[str, Any]) -> str:
+def _values(discr: Discretisation, point: Mapping[str, Any]) -> str:
     """The fields by their names. In the equation of one, that one is u."""
-    pairs = zip(step.problem.fields, step.states, strict=True)
+    pairs = zip(discr.problem.fields, discr.states, strict=True)
     return ", ".join(f"{name} = {point.get(k.name, point['u']):.12g}" for name, k in pairs)
 
 
 def _in_blocks(
-    step: Discretisation, rule: Quadrature, tree: Tree, z: NDArray[np.float64]
+    discr: Discretisation, rule: Quadrature, tree: Tree, z: NDArray[np.float64]
 ) -> Iterable[Points]:
     """u and the fields at the points of each block of cells. Only the call is collective."""
-    ghosted = [step.nodes.with_ghosts(row).copy() for row in (z, *step.nodal_fields[3:])]
+    ghosted = [discr.nodes.with_ghosts(row).copy() for row in (z, *discr.nodal_fields[3:])]
 
     def block(cells: slice) -> Points:
         u, *variance = (rule.at(row, cells) for row in ghosted)
@@ -152,21 +152,21 @@ def _in_blocks(
     return map(block, blocks_for(rule, tree))
 
 
-def _overflow_remedy(step: Discretisation, u: float, node: int) -> str:
-    taming, fields = step.taming, at_points(step.nodal_fields[:, node])
-    if not step.is_plain and taming.kind != "none":
+def _overflow_remedy(discr: Discretisation, u: float, node: int) -> str:
+    taming, fields = discr.taming, at_points(discr.nodal_fields[:, node])
+    if not discr.is_plain and taming.kind != "none":
         return "Lower dt, and check that the equation itself does not blow up."
-    if step.is_plain and evaluate(taming.f, u=np.array([u]), **fields)[0] * np.sign(u) > 0:
+    if discr.is_plain and evaluate(taming.f, u=np.array([u]), **fields)[0] * np.sign(u) > 0:
         return "f drives u outward there, so the equation itself may blow up. Check f and t_end."
-    if step.is_implicit:
+    if discr.is_implicit:
         return _IMPLICIT
     if taming.kind == "slope":
         return "Lower dt, and check the size of g."
-    if step.scheme.taming == "none" or (
+    if discr.scheme.taming == "none" or (
         taming.kind == "drift" and not taming.g_growth.at_most_linear
     ):
         return 'Lower dt, or set taming = "auto" or "slope".'
-    scale = taming.kind in PAPER and step.scheme.taming_scale != "auto"
+    scale = taming.kind in PAPER and discr.scheme.taming_scale != "auto"
     return 'Lower dt, or set taming = "slope"' + (', or taming_scale = "auto".' if scale else ".")
 
 

@@ -61,18 +61,18 @@ class ReactionMeter:
         is_driven: Whether the caller has given increments.
     """
 
-    def __init__(self, step: Discretisation, paths: int = 1, rows: Any = None) -> None:
-        self._step, self._has_warned, self.is_driven = step, False, False
-        trees = sympy.Tuple(*(taming.coefficients for taming in step.tamings))
+    def __init__(self, discr: Discretisation, paths: int = 1, rows: Any = None) -> None:
+        self._discr, self._has_warned, self.is_driven = discr, False, False
+        trees = sympy.Tuple(*(taming.coefficients for taming in discr.tamings))
         self._singly = not all(f.pointwise for f in callables_in(trees))
-        count = step.nodes.total if self._singly else min(_NODES, _POINTS // paths)
-        self._loss = TamingLoss(step, step.nodes.sample(count), self._singly, rows)
-        self._excursions, self._repairs = Excursions(step, self._loss.nodes), Repairs(step)
-        self.width = COMMON + len(step.states) * _OWN
+        count = discr.nodes.total if self._singly else min(_NODES, _POINTS // paths)
+        self._loss = TamingLoss(discr, discr.nodes.sample(count), self._singly, rows)
+        self._excursions, self._repairs = Excursions(discr, self._loss.nodes), Repairs(discr)
+        self.width = COMMON + len(discr.states) * _OWN
 
-    def renewed(self, step: Discretisation, rows: Any) -> ReactionMeter:
+    def renewed(self, discr: Discretisation, rows: Any) -> ReactionMeter:
         """For a changed problem, with no repeat of a warning."""
-        meter = ReactionMeter(step, 1, rows)
+        meter = ReactionMeter(discr, 1, rows)
         meter._has_warned, meter.is_driven = self._has_warned, self.is_driven
         return meter
 
@@ -81,7 +81,7 @@ class ReactionMeter:
         if self._singly and len(states) > 1:
             each = [None] * len(states) if repaired is None else list(repaired[:, None])
             return np.vstack([self.read(z[None], n, k) for z, k in zip(states, each, strict=True)])
-        loss, t = self._loss(states, n * self._step.dt), n * self._step.dt
+        loss, t = self._loss(states, n * self._discr.dt), n * self._discr.dt
         own = np.concatenate([loss, self._repairs.read(states, t, repaired)], axis=-1)
         parts = loss[..., :4].max(axis=1), self._excursions.read(states, n)
         return np.concatenate([*parts, own.reshape(len(states), -1)], axis=1)
@@ -89,8 +89,8 @@ class ReactionMeter:
     def warn_of_start(self, readings: Array, where: str = "at the initial state") -> None:
         """An untamed step that is unstable at the start will not recover."""
         slope = readings[:, 2].max()
-        is_news = not self._has_warned and not self._step.is_unstable
-        if self._step.taming.kind == "none" and is_news and self._overshoots(slope, 2):
+        is_news = not self._has_warned and not self._discr.is_unstable
+        if self._discr.taming.kind == "none" and is_news and self._overshoots(slope, 2):
             self._has_warned = True
             warn(self._overshoot(slope, where))
 
@@ -106,7 +106,7 @@ class ReactionMeter:
         if quiet or self._has_warned:
             return found
         is_whole = ~np.isnan(means[:, -1])
-        own = means[is_whole, COMMON:].reshape(is_whole.sum(), len(self._step.states), _OWN)
+        own = means[is_whole, COMMON:].reshape(is_whole.sum(), len(self._discr.states), _OWN)
         message = self._of_taming(found, steps[is_whole], own[..., : len(LOSS)])
         message = message or self._of_overshoot(later) or self._of_excursions(readings)
         if len(own):
@@ -117,16 +117,16 @@ class ReactionMeter:
         return found
 
     def _of_taming(self, found: Reaction, steps: Array, loss: Array) -> str | None:
-        step, kind = self._step, self._step.taming.kind
+        discr, kind = self._discr, self._discr.taming.kind
         if kind == "none":
             return None
         if len(steps) > 1:
-            if not (harm := worst_harm(step, steps * step.dt, loss, self.is_driven)):
+            if not (harm := worst_harm(discr, steps * discr.dt, loss, self.is_driven)):
                 return None
-            if message := runaway(step, steps * step.dt, loss):
+            if message := runaway(discr, steps * discr.dt, loss):
                 return message
             share, what, shortening = harm.removed, harm.what, harm.shortening
-            name = list(step.problem.fields)[harm.field]
+            name = list(discr.problem.fields)[harm.field]
             effect = f"That moves {name} by about {100 * harm.effect:.0f}%"
             if harm.effect > 0.5:
                 effect = f"So {name} is that of another equation"
@@ -136,7 +136,7 @@ class ReactionMeter:
                 return None
             effect = "So the result is that of another equation"
             shortening = 0.1 / found.dt_slope if found.dt_slope > 0.2 else 1
-        remedy = f"Lower dt to about {min(shortening, 0.5) * step.dt:.2g}."
+        remedy = f"Lower dt to about {min(shortening, 0.5) * discr.dt:.2g}."
         if kind in PAPER:
             remedy = 'Set taming = "slope", which is free of units' + (
                 "." if shortening > 0.7 else f", and {remedy.lower()}"
@@ -148,7 +148,7 @@ class ReactionMeter:
 
     def _of_overshoot(self, later: Array) -> str | None:
         slopes = later[:, 2]
-        if self._step.taming.kind == "slope":  # which never overshoots but by a leap off f′ = 0
+        if self._discr.taming.kind == "slope":  # which never overshoots but by a leap off f′ = 0
             slopes = slopes * (1 - later[:, 0]) / 1.2
         often = float(np.quantile(slopes, 0.8, method="lower"))
         if not (self._overshoots(often, 1) or self._overshoots(slopes[-1], 2)):
@@ -165,24 +165,24 @@ class ReactionMeter:
         return self._excursions.verdict(rows, later)
 
     def _overshoots(self, slope: float, limit: float) -> bool:
-        step = self._step
-        if slope <= limit or step.is_implicit:
+        discr = self._discr
+        if slope <= limit or discr.is_implicit:
             return False
         # Diffusion only helps, and λ₁ costs an eigenvalue problem.
-        return slope > limit + step.dt * step.lowest_rate
+        return slope > limit + discr.dt * discr.lowest_rate
 
     def _overshoot(self, slope: float, where: str) -> str:
-        step = self._step
-        if step.taming.kind == "slope":
+        discr = self._discr
+        if discr.taming.kind == "slope":
             effect, other = "the step does not follow the reaction", ""
         else:
             effect, other = "the explicit f overshoots", ' taming = "slope" is stable at any dt.'
-            if step.taming.kind == "none":
+            if discr.taming.kind == "none":
                 effect = "the untamed f overshoots"
                 effect += " (a linear f or a slower one is not tamed)" * (
-                    step.scheme.taming != "none"
+                    discr.scheme.taming != "none"
                 )
         return (
             f"dt · |f′| is {slope:.3g} {where}, so {effect}. Lower dt to about "
-            f"{0.1 * step.dt / slope:.2g}.{other}"
+            f"{0.1 * discr.dt / slope:.2g}.{other}"
         )

@@ -13,25 +13,25 @@ from dolfinx_tamed.expressions.symbols import REDUCTIONS
 from dolfinx_tamed.parallel import together
 
 
-def runaway(step: Discretisation, times: Array, readings: Array) -> str | None:
+def runaway(discr: Discretisation, times: Array, readings: Array) -> str | None:
     """A warning, if the taming alone has kept one field finite. Collective.
 
     Args:
         readings: The means of `LOSS` over the paths, as [reading, field, column].
     """
-    taming = step.taming
-    if len(step.states) > 1 or taming.f.has(*REDUCTIONS) or taming.f_growth.at_most_linear:
+    taming = discr.taming
+    if len(discr.states) > 1 or taming.f.has(*REDUCTIONS) or taming.f_growth.at_most_linear:
         return None
     columns = dict(zip(LOSS, readings[:, 0].T, strict=True))
     is_held = columns["loss"] > 0.5 * columns["size"]
     if columns["growth"][-1] <= 0:
         return None
     first = len(times) - max(int(np.argmin(np.r_[is_held[::-1], False])), 1)
-    bounds = step.taming.equation.bounds or (-np.inf, np.inf)
+    bounds = discr.taming.equation.bounds or (-np.inf, np.inf)
     for ends, sign, bound in zip((columns["low"], columns["high"]), (-1, 1), bounds, strict=True):
         if np.isfinite(bound) or sign * (ends[-1] - ends[0]) <= 0:
             continue
-        latest = times[first] + 2 * time_to_infinity(step, ends[first], sign, times[first])
+        latest = times[first] + 2 * time_to_infinity(discr, ends[first], sign, times[first])
         if latest <= 1.02 * times[-1] and columns["loss"][-1] > 0.02 * columns["size"][-1]:
             return (
                 f"The equation itself blows up, at t = {latest:.3g} or sooner, since the steps "
@@ -42,13 +42,13 @@ def runaway(step: Discretisation, times: Array, readings: Array) -> str | None:
     return None
 
 
-def time_to_infinity(step: Discretisation, u: float, sign: int, t: float) -> float:
+def time_to_infinity(discr: Discretisation, u: float, sign: int, t: float) -> float:
     """By the reaction alone, where it is fastest. Infinite if it never gets there. Collective."""
     way = np.r_[0, (abs(u) or 1) * np.geomspace(1e-6, 1e12, 1000)]
-    points = at_points(step.nodal_fields[:, step.nodes.sample(64)])
-    with together(step.comm), np.errstate(all="ignore"):
-        rates = sign * attempt(step.taming.drift, u=(u + sign * way)[:, None], t=t, **points)
+    points = at_points(discr.nodal_fields[:, discr.nodes.sample(64)])
+    with together(discr.comm), np.errstate(all="ignore"):
+        rates = sign * attempt(discr.taming.drift, u=(u + sign * way)[:, None], t=t, **points)
         spans = np.diff(way)[:, None] * (1 / rates[1:] + 1 / rates[:-1]) / 2
         totals = spans.sum(axis=0)
         arrives = (rates > 0).all(axis=0) & (spans[-50:].sum(axis=0) < 1e-3 * totals)
-    return float(step.comm.allreduce(totals[arrives].min(initial=np.inf), MPI.MIN))
+    return float(discr.comm.allreduce(totals[arrives].min(initial=np.inf), MPI.MIN))

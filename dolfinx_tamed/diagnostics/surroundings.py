@@ -21,16 +21,16 @@ class Surroundings:
         number: The field that the trees call u. With None, a system's are all `field` symbols.
     """
 
-    def __init__(self, step: Discretisation, number: int | None = None) -> None:
-        self._step, self._number = step, number
+    def __init__(self, discr: Discretisation, number: int | None = None) -> None:
+        self._discr, self._number = discr, number
         self._means: dict[Tree, sympy.Symbol] = {}
         self._commons: dict[Tree, Tree] = {}
-        self._has_means = any(taming.coefficients.has(*s.REDUCTIONS) for taming in step.tamings)
+        self._has_means = any(taming.coefficients.has(*s.REDUCTIONS) for taming in discr.tamings)
 
     def plain(self, tree: Tree) -> Tree:
         """With a symbol for each mean, whose value `at` then gives."""
         tree = sympy.S(tree)
-        for symbol, formula in common_formulas(k.coupling for k in self._step.tamings).items():
+        for symbol, formula in common_formulas(k.coupling for k in self._discr.tamings).items():
             if symbol not in self._commons and tree.has(symbol):
                 self._commons[symbol] = self._named(formula)
         return self._named(tree).xreplace(self._commons)
@@ -44,19 +44,19 @@ class Surroundings:
 
     def at(self, states: NDArray[np.float64], nodes: Any, t: float) -> dict[str, Any]:
         """All arguments of `evaluate`, with a row for each node and a column for each state."""
-        step, means = self._step, dict[str, Any]()
+        discr, means = self._discr, dict[str, Any]()
         for node, symbol in self._means.items():  # inner ones come first
-            with together(step.comm):
+            with together(discr.comm):
                 terms = evaluate(node.args[0], **self._arrays(states, np.s_[:]), **means, t=t)
-            total = step.comm.allreduce(step.matrices.integrals @ terms)
-            means[symbol.name] = total / (step.matrices.measure if node.func is s.mean else 1)
+            total = discr.comm.allreduce(discr.matrices.integrals @ terms)
+            means[symbol.name] = total / (discr.matrices.measure if node.func is s.mean else 1)
         return self._arrays(states, nodes) | means | {"t": t}
 
     def _arrays(self, states: NDArray[np.float64], nodes: Any) -> dict[str, Any]:
-        step, values = self._step, self._step.problem.split(states)[..., nodes]
-        arrays = {symbol: values[:, k].T for k, symbol in enumerate(step.states)}
-        arrays |= {symbol: array[nodes, None] for symbol, array in step.constants.items()}
+        discr, values = self._discr, self._discr.problem.split(states)[..., nodes]
+        arrays = {symbol: values[:, k].T for k, symbol in enumerate(discr.states)}
+        arrays |= {symbol: array[nodes, None] for symbol, array in discr.constants.items()}
         if self._number is not None:
             arrays = {s.seen_from(self._number, symbol): array for symbol, array in arrays.items()}
         named = {str(symbol.name): array for symbol, array in arrays.items()}
-        return at_points(step.nodal_fields[:, nodes, None]) | named
+        return at_points(discr.nodal_fields[:, nodes, None]) | named

@@ -64,31 +64,35 @@ class Harm:
     shortening: float
 
 
-def worst_harm(step: Discretisation, times: Array, readings: Array, is_driven: bool) -> Harm | None:
+def worst_harm(
+    discr: Discretisation, times: Array, readings: Array, is_driven: bool
+) -> Harm | None:
     """If some field's is above `MAX_EFFECT`. Collective.
 
     Args:
         readings: The means of `LOSS` over the paths, as [reading, field, column].
         is_driven: Whether the caller gave the increments.
     """
-    harms, tau = [], step.dt * step.scheme.reaction_share
+    harms, tau = [], discr.dt * discr.scheme.reaction_share
     with np.errstate(all="ignore"):
         fields = [
-            _History(times, own, tau, step.taming.kind in PAPER) for own in readings.swapaxes(0, 1)
+            _History(times, own, tau, discr.taming.kind in PAPER) for own in readings.swapaxes(0, 1)
         ]
-        for k, (field, taming) in enumerate(zip(fields, step.tamings, strict=True)):
+        for k, (field, taming) in enumerate(zip(fields, discr.tamings, strict=True)):
             if field.is_harmless:
                 continue
             group = {j: fields[j] for j in (taming.coupling.members if taming.coupling else [k])}
-            is_forced = any(step.tamings[j].drift.has(s.t) for j in group)
+            is_forced = any(discr.tamings[j].drift.has(s.t) for j in group)
             fading = np.array([own.forgetting(is_forced) for own in group.values()]).min(axis=0)
-            has_noise = bool(is_driven or step.noise) and any(j.noise.any() for j in group.values())
+            has_noise = bool(is_driven or discr.noise) and any(
+                j.noise.any() for j in group.values()
+            )
             # What may cost a solve is worked out only if it could change the verdict.
-            moved = field.of_fronts(step) if step.is_plain else 0.0
+            moved = field.of_fronts(discr) if discr.is_plain else 0.0
             if max(moved, *(field.effect(fading, None, j) for j in {0, has_noise})) <= MAX_EFFECT:
                 continue
-            spread = max(own.spread(step, j) for j, own in group.items()) if has_noise else 0
-            effect = max(moved, field.effect(fading, step.parts[k].lowest_rate, spread))
+            spread = max(own.spread(discr, j) for j, own in group.items()) if has_noise else 0
+            effect = max(moved, field.effect(fading, discr.fields[k].lowest_rate, spread))
             if effect > MAX_EFFECT:
                 harms.append(Harm(k, effect, *field.cause(effect, spread)))
     return max(harms, key=lambda harm: harm.effect, default=None)
@@ -129,32 +133,32 @@ class _History:
         rates = np.concatenate([[0, 0], rates])
         return np.minimum(np.minimum(rates[2:], rates[1:-1]), rates[:-2])
 
-    def spread(self, step: Discretisation, number: int) -> float:
+    def spread(self, discr: Discretisation, number: int) -> float:
         """How much of the field's scale its own noise makes up, from 0 to 1. Collective."""
         if not (g := self.noise[self._later].mean()):
             return 0.0
-        drivers = [k for k in step.drivers if k.number == number] or step.drivers
+        drivers = [k for k in discr.drivers if k.number == number] or discr.drivers
         if not all(noises := [driver.noise for driver in drivers]):
             return 1.0
         variance = max(noise.peak_variance() for noise in noises if noise)
         memory = min(self._times[-1], 0.5 / np.median(self.steepness[self._later]))
         return float(np.fmin(4 * g * math.sqrt(variance * memory) / self._scales[1], 1))
 
-    def of_fronts(self, step: Discretisation) -> float:
+    def of_fronts(self, discr: Discretisation) -> float:
         """Over the time for which the field was in two wells at once. Collective."""
         low, high, effects = self.low.min(), self.high.max(), [0.0]
-        trees = step.taming.drift, step.taming.f_tau(self._tau)
-        length, spans = math.hypot(*step.problem.geometry.lengths), np.gradient(self._times)
+        trees = discr.taming.drift, discr.taming.f_tau(self._tau)
+        length, spans = math.hypot(*discr.problem.geometry.lengths), np.gradient(self._times)
         is_pointwise = all(k.pointwise and not k.communicates for k in callables_in(trees[0]))
-        with together(step.comm):
-            for node in np.flatnonzero(step.nodes.labels == 0) if is_pointwise else ():
-                place = at_points(step.nodal_fields[:, node]) | {"t": self._times[-1]}
+        with together(discr.comm):
+            for node in np.flatnonzero(discr.nodes.labels == 0) if is_pointwise else ():
+                place = at_points(discr.nodal_fields[:, node]) | {"t": self._times[-1]}
                 for front in fronts(*trees, 2 * low - high, 2 * high - low, **place):
                     a, b = front.wells
                     is_there = (self.low < 0.8 * a + 0.2 * b) & (self.high > 0.2 * a + 0.8 * b)
-                    if front.fits(step.parts[0].kappa_range[1], length):
+                    if front.fits(discr.fields[0].kappa_range[1], length):
                         effects.append(front.effect(float(spans @ is_there)))
-        return float(step.comm.allreduce(max(effects), MPI.MAX))
+        return float(discr.comm.allreduce(max(effects), MPI.MAX))
 
     def effect(self, fading: Array, damping: float | None, spread: float) -> float:
         """At the end, or for a tenth of the time.

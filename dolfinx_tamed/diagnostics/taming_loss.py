@@ -60,34 +60,35 @@ class TamingLoss:
     """
 
     def __init__(
-        self, step: Discretisation, nodes: NDArray[np.int64], keeps_fixed: bool, rows: Any
+        self, discr: Discretisation, nodes: NDArray[np.int64], keeps_fixed: bool, rows: Any
     ) -> None:
-        self._step, self._around = step, Surroundings(step)
-        self._tau = tau = step.dt * step.scheme.reaction_share
-        self._is_free = np.zeros((len(step.parts), step.nodes.count), bool)
-        for is_free, part in zip(self._is_free, step.parts, strict=True):
-            is_free[part.free] = True
-        self._is_partial = step.comm.allreduce(len(nodes)) < step.nodes.total
+        self._discr, self._around = discr, Surroundings(discr)
+        self._tau = tau = discr.dt * discr.scheme.reaction_share
+        self._is_free = np.zeros((len(discr.fields), discr.nodes.count), bool)
+        for is_free, field in zip(self._is_free, discr.fields, strict=True):
+            is_free[field.free] = True
+        self._is_partial = discr.comm.allreduce(len(nodes)) < discr.nodes.total
         self.nodes = nodes if keeps_fixed else nodes[self._is_free[:, nodes].any(axis=0)]
         self._nodes = np.r_[self.nodes, self._landmarks()] if self._is_partial else self.nodes
         weights = np.r_[
-            step.matrices.weights[self.nodes], np.zeros(len(self._nodes) - len(self.nodes))
+            discr.matrices.weights[self.nodes], np.zeros(len(self._nodes) - len(self.nodes))
         ]
         self._weights = np.where(
             self._is_free.take(self._nodes, 1), weights, -1
         )  # −1 leaves it out
         self._steepness: dict[Any, Tree] = {}
-        self._trees = [self._trees_of(k) for k in range(len(step.tamings))]
-        self._bounds = [k.equation.bounds or (-math.inf, math.inf) for k in step.tamings]
+        self._trees = [self._trees_of(k) for k in range(len(discr.tamings))]
+        self._bounds = [k.equation.bounds or (-math.inf, math.inf) for k in discr.tamings]
         self._settings = [
             ffi.new(
-                "tamed_loss *", (tau, *bounds, k.kind == "slope" and not step.noise, not k.coupling)
+                "tamed_loss *",
+                (tau, *bounds, k.kind == "slope" and not discr.noise, not k.coupling),
             )
-            for k, bounds in zip(step.tamings, self._bounds, strict=True)
+            for k, bounds in zip(discr.tamings, self._bounds, strict=True)
         ]
         self._compiled = None
-        if rows and step.scheme.accelerate and not s.uses_python(step.taming.coefficients):
-            self._compiled = rows(step, self._nodes, tau, self._trees[0])
+        if rows and discr.scheme.accelerate and not s.uses_python(discr.taming.coefficients):
+            self._compiled = rows(discr, self._nodes, tau, self._trees[0])
             self._weights = np.c_[self._weights, 0, 0]
 
     def __call__(self, states: Array, t: float) -> Array:
@@ -101,12 +102,12 @@ class TamingLoss:
             else:
                 nodes, by_field = self._with_extremes(states)
                 values = self._around.at(states, nodes, t)
-                with together(self._step.comm):
+                with together(self._discr.comm):
                     for k, rows in enumerate(self._rows(values)):
                         arrays = map(pointer, (by_field[k].copy(), rows, found[k]))
                         add(self._settings[k], len(states), len(nodes), *arrays)
-            if self._step.comm.size > 1:
-                found = _merged(np.array(self._step.comm.allgather(found)))
+            if self._discr.comm.size > 1:
+                found = _merged(np.array(self._discr.comm.allgather(found)))
             shares = found[..., _PARTS] / found[..., _WHOLES]
         found = np.concatenate([shares, found[..., _SUMS:]], axis=-1)
         found[~np.isfinite(found)] = 0
@@ -115,14 +116,14 @@ class TamingLoss:
 
     def _trees_of(self, number: int) -> list[Tree]:
         """The rows of native/taming_loss.c, but for the first, u, and the last, F after a step."""
-        step, taming = self._step, self._step.tamings[number]
+        discr, taming = self._discr, self._discr.tamings[number]
         size = taming.drift
         if taming.kind in PAPER:  # which leaves the source alone
             size = s.absolute(taming.f) + s.absolute(taming.equation.source_tree)
         own = taming.edges.of_drift(s.slope(taming.f))
         trees = [taming.drift, taming.f_tau(self._tau), size, own, own, taming.g]
-        trees.append(step.scheme.tamed_g(taming))
-        if len(step.states) > 1:
+        trees.append(discr.scheme.tamed_g(taming))
+        if len(discr.states) > 1:
             trees = [s.seen_by_all(number, sympy.S(tree)) for tree in trees]
         trees = [self._around.plain(tree) for tree in trees]
         if group := taming.coupling:
@@ -134,7 +135,7 @@ class TamingLoss:
     def _rows(self, values: dict[str, Any]) -> Iterator[Array]:
         """For each field, [row, state, node]."""
         known = iter(evaluate_all((tree for trees in self._trees for tree in trees), **values))
-        names, moved, tables = [symbol.name for symbol in self._step.states], {}, []
+        names, moved, tables = [symbol.name for symbol in self._discr.states], {}, []
         for name, trees, bounds in zip(names, self._trees, self._bounds, strict=True):
             tables.append(rows := [values[name], *(next(known) for _ in trees)])
             moved[name] = np.clip(rows[0] + self._tau * rows[2], *bounds)
@@ -146,7 +147,7 @@ class TamingLoss:
         """f′ is usually largest at an extreme of u."""
         if not (self._is_partial and self._is_free.size):
             return self._nodes, self._weights
-        fields = self._step.problem.split(states)
+        fields = self._discr.problem.split(states)
         lows = np.where(self._is_free, fields, np.inf).argmin(axis=-1)
         ends = np.union1d(lows, np.where(self._is_free, fields, -np.inf).argmax(axis=-1))
         ends = ends[self._is_free[:, ends].any(axis=0)]
@@ -156,17 +157,17 @@ class TamingLoss:
 
     def _landmarks(self) -> NDArray[np.int64]:
         """Where each function of x inside f is least and greatest, as in a small stiff spot."""
-        step, parts, found = self._step, dict[Tree, None](), []
-        for taming in step.tamings:
+        discr, parts, found = self._discr, dict[Tree, None](), []
+        for taming in discr.tamings:
             walk = sympy.preorder_traversal(taming.drift)
             for tree in walk:
                 if tree.args and tree.free_symbols <= set(FIELDS[:3]):
                     parts |= {tree: None} if tree.free_symbols else {}
                     walk.skip()
         free = np.flatnonzero(self._is_free.any(axis=0))
-        with together(step.comm):
+        with together(discr.comm):
             for tree in [tree for tree in parts if not tree.has(*s.REDUCTIONS)][:_LANDMARKS]:
-                values = np.nan_to_num(evaluate(tree, **at_points(step.nodes.x))[free])
+                values = np.nan_to_num(evaluate(tree, **at_points(discr.nodes.x))[free])
                 found += [values.argmin(), values.argmax()] if free.size else []
         return free[np.array(found, int)]
 

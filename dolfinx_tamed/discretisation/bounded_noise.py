@@ -9,7 +9,7 @@ import sympy
 from numpy.typing import NDArray
 
 from dolfinx_tamed.discretisation.drivers import Driver
-from dolfinx_tamed.discretisation.field import LinearPart
+from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.draw import FAR, NEAR
@@ -43,28 +43,28 @@ class Keeper:
 
     @classmethod
     def of(
-        cls, part: LinearPart, taming: Taming, driver: Driver | None, constants: Constants
+        cls, field: DiscreteField, taming: Taming, driver: Driver | None, constants: Constants
     ) -> Keeper | None:
         """Adds the arrays that it needs to `constants`."""
         if (bounds := taming.equation.bounds) is None:
             return None
-        nodes, deviation, is_free = part.nodes, None, sympy.S.One
+        nodes, deviation, is_free = field.nodes, None, sympy.S.One
         if nodes.total_free < nodes.total:
-            is_free = sympy.Symbol(f"free_{part.state}")
+            is_free = sympy.Symbol(f"free_{field.state}")
             constants[is_free] = np.zeros(nodes.count)
-            constants[is_free][part.free] = 1
+            constants[is_free][field.free] = 1
         g = taming.g
         means = {k: k for k in g.atoms(*s.REDUCTIONS)}
         on_bound = g.xreplace({s.u: _nearer(bounds)} | means)
         if driver and driver.noise and on_bound != g:
             deviation = sympy.Symbol(f"deviation{driver.number}")
             if deviation not in constants:
-                constants[deviation] = np.sqrt(part.dt * driver.placed(_variance(driver, part)))
+                constants[deviation] = np.sqrt(field.dt * driver.placed(_variance(driver, field)))
         reflects = s.less(1e-3 * s.absolute(s.or_else(g, 0)), s.absolute(s.or_else(on_bound, 0)))
-        measure = part.comm.allreduce(float(part.matrices.weights[: nodes.free].sum()))
+        measure = field.comm.allreduce(float(field.matrices.weights[: nodes.free].sum()))
         reflects, tally = (
             reflects if deviation else sympy.S.One,
-            sympy.Symbol(f"tally_{part.state}"),
+            sympy.Symbol(f"tally_{field.state}"),
         )
         return cls(bounds, deviation, is_free, measure, reflects, tally)
 
@@ -140,8 +140,8 @@ def _nearer(bounds: Bounds) -> Tree:
     return s.where(s.less(s.u, (low + high) / 2), low, high)
 
 
-def _variance(driver: Driver, part: LinearPart) -> NDArray[np.float64]:
-    noise, key = driver.noise, f"{part.field.key}.bounds"
+def _variance(driver: Driver, field: DiscreteField) -> NDArray[np.float64]:
+    noise, key = driver.noise, f"{field.problem.key}.bounds"
     assert noise is not None
     if noise.name != "white":
         try:
@@ -149,10 +149,10 @@ def _variance(driver: Driver, part: LinearPart) -> NDArray[np.float64]:
         except InputError as error:
             raise InputError(
                 f'{key} needs the variance of noise.basis = "{noise.name}" at each node, '
-                f"which costs too much on {part.nodes.total} nodes. Use a coarser mesh, or basis = "
-                '"kernel", or a noise with modes.'
+                f"which costs too much on {field.nodes.total} nodes. Use a coarser mesh, or "
+                'basis = "kernel", or a noise with modes.'
             ) from error
-    if not part.scheme.lumped:
+    if not field.scheme.lumped:
         raise InputError(
             f"{key}, with white noise and a g that depends on u, needs scheme.assembly = "
             '"lumped", which alone leaves the nodes independent. Leave assembly out. To compare '

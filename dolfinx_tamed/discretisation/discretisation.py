@@ -15,7 +15,7 @@ from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.discretisation.bounded_noise import Keeper
 from dolfinx_tamed.discretisation.combinations import refuse_what_cannot_run, suited
 from dolfinx_tamed.discretisation.drivers import Driver, drivers_of, noises_for
-from dolfinx_tamed.discretisation.field import LinearPart
+from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.discretisation.field_stages import Expansion
 from dolfinx_tamed.discretisation.in_range import check_boundary_until
 from dolfinx_tamed.discretisation.tamings import tamings_for
@@ -42,7 +42,7 @@ class Discretisation:
         t_end: Until when "auto" looks ahead, or 0 if that is not known.
 
     Attributes:
-        parts: Each field's matrices and boundary values.
+        fields: Each field's matrices and boundary values.
         nodes: The numbering of a state, which `matrices` and `quadrature` have too.
         kinds: Of the terms and features that the problem has. Back ends and theorems list theirs.
         stages: The step. In its formulas a driver's symbol, dW for one field, is ΔW over √τ.
@@ -75,28 +75,28 @@ class Discretisation:
         self.problem, self.scheme, self.dt, self.comm = problem, scheme, scheme.dt, problem.comm
         self.nodes, self.matrices = problem.nodes, problem.matrices
         self.states, self.nodal_fields = s.states(len(problem.fields)), self.nodes.x
-        self.parts = [LinearPart(problem, k, scheme) for k in range(len(self.states))]
+        self.fields = [DiscreteField(problem, k, scheme) for k in range(len(self.states))]
         self.petsc_options = environment_options() | dict(scheme.petsc_options or {})
         self.noises = list(noises or noises_for(problem, scheme))
         self.noise = next(filter(None, self.noises), None)
-        self.of_fields = drivers = drivers_of(self.parts, self.noises, driven)
+        self.of_fields = drivers = drivers_of(self.fields, self.noises, driven)
         self.drivers = list(dict.fromkeys(filter(None, drivers)))
         self.constants: dict[sympy.Symbol, Array] = {}
-        for k, part in enumerate(self.parts):
-            with part.field.naming():
+        for k, field in enumerate(self.fields):
+            with field.problem.naming():
                 self._take_variance(k, drivers[k])
-        self.tamings = tamings_for(problem, self.parts, drivers, taming or scheme.taming, t_end)
+        self.tamings = tamings_for(problem, self.fields, drivers, taming or scheme.taming, t_end)
         self.taming, keepers = self.tamings[0], []
-        for part, own, driver in zip(self.parts, self.tamings, drivers, strict=True):
-            with part.field.naming():
-                part.complete(max(taming.q for taming in self.tamings), self.parts)
-                check_boundary_until(part, t_end)
-                keepers.append(Keeper.of(part, own, driver, self.constants))
-        self.quadrature, self.kinds = self.parts[0].quadrature, self._kinds()
+        for field, own, driver in zip(self.fields, self.tamings, drivers, strict=True):
+            with field.problem.naming():
+                field.complete(max(taming.q for taming in self.tamings), self.fields)
+                check_boundary_until(field, t_end)
+                keepers.append(Keeper.of(field, own, driver, self.constants))
+        self.quadrature, self.kinds = self.fields[0].quadrature, self._kinds()
         self.is_plain = self.kinds <= {"reaction", "diffusion", "material", "robin"}
         if self.kinds & {"system", "bounds", "means"}:
             increments = [math.sqrt(self.dt) * (k.symbol if k else sympy.S.Zero) for k in drivers]
-            self.stages = Expansion(self.tamings, self.parts, increments, keepers).run(scheme)
+            self.stages = Expansion(self.tamings, self.fields, increments, keepers).run(scheme)
         else:
             self.stages = scheme.stages(self.taming, math.sqrt(self.dt) * s.dW)
         targets = {stage.target for stage in self.stages}
@@ -109,9 +109,9 @@ class Discretisation:
     @property
     def lowest_rate(self) -> float:
         """The least over the fields."""
-        if any(part.is_pointwise or part.terms for part in self.parts):
+        if any(field.is_pointwise or field.terms for field in self.fields):
             return 0.0
-        return min(part.lowest_rate for part in self.parts)
+        return min(field.lowest_rate for field in self.fields)
 
     @property
     def uses_time(self) -> bool:
@@ -144,10 +144,10 @@ class Discretisation:
         return Discretisation(self.problem, scheme, taming=self.taming.kind)
 
     def warn_if_g_is_idle(self) -> None:
-        for part, driver in zip(self.parts, self.of_fields, strict=True):
+        for field, driver in zip(self.fields, self.of_fields, strict=True):
             equation, key, is_idle = (
-                part.field.equation,
-                part.field.key,
+                field.problem.equation,
+                field.problem.key,
                 not (driver and driver.noise),
             )
             if is_idle and not isinstance(equation.g, Unset) and not equation.g_tree.is_zero:
@@ -158,30 +158,30 @@ class Discretisation:
 
     def _kinds(self) -> frozenset[str]:
         trees = sympy.Tuple(*(tree for own in self.tamings for tree in (own.f, own.g)))
-        equations = [part.field.equation for part in self.parts]
+        equations = [field.problem.equation for field in self.fields]
         found = {
             "reaction": True,
             "diffusion": True,
             "material": any(equation.material for equation in equations),
-            "robin": any(part.fluxes for part in self.parts),
-            "system": len(self.parts) > 1,
+            "robin": any(field.fluxes for field in self.fields),
+            "system": len(self.fields) > 1,
             "means": trees.has(*s.REDUCTIONS),
             "bounds": any(equation.bounds for equation in equations),
             "time": trees.has(s.t),
         }
-        found |= {term.kind: True for part in self.parts for term in part.terms}
+        found |= {term.kind: True for field in self.fields for term in field.terms}
         return frozenset(kind for kind, is_there in found.items() if is_there)
 
     def _trees(self) -> list[Tree]:
         trees: list[Tree | None] = [stage.formula for stage in self.stages]
         for solve in self.solves:
             trees += [solve.implicit, *(stage.formula for stage in solve.inner)]
-        for conditions in (part.field.conditions for part in self.parts):
+        for conditions in (field.problem.conditions for field in self.fields):
             trees += [*conditions.parts.values(), *(k for _, k in conditions.flux_data.values())]
         return [tree for tree in trees if tree is not None]
 
     def _take_variance(self, number: int, driver: Driver | None) -> None:
-        equation = self.parts[number].field.equation
+        equation = self.fields[number].problem.equation
         corrected = self.scheme.needs_variance or equation.calculus == "stratonovich"
         if not (corrected and driver and s.fields_in(equation.g_tree)):
             return
@@ -190,8 +190,8 @@ class Discretisation:
                 "Stratonovich noise and tamed-milstein need the variance of the increments. "
                 "Give the Problem the QWiener that they come from."
             )
-        if self.parts[1:]:
+        if self.fields[1:]:
             self.constants[s.variance_of(number)] = driver.placed(driver.noise.variance())
         else:
             self.nodal_fields = np.vstack([self.nodes.x, driver.noise.variance()])
-            self.parts[0].nodal_fields = self.nodal_fields
+            self.fields[0].nodal_fields = self.nodal_fields

@@ -8,7 +8,7 @@ import sympy
 from numpy.typing import NDArray
 
 from dolfinx_tamed.discretisation.box_noise import noise_for
-from dolfinx_tamed.discretisation.field import LinearPart
+from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.problem import Problem
@@ -55,10 +55,10 @@ def noises_for(problem: Problem, scheme: Scheme) -> list[Noise | None]:
 
 
 def drivers_of(
-    parts: Sequence[LinearPart], noises: Sequence[Noise | None], driven: bool
+    parts: Sequence[DiscreteField], noises: Sequence[Noise | None], driven: bool
 ) -> list[Driver | None]:
     """That of each field. Fields that share their Brownian motions have the same one."""
-    fields, found = [part.field for part in parts], {}
+    fields, found = [part.problem for part in parts], {}
     for k, (part, noise) in enumerate(zip(parts, noises, strict=True)):
         if noise or (driven and k in _in_use(fields)):
             found[k] = Driver(sympy.Symbol(f"dW{k}") if noises[1:] else s.dW, k, noise, part.order)

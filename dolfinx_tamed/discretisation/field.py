@@ -24,7 +24,7 @@ from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.quadrature import Quadrature
 
 
-class LinearPart:
+class DiscreteField:
     """Its arrays are in the field's own order of the nodes, with the free ones first.
 
     Args:
@@ -48,7 +48,7 @@ class LinearPart:
     """
 
     def __init__(self, problem: Problem, number: int, scheme: Scheme) -> None:
-        self.field = field = list(problem.fields.values())[number]
+        self.problem = field = list(problem.fields.values())[number]
         self.scheme, self.dt, self.state = scheme, scheme.dt, s.states(len(problem.fields))[number]
         self.nodes, self.matrices, self.comm = field.nodes, field.matrices, field.comm
         self.order = None if self.nodes is problem.nodes else problem.nodes.of_dof[self.nodes.dof]
@@ -72,19 +72,21 @@ class LinearPart:
         self._is_steady: dict[Stage, bool] = {}
         self._steady: dict[Stage, NDArray[np.float64]] = {}
 
-    def complete(self, q: float, parts: Sequence[LinearPart]) -> None:
+    def complete(self, q: float, fields: Sequence[DiscreteField]) -> None:
         """For an f that grows like |u|^(q+1), sharing what it can with the earlier fields."""
-        earlier = parts[: parts.index(self)]
-        self._alike: LinearPart | None = next((k for k in earlier if k.nodes is self.nodes), None)
+        earlier = fields[: fields.index(self)]
+        self._alike: DiscreteField | None = next(
+            (k for k in earlier if k.nodes is self.nodes), None
+        )
         if self._alike:
             self.quadrature = self._alike.quadrature
         elif self.scheme.assembly == "quadrature":
             self.quadrature = Quadrature.for_reaction(self.matrices, q)
-        names = {self.field.name}
-        ties = [{part.field.name, *term.partners} for part in parts for term in part.terms]
+        names = {self.problem.name}
+        ties = [{field.problem.name, *term.partners} for field in fields for term in field.terms]
         for _ in ties:
             names = names.union(*(tie for tie in ties if tie & names))
-        self.block = tuple(k for k, part in enumerate(parts) if part.field.name in names)
+        self.block = tuple(k for k, field in enumerate(fields) if field.problem.name in names)
         has_terms = bool(self.block[1:] or self.terms or self.quadrature or self.kappa_range[1])
         self.is_pointwise, self.inertia = self.state != s.u and not has_terms, self.mass
         if self.is_pointwise:
@@ -112,7 +114,7 @@ class LinearPart:
         """`inertia` times r."""
         return self.matrices.weights * r if self.is_pointwise else self.mass_operator(r)
 
-    def fields(self, tree: Tree) -> NDArray[np.float64]:
+    def points(self, tree: Tree) -> NDArray[np.float64]:
         """What a `Formula` for this tree needs to know of the points where r is taken."""
         if self.quadrature is None:
             return self.nodal_fields
@@ -124,7 +126,7 @@ class LinearPart:
 
     def boundary_values(self, step: int) -> NDArray[np.float64]:
         """Those of the state after so many steps."""
-        return self.field.conditions.values(self.nodes, np.array([step * self.dt]))[0]
+        return self.problem.conditions.values(self.nodes, np.array([step * self.dt]))[0]
 
     def boundary_of(self, stage: Stage, first: int, count: int) -> NDArray[np.float64]:
         """The Dirichlet values of a stage's target, in so many steps from step `first` on."""
@@ -132,7 +134,7 @@ class LinearPart:
             return np.broadcast_to(self._steady[stage], (count, len(self.nodes.part)))
         time, formula = (stage.time, stage.boundary) if isinstance(stage, Solve) else (1.0, s.u)
         steps = np.arange(first, first + count)
-        values = self.field.conditions.values(self.nodes, (steps + time) * self.dt)
+        values = self.problem.conditions.values(self.nodes, (steps + time) * self.dt)
         if formula != s.u:
             points = at_points(self.nodal_fields[:, self.nodes.free :])
             values = np.array(evaluate(formula, u=values, t=steps[:, None] * self.dt, **points))
@@ -150,7 +152,7 @@ class LinearPart:
         if stage not in self._is_steady:
             formula = stage.boundary if isinstance(stage, Solve) else s.u
             changes = formula.has(s.t) or s.uses_python(formula)
-            self._is_steady[stage] = self.field.conditions.is_steady and not changes
+            self._is_steady[stage] = self.problem.conditions.is_steady and not changes
         return self._is_steady[stage]
 
     def sets_boundary(self, stage: Stage) -> bool:
@@ -165,18 +167,20 @@ class LinearPart:
     def lowest_rate(self) -> float:
         """κλ₁, of K and the scheme's own M. It may cost an eigenvalue problem."""
         if self.box:
-            return self.field.equation.kappa * self.box.lowest_eigenvalue
+            return self.problem.equation.kappa * self.box.lowest_eigenvalue
         return self.diffusion.lowest_rate
 
     def place(self, point: NDArray[np.float64]) -> str:
-        return place(point, self.field)
+        return place(point, self.problem)
 
     def _check_data(self) -> None:
         with together(self.comm):
-            names = list(self.field.conditions.parts)
+            names = list(self.problem.conditions.parts)
             if (bad := np.flatnonzero(~np.isfinite(self.boundary_values(0)))).size:
                 key = f"boundary.{names[self.nodes.part[bad[0]]]}"
-                raise not_finite(key, self.nodes.x[:, self.nodes.free + bad[0]], self.field)
-            source = evaluate(self.field.equation.source_tree, t=0, **at_points(self.nodes.x))
+                raise not_finite(key, self.nodes.x[:, self.nodes.free + bad[0]], self.problem)
+            source = evaluate(self.problem.equation.source_tree, t=0, **at_points(self.nodes.x))
             if self.quadrature is None and (bad := np.flatnonzero(~np.isfinite(source))).size:
-                raise not_finite(f"{self.field.key}.source", self.nodes.x[:, bad[0]], self.field)
+                raise not_finite(
+                    f"{self.problem.key}.source", self.nodes.x[:, bad[0]], self.problem
+                )

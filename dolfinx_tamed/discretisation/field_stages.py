@@ -14,7 +14,7 @@ from typing import Any
 import sympy
 
 from dolfinx_tamed.discretisation.bounded_noise import Keeper
-from dolfinx_tamed.discretisation.field import LinearPart
+from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.bounds import Range, clipped
@@ -50,14 +50,14 @@ class Expansion:
     def __init__(
         self,
         tamings: Sequence[Taming],
-        parts: Sequence[LinearPart],
+        fields: Sequence[DiscreteField],
         increments: Sequence[Tree],
         keepers: Sequence[Keeper | None],
     ) -> None:
-        self._tamings, self._parts, self._keepers = tamings, parts, keepers
-        self._fields, self._table = range(len(parts)), list[list[Tree]]()
-        self._arrays = {s.u: s.states(len(parts)), s.dW: list(increments)}
-        self._numbers, self._at_nodes = itertools.count(), parts[0].quadrature is None
+        self._tamings, self._fields, self._keepers = tamings, fields, keepers
+        self._table: list[list[Tree]] = []
+        self._arrays = {s.u: s.states(len(fields)), s.dW: list(increments)}
+        self._numbers, self._at_nodes = itertools.count(), fields[0].quadrature is None
         self._begin()
 
     def _begin(self) -> None:
@@ -89,7 +89,7 @@ class Expansion:
 
     def _repaired(self, stages: list[Any]) -> list[Any]:
         """Stages whose targets are inside the bounds, even if the solves' results are not."""
-        is_kept = [any(self._keepers[k] for k in part.block) for part in self._parts]
+        is_kept = [any(self._keepers[k] for k in field.block) for field in self._fields]
         solved = {
             k.field: self._symbol() for k in stages if isinstance(k, Solve) and is_kept[k.field]
         }
@@ -113,15 +113,15 @@ class Expansion:
         at_nodes, implicit = self._at_nodes, getattr(stage, "implicit", None)
         if implicit is not None:  # its means are those of the unknowns
             (inner := copy(self))._begin()
-            sides = [inner._lift(implicit, k, False) for k in self._fields]
-        for k, (part, target) in enumerate(zip(self._parts, targets, strict=True)):
+            sides = [inner._lift(implicit, k, False) for k in range(len(self._fields))]
+        for k, (field, target) in enumerate(zip(self._fields, targets, strict=True)):
             formula = self._lift(stage.formula, k, at_nodes or not isinstance(stage, Solve))
-            if not isinstance(stage, Solve) or (part.is_pointwise and implicit is None):
+            if not isinstance(stage, Solve) or (field.is_pointwise and implicit is None):
                 kind = Integrate if isinstance(stage, Integrate) else AtNodes
                 stages.append(kind(target, formula, field=k))
                 continue
             own = replace(stage, target=target, formula=formula, boundary=s.u, field=k)
-            if stage.boundary != s.u and part.nodes.total_free < part.nodes.total:
+            if stage.boundary != s.u and field.nodes.total_free < field.nodes.total:
                 # The old state stands in for the boundary's values, since other fields have none.
                 own = replace(own, shift=self._store(self._lift(stage.boundary - s.u, k, True)))
             if implicit is not None:
@@ -194,7 +194,7 @@ class Expansion:
             target = self._stored[tree, at_points] = self._symbol()
             if tree.func in s.REDUCTIONS:
                 share = sympy.Float(
-                    1 / self._parts[0].matrices.measure if tree.func is s.mean else 1
+                    1 / self._fields[0].matrices.measure if tree.func is s.mean else 1
                 )
                 self._stages.append(Integrate(target, share * tree.args[0], at_points=at_points))
             else:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.discretisation.baseline import baseline
-from dolfinx_tamed.discretisation.field import LinearPart, not_finite
+from dolfinx_tamed.discretisation.field import DiscreteField, not_finite
 from dolfinx_tamed.discretisation.integral import blocks_for
 from dolfinx_tamed.errors import shorten
 from dolfinx_tamed.expressions.printing import at_points, evaluate
@@ -20,22 +20,22 @@ from dolfinx_tamed.space.quadrature import Quadrature
 
 
 class Projection:
-    def __init__(self, step: LinearPart, rule: Quadrature, initial: Initial) -> None:
-        self._step, self._rule, self._initial = step, rule, initial
+    def __init__(self, field: DiscreteField, rule: Quadrature, initial: Initial) -> None:
+        self._field, self._rule, self._initial = field, rule, initial
         self._blocks = blocks_for(rule, initial.tree)
         self._weights = functools.lru_cache(1)(self._interpolation)
         if initial.draws:
-            self._prolongation = step.field.prolongation(step.field.root)
+            self._prolongation = field.problem.prolongation(field.problem.root)
 
     def __call__(self, draws: dict[str, Array]) -> Array:
         """`draws` are normals at the user's own nodes, with their ghosts."""
-        step, rule, free = self._step, self._rule, self._step.nodes.free
-        state, ends = np.zeros(step.nodes.count), []
+        field, rule, free = self._field, self._rule, self._field.nodes.free
+        state, ends = np.zeros(field.nodes.count), []
         if isinstance(self._initial.value, Stored) and self._initial.function is not None:
             # A file's field is known at the nodes alone. Left as it is, a run goes on exactly.
-            state[:] = step.nodes.from_function(self._initial.function)
-            with together(step.comm):
-                state[free:] = step.boundary_values(0)
+            state[:] = field.nodes.from_function(self._initial.function)
+            with together(field.comm):
+                state[free:] = field.boundary_values(0)
             return state
         values = functools.lru_cache(1)(lambda block: self._values(block, draws))
 
@@ -45,16 +45,16 @@ class Projection:
                     ends.extend([r.min(), r.max()])
                 yield cells, r - level
 
-        with together(step.comm):
+        with together(field.comm):
             load = rule.own_load(less(0.0))
-            state[free:] = step.boundary_values(0)
-        if level := baseline(step.comm, np.r_[ends, state[free:]]):
-            with together(step.comm):
+            state[free:] = field.boundary_values(0)
+        if level := baseline(field.comm, np.r_[ends, state[free:]]):
+            with together(field.comm):
                 load = rule.own_load(less(level))
         lifted = np.r_[np.zeros(free), state[free:] - level]
-        load = step.nodes.sum_ghosts(load) - step.mass @ step.matrices.extend(lifted)
+        load = field.nodes.sum_ghosts(load) - field.mass @ field.matrices.extend(lifted)
         solver = LinearSolver(
-            step.matrices.layout, step.mass, True, rtol=1e-13, accelerate=step.scheme.accelerate
+            field.matrices.layout, field.mass, True, rtol=1e-13, accelerate=field.scheme.accelerate
         )
         solver.solve(load[:free], state[:free])
         solver.close()
@@ -62,7 +62,7 @@ class Projection:
         return state
 
     def _values(self, block: int, draws: dict[str, Array]) -> Array:
-        initial, problem, cells = self._initial, self._step.field, self._blocks[block]
+        initial, problem, cells = self._initial, self._field.problem, self._blocks[block]
         x = self._rule.x(cells)
         if draws:
             # The formula's values are interpolated, not the normals, whose law that would narrow.

@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 
 from dolfinx_tamed.arrays import Array
-from dolfinx_tamed.discretisation.field import LinearPart
+from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.expressions.probing import attempt, in_u_alone
@@ -32,13 +32,13 @@ _LOSS = 0.05  # of f or g at a lasting size, beyond what the slope would take
 _OPEN_ENDS = np.geomspace(1e2, 1e8, 21)  # in steps, for a run whose end is not known
 
 
-def needs_slope(part: LinearPart, taming: Taming, noise: Noise | None, t_end: float) -> bool:
+def needs_slope(field: DiscreteField, taming: Taming, noise: Noise | None, t_end: float) -> bool:
     """Whether the paper's taming would spoil the answer, or the step is past its limit.
 
     `t_end` is 0 if it is not known. Collective.
     """
-    trial, is_papers = _Trial(part, taming, noise, t_end), taming.kind in PAPER
-    if is_papers and is_out_of_scale(part.field, taming, part.nodal_fields, t_end):
+    trial, is_papers = _Trial(field, taming, noise, t_end), taming.kind in PAPER
+    if is_papers and is_out_of_scale(field.problem, taming, field.nodal_fields, t_end):
         return True
     if is_papers and trial.is_past_limit():
         return True
@@ -52,15 +52,17 @@ def needs_slope(part: LinearPart, taming: Taming, noise: Noise | None, t_end: fl
 class _Trial:
     """λ₁ costs an eigenvalue problem, so each test first looks without the diffusion."""
 
-    def __init__(self, part: LinearPart, taming: Taming, noise: Noise | None, t_end: float) -> None:
-        self._part, self._taming, self._noise = part, taming, noise
-        self._ends = np.array([max(t_end, 20 * part.dt)]) if t_end else part.dt * _OPEN_ENDS
-        self._kept = tamed_drift(sympy.S.One, taming.q, part.dt, 1.0 if taming.q else 0.0)
-        self._factor = slope_factor(taming.f, taming.equation.source_tree, part.dt)
+    def __init__(
+        self, field: DiscreteField, taming: Taming, noise: Noise | None, t_end: float
+    ) -> None:
+        self._field, self._taming, self._noise = field, taming, noise
+        self._ends = np.array([max(t_end, 20 * field.dt)]) if t_end else field.dt * _OPEN_ENDS
+        self._kept = tamed_drift(sympy.S.One, taming.q, field.dt, 1.0 if taming.q else 0.0)
+        self._factor = slope_factor(taming.f, taming.equation.source_tree, field.dt)
 
     def is_past_limit(self) -> bool:
         """Whether large values would grow, though they do not with a shorter step."""
-        part, taming, scheme = self._part, self._taming, self._part.scheme
+        field, taming, scheme = self._field, self._taming, self._field.scheme
         grows = self._noise and taming.g_growth.degree >= 1
         s2 = self._noise.peak_variance() if self._noise and grows else 0.0
 
@@ -68,17 +70,17 @@ class _Trial:
             gains = scheme.far_gain(lambda tau, **_: taming.far_out(tau, s2), tau)
             return -1.0 if gains is None else float(np.max(gains))
 
-        if taming.restoring[0] <= 0 or gain(part.dt) < 0 or not gain(1e-30 * part.dt) < 0:
+        if taming.restoring[0] <= 0 or gain(field.dt) < 0 or not gain(1e-30 * field.dt) < 0:
             return False
-        if is_small(part.field, taming, part.nodal_fields):
+        if is_small(field.problem, taming, field.nodal_fields):
             return False
-        return gain(part.dt) >= scheme.diffusion_gain(part.dt * part.lowest_rate)
+        return gain(field.dt) >= scheme.diffusion_gain(field.dt * field.lowest_rate)
 
     def loses_where_it_stays(self) -> bool:
         """At the Dirichlet values, or at the size that the noise keeps up."""
         losses = [self._factor - self._kept]
         if self._taming.kind == "both":
-            kept = tamed_diffusion(sympy.S.One, self._taming.q, self._part.dt, 1.0)
+            kept = tamed_diffusion(sympy.S.One, self._taming.q, self._field.dt, 1.0)
             losses.append((self._factor - kept) / 2)  # the paper's own problems lose some of g
         # A Dirichlet value is felt only in a layer.
         limits = (abs(self._held).max(initial=0), 2 * _LOSS), (self._size_in_noise, _LOSS)
@@ -90,45 +92,45 @@ class _Trial:
 
     def moves_fronts(self) -> bool:
         """The paper's taming weakens the well that is farther from 0, as for a phase field."""
-        part, taming, found, is_noisy = self._part, self._taming, False, self._size_in_noise > 0
-        data = np.r_[start_range(part.field), self._held]
-        reach, length = max(2 * abs(data).max(), 4), math.hypot(*part.field.geometry.lengths)
+        field, taming, found, is_noisy = self._field, self._taming, False, self._size_in_noise > 0
+        data = np.r_[start_range(field.problem), self._held]
+        reach, length = max(2 * abs(data).max(), 4), math.hypot(*field.problem.geometry.lengths)
         drift = taming.f + (source := self._source)
-        time = min(self._ends[-1], 1e5 * part.dt) if len(self._ends) > 1 else self._ends[0]
-        with together(part.comm):
-            for node in np.flatnonzero(part.nodes.labels == 0):
-                place = at_points(part.nodal_fields[:, node])
+        time = min(self._ends[-1], 1e5 * field.dt) if len(self._ends) > 1 else self._ends[0]
+        with together(field.comm):
+            for node in np.flatnonzero(field.nodes.labels == 0):
+                place = at_points(field.nodal_fields[:, node])
                 papers = fronts(drift, taming.f * self._kept + source, -reach, reach, **place)
                 slopes = (
                     fronts(drift, drift * self._factor, -reach, reach, **place) if papers else []
                 )
                 found = any(
                     front.effect(time) > max(_ERROR, other.effect(time))
-                    and front.fits(part.kappa_range[1], length)
+                    and front.fits(field.kappa_range[1], length)
                     and (is_noisy or data.min() < front.barrier < data.max())
                     for front, other in zip(papers, slopes, strict=False)
                 )
-        return bool(part.comm.allreduce(found, MPI.LOR))
+        return bool(field.comm.allreduce(found, MPI.LOR))
 
     def loses_on_its_way(self) -> bool:
         """From the extremes of the start, by the reaction alone."""
-        part, starts = self._part, self._starts()
+        field, starts = self._field, self._starts()
         source, base = self._source, float(self._held.mean()) if self._held.size else 0.0
         floor = self._size_in_noise
         for has_diffusion in (False, True):
-            damping = part.lowest_rate if has_diffusion else 0.0
+            damping = field.lowest_rate if has_diffusion else 0.0
             if damping or not has_diffusion:
                 drive = source - damping * (s.u - base)
-                with together(part.comm):
+                with together(field.comm):
                     starts = [k for k in starts if self._goes_wrong(*k, drive, damping, floor)]
-            if not part.comm.allreduce(bool(starts), MPI.LOR):
+            if not field.comm.allreduce(bool(starts), MPI.LOR):
                 return False
         return True
 
     def _goes_wrong(
         self, u: float, place: Place, drive: Tree, damping: float, floor: float
     ) -> bool:
-        f, tau = self._taming.f, self._part.dt
+        f, tau = self._taming.f, self._field.dt
         trees = f + drive, f * self._kept + drive, (f + drive) * self._factor
         exact, papers, slope = (partial(_at, tree, place) for tree in trees)
         stiffness, kept = (partial(_at, k, place) for k in (-tau * s.slope(trees[1]), self._kept))
@@ -149,17 +151,17 @@ class _Trial:
 
     def _starts(self) -> list[tuple[float, Place]]:
         """This rank's share of the least and the greatest start, and of the stiffest."""
-        part, f, chosen = self._part, self._taming.f, {}
-        rows, labels = start_values(part.field)[:, : part.nodes.free], part.nodes.labels
-        fields, keys = part.nodal_fields[:, : part.nodes.free], [rows, -rows]
+        field, f, chosen = self._field, self._taming.f, {}
+        rows, labels = start_values(field.problem)[:, : field.nodes.free], field.nodes.labels
+        fields, keys = field.nodal_fields[:, : field.nodes.free], [rows, -rows]
         if f.has(*FIELDS):
-            with together(part.comm):
+            with together(field.comm):
                 keys.append(abs(attempt(s.slope(f), u=rows, **at_points(fields))))
         for key in keys:
             row, node = np.nonzero(key == key[np.isfinite(key)].max(initial=-np.inf))
             k = labels[node].argmax() if node.size else 0  # among ties, the same on any ranks
             own = (key[row[k], node[k]], labels[node[k]]) if node.size else (-np.inf, 0)
-            if own == max(part.comm.allgather(own)) and node.size:
+            if own == max(field.comm.allgather(own)) and node.size:
                 u = float(rows[row[k], node[k]])
                 chosen[u, f.has(*FIELDS) and node[k]] = u, at_points(fields[:, node[k]])
         return list(chosen.values())
@@ -167,54 +169,54 @@ class _Trial:
     @cached_property
     def _held(self) -> Array:
         """The least and the greatest Dirichlet value at the start, if there are any."""
-        with together(self._part.comm):
-            values = np.nan_to_num(self._part.boundary_values(0))
-        ends = self._part.comm.allgather([values.min(), values.max()] if values.size else [])
+        with together(self._field.comm):
+            values = np.nan_to_num(self._field.boundary_values(0))
+        ends = self._field.comm.allgather([values.min(), values.max()] if values.size else [])
         values = np.concatenate(ends)
         return np.array([values.min(), values.max()] if values.size else [])
 
     @property
     def _source(self) -> float:
         """Its mean at the start, since diffusion spreads a peak."""
-        part, source = self._part, self._taming.equation.source_tree
+        field, source = self._field, self._taming.equation.source_tree
         if source.is_Number:
             return float(source)
-        with together(part.comm):
-            values = evaluate(source, t=0, **at_points(part.nodes.x))
+        with together(field.comm):
+            values = evaluate(source, t=0, **at_points(field.nodes.x))
         values = np.where(np.isfinite(values), values, 0)
-        return float(part.comm.allreduce(part.matrices.weights @ values) / part.matrices.measure)
+        return float(field.comm.allreduce(field.matrices.weights @ values) / field.matrices.measure)
 
     @cached_property
     def _size_in_noise(self) -> float:
         """The greatest |u| whose square is the variance that the noise keeps up against f."""
-        noise, taming, part = self._noise, self._taming, self._part
+        noise, taming, field = self._noise, self._taming, self._field
         if noise is None or taming.g.is_zero:
             return 0.0
         u = np.geomspace(1e-3, 1e12, 400)
-        rates, variances = _modes(noise, part)
+        rates, variances = _modes(noise, field)
         pull = np.maximum(*(self._greatest(-taming.f / s.u, side * u) for side in (-1, 1)))
         push = self._greatest(in_u_alone(taming.g) ** 2, u)
         with np.errstate(all="ignore"):
-            holds = pull.clip(0)[:, None] + part.kappa_range[1] * rates + 0.5 / self._ends[-1]
+            holds = pull.clip(0)[:, None] + field.kappa_range[1] * rates + 0.5 / self._ends[-1]
             kept_up = push * (variances / holds).sum(axis=1) / 2 > u * u
         # Small sizes may be held although larger ones are not. The noise does not get past those.
         return float(u[np.argmin(kept_up) - 1]) if kept_up[0] and not kept_up.all() else 0.0
 
     def _greatest(self, tree: Tree, u: Array) -> Array:
         """For each u, over some nodes."""
-        part, points = self._part, np.zeros((4, 1))
+        field, points = self._field, np.zeros((4, 1))
         if tree.has(*FIELDS):
-            points = part.nodal_fields[:, part.nodes.sample(32)]
-        with together(part.comm):
+            points = field.nodal_fields[:, field.nodes.sample(32)]
+        with together(field.comm):
             values = attempt(tree, u=u[:, None], t=0.0, **at_points(points))
             values = np.where(np.isnan(values), -np.inf, values).max(axis=1, initial=-np.inf)
-        part.comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+        field.comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
         return np.asarray(values)
 
 
-def _modes(noise: Noise, part: LinearPart) -> tuple[Array, Array]:
+def _modes(noise: Noise, field: DiscreteField) -> tuple[Array, Array]:
     """Eigenvalues of −Δ and the variance that goes with each. Without them, a draw's own."""
-    matrices = part.matrices
+    matrices = field.matrices
     if noise.spectrum is not None and noise.eigenvalues is not None:
         if not noise.spectrum.size:  # the mesh resolves none
             return np.zeros(1), np.zeros(1)
@@ -225,7 +227,7 @@ def _modes(noise: Noise, part: LinearPart) -> tuple[Array, Array]:
     normals = Normals(noise.indices)
     draws = noise.fields(np.array([normals.draw(Brownian(), 0, k) for k in range(2)]))
     own = [[w @ (matrices.stiffness @ matrices.extend(w)), matrices.weights @ w**2] for w in draws]
-    bend, square = part.comm.allreduce(np.sum(own, axis=0))
+    bend, square = field.comm.allreduce(np.sum(own, axis=0))
     return np.array([bend / (square or 1)]), np.array([square / (2 * matrices.measure)])
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from dolfinx_tamed.discretisation.drivers import Driver
-from dolfinx_tamed.discretisation.field import LinearPart
+from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.discretisation.taming_choice import needs_slope
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions import symbols as s
@@ -23,39 +23,44 @@ from dolfinx_tamed.model.taming import PAPER, Taming
 
 def tamings_for(
     problem: Problem,
-    parts: Sequence[LinearPart],
+    fields: Sequence[DiscreteField],
     drivers: Sequence[Driver | None],
     wanted: str,
     t_end: float,
 ) -> list[Taming]:
     """See `Discretisation` for the arguments. Collective."""
-    scheme, nodes, edges, tamings = parts[0].scheme, problem.nodes, [Edges()] * len(parts), []
-    pairs = [(part.field.equation, bool(k)) for part, k in zip(parts, drivers, strict=True)]
+    scheme, nodes, edges, tamings = fields[0].scheme, problem.nodes, [Edges()] * len(fields), []
+    pairs = [(field.problem.equation, bool(k)) for field, k in zip(fields, drivers, strict=True)]
     if any(bounds := [equation.bounds for equation, _ in pairs]):
         drifts = [equation.ito_drift(noisy) + equation.source_tree for equation, noisy in pairs]
         tau, points = scheme.dt * scheme.reaction_share, nodes.x[:, nodes.sample(32)]
         edges = Edges.find(drifts, bounds, tau, points, problem.comm)
     kind = "auto" if wanted == "paper" else wanted
-    for part, (_, noisy), own in zip(parts, pairs, edges, strict=True):
-        with part.field.naming():
-            tamings.append(_of_field(part, noisy, kind, own))
-    if parts[1:]:
+    for field, (_, noisy), own in zip(fields, pairs, edges, strict=True):
+        with field.problem.naming():
+            tamings.append(_of_field(field, noisy, kind, own))
+    if fields[1:]:
         return conserving(problem, _coupled(tamings))
     # An f that grows no faster than u has no taming in the paper, and may still be stiff.
     (taming,), noise = tamings, drivers[0].noise if drivers[0] else None
     is_mild = taming.kind == "none" and scheme.settle_taming("slope", taming.g_growth) == "slope"
     is_mild &= degree_bound(taming.f) > 1 and not taming.f.has(*s.REDUCTIONS)
     is_open = wanted == "auto" and scheme.taming_scale == 1 and (taming.kind in PAPER or is_mild)
-    if is_open and needs_slope(parts[0], taming, noise, t_end):
+    if is_open and needs_slope(fields[0], taming, noise, t_end):
         taming = replace(taming, kind="slope")
     return conserving(problem, [taming])
 
 
-def _of_field(part: LinearPart, noisy: bool, kind: str, edges: Edges) -> Taming:
+def _of_field(field: DiscreteField, noisy: bool, kind: str, edges: Edges) -> Taming:
     """Settle q, and take "auto" for the paper's taming if f has a q."""
-    equation, scheme, comm, fields = part.field.equation, part.scheme, part.comm, part.nodal_fields
-    if part.state != s.u:  # in a system, where the variance only shows how f grows
-        fields = np.vstack([fields, np.ones(part.nodes.count)])
+    equation, scheme, comm, fields = (
+        field.problem.equation,
+        field.scheme,
+        field.comm,
+        field.nodal_fields,
+    )
+    if field.state != s.u:  # in a system, where the variance only shows how f grows
+        fields = np.vstack([fields, np.ones(field.nodes.count)])
     f, g = equation.ito_drift(noisy), equation.g_tree if noisy else sympy.S.Zero
     f_growth, g_growth = Growth(f, fields, comm), Growth(edges.within(g), fields, comm)
     g = edges.or_else(g)

@@ -18,13 +18,13 @@ _KEPT = 256  # sets of observables that stay compiled
 class Gauges:
     """Gives the values that a study with this discretisation would record."""
 
-    def __init__(self, step: Discretisation) -> None:
-        self._step, self._made = step, dict[Any, tuple[Observables, Callable[..., Array]]]()
-        self._backend = choose(Needs.of(step), accelerate=False)
+    def __init__(self, discr: Discretisation) -> None:
+        self._discr, self._made = discr, dict[Any, tuple[Observables, Callable[..., Array]]]()
+        self._backend = choose(Needs.of(discr), accelerate=False)
 
     def __call__(self, wanted: Wanted, t: float, state: Array) -> dict[str, float]:
-        step = self._step
-        given = by_names(step.problem, wanted)
+        discr = self._discr
+        given = by_names(discr.problem, wanted)
         texts = {name: value for name, value in given.items() if isinstance(value, str)}
         # The ranks must agree on what is kept, which they might not for objects made in each call.
         found = self._values(self._compiled(texts), t, state) if texts else {}
@@ -40,10 +40,10 @@ class Gauges:
         return self._made[key]
 
     def _make(self, given: dict[str, Any]) -> tuple[Observables, Callable[..., Array]]:
-        step = self._step
-        with together(step.comm):
-            observables = Observables(step.problem, given)
-        return observables, self._backend.gauge(step, observables.probes)
+        discr = self._discr
+        with together(discr.comm):
+            observables = Observables(discr.problem, given)
+        return observables, self._backend.gauge(discr, observables.probes)
 
     @staticmethod
     def _values(

@@ -9,20 +9,20 @@ from dolfinx_tamed.model.values import as_list
 class Changes:
     """Those that a step cannot follow by itself, as it follows sources and boundary values."""
 
-    def __init__(self, step: Discretisation) -> None:
-        self._step, self._revision = step, step.problem.revision
-        self._options = dict(step.scheme.petsc_options or {})
-        self._wieners = [field.noise for field in step.problem.fields.values()]
+    def __init__(self, discr: Discretisation) -> None:
+        self._discr, self._revision = discr, discr.problem.revision
+        self._options = dict(discr.scheme.petsc_options or {})
+        self._wieners = [field.noise for field in discr.problem.fields.values()]
         given = (as_list(v) for noise in filter(None, self._wieners) for v in vars(noise).values())
         # Then only a new QWiener or a new revision changes a noise, and no rank need ask another.
-        self._is_plain = step.comm.size == 1 and not any(callable(k) for v in given for k in v)
+        self._is_plain = discr.comm.size == 1 and not any(callable(k) for v in given for k in v)
         # Otherwise a datum may be a Constant.
-        is_simple = all(part.diffusion.is_simple and not part.terms for part in step.parts)
-        self._is_text = self._is_plain and is_simple and not step.uses_python
+        is_simple = all(part.diffusion.is_simple and not part.terms for part in discr.fields)
+        self._is_text = self._is_plain and is_simple and not discr.uses_python
 
     def any(self, thorough: bool = True) -> bool:
         """Collective. Unless `thorough`, it may miss that a few points of the mesh have moved."""
-        problem, scheme = self._step.problem, self._step.scheme
+        problem, scheme = self._discr.problem, self._discr.scheme
         if thorough or not (self._is_text and problem.looks_fresh()):
             problem.refresh()
         return (
@@ -32,11 +32,11 @@ class Changes:
         )
 
     def _has_new_noise(self) -> bool:
-        step = self._step
-        pairs = zip(step.problem.fields.values(), self._wieners, strict=True)
+        discr = self._discr
+        pairs = zip(discr.problem.fields.values(), self._wieners, strict=True)
         if self._is_plain and all(field.noise is wiener for field, wiener in pairs):
             return False
-        return noises_for(step.problem, step.scheme) != step.noises
+        return noises_for(discr.problem, discr.scheme) != discr.noises
 
     def refuse(self) -> None:
         if self.any():

@@ -23,14 +23,14 @@ from dolfinx_tamed.sampling.identity_details import DETAIL, RANDOM, of_problem
 _OF_A_FIELD = re.compile(rf"^({DETAIL}|)(?=boundary|noise|ergodic|mesh's Dir)")
 
 
-def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
+def identity(discr: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
     """Plain values by key. In a study's own keys, `__` stands for the dot.
 
     The entries here are those of the first release, and must stay as they are. Add to `details`.
     """
-    problem, entries = step.problem, dict[str, Any]()
-    for field, noise in zip(problem.fields.values(), step.noises, strict=True):
-        own = _of_field(field, noise, step, seed, study)
+    problem, entries = discr.problem, dict[str, Any]()
+    for field, noise in zip(problem.fields.values(), discr.noises, strict=True):
+        own = _of_field(field, noise, discr, seed, study)
         if problem.is_system:
             own = {_OF_A_FIELD.sub(rf"\1{field.key}.", key): v for key, v in own.items()}
             own[f"{field.key}.noise"] = list(problem.fields)[field.driver]
@@ -42,13 +42,13 @@ def identity(step: Discretisation, seed: int, **study: Any) -> dict[str, Any]:
 def _of_field(
     problem: FieldProblem,
     noise: Noise | None,
-    step: Discretisation,
+    discr: Discretisation,
     seed: int,
     study: dict[str, Any],
 ) -> dict[str, Any]:
     equation, nodes, table = problem.equation, problem.nodes, problem.key
     details = of_problem(
-        problem, noise, step, study
+        problem, noise, discr, study
     )  # first, so that it sees what a call changes in a callable
     entries: dict[str, Any] = {"mesh": _mesh(problem), "run.seed": seed}
     entries |= {"mesh.degree": problem.degree} if problem.degree > 1 else {}
@@ -73,7 +73,7 @@ def _of_field(
         if name != "cutoff" or value is not None:
             entries[f"noise.{name}"] = _plain(value)
     ripples = np.cos(nodes.labels)
-    entries["mesh's cells"] = step.comm.allreduce(
+    entries["mesh's cells"] = discr.comm.allreduce(
         float(ripples @ (problem.matrices.consistent_mass @ problem.matrices.extend(ripples)))
     )
     if noise and noise.spectrum is not None:
@@ -81,7 +81,7 @@ def _of_field(
     if noise and noise.name == "user":
         total = noise.fields(np.sqrt(1.0 + noise.indices)[None])[0]
         entries["noise's functions"] = _checksum(problem, total)
-    return entries | _scheme(step.scheme) | details
+    return entries | _scheme(discr.scheme) | details
 
 
 def function(problem: FieldProblem, given: Any, tree: Tree) -> Any:

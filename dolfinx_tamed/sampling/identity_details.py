@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_tamed.discretisation.discretisation import Discretisation
-from dolfinx_tamed.discretisation.field import LinearPart
+from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.expressions.probing import in_u_alone
@@ -68,7 +68,7 @@ def settled(identity: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def of_problem(
-    problem: FieldProblem, noise: Noise | None, step: Discretisation, study: Mapping[str, Any]
+    problem: FieldProblem, noise: Noise | None, discr: Discretisation, study: Mapping[str, Any]
 ) -> dict[str, Any]:
     """For one field's problem."""
     entries = _of_mesh(problem)
@@ -77,8 +77,8 @@ def of_problem(
     exact = ("convergence.exact",) * (study.get("convergence__exact") is not None)
     keys += [key for key in problem.data if key.startswith(starts + exact)]
     for key in keys:
-        entries |= _of_datum(problem, key, *problem.data[key], step.dt)
-    entries |= _of_diffusion(next(part for part in step.parts if part.field is problem))
+        entries |= _of_datum(problem, key, *problem.data[key], discr.dt)
+    entries |= _of_diffusion(next(field for field in discr.fields if field.problem is problem))
     if noise is not None:
         for name in ("spectrum", "covariance", "basis"):
             given = as_list(getattr(problem.noise, name))
@@ -88,7 +88,7 @@ def of_problem(
         if noise.name == "user":
             modes = noise.fields(np.eye(len(noise.indices)))
             entries["noise's modes"] = [_summary(problem, mode) for mode in modes]
-    return {DETAIL + key: value for key, value in entries.items()} | {TAMING: step.taming.kind}
+    return {DETAIL + key: value for key, value in entries.items()} | {TAMING: discr.taming.kind}
 
 
 def of_observable(
@@ -115,17 +115,17 @@ def _of_mesh(problem: FieldProblem) -> dict[str, Any]:
     return {"mesh's box": box, "mesh's points": points}
 
 
-def _of_diffusion(part: LinearPart) -> dict[str, Any]:
+def _of_diffusion(field: DiscreteField) -> dict[str, Any]:
     """Where the regions and the groups lie, which the text of κ or of a flux does not tell."""
-    problem, entries = part.field, dict[str, Any]()
-    entries |= {f"equation.{term.kind}": repr(term.data) for term in part.terms}
+    problem, entries = field.problem, dict[str, Any]()
+    entries |= {f"equation.{term.kind}": repr(term.data) for term in field.terms}
     if problem.equation.material:
-        diagonal = part.diffusion.stiffness.diagonal() / part.matrices.stiffness.diagonal()
+        diagonal = field.diffusion.stiffness.diagonal() / field.matrices.stiffness.diagonal()
         # On a scale that shows a change among poor conductors too.
-        shares = abs(diagonal / (part.kappa_range[1] or 1)) ** 0.125
+        shares = abs(diagonal / (field.kappa_range[1] or 1)) ** 0.125
         shares = np.where(shares > 0.02, shares, 0)
         entries[f"{problem.key}.kappa's cells"] = _summary(problem, shares)
-    for face in part.fluxes.faces if part.fluxes else ():
+    for face in field.fluxes.faces if field.fluxes else ():
         areas = problem.nodes.sum_ghosts(face.rule.interpolation.T @ face.rule.weights)
         entries[f"{face.key}'s facets"] = _summary(problem, areas)
     return entries

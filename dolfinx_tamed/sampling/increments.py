@@ -15,21 +15,21 @@ from dolfinx_tamed.noise.streams import Brownian, Normals
 class Increments:
     """In the form that `Stepper.step` takes: a function, or for a system one for each noise."""
 
-    def __init__(self, step: Discretisation, brownian: Brownian, sample: int) -> None:
-        if step.noise is None:
+    def __init__(self, discr: Discretisation, brownian: Brownian, sample: int) -> None:
+        if discr.noise is None:
             raise InputError(
                 "output.increments is set, but there is no noise. Add a [noise] table (in Python, "
                 "a QWiener), or remove it."
             )
-        self._step, self._brownian, self._sample = step, brownian, sample
-        self._normals = [Normals(driver.noise.indices) for driver in step.drivers if driver.noise]
-        names, V = list(step.problem.fields), step.problem.V
-        self._functions = {names[driver.number]: fem.Function(V) for driver in step.drivers}
+        self._discr, self._brownian, self._sample = discr, brownian, sample
+        self._normals = [Normals(driver.noise.indices) for driver in discr.drivers if driver.noise]
+        names, V = list(discr.problem.fields), discr.problem.V
+        self._functions = {names[driver.number]: fem.Function(V) for driver in discr.drivers}
 
     def between(self, first: int, last: int) -> Any:
         """W at step `last` less W at step `first`. The functions are reused."""
-        step, count = self._step, last - first
-        parts = zip(step.drivers, self._normals, self._functions.values(), strict=True)
+        discr, count = self._discr, last - first
+        parts = zip(discr.drivers, self._normals, self._functions.values(), strict=True)
         for driver, normals, function in parts:
             assert driver.noise
             brownian, total = (
@@ -41,6 +41,6 @@ class Increments:
                 total += math.sqrt(count) * normals.draw(merged, self._sample, first // count)
             else:
                 total += sum(normals.draw(brownian, self._sample, n) for n in range(first, last))
-            values = driver.noise.fields(math.sqrt(step.dt) * total[None])[0]
-            step.nodes.to_function(driver.placed(values), function)
-        return self._functions.get("u") if list(step.problem.fields) == ["u"] else self._functions
+            values = driver.noise.fields(math.sqrt(discr.dt) * total[None])[0]
+            discr.nodes.to_function(driver.placed(values), function)
+        return self._functions.get("u") if list(discr.problem.fields) == ["u"] else self._functions

@@ -100,14 +100,14 @@ class Level:
 
     def states(self, batches: Sequence[Batch], coarse_step: int) -> NDArray[np.float64]:
         """Advance to a time of the coarsest level."""
-        step = self.stepper.discretisation
+        discr = self.stepper.discretisation
         for batch in batches:
             self.stepper.advance(batch, self.brownian, coarse_step * self.substeps)
             if batch.failed.any():
                 path = int(np.argmax(batch.failed > 0))
-                level = f"With dt = {step.dt:g} and {step.nodes.total} nodes"
+                level = f"With dt = {discr.dt:g} and {discr.nodes.total} nodes"
                 raise failure_of(
-                    step,
+                    discr,
                     int(batch.failed[path]),
                     int(batch.samples[path]),
                     f"{level}, sample {batch.samples[path]}",
@@ -137,9 +137,9 @@ class Exact:
 
     def watch(self, wanted: Wanted, like: Discretisation) -> None:
         """Prepare to take observables, as a level with that scheme would."""
-        step = Discretisation(self.problem, like.scheme, taming=like.taming.kind)
+        discr = Discretisation(self.problem, like.scheme, taming=like.taming.kind)
         self._observables = Observables(self.problem, wanted)
-        self._probes = choose(Needs.of(step), False).gauge(step, self._observables.probes)
+        self._probes = choose(Needs.of(discr), False).gauge(discr, self._observables.probes)
 
     def observe(self, _: Any) -> NDArray[np.float64]:
         """The first observable of the last `states`."""

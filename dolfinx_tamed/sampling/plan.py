@@ -50,8 +50,8 @@ class SamplingPlan:
 
     @property
     def state_size(self) -> int:
-        step = self.stepper.discretisation
-        return len(step.states) * step.nodes.total
+        discr = self.stepper.discretisation
+        return len(discr.states) * discr.nodes.total
 
     @property
     def samples_at_once(self) -> int:

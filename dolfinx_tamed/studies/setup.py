@@ -67,12 +67,12 @@ class Study:
             if self._store and self.scheme.taming == "auto":
                 taming = self._store.taming(self.groups.comm, self._name)
             with together(self.groups.comm):
-                self.step = Discretisation(
+                self.discr = Discretisation(
                     self.problem, self.scheme, taming=taming, t_end=self.clock.t_end
                 )
-                choose(Needs.of(self.step), accelerate=False)  # a refusal goes before any warning
-                warn_if_unstable(self.step)
-                self.step.warn_if_g_is_idle()
+                choose(Needs.of(self.discr), accelerate=False)  # a refusal goes before any warning
+                warn_if_unstable(self.discr)
+                self.discr.warn_if_g_is_idle()
             self._stack = stack.pop_all()
         return self
 
@@ -81,18 +81,18 @@ class Study:
 
     def stepper(
         self,
-        step: Discretisation,
+        discr: Discretisation,
         probes: Sequence[Probe],
         paths: int,
         watched: Watched | None = None,
     ) -> Backend:
         """For so many paths in all. It is closed with the study."""
-        stepper = make_stepper(step, probes, paths, self.groups.is_split, watched)
+        stepper = make_stepper(discr, probes, paths, self.groups.is_split, watched)
         return self._stack.enter_context(closing(stepper))
 
     def control(
         self,
-        step: Discretisation,
+        discr: Discretisation,
         recorded: Observables | None,
         own: Callable[[], State],
         suffix: str = "",
@@ -100,7 +100,7 @@ class Study:
         """For one pass. `own` gives the study's own keys that a checkpoint must agree with."""
 
         def describe() -> State:
-            entries = identity(step, self.seed, **own())
+            entries = identity(discr, self.seed, **own())
             return entries | (recorded.identity(of_observable) if recorded else {})
 
         began, self._began = self._began or time.perf_counter(), None
@@ -123,14 +123,14 @@ class Study:
         """One pass over some samples. `stride` and `block` count steps of the study's own dt."""
         self._began, factor = self._began or time.perf_counter(), which.factor
         with together(self.groups.comm):
-            step = self.step if which == PLAIN else self.step.finer(factor)
+            discr = self.discr if which == PLAIN else self.discr.finer(factor)
             recorded = Observables(self.problem, observables)
-            firsts = [Start(step, start) for start in starts or [self.problem.start]]
+            firsts = [Start(discr, start) for start in starts or [self.problem.start]]
         is_split, clock = self.groups.is_split, self.clock.finer(factor)
         with closing(
-            make_stepper(step, recorded.probes, len(samples), is_split, watched)
+            make_stepper(discr, recorded.probes, len(samples), is_split, watched)
         ) as stepper:
-            control = self.control(step, recorded, own, which.suffix)
+            control = self.control(discr, recorded, own, which.suffix)
             metered = control.meter(stepper, clock.steps, samples)
             schedule = clock, recorded, stride * factor, block and block * factor
             yield (

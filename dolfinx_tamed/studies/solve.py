@@ -181,13 +181,13 @@ def _follow(
 ) -> Any:
     plan, groups = running.plan, control.groups
     batch = running.batches[0] if running.batches else None  # the first group has the path
-    clock, step = plan.clock, plan.stepper.discretisation
+    clock, discr = plan.clock, plan.stepper.discretisation
     strides = [clock.stride(o.every, "output.fields_every", clock.frame_stride) for o in observers]
-    problem, changes = step.problem, Changes(step)
-    u = problem.to_functions(zeros := np.zeros(len(step.states) * step.nodes.count))
-    mirror = Mirror(step, u, "An observer's u")
+    problem, changes = discr.problem, Changes(discr)
+    u = problem.to_functions(zeros := np.zeros(len(discr.states) * discr.nodes.count))
+    mirror = Mirror(discr, u, "An observer's u")
     wants_noise = any(map(_takes_noise, observers))
-    noise = Increments(step, plan.brownian, running.samples[0]) if wants_noise else None
+    noise = Increments(discr, plan.brownian, running.samples[0]) if wants_noise else None
 
     def preview(last: int) -> None:
         """Show the rows up to a step, while there is no result yet."""
@@ -223,7 +223,7 @@ def _follow(
         failed = int(batch.failed[0]) if batch else 0
         if failed := groups.comm.bcast(failed) if groups.size > 1 else failed:
             preview(failed - 1)
-            raise failure_of(step, failed, running.samples[0], comm=groups.comm)
+            raise failure_of(discr, failed, running.samples[0], comm=groups.comm)
         waiting = list(range(len(observers)))  # a write may end the path, which all then see
         while due := [k for k in waiting if running.step % strides[k] == 0 or running.has_ended]:
             waiting.remove(k := due[0])
@@ -239,7 +239,7 @@ def _follow(
             with together(groups.comm):
                 if not batch:
                     continue
-                observer.start(step.problem)
+                observer.start(discr.problem)
                 finishing.callback(observer.finish)
                 if control.store:
                     past = running.plan.clock.marks(stride, 0, running.step)
@@ -252,6 +252,6 @@ def _follow(
         control.save(snapshot)
     if batch and groups.size == 1:
         return problem.to_functions(batch.state[0], u)
-    blocks = CommonBlocks(groups, step.nodes)
+    blocks = CommonBlocks(groups, discr.nodes)
     last = blocks.collect(problem.split(batch.state[0] if batch else zeros))[0]
     return problem.to_functions(blocks.fetch(last).ravel(), u)

@@ -51,24 +51,26 @@ class Stepper:
 
     def __init__(self, problem: Problem, scheme: Scheme, *, seed: int = 0, sample: int = 0) -> None:
         self._brownian, self._sample = Brownian(seed), whole(sample, "sample", 0, MAX_SAMPLE)
-        self._step = Discretisation(problem, scheme, driven=True)
-        self._changes, self._initial = Changes(self._step), problem.initial
-        stepper = own_loop(self._step)
-        warn_if_unstable(self._step)
-        self._batch = Batch.start(self._step, [sample], [Start(self._step)(self._brownian, sample)])
+        self._discr = Discretisation(problem, scheme, driven=True)
+        self._changes, self._initial = Changes(self._discr), problem.initial
+        stepper = own_loop(self._discr)
+        warn_if_unstable(self._discr)
+        self._batch = Batch.start(
+            self._discr, [sample], [Start(self._discr)(self._brownian, sample)]
+        )
         self._stepper: Backend | None = stepper
-        self._meter = ReactionMeter(self._step, 1, stepper.meter_rows)
+        self._meter = ReactionMeter(self._discr, 1, stepper.meter_rows)
         self._readings: dict[int, Any] = {}
-        self._is_idle = self._step.noise is None
+        self._is_idle = self._discr.noise is None
         self._taming: str | None = None
         self._read()
         self._buffer = fem.Function(problem.V)
         self.u: Any = problem.to_functions(self._batch.state[0])
-        self._mirror, self._gauges = Mirror(self._step, self.u), Gauges(self._step)
+        self._mirror, self._gauges = Mirror(self._discr, self.u), Gauges(self._discr)
 
     @property
     def t(self) -> float:
-        t = self._batch.step * self._step.dt
+        t = self._batch.step * self._discr.dt
         return max(t, as_written(t))  # so `while t < end` ends on time, with 0.9 as with 3 * 0.3
 
     def step(self, dW: Increment | Mapping[str, Increment] | None = None) -> None:
@@ -85,19 +87,19 @@ class Stepper:
         """
         if self._stepper is None:
             raise InputError("This Stepper is closed. Call step inside its `with` block.")
-        if self._step.problem.initial is not self._initial:
+        if self._discr.problem.initial is not self._initial:
             raise InputError(
                 "problem.initial was changed after this Stepper began. Set the values of "
                 "stepper.u instead, or open a new Stepper."
             )
         if self._changes.any(self._batch.step % 64 == 0) or self._has_left_scale():
             self._stepper = self._rebuilt(self._stepper)
-        step, batch = self._step, self._batch
+        discr, batch = self._discr, self._batch
         if dW is None and self._is_idle:
-            step.warn_if_g_is_idle()
+            discr.warn_if_g_is_idle()
         self._is_idle = False
         self._meter.is_driven |= dW is not None
-        w = None if dW is None else [values / math.sqrt(step.dt) for values in self._given(dW)]
+        w = None if dW is None else [values / math.sqrt(discr.dt) for values in self._given(dW)]
         self._mirror.read(self.u, batch.state[0])
         batch.failed[0] = 0
         if w is None:
@@ -105,9 +107,9 @@ class Stepper:
         else:
             self._stepper.step(batch, w)
         if batch.failed[0]:
-            if dW is not None and step.comm.allreduce(not np.isfinite(self._given(dW)).all()):
+            if dW is not None and discr.comm.allreduce(not np.isfinite(self._given(dW)).all()):
                 raise NumericalError(f"dW is not finite at step {batch.step}. Check its values.")
-            raise failure_of(step, batch.step, self._sample)
+            raise failure_of(discr, batch.step, self._sample)
         self._mirror.show(batch.state[0], self.u)
         if next_reading(batch.step - 1) == batch.step:
             self._read()
@@ -144,14 +146,14 @@ class Stepper:
             self._meter.judge(self._readings, quiet=not self._batch.step)
 
     def _given(self, dW: Any) -> list[Array]:
-        problem = self._step.problem
-        wanted = [list(problem.fields)[driver.number] for driver in self._step.drivers]
+        problem = self._discr.problem
+        wanted = [list(problem.fields)[driver.number] for driver in self._discr.drivers]
         given = dW if isinstance(dW, Mapping) else dict.fromkeys(wanted[:1], dW)
         if set(given) != set(wanted):
             raise InputError(f"dW: give an increment for each of {', '.join(wanted)}, by name.")
-        for driver in self._step.drivers:
+        for driver in self._discr.drivers:
             if driver.noise is None and any(
-                k.equation.bounds and k.g.has(s.u) for k in self._step.tamings
+                k.equation.bounds and k.g.has(s.u) for k in self._discr.tamings
             ):
                 raise InputError(
                     "dW: bounds need the variance of the increments. Give the Problem the QWiener "
@@ -160,7 +162,7 @@ class Stepper:
         return [self._at_nodes(given[name]) for name in wanted]
 
     def _at_nodes(self, dW: Any) -> Array:
-        problem = self._step.problem
+        problem = self._discr.problem
         if isinstance(dW, fem.Function):
             return problem.first.nodal_values(dW, "dW")
         owned = problem.nodes.dofs.owned
@@ -202,33 +204,33 @@ class Stepper:
 
     def _has_left_scale(self) -> bool:
         """Whether a source or a boundary value has since grown to where "auto" takes the slope."""
-        step, number = self._step, self._batch.step
-        is_open = step.scheme.taming == "auto" and step.scheme.taming_scale == 1
-        if not is_open or step.taming.kind not in PAPER or number % 16:
+        discr, number = self._discr, self._batch.step
+        is_open = discr.scheme.taming == "auto" and discr.scheme.taming_scale == 1
+        if not is_open or discr.taming.kind not in PAPER or number % 16:
             return False
-        source = (field := step.parts[0].field).equation.source_tree
+        source = (field := discr.fields[0].problem).equation.source_tree
         if field.conditions.is_steady and not (source.has(s.t) or s.uses_python(source)):
             return False
-        if is_out_of_scale(field, step.taming, step.nodal_fields, self.t, self.t):
+        if is_out_of_scale(field, discr.taming, discr.nodal_fields, self.t, self.t):
             self._taming = "slope"
         return self._taming is not None
 
     def _rebuilt(self, old: Backend) -> Backend:
         """Go on from the same state and time, with the problem as it is now."""
-        problem, scheme, number = self._step.problem, self._step.scheme, self._batch.step
-        step = Discretisation(problem, scheme, driven=True, taming=self._taming)
-        warn_if_unstable(step)
-        state = np.empty(len(step.states) * step.nodes.count)
-        (mirror := Mirror(step, self.u)).read(self.u, state)
-        with together(step.comm):
-            for part, z in zip(step.parts, problem.split(state), strict=True):
-                z[part.fixed] = part.boundary_values(number)
-        stepper = own_loop(step)
+        problem, scheme, number = self._discr.problem, self._discr.scheme, self._batch.step
+        discr = Discretisation(problem, scheme, driven=True, taming=self._taming)
+        warn_if_unstable(discr)
+        state = np.empty(len(discr.states) * discr.nodes.count)
+        (mirror := Mirror(discr, self.u)).read(self.u, state)
+        with together(discr.comm):
+            for field, z in zip(discr.fields, problem.split(state), strict=True):
+                z[field.fixed] = field.boundary_values(number)
+        stepper = own_loop(discr)
         old.close()
-        self._mirror, self._gauges = mirror, Gauges(step)
-        self._batch = replace(Batch.start(step, [self._sample], [state]), step=number)
-        self._step, self._changes = step, Changes(step)
-        self._meter = self._meter.renewed(step, stepper.meter_rows)
+        self._mirror, self._gauges = mirror, Gauges(discr)
+        self._batch = replace(Batch.start(discr, [self._sample], [state]), step=number)
+        self._discr, self._changes = discr, Changes(discr)
+        self._meter = self._meter.renewed(discr, stepper.meter_rows)
         self._meter.warn_of_start(self._meter.read(self._batch.state, number), "after the change")
         return stepper
 

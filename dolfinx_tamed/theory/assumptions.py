@@ -49,31 +49,31 @@ class Assumptions:
     All but `regularities` and `convexity` need a step that `is_plain`.
     """
 
-    step: Discretisation
+    discr: Discretisation
 
     @cached_property
     def points(self) -> NDArray[np.float64]:
         """Columns of `printing.FIELDS` at about 200 nodes, the same for every partition."""
-        step, labels = self.step, self.step.nodes.labels
-        chosen = labels % max(step.nodes.total // 200, 1) == 0
-        table = np.hstack(step.comm.allgather(np.vstack([labels, step.nodal_fields])[:, chosen]))
+        discr, labels = self.discr, self.discr.nodes.labels
+        chosen = labels % max(discr.nodes.total // 200, 1) == 0
+        table = np.hstack(discr.comm.allgather(np.vstack([labels, discr.nodal_fields])[:, chosen]))
         return table[1:, np.argsort(table[0])]
 
     @property
     def q(self) -> float:
         """The paper's q, which the slope taming has no use for."""
-        given = self.step.parts[0].field.equation.q
-        return max(self.step.taming.f_growth.degree - 1, 0) if given is None else given
+        given = self.discr.fields[0].problem.equation.q
+        return max(self.discr.taming.f_growth.degree - 1, 0) if given is None else given
 
     def restoring(self, s2: float) -> tuple[float, float]:
         """The least L in f ~ −L u|u|^q, and the c²s² with |g| ~ c|u|^(q/2+1) that it must beat."""
-        taming = self.step.taming
+        taming = self.discr.taming
         c = taming.g_growth.amplitude(self.q / 2 + 1)
         return -taming.f_growth.limits(self.q + 1)[1], c * c * s2 if s2 else 0.0
 
     def coercivity(self, s2: float) -> Finding:
         """Assumption 2.1."""
-        taming, topic = self.step.taming, "Coercivity and growth"
+        taming, topic = self.discr.taming, "Coercivity and growth"
         f, g, q = taming.f_growth, taming.g_growth, self.q
         if flaw := _flaw("f", self._f, -_SLACK / 2) or _flaw("g", self._g, -_SLACK / 2):
             return Finding(topic, False, False, flaw)
@@ -90,19 +90,19 @@ class Assumptions:
             return Finding(topic, None, False, "At some large u, f all but stops pulling back.")
         reason = f"q = {q:g}, f ~ −L u|u|^q with L = {L + 0.0:.6g}, and c²s² = {push:.6g}"
         reason += " is below L." if push < L else " is not below L."
-        known = g.exact and not (push and self.step.noise and self.step.noise.peak_is_estimated)
+        known = g.exact and not (push and self.discr.noise and self.discr.noise.peak_is_estimated)
         exact = polynomial(taming.f) is not None
         return Finding(topic, bool(push < L), exact and (known or L <= 0), reason)
 
     def embedding(self) -> Finding:
-        dim, exact = self.step.problem.geometry.dim, self.step.taming.f_growth.exact
+        dim, exact = self.discr.problem.geometry.dim, self.discr.taming.f_growth.exact
         reason = f"The mesh is {dim}D, and q = {self.q:g}."
         return Finding("q ≤ 2 in 3D", dim < 3 or self.q <= 2, dim < 3 or exact, reason)
 
     def one_sided_bound(self) -> Finding:
         """The second half of Assumption 4.1: f_τ′ ≤ K for all u and all τ < 1."""
         q, topic = self.q, "One-sided bound on f_τ′"
-        if (poly := polynomial(self.step.taming.f)) is not None and poly.degree() <= 1:
+        if (poly := polynomial(self.discr.taming.f)) is not None and poly.degree() <= 1:
             return Finding(topic, True, True, "f is linear.")
         if poly is not None and (q == poly.degree() - 1 or not _restores(poly)):
             reason = f"f is {'' if _restores(poly) else 'not '}of odd degree with a negative lead."
@@ -125,7 +125,7 @@ class Assumptions:
         """f′ of Assumption 4.1, or f″ of section 5: it exists, and grows as q allows."""
         name, power = "f" + "′″"[order - 1], max(self.q + 1 - order, 0)
         topic = ("Continuous f′, at most like |u|^q", "f″ at most like |u|^(q−1)")[order - 1]
-        if (poly := polynomial(self.step.taming.f)) is not None:
+        if (poly := polynomial(self.discr.taming.f)) is not None:
             holds = poly.degree() - order <= power
             return Finding(topic, holds, True, f"f has degree {poly.degree()}.")
         if flaw := _flaw("f", self._f, (1 + _SLACK, 2 - _SLACK)[order - 1]):
@@ -141,7 +141,7 @@ class Assumptions:
 
     def lipschitz(self) -> Finding:
         """What Assumption 4.2 asks of g. `regularity` is what it asks of the noise."""
-        taming, topic = self.step.taming, "Lipschitz g"
+        taming, topic = self.discr.taming, "Lipschitz g"
         if not taming.g.has(s.u):
             return Finding(topic, True, True, "g does not depend on u.")
         if (poly := polynomial(taming.g)) is not None:
@@ -157,7 +157,7 @@ class Assumptions:
 
     def nondegeneracy(self, s2: float) -> Finding:
         """Assumption 3.1, on this mesh."""
-        noise, free, topic = self.step.noise, self.step.nodes.total_free, "Non-degenerate noise"
+        noise, free, topic = self.discr.noise, self.discr.nodes.total_free, "Non-degenerate noise"
         if noise is None or s2 == 0:
             return Finding(topic, False, True, "There is no noise.")
         if noise.spectrum is not None and (rank := np.count_nonzero(noise.spectrum)) < free:
@@ -175,7 +175,7 @@ class Assumptions:
 
     def regularities(self) -> list[Finding]:
         """That of each field's noise."""
-        fields = terms_of(self.step)
+        fields = terms_of(self.discr)
         found = [(field.name, self.regularity(field)) for field in fields]
         return [replace(k, topic=f"{k.topic} in {name}") if fields[1:] else k for name, k in found]
 
@@ -184,7 +184,7 @@ class Assumptions:
         beta = noise_regularity(noise)
         if noise is None:
             return Finding(topic, True, True, "There is no noise.")
-        if reaches_boundary(self.step, field):
+        if reaches_boundary(self.discr, field):
             reason = "g(0) times the noise does not vanish on the Dirichlet boundary, so β < 0.5."
             return Finding(topic, False, True, reason)
         if beta is None:
@@ -199,31 +199,31 @@ class Assumptions:
     @cached_property
     def initial(self) -> tuple[float | None, Finding]:
         """The γ ≤ 1 with X₀ in Ḣ^(1+γ), which is negative if X₀ is not in H¹₀."""
-        gamma, proved, reason = initial_regularity(self.step, self.points[:3])
+        gamma, proved, reason = initial_regularity(self.discr, self.points[:3])
         holds = None if gamma is None else gamma >= 0
         return gamma, Finding("Initial data in H¹₀", holds, proved, reason)
 
     @cached_property
     def domain(self) -> Convexity:
-        return convexity(self.step.problem.geometry)
+        return convexity(self.discr.problem.geometry)
 
     def convexity(self) -> Finding:
         topic, angle = "Elliptic regularity", math.degrees(self.domain.angle)
-        if is_surface(self.step):
+        if is_surface(self.discr):
             return Finding(topic, None, False, "The mesh is curved, so convexity does not apply.")
         if self.domain.holds:
-            fills_box = self.step.problem.geometry.fills_box
+            fills_box = self.discr.problem.geometry.fills_box
             return Finding(topic, True, fills_box, "The domain is convex.")
         corner = f": a re-entrant corner of {angle:.0f}° lowers the order in h" * (angle > 180)
         return Finding(topic, None, False, f"The domain is not convex{corner}.")
 
     @cached_property
     def _f(self) -> list[Curve]:
-        return self._curves(self.step.taming.f)
+        return self._curves(self.discr.taming.f)
 
     @cached_property
     def _g(self) -> list[Curve]:
-        return self._curves(self.step.taming.g)
+        return self._curves(self.discr.taming.g)
 
     def _curves(self, tree: Tree) -> list[Curve]:
         stride = max(self.points.shape[1] // 4, 1)
@@ -232,17 +232,17 @@ class Assumptions:
 
     def _rank(self) -> float:
         """Of the modes on the free nodes; infinite where there are too many to find it."""
-        noise, nodes = self.step.noise, self.step.nodes
+        noise, nodes = self.discr.noise, self.discr.nodes
         if noise is None or len(noise.indices) > _MAX_MODES_FOR_RANK:
             return math.inf
         modes = noise.fields(np.eye(len(noise.indices)))[:, : nodes.free]
-        gram = self.step.comm.allreduce(modes @ modes.T)
+        gram = self.discr.comm.allreduce(modes @ modes.T)
         sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
         return int(np.linalg.matrix_rank(gram / sizes / sizes[:, None], hermitian=True))
 
     def _g_has_zero(self) -> tuple[bool, bool]:
         """Whether g vanishes somewhere, and whether that is proved."""
-        if (poly := polynomial(self.step.taming.g)) is None:
+        if (poly := polynomial(self.discr.taming.g)) is None:
             signs = {float(np.sign(curve(np.zeros(1))[0])) for curve in self._g}
             return len(signs) > 1 or any(curve.has_zero() for curve in self._g), False
         exact = sympy.Poly([sympy.Rational(c) for c in poly.coef[::-1]], s.u)

@@ -15,9 +15,9 @@ from dolfinx_tamed.theory.smoothness import roughest, suspects
 _RANDOM = "They are drawn anew at each node, so they have no gradient."
 
 
-def initial_regularity(step: Discretisation, points: Array) -> tuple[float | None, bool, str]:
+def initial_regularity(discr: Discretisation, points: Array) -> tuple[float | None, bool, str]:
     """γ or None, whether that is proved, and the reason. `points` are some nodes, as columns."""
-    problem, nodes, comm = step.parts[0].field, step.nodes, step.comm
+    problem, nodes, comm = discr.fields[0].problem, discr.nodes, discr.comm
     start = problem.start
     if start.draws:
         return -1, True, _RANDOM

@@ -29,7 +29,7 @@ class Lyapunov:
     limit: float
 
 
-def lyapunov(step: Discretisation, stability: Stability, points: Array) -> Lyapunov | None:
+def lyapunov(discr: Discretisation, stability: Stability, points: Array) -> Lyapunov | None:
     """The estimate with the lowest limit, or None if there is none.
 
     Args:
@@ -37,10 +37,10 @@ def lyapunov(step: Discretisation, stability: Stability, points: Array) -> Lyapu
     """
     from scipy.optimize import minimize_scalar  # slow to import
 
-    tau, problem = step.dt, step.parts[0].field
+    tau, problem = discr.dt, discr.fields[0].problem
     values = [tree for tree in problem.conditions.parts.values() if tree is not None]
-    gain = step.scheme.square_gain(step.taming, stability.s2)  # φ − u²
-    if gain is None or problem.equation.source_tree.has(s.t) or terms_of(step)[0].has_flux:
+    gain = discr.scheme.square_gain(discr.taming, stability.s2)  # φ − u²
+    if gain is None or problem.equation.source_tree.has(s.t) or terms_of(discr)[0].has_flux:
         return None
     if stability.excess(tau) >= 0 or not all(tree.is_zero for tree in values):
         return None
@@ -51,7 +51,7 @@ def lyapunov(step: Discretisation, stability: Stability, points: Array) -> Lyapu
         columns = (evaluate(gain, u=part[:, None], **at_points(points)) for part in parts)
         return np.concatenate([column.max(axis=1) for column in columns]).reshape(u.shape)
 
-    u = _samples(step, points)
+    u = _samples(discr, points)
     if not np.isfinite(sampled := gains(u)).all():
         return None
     # A − 1 lies between its value at infinity and the value at which a = 1.
@@ -69,13 +69,13 @@ def lyapunov(step: Discretisation, stability: Stability, points: Array) -> Lyapu
     _, rough, B = _summits(lambda v: gains(v) - delta * v * v, u, sampled - delta * u * u)
     if not B.max() <= 1.01 * rough.max():  # a pole
         return None
-    b = float(B.max() * step.matrices.measure)
+    b = float(B.max() * discr.matrices.measure)
     return Lyapunov(float((1 + delta) / (1 + most)), b / (1 + most), float(b / (most - delta)))
 
 
-def _samples(step: Discretisation, points: Array) -> Array:
+def _samples(discr: Discretisation, points: Array) -> Array:
     """Values of u of every size at which f does not overflow."""
-    taming = step.taming
+    taming = discr.taming
     size = np.geomspace(1e-30, min(1e30, taming.overflow**0.5), 30_001)
     u = np.concatenate([-size[::-1], [0], size])
     if taming.kind != "slope":

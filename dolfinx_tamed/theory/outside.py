@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_tamed.discretisation.discretisation import Discretisation
-from dolfinx_tamed.discretisation.field import LinearPart
+from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.theory.terms import is_surface, terms_of
@@ -44,48 +44,48 @@ _WIDER = {
 }
 
 
-def wider_features(step: Discretisation) -> dict[str, str]:
+def wider_features(discr: Discretisation) -> dict[str, str]:
     """What the paper's equation lacks: a clause for each, and why the paper cannot speak of it."""
-    known = (words for kind, words in _WIDER.items() if kind in step.kinds)
-    features = {clause.format(len(step.parts)): why for clause, why in known}
-    for kind in sorted(step.kinds - COVERED - _WIDER.keys()):
+    known = (words for kind, words in _WIDER.items() if kind in discr.kinds)
+    features = {clause.format(len(discr.fields)): why for clause, why in known}
+    for kind in sorted(discr.kinds - COVERED - _WIDER.keys()):
         features[f"the equation has the {kind} term"] = (
             "The paper's equation has only a Laplacian, a reaction and a noise."
         )
-    if is_surface(step):
+    if is_surface(discr):
         features["the mesh is not a domain of its own dimension"] = (
             "The paper's domain is flat, with a boundary. This one is a curved surface or a curve."
         )
     return features
 
 
-def departures(step: Discretisation) -> list[str]:
+def departures(discr: Discretisation) -> list[str]:
     """A clause for each of the wider features, and for each other difference."""
-    problem, taming, fields = step.problem, step.taming, terms_of(step)
-    equations = [field.part.field.equation for field in fields]
-    trees = [tree for k in fields for tree in (k.part.field.equation.f_tree, k.taming.g)]
-    euler, papers = step.scheme.is_in_the_paper, taming.kind in PAPER
+    problem, taming, fields = discr.problem, discr.taming, terms_of(discr)
+    equations = [field.part.problem.equation for field in fields]
+    trees = [tree for k in fields for tree in (k.part.problem.equation.f_tree, k.taming.g)]
+    euler, papers = discr.scheme.is_in_the_paper, taming.kind in PAPER
     reasons = {
-        "the boundary values are not all zero Dirichlet data": not all(map(_is_zero, step.parts)),
+        "the boundary values are not all zero Dirichlet data": not all(map(_is_zero, discr.fields)),
         "there is a source": not all(equation.source_tree.is_zero for equation in equations),
         "f or g depends on x": any(tree.has(*s.POSITION) for tree in trees),
         "the noise is Stratonovich": any(
-            k.equation.calculus != "ito" and s.fields_in(k.g) for k in step.tamings
+            k.equation.calculus != "ito" and s.fields_in(k.g) for k in discr.tamings
         ),
-        "white noise is not of trace class": any(k and k.name == "white" for k in step.noises),
+        "white noise is not of trace class": any(k and k.name == "white" for k in discr.noises),
         "there is no diffusion": not any(field.diffuses for field in fields),
-        f"the method is {step.scheme.method}": not euler,
+        f"the method is {discr.scheme.method}": not euler,
         f"the elements are of degree {problem.degree}": problem.degree > 1,
-        'the assembly is "spectral"': step.scheme.assembly == "spectral",
+        'the assembly is "spectral"': discr.scheme.assembly == "spectral",
         "nothing is tamed": euler and taming.kind == "none",
         f'the taming is "{taming.kind}"': not papers and taming.kind != "none",
-        "taming_scale is not 1": papers and taming.alpha(step.dt) != 1,
-        "dt is not below 1": step.dt >= 1,
+        "taming_scale is not 1": papers and taming.alpha(discr.dt) != 1,
+        "dt is not below 1": discr.dt >= 1,
     }
-    return [*wider_features(step), *(reason for reason, applies in reasons.items() if applies)]
+    return [*wider_features(discr), *(reason for reason, applies in reasons.items() if applies)]
 
 
-def _is_zero(part: LinearPart) -> bool:
-    values = part.field.conditions.parts.values()
+def _is_zero(field: DiscreteField) -> bool:
+    values = field.problem.conditions.parts.values()
     zero = [k for k, tree in enumerate(values) if tree is not None and tree.is_zero]
-    return bool(part.comm.allreduce(bool(np.isin(part.nodes.facet_part, zero).all()), MPI.LAND))
+    return bool(field.comm.allreduce(bool(np.isin(field.nodes.facet_part, zero).all()), MPI.LAND))

@@ -32,17 +32,20 @@ class Stability:
     large: LargeValues | None = None
 
     @classmethod
-    def of(cls, step: Discretisation) -> Stability | None:
+    def of(cls, discr: Discretisation) -> Stability | None:
         """Without diffusion, which only helps. None where no formula is known."""
-        taming, large = step.taming, None
-        if not step.is_plain or step.scheme.far_gain(lambda tau, **_: (0.0, 0.0), step.dt) is None:
+        taming, large = discr.taming, None
+        if (
+            not discr.is_plain
+            or discr.scheme.far_gain(lambda tau, **_: (0.0, 0.0), discr.dt) is None
+        ):
             return None
         if taming.kind == "slope":
             large = LargeValues.sample(
-                taming, step.nodal_fields[:, step.nodes.sample(64)], step.comm
+                taming, discr.nodal_fields[:, discr.nodes.sample(64)], discr.comm
             )
-        s2 = step.noise.peak_variance() if step.noise and taming.g_growth.degree >= 1 else 0.0
-        return cls(step.scheme, taming, s2, 0.0, large)
+        s2 = discr.noise.peak_variance() if discr.noise and taming.g_growth.degree >= 1 else 0.0
+        return cls(discr.scheme, taming, s2, 0.0, large)
 
     @property
     def coercivity(self) -> float:
@@ -137,18 +140,18 @@ class Stability:
         return self.taming.far_noise(power, self.s2)
 
 
-def warn_if_unstable(step: Discretisation) -> None:
-    if step.taming.kind == "slope" and step.scheme.taming_scale != 1:
+def warn_if_unstable(discr: Discretisation) -> None:
+    if discr.taming.kind == "slope" and discr.scheme.taming_scale != 1:
         warn('scheme.taming_scale has no effect on taming = "slope". Remove it.')
-    stability = Stability.of(step)
-    if stability is None or not stability.warning(step.dt):  # λ₁ costs an eigenvalue problem
+    stability = Stability.of(discr)
+    if stability is None or not stability.warning(discr.dt):  # λ₁ costs an eigenvalue problem
         return
-    taming = step.taming
-    given = step.parts[0].field, taming, step.nodal_fields
+    taming = discr.taming
+    given = discr.fields[0].problem, taming, discr.nodal_fields
     if taming.kind in PAPER and stability.largest_step() > 0 and is_small(*given):
         return
     if taming.restoring[1] <= 0 and is_trapped(*given):  # a fit that is meant for its own range
         return
-    if message := replace(stability, damping=step.lowest_rate).warning(step.dt):
-        step.is_unstable = True
+    if message := replace(stability, damping=discr.lowest_rate).warning(discr.dt):
+        discr.is_unstable = True
         warn(message)

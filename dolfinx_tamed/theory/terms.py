@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.discretisation.drivers import Driver, drivers_of
-from dolfinx_tamed.discretisation.field import LinearPart
+from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.model.taming import Taming
 from dolfinx_tamed.noise.base import Noise
@@ -23,7 +23,7 @@ class FieldTerms:
     """
 
     name: str
-    part: LinearPart
+    part: DiscreteField
     taming: Taming
     driver: Driver | None
 
@@ -38,12 +38,12 @@ class FieldTerms:
     @property
     def has_material(self) -> bool:
         """Whether κ varies or is a tensor."""
-        return self.part.field.equation.material is not None
+        return self.part.problem.equation.material is not None
 
     @property
     def has_flux(self) -> bool:
         """Whether some face has a flux or a transfer."""
-        return bool(self.part.field.conditions.fluxes)
+        return bool(self.part.problem.conditions.fluxes)
 
     @property
     def fixed(self) -> NDArray[np.integer]:
@@ -51,27 +51,27 @@ class FieldTerms:
         return np.arange(self.part.nodes.count)[self.part.fixed]
 
 
-def terms_of(step: Discretisation) -> list[FieldTerms]:
-    drivers = drivers_of(step.parts, step.noises, driven=False)
-    rows = zip(step.problem.fields, step.parts, step.tamings, drivers, strict=True)
+def terms_of(discr: Discretisation) -> list[FieldTerms]:
+    drivers = drivers_of(discr.fields, discr.noises, driven=False)
+    rows = zip(discr.problem.fields, discr.fields, discr.tamings, drivers, strict=True)
     return [
-        FieldTerms(name, part, taming, None if drivers[1:] and taming.g.is_zero else driver)
-        for name, part, taming, driver in rows
+        FieldTerms(name, field, taming, None if drivers[1:] and taming.g.is_zero else driver)
+        for name, field, taming, driver in rows
     ]
 
 
-def coefficients(step: Discretisation) -> sympy.Tuple:
+def coefficients(discr: Discretisation) -> sympy.Tuple:
     """Every f and g, to ask what they depend on."""
-    return sympy.Tuple(*(tree for taming in step.tamings for tree in (taming.f, taming.g)))
+    return sympy.Tuple(*(tree for taming in discr.tamings for tree in (taming.f, taming.g)))
 
 
-def is_multiplicative(step: Discretisation) -> bool:
-    return any(s.fields_in(taming.g) for taming in step.tamings)
+def is_multiplicative(discr: Discretisation) -> bool:
+    return any(s.fields_in(taming.g) for taming in discr.tamings)
 
 
-def has_bounds(step: Discretisation) -> bool:
-    return any(part.field.equation.bounds for part in step.parts)
+def has_bounds(discr: Discretisation) -> bool:
+    return any(field.problem.equation.bounds for field in discr.fields)
 
 
-def is_surface(step: Discretisation) -> bool:
-    return len(step.problem.geometry.axes) > step.problem.geometry.dim
+def is_surface(discr: Discretisation) -> bool:
+    return len(discr.problem.geometry.axes) > discr.problem.geometry.dim

@@ -44,19 +44,19 @@ class Verdicts:
 
 def judge(tests: Assumptions, s2: float) -> Verdicts:
     """Theorems 3.2 to 3.5 on the long run, and the rates. s² is the greatest Σ q_m e_m(x)²."""
-    step, rates = tests.step, strong_rates(tests)
-    if not step.is_plain:
+    discr, rates = tests.discr, strong_rates(tests)
+    if not discr.is_plain:
         theorems = [replace(rates.finding, topic=topic) for topic in (_STABLE, _ERGODIC, _RATES)]
         return Verdicts(rates.assumptions, theorems, None, None, None)
     coercive, nondegenerate = tests.coercivity(s2), tests.nondegeneracy(s2)
     embedded, one_sided, lipschitz, *others = rates.assumptions
-    limit, obstacles = largest_step(tests, s2) if coercive.holds else None, departures(step)
-    if step.taming.kind == "drift" and not step.taming.g_growth.at_most_linear:
+    limit, obstacles = largest_step(tests, s2) if coercive.holds else None, departures(discr)
+    if discr.taming.kind == "drift" and not discr.taming.g_growth.at_most_linear:
         obstacles.append("a superlinear g is left untamed")
-    if limit is not None and limit < step.dt:
+    if limit is not None and limit < discr.dt:
         obstacles.append(f"dt is above {limit:.4g}")
-    estimated = step.noise and step.noise.peak_is_estimated and step.taming.g.has(s.u)
-    carries_over = _contracts(step)
+    estimated = discr.noise and discr.noise.peak_is_estimated and discr.taming.g.has(s.u)
+    carries_over = _contracts(discr)
 
     def theorem(topic: str, needs: list[Finding], claim: str) -> Finding:
         claim += _UNPROVED * (not carries_over)
@@ -86,9 +86,9 @@ def largest_step(tests: Assumptions, s2: float) -> float | None:
     That is Lemma 3.1. Far out its left side is u² (2L₄² − L₂/√τ) for a tamed g, and the paper
     halves the step at which this is 0. An untamed g ~ c₁|u| adds c₁²s² to 2L₄².
     """
-    if wider_features(tests.step):
+    if wider_features(tests.discr):
         return None
-    taming, (L, push) = tests.step.taming, tests.restoring(s2)
+    taming, (L, push) = tests.discr.taming, tests.restoring(s2)
     L4, c1 = taming.f_growth.amplitude(tests.q + 1), 0.0
     if taming.kind != "both" and taming.g_growth.at_most_linear:
         c1 = taming.g_growth.amplitude(1)
@@ -99,36 +99,36 @@ def largest_step(tests: Assumptions, s2: float) -> float | None:
 
 def strong_rates(tests: Assumptions) -> Rates:
     """Theorem 4.1, and Theorem 5.1 for additive noise. Both are for the drift-tamed scheme."""
-    step = tests.step
-    if not step.is_plain:  # the other assumptions are about functions of one real u
-        finding, why_not = _verdict(_RATES, [], departures(step), "", True)
+    discr = tests.discr
+    if not discr.is_plain:  # the other assumptions are about functions of one real u
+        finding, why_not = _verdict(_RATES, [], departures(discr), "", True)
         return Rates(finding, [*tests.regularities(), tests.convexity()], None, why_not)
     gamma, initial = tests.initial
     needs = [tests.embedding(), tests.one_sided_bound(), tests.lipschitz(), *tests.regularities()]
     needs += [tests.derivative(1), initial, tests.convexity()]
-    curvature, obstacles = tests.derivative(2), departures(step)
-    if step.taming.kind == "both" and step.noise:
+    curvature, obstacles = tests.derivative(2), departures(discr)
+    if discr.taming.kind == "both" and discr.noise:
         obstacles.append("g is tamed")
-    in_dt, in_h = predicted_orders(step, max(gamma or 0, 0))
+    in_dt, in_h = predicted_orders(discr, max(gamma or 0, 0))
     in_dt = in_dt if curvature.holds else 0.5
     claim = f"The strong order is {in_dt:g} in dt and {in_h:g} in h."
-    claim += _UNPROVED * (step.quadrature is None)
-    exact = step.quadrature is not None and (curvature.proved or in_dt == 0.5)
+    claim += _UNPROVED * (discr.quadrature is None)
+    exact = discr.quadrature is not None and (curvature.proved or in_dt == 0.5)
     finding, why_not = _verdict(_RATES, needs, obstacles, claim, exact)
     listed = [*needs[:-2], curvature, *needs[-2:]]
     return Rates(finding, listed, (in_dt, in_h) if finding.holds else None, why_not)
 
 
-def _contracts(step: Discretisation) -> bool:
+def _contracts(discr: Discretisation) -> bool:
     """Whether the solve shrinks a norm that is a weighted sum of r², as the paper's proof needs.
 
     With "nodal" it does so on a uniform interval, where M and K commute.
     """
-    geometry = step.problem.geometry
-    uniform = geometry.dim == 1 and geometry.h * (step.nodes.total - 1) < (
-        step.matrices.measure * (1 + 1e-9)
+    geometry = discr.problem.geometry
+    uniform = geometry.dim == 1 and geometry.h * (discr.nodes.total - 1) < (
+        discr.matrices.measure * (1 + 1e-9)
     )
-    return step.scheme.assembly != "nodal" or uniform
+    return discr.scheme.assembly != "nodal" or uniform
 
 
 def _verdict(

@@ -66,19 +66,19 @@ def _rounding(plan: SamplingPlan, sizes: NDArray[np.float64]) -> dict[str, float
     return dict(zip(observables.names, spread.tolist(), strict=True))
 
 
-def has_order_two(step: Discretisation, forgets_start: bool = False) -> bool:
+def has_order_two(discr: Discretisation, forgets_start: bool = False) -> bool:
     """Whether the weak order is 2 at this dt, as far as the formulas and the noise can tell."""
-    if weak_orders(step, None)[0] < 2 or _has_stiff_noise(step, 2):
+    if weak_orders(discr, None)[0] < 2 or _has_stiff_noise(discr, 2):
         return False
-    if has_bounds(step) or upsets_a_flux(step):
+    if has_bounds(discr) or upsets_a_flux(discr):
         return False
     trees = []
-    for part, taming in zip(step.parts, step.tamings, strict=True):
-        trees += [taming.f, taming.equation.source_tree, *part.field.conditions.parts.values()]
+    for field, taming in zip(discr.fields, discr.tamings, strict=True):
+        trees += [taming.f, taming.equation.source_tree, *field.problem.conditions.parts.values()]
         trees += [taming.g] if taming.g.has(s.t) else []
-        trees += [] if forgets_start else [part.field.start.tree]
+        trees += [] if forgets_start else [field.problem.start.tree]
     smooth = all(_is_smooth(tree) for tree in trees if tree is not None)
-    return smooth and (forgets_start or not step.problem.start.draws)
+    return smooth and (forgets_start or not discr.problem.start.draws)
 
 
 def _is_smooth(tree: Tree) -> bool:
@@ -88,45 +88,49 @@ def _is_smooth(tree: Tree) -> bool:
     return not (tree.has(*_KINKED) or s.uses_python(tree) or has_root)
 
 
-def bias_orders(step: Discretisation, size: float, forgets_start: bool) -> tuple[float, ...]:
-    if not _has_order_one(step, size):
+def bias_orders(discr: Discretisation, size: float, forgets_start: bool) -> tuple[float, ...]:
+    if not _has_order_one(discr, size):
         return (0.5, 1)
-    if step.scheme.order == 1 or step.taming.kind in PAPER:
+    if discr.scheme.order == 1 or discr.taming.kind in PAPER:
         return (1,)
-    return (2,) if has_order_two(step, forgets_start) else (1, 2)
+    return (2,) if has_order_two(discr, forgets_start) else (1, 2)
 
 
-def _has_order_one(step: Discretisation, size: float) -> bool:
+def _has_order_one(discr: Discretisation, size: float) -> bool:
     """Whether the bias falls at least like dt at this dt, for states up to this size."""
-    taming = step.taming
+    taming = discr.taming
     if taming.kind in ("both", "drift"):
         with np.errstate(all="ignore"):
-            load = taming.alpha(step.dt) * step.dt * np.float64(size) ** (2 * taming.q)
+            load = taming.alpha(discr.dt) * discr.dt * np.float64(size) ** (2 * taming.q)
         # A tamed g is off by O(√τ). Past this load, halving τ no longer halves what f loses.
-        if not load < 0.2 or (taming.kind == "both" and step.noise):
+        if not load < 0.2 or (taming.kind == "both" and discr.noise):
             return False
-    if step.is_plain:
-        smooth = polynomial(taming.g) is not None or Assumptions(step).is_locally_lipschitz()
+    if discr.is_plain:
+        smooth = polynomial(taming.g) is not None or Assumptions(discr).is_locally_lipschitz()
     else:  # no samples of one variable show that g is Lipschitz, and a draw is no normal step
-        amplitudes = [k.g for k in step.tamings if k.g.has(s.t) or s.fields_in(k.g)]
-        smooth = all(map(_is_smooth, amplitudes)) and not (has_bounds(step) and step.noise)
-    return smooth and not _has_stiff_noise(step, 1)
+        amplitudes = [k.g for k in discr.tamings if k.g.has(s.t) or s.fields_in(k.g)]
+        smooth = all(map(_is_smooth, amplitudes)) and not (has_bounds(discr) and discr.noise)
+    return smooth and not _has_stiff_noise(discr, 1)
 
 
-def _has_stiff_noise(step: Discretisation, order: float) -> bool:
+def _has_stiff_noise(discr: Discretisation, order: float) -> bool:
     """Whether modes that relax within a step hold much of a noise, as with white noise."""
-    return any(_is_stiff(step, field, order) for field in terms_of(step))
+    return any(_is_stiff(discr, field, order) for field in terms_of(discr))
 
 
-def _is_stiff(step: Discretisation, field: FieldTerms, order: float) -> bool:
-    noise, matrices, reach = field.noise, field.part.matrices, step.dt * field.part.kappa_range[1]
+def _is_stiff(discr: Discretisation, field: FieldTerms, order: float) -> bool:
+    noise, matrices, reach = (
+        field.noise,
+        field.part.matrices,
+        discr.dt * field.part.kappa_range[1],
+    )
     if noise is None:
         return False
-    if noise.eigenvalues is None or noise.spectrum is None or reaches_boundary(step, field):
+    if noise.eigenvalues is None or noise.spectrum is None or reaches_boundary(discr, field):
         rates = abs(matrices.stiffness.copy()).sum(axis=1) / matrices.weights  # Gershgorin
-        rates *= step.nodes.dofs.lumping_ratio / (step.nodes.geometry.dim + 2)  # 1 at degree 1
-        return bool(reach * step.comm.allreduce(rates.max(initial=0), MPI.MAX) > 0.2)
+        rates *= discr.nodes.dofs.lumping_ratio / (discr.nodes.geometry.dim + 2)  # 1 at degree 1
+        return bool(reach * discr.comm.allreduce(rates.max(initial=0), MPI.MAX) > 0.2)
     # What a step takes from E‖∇u‖² of the heat equation, which is the most sensitive mean.
-    lost = (1 - step.scheme.variance_kept(reach * noise.eigenvalues / k) for k in (1, 2))
+    lost = (1 - discr.scheme.variance_kept(reach * noise.eigenvalues / k) for k in (1, 2))
     whole, half = (noise.spectrum @ share for share in lost)
     return bool(whole > 1.1 * (whole - half) / (1 - 0.5**order))

@@ -61,9 +61,9 @@ def test_check_says_that_batched_would_refuse_a_split_mesh():
 
 
 def test_no_other_code_asks_which_back_end_runs():
-    classes = r"(Batched|Distributed|Spectral)Stepper"
+    classes = r"(Batched|Spectral)Stepper|\bEngine\b"
     words = r"""["'](batched|distributed|spectral|engine)["']"""
-    asks = rf"{classes}|(stepper|backend|\.name) (==|!=|in|not in) \(?{words}|step\.box\b"
+    asks = rf"{classes}|(stepper|backend|\.name) (==|!=|in|not in) \(?{words}|discr\.box\b"
     for path in (ROOT / "dolfinx_tamed").rglob("*.py"):
         text = path.read_text()
         # The back ends, the rule, and the scheme, which checks the user's word.

@@ -138,7 +138,7 @@ def test_the_lowest_rate_has_the_robin_term_and_the_noise_has_not():
     step, k = Discretisation(problem, Euler(0.1)), brentq(lambda k: 2 * k * math.tan(k) - 3, 0, 1.5)
     assert step.lowest_rate == pytest.approx(2 * k * k, rel=1e-7)
     np.testing.assert_allclose(step.noise.eigenvalues, (np.pi * np.arange(3)) ** 2, atol=1e-4)
-    assert (step.parts[0].kappa_range, step.parts[0].diffusion.is_simple) == ((2, 2), False)
+    assert (step.fields[0].kappa_range, step.fields[0].diffusion.is_simple) == ((2, 2), False)
 
 
 def one_field(domain, degree):

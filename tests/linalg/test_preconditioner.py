@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.backends.forms.engine import DistributedStepper
+from dolfinx_tamed.backends.forms.engine import Engine
 from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.linalg import preconditioner
 from dolfinx_tamed.linalg.solver import LinearSolver
@@ -68,7 +68,7 @@ def composite():
 def test_a_good_conductor_in_a_small_part_gets_multigrid():
     """The typical cell is not stiff at all."""
     step = Discretisation(composite(), tamed.TamedEuler(1))
-    assert chosen(DistributedStepper(step).solvers[0]) == "gamg"
+    assert chosen(Engine(step).solvers[0]) == "gamg"
 
 
 def test_a_jump_of_kappa_on_which_the_plain_multigrid_breaks_down(monkeypatch):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.backends.forms.engine import DistributedStepper
+from dolfinx_tamed.backends.forms.engine import Engine
 from dolfinx_tamed.backends.interface import Batch
 from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.noise.box_modes import Axis, Ends
@@ -34,6 +34,6 @@ def test_a_path_is_the_same_bits_when_another_stepper_takes_it_over():
     for stops in ([11], [3, 11]):
         batch = Batch.start(step, [0], [np.zeros(problem.nodes.count)])
         for stop in stops:
-            DistributedStepper(step).advance(batch, Brownian(), stop)
+            Engine(step).advance(batch, Brownian(), stop)
         states.append(batch.state)
     np.testing.assert_array_equal(*states)

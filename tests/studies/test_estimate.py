@@ -125,7 +125,7 @@ def test_time_goes_with_steps_and_paths(monkeypatch):
 
 def test_the_pilot_has_the_matrix_of_the_finer_mesh():
     def middle_row(step):
-        row = step.parts[0].system()[[np.argmin(abs(step.nodes.x[0] - 0.5))]].data
+        row = step.fields[0].system()[[np.argmin(abs(step.nodes.x[0] - 0.5))]].data
         return np.sort(row) / row.sum()
 
     coarse, fine = (Discretisation(allen_cahn(box(n)), SCHEME) for n in (8, 80))

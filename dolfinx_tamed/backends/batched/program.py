@@ -11,7 +11,7 @@ from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.backends.batched.sweeps import add_sweeps
 from dolfinx_tamed.backends.interface import Probe, Watched, probe_symbol
 from dolfinx_tamed.discretisation.discretisation import Discretisation
-from dolfinx_tamed.discretisation.field import LinearPart
+from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.discretisation.flux_shift import FluxShift, needs_shift
 from dolfinx_tamed.discretisation.formula import Formula, inputs_of
 from dolfinx_tamed.expressions import symbols as s
@@ -41,13 +41,13 @@ class BatchProgram:
     """
 
     def __init__(
-        self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None
+        self, discr: Discretisation, probes: Sequence[Probe], watched: Watched | None
     ) -> None:
-        self.discretisation, nodes = step, step.nodes
+        self.discretisation, nodes = discr, discr.nodes
         self._program = program = Program()
         self._formulas: list[Formula] = []
         self.tables: list[tuple[Array, Rows]] = []  # of boundary data that change
-        z, w = program.allocate(len(step.states) * nodes.count), program.allocate(nodes.count)
+        z, w = program.allocate(len(discr.states) * nodes.count), program.allocate(nodes.count)
         self.increments: list[Slots] = []
         drawing = self._add_step(z, w)
         stepping, results = program.take(), self._add_probes(probes, z, w)
@@ -60,7 +60,7 @@ class BatchProgram:
         self.slots = work = aligned_zeros(program.size, LANES)
         self.state, self._work = work[z[0] : z[-1] + 1], pointer(work)
         lists = (stepping, measuring, len(stepping), len(measuring))
-        slots = (z[0], len(z), results[0], len(probes), step.dt, step.taming.overflow)
+        slots = (z[0], len(z), results[0], len(probes), discr.dt, discr.taming.overflow)
         self.c = ffi.new("tamed_program *", (self._work, *lists, *slots, *watch))
         self.driven = ffi.new("tamed_program *", self.c[0])
         self.driven.step, self.driven.step_length = stepping + drawing, len(stepping) - drawing
@@ -71,9 +71,9 @@ class BatchProgram:
 
     def _add_step(self, z: Slots, w: Slots) -> int:
         """Returns how many of its first operations draw the noise."""
-        step, program = self.discretisation, self._program
-        arrays = step.by_symbol(z)
-        for driver in step.drivers:
+        discr, program = self.discretisation, self._program
+        arrays = discr.by_symbol(z)
+        for driver in discr.drivers:
             own = arrays[driver.symbol] = program.allocate(len(w)) if self.increments else w
             self.increments.append(own)
             if driver.noise is None:
@@ -85,24 +85,27 @@ class BatchProgram:
             if driver.order is not None:
                 self._copy(drawn, own[driver.order])
         drawing = len(program.operations)
-        others = [*step.constants, *(k.target for k in step.stages if k.target not in step.states)]
+        others = [
+            *discr.constants,
+            *(k.target for k in discr.stages if k.target not in discr.states),
+        ]
         self.targets = {symbol: program.allocate(len(w)) for symbol in others}
         arrays |= self.targets
-        for symbol, values in step.constants.items():
+        for symbol, values in discr.constants.items():
             program.add("LOAD", n=len(w), fields=values, target=arrays[symbol])
-        for stage in step.stages:
-            part, target = step.parts[stage.field], arrays[stage.target]
+        for stage in discr.stages:
+            field, target = discr.fields[stage.field], arrays[stage.target]
             if isinstance(stage, Solve):
-                r = arrays.get(step.spent_increment(stage), w if not step.drivers else None)
+                r = arrays.get(discr.spent_increment(stage), w if not discr.drivers else None)
                 r = program.allocate(len(w)) if r is None else r
-                self._add_in_own_order(part, stage, arrays, r)
+                self._add_in_own_order(field, stage, arrays, r)
                 continue
-            r, weights = target, step.matrices.integrals
-            if isinstance(stage, Integrate) and stage.at_points and step.quadrature:
-                r, weights = self._add_right_side(part, stage, arrays, r)[0], step.quadrature.dx()
+            r, weights = target, discr.matrices.integrals
+            if isinstance(stage, Integrate) and stage.at_points and discr.quadrature:
+                r, weights = self._add_right_side(field, stage, arrays, r)[0], discr.quadrature.dx()
             else:
-                self._add_formula(stage.formula, step.nodal_fields, arrays, target)
-            self._add_boundary(part, stage, target[part.own])
+                self._add_formula(stage.formula, discr.nodal_fields, arrays, target)
+            self._add_boundary(field, stage, target[field.own])
             if isinstance(stage, Integrate):
                 total = program.allocate(1)
                 program.add("SUM", n=len(r), source=r, fields=weights, target=total)
@@ -114,75 +117,77 @@ class BatchProgram:
         return self._program.product(sp.eye_array(len(source)), source, target)
 
     def _add_in_own_order(
-        self, part: LinearPart, stage: Solve, arrays: dict[Tree, Slots], r: Slots
+        self, field: DiscreteField, stage: Solve, arrays: dict[Tree, Slots], r: Slots
     ) -> None:
-        if (order := part.order) is None:
-            self._add_solve(part, stage, arrays, r)
+        if (order := field.order) is None:
+            self._add_solve(field, stage, arrays, r)
             return
-        used = [*inputs_of(stage.formula), part.state, stage.target, stage.shift]
+        used = [*inputs_of(stage.formula), field.state, stage.target, stage.shift]
         own = {k: self._copy(arrays[k][order]) for k in dict.fromkeys(used) if k is not None}
-        self._add_solve(part, stage, own, r)
+        self._add_solve(field, stage, own, r)
         self._copy(own[stage.target], arrays[stage.target][order])
 
     def _add_solve(
-        self, step: LinearPart, stage: Solve, arrays: dict[Tree, Slots], r: Slots
+        self, field: DiscreteField, stage: Solve, arrays: dict[Tree, Slots], r: Slots
     ) -> None:
         """`r` is room for the formula's values at the nodes."""
         program = self._program
-        free, system, target = step.nodes.free, step.system(stage.theta), arrays[stage.target]
-        r, load = self._add_right_side(step, stage, arrays, r)
-        self._add_boundary(step, stage, target)
+        free, system, target = field.nodes.free, field.system(stage.theta), arrays[stage.target]
+        r, load = self._add_right_side(field, stage, arrays, r)
+        self._add_boundary(field, stage, target)
         if stage.shift is not None:
             both, count = np.r_[target[free:], arrays[stage.shift][free:]], len(target) - free
             program.product(sp.hstack([sp.eye_array(count)] * 2), both, target[free:])
-        fixed, level = target[free:], self._add_baseline(step, arrays[step.state])
+        fixed, level = target[free:], self._add_baseline(field, arrays[field.state])
         if level is not None:
             program.add("SUBTRACT", n=len(r), source=r, other=level, target=r)
         if level is not None and len(fixed):
             fixed = program.allocate(len(fixed))
             program.add("SUBTRACT", n=len(fixed), source=target[free:], other=level, target=fixed)
         load = load[:free]
-        moves = len(fixed) and not step.is_steady(stage)
-        if moves or stage.shift is not None or step.boundary_of(stage, 0, 1).any():
+        moves = len(fixed) and not field.is_steady(stage)
+        if moves or stage.shift is not None or field.boundary_of(stage, 0, 1).any():
             load = sp.csr_array(sp.hstack([load, -system[:free, free:]]))
             r = np.concatenate([r, fixed])
-        if step.fluxes:
-            z = np.r_[arrays[step.state][:free], target[free:]]
-            inflow, spread = self._add_inflow(step, stage, z, level)
-            load = sp.csr_array(sp.hstack([load, stage.theta * step.dt * spread[:free]]))
+        if field.fluxes:
+            z = np.r_[arrays[field.state][:free], target[free:]]
+            inflow, spread = self._add_inflow(field, stage, z, level)
+            load = sp.csr_array(sp.hstack([load, stage.theta * field.dt * spread[:free]]))
             r = np.r_[r, inflow]
-        pieces = FloatingPieces.find(step.matrices.layout, system, True, step.row_sums(stage.theta))
+        pieces = FloatingPieces.find(
+            field.matrices.layout, system, True, field.row_sums(stage.theta)
+        )
         add_sweeps(program, pieces, system, load, r, target[:free])
         if level is not None:
             program.add("ADD", n=free, source=target, other=level, target=target)
 
     def _add_right_side(
-        self, step: LinearPart, stage: Stage, arrays: dict[Tree, Slots], r: Slots
+        self, field: DiscreteField, stage: Stage, arrays: dict[Tree, Slots], r: Slots
     ) -> tuple[Slots, sp.csr_array]:
         """The formula's values, and the matrix that makes b of them."""
         program = self._program
-        if step.quadrature is None:
-            load = step.mass
+        if field.quadrature is None:
+            load = field.mass
         else:
-            interpolation, load = step.quadrature.as_matrices()
+            interpolation, load = field.quadrature.as_matrices()
             used = [symbol for symbol in arrays if stage.formula.has(symbol)]
             arrays = {symbol: program.product(interpolation, arrays[symbol]) for symbol in used}
-            r = arrays[used[-1]] if used else program.allocate(step.quadrature.size)
-        self._add_formula(stage.formula, step.fields(stage.formula), arrays, r)
+            r = arrays[used[-1]] if used else program.allocate(field.quadrature.size)
+        self._add_formula(stage.formula, field.points(stage.formula), arrays, r)
         return r, load
 
     def _add_inflow(
-        self, step: LinearPart, stage: Solve, z: Slots, level: Slots | None
+        self, field: DiscreteField, stage: Solve, z: Slots, level: Slots | None
     ) -> tuple[Slots, sp.csr_array]:
         """Some values, and the matrix that makes the boundary's load of them."""
-        program, fluxes = self._program, step.fluxes
+        program, fluxes = self._program, field.fluxes
         assert fluxes
-        rows = self._add_rows(partial(step.inflow, stage), len(fluxes.touched), fluxes.is_steady)
+        rows = self._add_rows(partial(field.inflow, stage), len(fluxes.touched), fluxes.is_steady)
         terms = [(rows, sp.eye_array(len(z), format="csc")[:, fluxes.touched])]
         if level is not None:
             terms.append((level, sp.csr_array(-fluxes.leak[:, None])))
-        if len(rows) and needs_shift(step, stage):
-            shift = FluxShift(step, stage)
+        if len(rows) and needs_shift(field, stage):
+            shift = FluxShift(field, stage)
             for face in (face for face in shift.faces if len(face.transfer)):
                 self._add_formula(
                     face.flux, face.rule.x, {}, flux := program.allocate(len(face.transfer))
@@ -196,12 +201,12 @@ class BatchProgram:
         values, matrices = zip(*terms, strict=True)
         return np.concatenate(values), sp.csr_array(sp.hstack(matrices))
 
-    def _add_boundary(self, step: LinearPart, stage: Stage, target: Slots) -> None:
-        if not step.sets_boundary(stage) or not (n := len(target) - step.nodes.free):
+    def _add_boundary(self, field: DiscreteField, stage: Stage, target: Slots) -> None:
+        if not field.sets_boundary(stage) or not (n := len(target) - field.nodes.free):
             return
         is_scattered = np.any(np.diff(target[-n:]) != 1)
-        rows, room = partial(step.boundary_of, stage), None if is_scattered else target[-n:]
-        loaded = self._add_rows(rows, n, step.is_steady(stage), room)
+        rows, room = partial(field.boundary_of, stage), None if is_scattered else target[-n:]
+        loaded = self._add_rows(rows, n, field.is_steady(stage), room)
         if is_scattered:
             self._copy(loaded, target[-n:])
 
@@ -214,8 +219,8 @@ class BatchProgram:
             self._program.add("LOAD", n=n, fields=table, stride=0 if is_steady else n, target=room)
         return room
 
-    def _add_baseline(self, step: LinearPart, z: Slots) -> Slots | None:
-        if step.is_grounded:
+    def _add_baseline(self, field: DiscreteField, z: Slots) -> Slots | None:
+        if field.is_grounded:
             return None
         level = self._program.allocate(1)
         self._program.add("BASELINE", n=len(z), source=z, target=level)
@@ -229,29 +234,29 @@ class BatchProgram:
         return results
 
     def _add_probe(self, probe: Probe, z: Slots, w: Slots, result: Slots) -> None:
-        step, program = self.discretisation, self._program
-        arrays = step.by_symbol(z)
-        part = step.parts[probe.field]
-        z = arrays[part.state]
+        discr, program = self.discretisation, self._program
+        arrays = discr.by_symbol(z)
+        field = discr.fields[probe.field]
+        z = arrays[field.state]
         if probe.row is not None:
             program.product(probe.row, z, result)
         elif probe.kind == "energy":
-            self._add_energy(part, z, w, result)
+            self._add_energy(field, z, w, result)
         elif probe.kind == "mass":
-            self._add_square(step.parts[0].mass, z, w, result)
+            self._add_square(discr.fields[0].mass, z, w, result)
         elif probe.tree is None:
-            self._add_square(step.matrices.stiffness, self._less_baseline(part, z), w, result)
+            self._add_square(discr.matrices.stiffness, self._less_baseline(field, z), w, result)
         else:
             if probe.tree not in arrays:
-                self._add_formula(probe.tree, step.nodes.x, arrays, w)
-            source, weights = arrays.get(probe.tree, w), step.matrices.integrals
+                self._add_formula(probe.tree, discr.nodes.x, arrays, w)
+            source, weights = arrays.get(probe.tree, w), discr.matrices.integrals
             if probe.kind in level_sets.KINDS:
-                level_sets.LevelSets(step.nodes, LANES).add_to(program, probe.kind, source, result)
+                level_sets.LevelSets(discr.nodes, LANES).add_to(program, probe.kind, source, result)
                 return
             program.add(probe.kind.upper(), n=len(z), source=source, fields=weights, target=result)
 
-    def _less_baseline(self, part: LinearPart, z: Slots) -> Slots:
-        if (level := self._add_baseline(part, z)) is None:
+    def _less_baseline(self, field: DiscreteField, z: Slots) -> Slots:
+        if (level := self._add_baseline(field, z)) is None:
             return z
         rest = self._program.allocate(len(z))
         self._program.add("SUBTRACT", n=len(z), source=z, other=level, target=rest)
@@ -261,13 +266,13 @@ class BatchProgram:
         self._program.product(2 * sp.tril(matrix, -1) + sp.diags_array(matrix.diagonal()), z, w)
         self._program.add("DOT", n=len(z), source=z, other=w, target=result)
 
-    def _add_energy(self, part: LinearPart, z: Slots, w: Slots, result: Slots) -> None:
+    def _add_energy(self, field: DiscreteField, z: Slots, w: Slots, result: Slots) -> None:
         program, terms = self._program, [self._program.allocate(1)]
-        self._add_square(part.diffusion.stiffness / 2, self._less_baseline(part, z), w, terms[0])
-        if part.fluxes:
+        self._add_square(field.diffusion.stiffness / 2, self._less_baseline(field, z), w, terms[0])
+        if field.fluxes:
             terms.append(program.allocate(1))
-            self._add_square(part.fluxes.robin / 2, z, w, terms[1])
-            for face in (face for face in part.fluxes.faces if len(face.rule.weights)):
+            self._add_square(field.fluxes.robin / 2, z, w, terms[1])
+            for face in (face for face in field.fluxes.faces if len(face.rule.weights)):
                 u, term = program.product(face.rule.interpolation, z), program.allocate(1)
                 self._add_formula(face.flux * s.u, face.rule.x, {s.u: u}, u)
                 program.add("SUM", n=len(u), source=u, fields=-face.rule.weights, target=term)

@@ -30,22 +30,24 @@ class BatchedStepper(Backend):
 
     name, width = "batched", LANES
 
-    def _make(self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None) -> None:
+    def _make(
+        self, discr: Discretisation, probes: Sequence[Probe], watched: Watched | None
+    ) -> None:
         from dolfinx_tamed.backends.batched.program import BatchProgram  # slow to import
 
-        if any(map(changes_solver, step.petsc_options)):
+        if any(map(changes_solver, discr.petsc_options)):
             warn('scheme.stepper = "batched" has no use for PETSC_OPTIONS. Use stepper = "auto".')
-        elif looks := [name for name in step.petsc_options if name.startswith(("ksp", "pc"))]:
+        elif looks := [name for name in discr.petsc_options if name.startswith(("ksp", "pc"))]:
             warn(
                 f"{looks[0]} has nothing to show where the batched back end takes the steps, by a "
                 'Cholesky factor of its own. To have PETSc solve, set stepper = "distributed".'
             )
-        self._built = built = BatchProgram(step, probes, watched)
+        self._built = built = BatchProgram(discr, probes, watched)
         self._c, self._state = built.c, built.state
         self._slots, self._tables = built.slots, built.tables
-        firsts = (built.targets[symbol][0] for symbol in step.tallies.values())
+        firsts = (built.targets[symbol][0] for symbol in discr.tallies.values())
         self.tallies = [self._slots[first : first + 1] for first in firsts]
-        self._in_step = watched is not None and (step.uses_time or watched.uses_time)
+        self._in_step = watched is not None and (discr.uses_time or watched.uses_time)
 
     @staticmethod
     def declines(needs: Needs) -> str | None:

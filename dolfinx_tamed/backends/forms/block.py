@@ -10,12 +10,12 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
-from dolfinx_tamed.discretisation.field import LinearPart
+from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.linalg.layout import Layout
 from dolfinx_tamed.linalg.tolerance import norms
 
 # A matrix in the numbering of one field, and the unknowns that its rows and its columns stand for.
-type Piece = tuple[LinearPart, int, int, sp.csr_array]
+type Piece = tuple[DiscreteField, int, int, sp.csr_array]
 
 
 class Block:
@@ -29,23 +29,23 @@ class Block:
         slices: The place of each unknown's free nodes.
     """
 
-    def __init__(self, parts: Sequence[LinearPart]) -> None:
-        hidden = [part for part in parts for term in part.terms for _ in range(term.hidden)]
-        self.parts, self.owners, self.comm = parts, [*parts, *hidden], parts[0].comm
-        self.layout = first = parts[0].matrices.layout
-        self._frees = [part.nodes.free for part in parts] + [first.count] * len(hidden)
+    def __init__(self, fields: Sequence[DiscreteField]) -> None:
+        hidden = [field for field in fields for term in field.terms for _ in range(term.hidden)]
+        self.fields, self.owners, self.comm = fields, [*fields, *hidden], fields[0].comm
+        self.layout = first = fields[0].matrices.layout
+        self._frees = [field.nodes.free for field in fields] + [first.count] * len(hidden)
         ends = np.cumsum([0, *self._frees]).tolist()
         self.slices = [slice(*pair) for pair in itertools.pairwise(ends)]
-        self._known: dict[tuple[LinearPart, int], NDArray[np.int32]] = {}
+        self._known: dict[tuple[DiscreteField, int], NDArray[np.int32]] = {}
         if self.owners[1:]:
             count, self._start = len(self.owners) * first.count, int(first.starts[self.comm.rank])
             is_free = np.arange(first.count) < np.array(self._frees)[:, None]
             order = np.argsort(~is_free.ravel(), kind="stable")
             self._places = np.argsort(order).reshape(is_free.shape)
-            ghosts = [self._numbers(parts[0], k)[first.count :] for k in range(len(self.owners))]
+            ghosts = [self._numbers(fields[0], k)[first.count :] for k in range(len(self.owners))]
             ranks = np.tile(first.column_map.owners, len(ghosts))
             columns = dolfinx.common.IndexMap(self.comm, count, np.concatenate(ghosts), ranks, 0)
-            weights = np.concatenate([part.matrices.weights for part in self.owners])[order]
+            weights = np.concatenate([field.matrices.weights for field in self.owners])[order]
             self.layout = Layout(self.comm, columns, ends[-1], weights, first.dim)
 
     def join(self, pieces: Sequence[Array]) -> Array:
@@ -60,23 +60,23 @@ class Block:
 
     def free(self, arrays: Sequence[Array]) -> Array:
         """The free nodes of an array for each field, in the order of a state."""
-        return self.join([z[part.free] for part, z in zip(self.parts, arrays, strict=True)])
+        return self.join([z[field.free] for field, z in zip(self.fields, arrays, strict=True)])
 
     def put(self, values: Array, arrays: Sequence[Array]) -> None:
         """The reverse of `free`."""
-        for part, z, piece in zip(self.parts, arrays, self.slices, strict=False):
-            z[part.free] = values[piece]
+        for field, z, piece in zip(self.fields, arrays, self.slices, strict=False):
+            z[field.free] = values[piece]
 
     def norms(self, *vectors: Array) -> Array:
         """For each vector, a row with each field's. Collective."""
-        pieces = (vector[piece] for vector in vectors for piece in self.slices[: len(self.parts)])
+        pieces = (vector[piece] for vector in vectors for piece in self.slices[: len(self.fields)])
         return np.array(norms(self.comm, *pieces)).reshape(len(vectors), -1)
 
     def entries(self, piece: Piece) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
         """The row and the column of each entry of a piece. Collective."""
-        part, i, j, matrix = piece
-        rows = self._columns(part, i)[: part.nodes.count].repeat(np.diff(matrix.indptr))
-        return rows, self._columns(part, j)[matrix.indices]
+        field, i, j, matrix = piece
+        rows = self._columns(field, i)[: field.nodes.count].repeat(np.diff(matrix.indptr))
+        return rows, self._columns(field, j)[matrix.indices]
 
     def matrix(self, pieces: Iterable[Piece]) -> sp.csr_array:
         """Their sum. It keeps entries that are 0, so that its pattern stays. Collective."""
@@ -86,15 +86,15 @@ class Block:
         shape = self.layout.count, self.layout.count + self.layout.column_map.num_ghosts
         return sp.csr_array((np.concatenate([k[3].data for k in pieces]), (rows, columns)), shape)
 
-    def _numbers(self, part: LinearPart, unknown: int) -> NDArray[np.int64]:
+    def _numbers(self, field: DiscreteField, unknown: int) -> NDArray[np.int64]:
         """The global number of an unknown at each column of a field's matrices."""
-        numbers = np.empty(part.nodes.count)
+        numbers = np.empty(field.nodes.count)
         numbers[self.owners[unknown].own] = len(self.owners) * self._start + self._places[unknown]
-        return part.matrices.extend(numbers[part.own]).astype(np.int64)
+        return field.matrices.extend(numbers[field.own]).astype(np.int64)
 
-    def _columns(self, part: LinearPart, unknown: int) -> NDArray[np.int32]:
+    def _columns(self, field: DiscreteField, unknown: int) -> NDArray[np.int32]:
         if len(self.owners) == 1:
-            return np.arange(part.mass.shape[1], dtype=np.int32)
-        if (key := (part, unknown)) not in self._known:
+            return np.arange(field.mass.shape[1], dtype=np.int32)
+        if (key := (field, unknown)) not in self._known:
             self._known[key] = self.layout.column_map.global_to_local(self._numbers(*key))
         return self._known[key]

@@ -24,37 +24,39 @@ from dolfinx_tamed.model.schemes.stages import Solve
 class BlockSolver:
     """For all the stages that have one matrix. Each stage has a `Solve` for each field."""
 
-    def __init__(self, step: Discretisation, stages: Sequence[Sequence[Solve]]) -> None:
-        self._step, first, theta = step, stages[0], stages[0][0].theta
-        self._block = block = Block([step.parts[row.field] for row in first])
-        rows = [(row, step.parts[row.field]) for stage in stages for row in stage]
-        self._loads = {row: Load(step, part, row.formula) for row, part in rows}
-        self._shifts = {row: FluxShift(part, row) for row, part in rows if needs_shift(part, row)}
-        self._spent = {row: None if first[1:] else step.spent_increment(row) for row, _ in rows}
-        self._guesses = {k: np.s_[step.solves.index(k), : part.nodes.free] for k, part in rows}
-        self._values = np.empty((len(first), step.nodes.count))
+    def __init__(self, discr: Discretisation, stages: Sequence[Sequence[Solve]]) -> None:
+        self._discr, first, theta = discr, stages[0], stages[0][0].theta
+        self._block = block = Block([discr.fields[row.field] for row in first])
+        rows = [(row, discr.fields[row.field]) for stage in stages for row in stage]
+        self._loads = {row: Load(discr, field, row.formula) for row, field in rows}
+        self._shifts = {
+            row: FluxShift(field, row) for row, field in rows if needs_shift(field, row)
+        }
+        self._spent = {row: None if first[1:] else discr.spent_increment(row) for row, _ in rows}
+        self._guesses = {k: np.s_[discr.solves.index(k), : field.nodes.free] for k, field in rows}
+        self._values = np.empty((len(first), discr.nodes.count))
         self._new, self._move = np.empty((2, block.layout.free))
-        self._span, self._held = theta * step.dt, np.zeros(block.layout.count)
-        self._own = [(part, k, k, part.system(theta)) for k, part in enumerate(block.parts)]
+        self._span, self._held = theta * discr.dt, np.zeros(block.layout.count)
+        self._own = [(field, k, k, field.system(theta)) for k, field in enumerate(block.fields)]
         self._terms, sums = None, None
-        if any(part.terms for part in block.parts):
-            self._terms = WeakTerms(step, block, self._span)
+        if any(field.terms for field in block.fields):
+            self._terms = WeakTerms(discr, block, self._span)
         else:
-            own = [(part.row_sums(theta), part.nodes.free) for part in block.parts]
+            own = [(field.row_sums(theta), field.nodes.free) for field in block.fields]
             sums = np.concatenate([*(k[:n] for k, n in own), *(k[n:] for k, n in own)])
         self._is_held = any(row.shift is not None for row, _ in rows) or not all(
             row.boundary.xreplace({s.u: value}).is_zero
-            for row, part in rows
-            for value in filter(lambda k: k is not None, part.field.conditions.parts.values())
+            for row, field in rows
+            for value in filter(lambda k: k is not None, field.problem.conditions.parts.values())
         )
         self.solver: LinearSolver | NewtonSolver
         if first[0].implicit is None:
-            given = block.layout, self._assembled(), True, step.petsc_options
+            given = block.layout, self._assembled(), True, discr.petsc_options
             self.solver = LinearSolver(
-                *given, row_sums=sums, spd=not self._terms, accelerate=step.scheme.accelerate
+                *given, row_sums=sums, spd=not self._terms, accelerate=discr.scheme.accelerate
             )
         else:
-            self.solver = NewtonSolver(step, block, self._assembled(), first, sums)
+            self.solver = NewtonSolver(discr, block, self._assembled(), first, sums)
         if not self._terms:
             self._own.clear()
 
@@ -75,13 +77,13 @@ class BlockSolver:
         levels, loads, starts = zip(*sides, strict=True)
         b, level = block.join(loads), block.spread(levels + (0,) * len(block.owners[len(rows) :]))
         if self._terms:
-            self._terms.move_to((number + rows[0].time) * self._step.dt, last)
+            self._terms.move_to((number + rows[0].time) * self._discr.dt, last)
             if self._terms.changes:
                 self.solver.update(self._assembled())
             b -= self._terms.load() + self._on_levels @ np.array(levels)
         if self._is_held:
-            fixed = zip(block.parts, targets, levels, strict=True)
-            self._held[free:] = np.concatenate([z[part.fixed] - own for part, z, own in fixed])
+            fixed = zip(block.fields, targets, levels, strict=True)
+            self._held[free:] = np.concatenate([z[field.fixed] - own for field, z, own in fixed])
             b -= self._coupling @ block.layout.extend(self._held)
         if isinstance(self.solver, NewtonSolver):
             self.solver.solve(b, level, number, last, targets, guesses)
@@ -103,23 +105,23 @@ class BlockSolver:
         Diffusion changes r by nearly the same amount at each step. Where r has no nodal values,
         the guess starts from the last state.
         """
-        step, part = self._step, self._step.parts[row.field]
-        free = part.nodes.free
-        if row.target != part.state:
-            z[:] = last[part.state]
-        if part.sets_boundary(row):
-            with step.guarded():
-                values = part.boundary_of(row, number, 1)[0]
-            z[part.fixed] = values if row.shift is None else values + last[row.shift][part.fixed]
-        level = 0.0 if part.is_grounded else baseline(step.comm, z)
+        discr, field = self._discr, self._discr.fields[row.field]
+        free = field.nodes.free
+        if row.target != field.state:
+            z[:] = last[field.state]
+        if field.sets_boundary(row):
+            with discr.guarded():
+                values = field.boundary_of(row, number, 1)[0]
+            z[field.fixed] = values if row.shift is None else values + last[row.shift][field.fixed]
+        level = 0.0 if field.is_grounded else baseline(discr.comm, z)
         r = last.get(self._spent[row], r)
-        b = self._loads[row](number * step.dt, last, level, r)[:free]
-        if fluxes := part.fluxes:
-            inflow = fluxes.load((number + row.time) * step.dt) - level * fluxes.leak
+        b = self._loads[row](number * discr.dt, last, level, r)[:free]
+        if fluxes := field.fluxes:
+            inflow = fluxes.load((number + row.time) * discr.dt) - level * fluxes.leak
             if row in self._shifts:
-                inflow += self._shifts[row](number * step.dt, z[part.own])
+                inflow += self._shifts[row](number * discr.dt, z[field.own])
             b += self._span * inflow[:free]
-        return level, b, z[part.free] - level if part.quadrature else r[:free]
+        return level, b, z[field.free] - level if field.quadrature else r[:free]
 
     def _assembled(self) -> sp.csr_array:
         """M + θτA. Notes what it makes of the Dirichlet values, and the terms of the baselines."""
@@ -133,5 +135,5 @@ class BlockSolver:
             sums = np.zeros((layout.count, len(block.owners)))
             for piece in further:
                 np.add.at(sums[:, piece[2]], block.entries(piece)[0], piece[3].data)
-            self._on_levels = sums[: layout.free, : len(block.parts)]
+            self._on_levels = sums[: layout.free, : len(block.fields)]
         return matrix

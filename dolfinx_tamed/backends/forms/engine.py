@@ -22,22 +22,24 @@ from dolfinx_tamed.model.schemes.stages import Solve
 from dolfinx_tamed.noise.streams import Brownian, Normals
 
 
-class DistributedStepper(Backend):
+class Engine(Backend):
     """The engine: runs the stages on arrays, and solves by PETSc with each matrix set up once."""
 
     name, is_compiled, iterates = "distributed", False, True
 
-    def _make(self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None) -> None:
-        self._probes = Probes(step, probes)
-        self._stages, self.solvers = _compiled(step)
-        count, targets = step.nodes.count, (stage.target for stage in step.stages)
-        self._arrays = {k: np.zeros(count) for k in targets if k not in step.states}
-        self.tallies = [self._arrays[symbol][:, None] for symbol in step.tallies.values()]
-        self._arrays |= step.constants
-        self._before = np.empty(len(step.states) * count)
-        self._increments = [_Increments(driver, count) for driver in step.drivers]
-        bounded = [part for part in step.parts if part.field.equation.bounds]
-        self._watched = [part for part in bounded if not part.field.conditions.is_steady]
+    def _make(
+        self, discr: Discretisation, probes: Sequence[Probe], watched: Watched | None
+    ) -> None:
+        self._probes = Probes(discr, probes)
+        self._stages, self.solvers = _compiled(discr)
+        count, targets = discr.nodes.count, (stage.target for stage in discr.stages)
+        self._arrays = {k: np.zeros(count) for k in targets if k not in discr.states}
+        self.tallies = [self._arrays[symbol][:, None] for symbol in discr.tallies.values()]
+        self._arrays |= discr.constants
+        self._before = np.empty(len(discr.states) * count)
+        self._increments = [_Increments(driver, count) for driver in discr.drivers]
+        bounded = [field for field in discr.fields if field.problem.equation.bounds]
+        self._watched = [field for field in bounded if not field.problem.conditions.is_steady]
 
     @staticmethod
     def memory(needs: Needs) -> float:
@@ -45,8 +47,8 @@ class DistributedStepper(Backend):
         return Backend.memory(needs) + jacobian
 
     @classmethod
-    def gauge(cls, step: Discretisation, probes: Sequence[Probe]) -> Probes:
-        return Probes(step, probes)
+    def gauge(cls, discr: Discretisation, probes: Sequence[Probe]) -> Probes:
+        return Probes(discr, probes)
 
     def advance(self, batch: Batch, brownian: Brownian, last: int, marks: Marks = ()) -> Array:
         records = np.full((self._probes.count, 1, len(marks)), np.nan)
@@ -66,28 +68,28 @@ class DistributedStepper(Backend):
         self.step(batch, [draw(brownian, sample, batch.step) for draw in self._increments])
 
     def step(self, batch: Batch, w: Sequence[Array]) -> None:
-        step, z = self.discretisation, batch.state[0]
-        for part in self._watched:  # whose boundary values may have been changed from outside
-            with part.field.naming():
-                check_boundary(part, np.array([(batch.step + 1) * step.dt]))
+        discr, z = self.discretisation, batch.state[0]
+        for field in self._watched:  # whose boundary values may have been changed from outside
+            with field.problem.naming():
+                check_boundary(field, np.array([(batch.step + 1) * discr.dt]))
         self._before[:] = z
-        arrays = self._arrays | step.by_symbol(z)
-        arrays |= zip((driver.symbol for driver in step.drivers), w, strict=True)
+        arrays = self._arrays | discr.by_symbol(z)
+        arrays |= zip((driver.symbol for driver in discr.drivers), w, strict=True)
         number, batch.step, unsolved = batch.step, batch.step + 1, None
-        last = arrays | step.by_symbol(self._before)
+        last = arrays | discr.by_symbol(self._before)
         try:
             for stage in self._stages:
                 stage(number, arrays, last, batch.guess[0])
         except NoRoot as error:
             z[:], unsolved = np.nan, error
         except NumericalError as error:
-            error.args = (f"At step {batch.step} (t = {batch.step * step.dt:g}): {error}",)
+            error.args = (f"At step {batch.step} (t = {batch.step * discr.dt:g}): {error}",)
             raise
-        if not norms(step.comm, z)[0] < step.taming.overflow:
+        if not norms(discr.comm, z)[0] < discr.taming.overflow:
             batch.failed[0] = batch.step
-            if wants_cause(step, sample := int(batch.samples[0])):
-                arrays = self._arrays | step.by_symbol(self._before)
-                note_failure(step, sample, arrays, batch.step, unsolved)
+            if wants_cause(discr, sample := int(batch.samples[0])):
+                arrays = self._arrays | discr.by_symbol(self._before)
+                note_failure(discr, sample, arrays, batch.step, unsolved)
 
     def report(self) -> tuple[str, list[dict[str, Any]]]:
         return "engine", [solver.report() for solver in self.solvers]
@@ -98,21 +100,21 @@ class DistributedStepper(Backend):
         super().close()
 
 
-def _compiled(step: Discretisation) -> tuple[list[Callable[..., None]], list[Any]]:
+def _compiled(discr: Discretisation) -> tuple[list[Callable[..., None]], list[Any]]:
     """A call for each stage, and the solvers. A block is solved where its last field's is due."""
     stages, waiting, alike = list[Any](), dict[Any, list[Solve]](), dict[Any, list[Any]]()
-    for stage in step.stages:
+    for stage in discr.stages:
         if not isinstance(stage, Solve):
-            stages.append(NodalStage(step, stage))
+            stages.append(NodalStage(discr, stage))
             continue
         is_linear = stage.implicit is None
-        block = step.parts[stage.field].block if is_linear else range(len(step.parts))
+        block = discr.fields[stage.field].block if is_linear else range(len(discr.fields))
         waiting.setdefault(block, []).append(stage)
         if len(waiting[block]) == len(block):
             stages.append(rows := tuple(waiting.pop(block)))
             key = block, stage.theta, *(row.implicit for row in rows)
             alike.setdefault(key, []).append(rows)
-    solvers = [(group, BlockSolver(step, group)) for group in alike.values()]
+    solvers = [(group, BlockSolver(discr, group)) for group in alike.values()]
     calls = {rows: partial(solver.solve, rows) for group, solver in solvers for rows in group}
     return [calls.get(k, k) for k in stages], [solver.solver for _, solver in solvers]
 

@@ -29,31 +29,33 @@ class ImplicitDrift:
         pieces: Where the entries that `slopes` gives belong.
     """
 
-    def __init__(self, step: Discretisation, block: Block, rows: Sequence[Solve]) -> None:
-        self._step, self._block, trees = step, block, [sympy.S(row.implicit) for row in rows]
-        self._inner = [NodalStage(step, stage) for stage in rows[0].inner]
+    def __init__(self, discr: Discretisation, block: Block, rows: Sequence[Solve]) -> None:
+        self._discr, self._block, trees = discr, block, [sympy.S(row.implicit) for row in rows]
+        self._inner = [NodalStage(discr, stage) for stage in rows[0].inner]
         self.has_means = bool(self._inner)
-        self._means = {stage.target: np.zeros(step.nodes.count) for stage in rows[0].inner}
+        self._means = {stage.target: np.zeros(discr.nodes.count) for stage in rows[0].inner}
         self._trees, sizes = dict[tuple[int, int], Tree](), []
         for i, tree in enumerate(trees):
             terms = list(sympy.Add.make_args(tree))
-            for j, state in enumerate(step.states):
+            for j, state in enumerate(discr.states):
                 if i == j or tree.has(state):
                     self._trees[i, j] = _slope(tree, state, i == j)
                     terms.append(s.or_else(self._trees[i, j], 0) * state)
             sizes.append(sympy.Add(*map(s.absolute, terms)))
-        self._drifts = list(map(partial(Load, step), step.parts, trees, strict=True))
-        self._sizes = list(map(partial(Load, step), step.parts, sizes, strict=True))
-        self._slopes = {(i, j): Load(step, step.parts[i], k) for (i, j), k in self._trees.items()}
-        self.pieces = [(step.parts[i], i, j, step.parts[i].inertia) for i, j in self._trees]
-        self._sample, self._has_warned = step.nodes.sample(256), False
+        self._drifts = list(map(partial(Load, discr), discr.fields, trees, strict=True))
+        self._sizes = list(map(partial(Load, discr), discr.fields, sizes, strict=True))
+        self._slopes = {
+            (i, j): Load(discr, discr.fields[i], k) for (i, j), k in self._trees.items()
+        }
+        self.pieces = [(discr.fields[i], i, j, discr.fields[i].inertia) for i, j in self._trees]
+        self._sample, self._has_warned = discr.nodes.sample(256), False
 
     @contextmanager
     def searching(self, number: int, arrays: Arrays, targets: Sequence[Array]) -> Iterator[None]:
         """For the step after `number` of them. The targets hold the trial state."""
-        self._number, self._t, self._targets = number, number * self._step.dt, targets
+        self._number, self._t, self._targets = number, number * self._discr.dt, targets
         self._arrays = dict(arrays) | self._means
-        self._arrays |= zip(self._step.states, targets, strict=True)
+        self._arrays |= zip(self._discr.states, targets, strict=True)
         self._slopes[0, 0].most = 0
         yield
         self._warn_of_other_roots()
@@ -90,30 +92,32 @@ class ImplicitDrift:
         return changes
 
     def _joined(self, loads: Sequence[Load]) -> Array:
-        pairs = zip(loads, self._step.parts, strict=True)
-        return self._block.join([k(self._t, self._arrays)[: part.nodes.free] for k, part in pairs])
+        pairs = zip(loads, self._discr.fields, strict=True)
+        return self._block.join(
+            [k(self._t, self._arrays)[: field.nodes.free] for k, field in pairs]
+        )
 
     def _warn_of_other_roots(self) -> None:
         """In a system, the real eigenvalues of the slopes at some nodes stand for f′."""
-        step, steepest, nodes = self._step, self._slopes[0, 0].most, self._sample
+        discr, steepest, nodes = self._discr, self._slopes[0, 0].most, self._sample
         if self._has_warned:
             return
-        if step.parts[1:]:
+        if discr.fields[1:]:
             values = {symbol.name: array[nodes] for symbol, array in self._arrays.items()}
-            values |= at_points(step.nodes.x[:, nodes])
-            slopes = np.zeros((len(nodes), len(step.parts), len(step.parts)))
-            with together(step.comm):
+            values |= at_points(discr.nodes.x[:, nodes])
+            slopes = np.zeros((len(nodes), len(discr.fields), len(discr.fields)))
+            with together(discr.comm):
                 for (i, j), tree in self._trees.items():
                     slopes[:, i, j] = evaluate(tree, **values, t=self._t)
                 rates = np.linalg.eigvals(finite(slopes))
             steepest = rates.real[rates.imag == 0].max(initial=0)
-        steepest = step.comm.allreduce(steepest, MPI.MAX)
-        if steepest >= 1 and steepest >= 1 + step.dt * step.lowest_rate:
+        steepest = discr.comm.allreduce(steepest, MPI.MAX)
+        if steepest >= 1 and steepest >= 1 + discr.dt * discr.lowest_rate:
             self._has_warned = True
             warn(
                 f"dt · f′ reaches {steepest:.3g}, so backward Euler's equation may have several "
                 "roots, and Newton's method may land on an unstable state. Lower dt to under "
-                f"{step.dt / steepest:.3g}."
+                f"{discr.dt / steepest:.3g}."
             )
 
 

@@ -37,13 +37,13 @@ class NewtonSolver:
 
     def __init__(
         self,
-        step: Discretisation,
+        discr: Discretisation,
         block: Block,
         system: sp.csr_array,
         rows: Sequence[Solve],
         row_sums: Array | None,
     ) -> None:
-        self._block, self._drift, layout = block, ImplicitDrift(step, block, rows), block.layout
+        self._block, self._drift, layout = block, ImplicitDrift(discr, block, rows), block.layout
         self._scale, self._weights = unit_scale(layout, system), layout.weights[: layout.free]
         self._floating, chosen = None, general_solver(layout, system)
         if row_sums is not None:
@@ -59,8 +59,8 @@ class NewtonSolver:
         self._jacobian = layout.for_entries(*map(np.concatenate, zip(*entries, strict=True)))
         self._x, self._units = self._jacobian.createVecs()
         self._padded, self._measure = np.zeros(layout.count), block.norms(self._weights)[0]
-        given = self._jacobian, self._scale * self._weights, chosen, step.petsc_options
-        self._search = RootSearch(step.comm, self._evaluate, self._linearise, *given)
+        given = self._jacobian, self._scale * self._weights, chosen, discr.petsc_options
+        self._search = RootSearch(discr.comm, self._evaluate, self._linearise, *given)
         self._options: Options | None = self._search.options
         self.report = self._search.report
 
@@ -110,9 +110,9 @@ class NewtonSolver:
         sizes = block.norms(b, self._weights * z).sum(axis=0)
         if not np.isfinite(sizes).all():
             return False
-        self._changes = self._drift.changes(z, sizes) if block.parts[1:] else 0 * sizes
+        self._changes = self._drift.changes(z, sizes) if block.fields[1:] else 0 * sizes
         units = 2.0 ** np.frexp((sizes + self._changes) / self._measure)[1]
-        self._units.array[:] = block.spread([units[block.parts.index(k)] for k in block.owners])
+        self._units.array[:] = block.spread([units[block.fields.index(k)] for k in block.owners])
         self._each_unit, self._unit = units, self._units.array_r
         if self._floating:
             return self._balance(self._floating, b, z, baseline)
@@ -128,7 +128,7 @@ class NewtonSolver:
             return False
         self._largest = np.maximum(self._largest, state)
         # In a system a fast reaction must not loosen the tolerance of the slow ones.
-        size = given + (self._changes if block.parts[1:] else drift)
+        size = given + (self._changes if block.fields[1:] else drift)
         targets = np.array(list(map(self._tolerance.target, size, first, strict=True)))
 
         def is_root() -> bool:
@@ -154,7 +154,7 @@ class NewtonSolver:
 
         level, unit, before = at_pins(z - baseline), at_pins(self._unit), None
         self._x.array[:] = (z - baseline - level @ pieces.members) / self._unit
-        are_linked = np.eye(len(level)) + bool(block.parts[1:] or self._drift.has_means) > 0
+        are_linked = np.eye(len(level)) + bool(block.fields[1:] or self._drift.has_means) > 0
         for _ in range(200):
             spread, x = level @ pieces.members, self._x.array_r.copy()
             if not self._iterate(b - w * spread, baseline + spread):
@@ -200,7 +200,7 @@ class NewtonSolver:
         self._move_to(x)
         entries = np.concatenate([self._system.data, *(-k for k in self._drift.slopes())])
         jacobian.setValuesCOO(np.multiply(entries, self._scale, out=entries))
-        if self._block.parts[1:]:
+        if self._block.fields[1:]:
             (inverse := self._units.copy()).reciprocal()
             jacobian.diagonalScale(inverse, self._units)
             inverse.destroy()

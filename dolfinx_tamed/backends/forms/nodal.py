@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.discretisation.discretisation import Discretisation
-from dolfinx_tamed.discretisation.field import LinearPart
+from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.discretisation.formula import Formula, inputs_of
 from dolfinx_tamed.discretisation.integral import Arrays, AtPoints, Integral
 from dolfinx_tamed.expressions.symbols import Tree
@@ -22,36 +22,36 @@ class Load:
         most: The largest value that `matrix` has met on this rank.
     """
 
-    def __init__(self, step: Discretisation, part: LinearPart, tree: Tree) -> None:
-        self._step, self._part, self._tree, self._inputs = step, part, tree, inputs_of(tree)
+    def __init__(self, discr: Discretisation, field: DiscreteField, tree: Tree) -> None:
+        self._discr, self._field, self._tree, self._inputs = discr, field, tree, inputs_of(tree)
         self.most = 0.0
 
     def __call__(self, t: float, arrays: Arrays, level: float = 0, r: Array | None = None) -> Array:
         """Of the tree less `level`, in the field's order. `r` takes those values at the nodes."""
-        if self._part.quadrature:
+        if self._field.quadrature:
             return self._integral(t, self._own(arrays), level)
         r = self._values(t, arrays, r)
-        return self._part.load(np.subtract(r, level, out=r) if level else r)
+        return self._field.load(np.subtract(r, level, out=r) if level else r)
 
     def matrix(self, t: float, arrays: Arrays) -> Array:
         """The entries of ∫ tree u v dx, where the field's `inertia` has its own."""
-        part = self._part
-        if rule := part.quadrature:
+        field = self._field
+        if rule := field.quadrature:
             blocks = self._watched(self._at_points(t, self._own(arrays)))
-            with together(part.comm):
+            with together(field.comm):
                 share = rule.own_mass(blocks)
             return rule.summed(share).data
         values = self._values(t, arrays)
-        self.most = max(self.most, values[: part.nodes.free].max(initial=0))
-        return part.inertia.data * part.matrices.extend(values)[part.inertia.indices]
+        self.most = max(self.most, values[: field.nodes.free].max(initial=0))
+        return field.inertia.data * field.matrices.extend(values)[field.inertia.indices]
 
     def _own(self, arrays: Arrays) -> Arrays:
-        order = self._part.order
+        order = self._field.order
         return arrays if order is None else {k: arrays[k][order] for k in self._inputs}
 
     def _values(self, t: float, arrays: Arrays, r: Array | None = None) -> Array:
-        formula, r = self._formula, np.empty(self._part.nodes.count) if r is None else r
-        with self._step.guarded():
+        formula, r = self._formula, np.empty(self._field.nodes.count) if r is None else r
+        with self._discr.guarded():
             formula(t, self._own(arrays), r)
         return r
 
@@ -62,47 +62,47 @@ class Load:
 
     @cached_property
     def _formula(self) -> Formula:
-        return _formula(self._step, self._tree, self._part.nodal_fields)
+        return _formula(self._discr, self._tree, self._field.nodal_fields)
 
     @cached_property
     def _integral(self) -> Integral:
-        part = self._part
-        assert part.quadrature
-        return Integral(part.quadrature, self._tree, part.nodal_fields, part.scheme.accelerate)
+        field = self._field
+        assert field.quadrature
+        return Integral(field.quadrature, self._tree, field.nodal_fields, field.scheme.accelerate)
 
     @cached_property
     def _at_points(self) -> AtPoints:
-        part = self._part
-        assert part.quadrature
-        return AtPoints(part.quadrature, self._tree, part.nodal_fields)
+        field = self._field
+        assert field.quadrature
+        return AtPoints(field.quadrature, self._tree, field.nodal_fields)
 
 
 class NodalStage:
     """An `AtNodes` or an `Integrate`."""
 
-    def __init__(self, step: Discretisation, stage: Stage) -> None:
-        self._step, self._stage, self._part = step, stage, step.parts[stage.field]
+    def __init__(self, discr: Discretisation, stage: Stage) -> None:
+        self._discr, self._stage, self._field = discr, stage, discr.fields[stage.field]
         self._load = None
         if isinstance(stage, Integrate) and stage.at_points:
-            self._load = Load(step, step.parts[0], stage.formula)
+            self._load = Load(discr, discr.fields[0], stage.formula)
         else:
-            self._formula = _formula(step, stage.formula, step.nodal_fields)
+            self._formula = _formula(discr, stage.formula, discr.nodal_fields)
 
     def __call__(self, number: int, arrays: Arrays, *_: object) -> None:
         """In the step after `number` of them."""
-        step, stage, part = self._step, self._stage, self._part
-        t, target = number * step.dt, arrays[stage.target]
+        discr, stage, field = self._discr, self._stage, self._field
+        t, target = number * discr.dt, arrays[stage.target]
         if self._load:  # the test functions add up to 1
-            target[:] = step.comm.allreduce(self._load(t, arrays).sum())
+            target[:] = discr.comm.allreduce(self._load(t, arrays).sum())
             return
-        with step.guarded():
+        with discr.guarded():
             self._formula(t, arrays, target)
-            if part.sets_boundary(stage):
-                target[part.fixed] = part.boundary_of(stage, number, 1)[0]
+            if field.sets_boundary(stage):
+                target[field.fixed] = field.boundary_of(stage, number, 1)[0]
         if isinstance(stage, Integrate):
-            target[:] = step.comm.allreduce(step.matrices.integrals @ target)
+            target[:] = discr.comm.allreduce(discr.matrices.integrals @ target)
 
 
-def _formula(step: Discretisation, tree: Tree, fields: Array) -> Formula:
-    with together(step.comm):
-        return Formula(tree, fields, accelerate=step.scheme.accelerate)
+def _formula(discr: Discretisation, tree: Tree, fields: Array) -> Formula:
+    with together(discr.comm):
+        return Formula(tree, fields, accelerate=discr.scheme.accelerate)

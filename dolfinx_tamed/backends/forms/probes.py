@@ -16,10 +16,10 @@ from dolfinx_tamed.space.level_sets import KINDS, LevelSets
 class Probes:
     """All probes of a state, with one exchange between the ranks."""
 
-    def __init__(self, step: Discretisation, probes: Sequence[Probe]) -> None:
-        self._step, self._probes, self.count = step, probes, len(probes)
-        with together(step.comm):
-            given, plain = (step.nodes.x, 1, step.scheme.accelerate), (None, *step.states)
+    def __init__(self, discr: Discretisation, probes: Sequence[Probe]) -> None:
+        self._discr, self._probes, self.count = discr, probes, len(probes)
+        with together(discr.comm):
+            given, plain = (discr.nodes.x, 1, discr.scheme.accelerate), (None, *discr.states)
             self._formulas = [None if p.tree in plain else Formula(p.tree, *given) for p in probes]
         # Those that exchange values come before anything that a user's code can break.
         keys = [
@@ -27,39 +27,39 @@ class Probes:
             for f, p in zip(self._formulas, probes, strict=True)
         ]
         if any(probe.kind in KINDS for probe in probes):
-            self._level_sets = LevelSets(step.nodes)
+            self._level_sets = LevelSets(discr.nodes)
         self._order = sorted(range(self.count), key=keys.__getitem__)
-        self._values = np.empty(step.nodes.count)
-        self._operators = {"mass": step.parts[0].mass_operator}
+        self._values = np.empty(discr.nodes.count)
+        self._operators = {"mass": discr.fields[0].mass_operator}
         if any(probe.kind == "stiffness" for probe in probes):
-            self._operators["stiffness"] = step.parts[0].product_with(step.matrices.stiffness)
+            self._operators["stiffness"] = discr.fields[0].product_with(discr.matrices.stiffness)
         if any(probe.kind == "energy" for probe in probes):
-            self._operators["energy"] = step.parts[0].product_with(
-                step.parts[0].diffusion.stiffness
+            self._operators["energy"] = discr.fields[0].product_with(
+                discr.fields[0].diffusion.stiffness
             )
 
     def __call__(self, t: float, z: Array) -> Array:
         if not self._probes:
             return np.empty(0)
-        with together(self._step.comm), np.errstate(all="ignore"):
+        with together(self._discr.comm), np.errstate(all="ignore"):
             local = np.empty(self.count)
             for k in self._order:
                 local[k] = self._local(self._probes[k], self._formulas[k], t, z)
-        ranks = np.array(self._step.comm.allgather(local)).T
+        ranks = np.array(self._discr.comm.allgather(local)).T
         combine = {"min": np.min, "max": np.max}
         pieces = zip(self._probes, ranks, strict=True)
         return np.array([combine.get(probe.kind, np.sum)(values) for probe, values in pieces])
 
     def _local(self, probe: Probe, formula: Formula | None, t: float, z: Array) -> float:
-        step = self._step
-        matrices, arrays = step.matrices, step.by_symbol(z)
-        z = arrays[step.states[probe.field]]
+        discr = self._discr
+        matrices, arrays = discr.matrices, discr.by_symbol(z)
+        z = arrays[discr.states[probe.field]]
         values = arrays.get(probe.tree, z)
         if probe.row is not None:
             return float((probe.row @ z)[0])
         if probe.tree is None:
-            is_level = probe.kind != "mass" and not step.parts[probe.field].is_grounded
-            y = z - baseline(step.comm, z) if is_level else z
+            is_level = probe.kind != "mass" and not discr.fields[probe.field].is_grounded
+            y = z - baseline(discr.comm, z) if is_level else z
             square = float(y @ self._operators[probe.kind](y, self._values))
             return square / 2 + self._on_boundary(t, z) if probe.kind == "energy" else square
         if formula is not None:
@@ -73,8 +73,8 @@ class Probes:
 
     def _on_boundary(self, t: float, z: Array) -> float:
         """This rank's share of ∮ (½ transfer u² − flux u) ds."""
-        step = self._step
-        if step.parts[0].fluxes is None:
+        discr = self._discr
+        if discr.fields[0].fluxes is None:
             return 0.0
-        square = float(z @ (step.parts[0].fluxes.robin @ step.matrices.extend(z)))
-        return square / 2 - step.parts[0].fluxes.work(t, step.nodes.with_ghosts(z))
+        square = float(z @ (discr.fields[0].fluxes.robin @ discr.matrices.extend(z)))
+        return square / 2 - discr.fields[0].fluxes.work(t, discr.nodes.with_ghosts(z))

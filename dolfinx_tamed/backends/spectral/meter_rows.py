@@ -19,10 +19,10 @@ class CompiledRows:
     """The rows that `TamingLoss` sums, at some nodes and then at the two extremes of u."""
 
     def __init__(
-        self, step: Discretisation, nodes: NDArray[np.int64], tau: float, trees: Sequence[Tree]
+        self, discr: Discretisation, nodes: NDArray[np.int64], tau: float, trees: Sequence[Tree]
     ) -> None:
-        self._step, self._tau, self._nodes = step, tau, np.r_[nodes, 0, 0]
-        self._fields = step.nodal_fields.take(self._nodes, axis=1)
+        self._discr, self._tau, self._nodes = discr, tau, np.r_[nodes, 0, 0]
+        self._fields = discr.nodal_fields.take(self._nodes, axis=1)
         self._has_fields = any(tree.has(*FIELDS) for tree in trees)
         self._rows = aligned_zeros(len(trees) + 2, len(self._nodes))
         self._moved, self._pointer = np.empty(len(self._nodes)), pointer(self._rows)
@@ -40,10 +40,10 @@ class CompiledRows:
 
     def __call__(self, z: Array, t: float) -> Any:
         """A pointer to those of one state, on one rank."""
-        nodes, u, free = self._nodes, self._rows[0], z[: self._step.nodes.free]
+        nodes, u, free = self._nodes, self._rows[0], z[: self._discr.nodes.free]
         nodes[-2], nodes[-1] = free.argmin(), free.argmax()
         if self._has_fields:
-            self._fields[:, -2:] = self._step.nodal_fields[:, nodes[-2:]]
+            self._fields[:, -2:] = self._discr.nodal_fields[:, nodes[-2:]]
         z.take(nodes, out=u, mode="clip")
         for job in self._jobs:
             job(t)

@@ -41,15 +41,15 @@ class Operations:
         tasks: What the loop leaves to Python, numbered from 1.
     """
 
-    def __init__(self, step: Discretisation, box: Box) -> None:
-        self._step, self._box, self.program = step, box, Program()
-        self._part = step.parts[0]
-        self._dense = tables_of(box) if step.scheme.accelerate and dense_pays(box) else None
+    def __init__(self, discr: Discretisation, box: Box) -> None:
+        self._discr, self._box, self.program = discr, box, Program()
+        self._field = discr.fields[0]
+        self._dense = tables_of(box) if discr.scheme.accelerate and dense_pays(box) else None
         self._lam, self._mu = (self._dense or box).eigenvalues
         self.tables: dict[Stage, Array] = {}
         self.tasks: list[Task] = []
         self._keep: list[Any] = []
-        symbols = dict.fromkeys([s.u, s.dW, *(stage.target for stage in step.stages)])
+        symbols = dict.fromkeys([s.u, s.dW, *(stage.target for stage in discr.stages)])
         self.arrays = {symbol: self._allocate() for symbol in symbols}
 
     def add_task(self, task: Task) -> None:
@@ -57,13 +57,15 @@ class Operations:
         self.program.add("CALL", n=len(self.tasks))
 
     def add_step(self) -> None:
-        step = self._step
-        for stage in fuse(step.stages):
+        discr = self._discr
+        for stage in fuse(discr.stages):
             if isinstance(stage, Solves):
                 self._add_solves(stage)
                 continue
-            self._add_formula(stage.formula, step.nodal_fields, target := self.arrays[stage.target])
-            if self._part.sets_boundary(stage):
+            self._add_formula(
+                stage.formula, discr.nodal_fields, target := self.arrays[stage.target]
+            )
+            if self._field.sets_boundary(stage):
                 self._add_boundary(stage, target[self._box.free :])
 
     def add_probes(self, probes: Sequence[Probe]) -> Slots:
@@ -78,9 +80,9 @@ class Operations:
             else:
                 source = z if probe.tree in (None, s.u) else spare
                 if source is spare:
-                    self._add_formula(probe.tree, self._step.nodes.x, spare)
+                    self._add_formula(probe.tree, self._discr.nodes.x, spare)
                 if probe.kind in level_sets.KINDS:
-                    sets = level_sets.LevelSets(self._step.nodes, order=box.order)
+                    sets = level_sets.LevelSets(self._discr.nodes, order=box.order)
                     sets.add_to(self.program, probe.kind, source, result)
                     continue
                 kind = "DOT" if probe.kind == "mass" else probe.kind.upper()
@@ -95,18 +97,18 @@ class Operations:
         return number
 
     def _add_solves(self, solves: Solves) -> None:
-        step, box, terms = self._step, self._box, list[Term]()
+        discr, box, terms = self._discr, self._box, list[Term]()
         target, free = self.arrays[solves.last.target], box.free
-        z = step.dt * self._part.field.equation.kappa * self._lam
+        z = discr.dt * self._field.problem.equation.kappa * self._lam
         for (tree, share), gain in solves.sources.items():
             if (source := self.arrays.get(tree)) is None:
-                self._add_formula(tree, step.nodal_fields, source := self._allocate())
+                self._add_formula(tree, discr.nodal_fields, source := self._allocate())
             terms.append((source, share, gain_at(gain, z)))
         # The solves are done about one of the state's own values, so that a signal on a large
         # background keeps its digits, and a constant stays what it is.
         level, offset = target[free:] if len(target) > free else self.arrays[s.u], np.zeros(free)
         self._add_boundary(solves.last, target[free:])
-        steady = all(map(self._part.is_steady, solves.lifts))
+        steady = all(map(self._field.is_steady, solves.lifts))
         for stage, gain in solves.lifts.items() if len(target) > free else ():
             if not steady:
                 values, load = target[free:], self._allocate()
@@ -116,11 +118,11 @@ class Operations:
                 terms.append((load, 0.0, gain_at(gain, z) * z / self._mu))
                 continue
             gaps = (
-                self._part.boundary_of(stage, 0, 1)[0]
-                - self._part.boundary_of(solves.last, 0, 1)[0, 0]
+                self._field.boundary_of(stage, 0, 1)[0]
+                - self._field.boundary_of(solves.last, 0, 1)[0, 0]
             )
             if gaps.any():
-                rates = step.dt * self._part.field.equation.kappa * box.eigenvalues[0]
+                rates = discr.dt * self._field.problem.equation.kappa * box.eigenvalues[0]
                 offset += box.backward(gain_at(gain, rates) * rates * box.forward(box.lift(gaps)))
         self._add_filter("FILTER", terms, level, target)
         if offset.any():
@@ -131,7 +133,7 @@ class Operations:
         box, program = self._box, self.program
         level = z[box.free :] if len(z) > box.free else z
         if level is z or (
-            self._part.field.conditions.is_steady and not np.ptp(self._part.boundary_values(0))
+            self._field.problem.conditions.is_steady and not np.ptp(self._field.boundary_values(0))
         ):
             self._add_filter("SQUARES", [(z, 1.0, self._lam)], level, result)
             return
@@ -185,18 +187,18 @@ class Operations:
     def _add_boundary(self, stage: Stage, target: Slots) -> None:
         if not (n := len(target)):
             return
-        if self._part.is_steady(stage):
-            table, stride = self._part.boundary_of(stage, 0, 1).copy(), 0
+        if self._field.is_steady(stage):
+            table, stride = self._field.boundary_of(stage, 0, 1).copy(), 0
         else:
             table = self.tables[stage] = np.zeros((max(_TABLE_SIZE // n, 1), n))
             stride = n
         self.program.add("LOAD", n=n, fields=table, stride=stride, target=target)
 
     def _add_formula(self, tree: Tree, fields: Array, out: Slots) -> None:
-        order, arrays, dt = self._box.order, self.arrays, self._step.dt
+        order, arrays, dt = self._box.order, self.arrays, self._discr.dt
         spare = 0 if len(order) % _GROUP < 3 or s.uses_python(tree) else -len(order) % _GROUP
         fields = fields.take(np.pad(order, (0, spare), "edge"), axis=1)
-        formula = formula_for(tree, fields, self._step.scheme.accelerate)
+        formula = formula_for(tree, fields, self._discr.scheme.accelerate)
         self._keep.append(formula)
         if not formula.in_python:
             formula.add_to(self.program, arrays, out)

@@ -35,15 +35,17 @@ class SpectralStepper(Backend):
     name, overhead, meter_rows = "spectral", 300, CompiledRows
     prolong = staticmethod(interpolate)
 
-    def _make(self, step: Discretisation, probes: Sequence[Probe], watched: Watched | None) -> None:
-        self._order = (box := box_of(step.parts[0].field)).order
-        is_small = step.scheme.accelerate and step.nodes.count <= MAX_NODES_IN_LANES
+    def _make(
+        self, discr: Discretisation, probes: Sequence[Probe], watched: Watched | None
+    ) -> None:
+        self._order = (box := box_of(discr.fields[0].problem)).order
+        is_small = discr.scheme.accelerate and discr.nodes.count <= MAX_NODES_IN_LANES
         self._is_sorted = bool(np.all(np.diff(box.order) > 0))
-        self._normals = Normals(step.noise.indices) if step.noise else None
-        self._operations = operations = Operations(step, box)
+        self._normals = Normals(discr.noise.indices) if discr.noise else None
+        self._operations = operations = Operations(discr, box)
         z, w, me = operations.arrays[s.u], operations.arrays[s.dW], weakref.proxy(self)
-        in_lanes = is_small and getattr(step.noise, "has_small_tables", True)
-        if step.noise and not in_lanes:
+        in_lanes = is_small and getattr(discr.noise, "has_small_tables", True)
+        if discr.noise and not in_lanes:
             operations.add_task(lambda work, path, number: me._draw(path, number))
         operations.add_step()
         stepping, results = operations.program.take(), operations.add_probes(probes)
@@ -54,10 +56,10 @@ class SpectralStepper(Backend):
         self._work = operations.workspace()
         self._w = view(self._work, w)
         lists = (pointer(self._work), stepping, measuring, len(stepping), len(measuring))
-        slots = (z[0], len(z), results[0], len(probes), step.dt, step.taming.overflow)
+        slots = (z[0], len(z), results[0], len(probes), discr.dt, discr.taming.overflow)
         call = ffi.callback("int(int64_t, int64_t, int64_t)", lambda *a: me._call_back(*a))
         self._members = {"program": (*lists, *slots, *watch), "increment": w[0], "call": call}
-        if step.noise and in_lanes and self.width:
+        if discr.noise and in_lanes and self.width:
             self._members |= self._noise_in_lanes()
         self._c = ffi.new("tamed_spectral *", self._members)
         self._run = spectral_kernels().tamed_spectral_run
@@ -112,7 +114,7 @@ class SpectralStepper(Backend):
             stop = min([last, *(batch.step + len(table) for table in tables.values())])
             for stage, table in tables.items():
                 count = stop - batch.step
-                table[:count] = self.discretisation.parts[0].boundary_of(stage, batch.step, count)
+                table[:count] = self.discretisation.fields[0].boundary_of(stage, batch.step, count)
             given = paths, pointer(samples), pointer(states), batch.step, stop
             arrays = map(pointer, (steps[done:], records[done:], batch.failed))
             if self._run(self._c, brownian.c, *given, *arrays, own or ffi.NULL):
@@ -186,8 +188,8 @@ class SpectralStepper(Backend):
         return 0
 
     def _note_failure(self, path: int, number: int) -> None:
-        step, (samples, _, states) = self.discretisation, self._now
-        if wants_cause(step, sample := int(samples[path])):
+        discr, (samples, _, states) = self.discretisation, self._now
+        if wants_cause(discr, sample := int(samples[path])):
             arrays = {k: view(self._work, slots) for k, slots in self._operations.arrays.items()}
             arrays[s.u], places = states[path], np.argsort(self._order)
-            note_failure(step, sample, {k: v[places] for k, v in arrays.items()}, number)
+            note_failure(discr, sample, {k: v[places] for k, v in arrays.items()}, number)

@@ -32,8 +32,8 @@ class CoarseAssumptions(Assumptions):
             return found
         # With all its modes, s² is near that of any finer mesh.
         steps = self._limit(s2 / 2), self._limit(2 * s2)
-        verdicts = {None if limit is None else limit >= self.step.dt for limit in steps}
-        if _has_all_modes(self.step.noise) and len(verdicts) == 1:
+        verdicts = {None if limit is None else limit >= self.discr.dt for limit in steps}
+        if _has_all_modes(self.discr.noise) and len(verdicts) == 1:
             return replace(found, proved=False)
         return Finding(found.topic, None, False, _NEEDS_THE_MESH)
 
@@ -46,7 +46,7 @@ class CoarseAssumptions(Assumptions):
 
     def nondegeneracy(self, s2: float) -> Finding:
         found = super().nondegeneracy(s2)
-        if (modes := _modes(self.step.noise)) is None:
+        if (modes := _modes(self.discr.noise)) is None:
             return found
         if modes < self.nodes / 4:
             reason = f"There are at most {modes} modes, and far more free nodes."

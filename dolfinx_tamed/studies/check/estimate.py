@@ -80,17 +80,17 @@ class JobEstimate:
         return f"Estimated cost of {self.nodes:,} nodes{steps}, on {ranks}"
 
 
-def estimate(step: Discretisation, job: Job, setup_s: float) -> JobEstimate:
+def estimate(discr: Discretisation, job: Job, setup_s: float) -> JobEstimate:
     """`setup_s` is the CPU time that this rank took to make `step`. Collective."""
-    comm, size = step.comm, job.size or MeshSize.of(step.nodes)
+    comm, size = discr.comm, job.size or MeshSize.of(discr.nodes)
     machine, cores, free = on_root(comm, lambda: (host_memory(), os.cpu_count() or 1, _free(job)))
-    timer = _Timer(step, job, comm.allreduce(setup_s + job.built_s))
+    timer = _Timer(discr, job, comm.allreduce(setup_s + job.built_s))
     studies: dict[str, Cost | None] = {}
     with warnings.catch_warnings():  # the job itself will warn, and the pilot is not the job
         warnings.simplefilter("ignore")
         clock = None
         try:
-            clock = None if job.t_end is None else Clock.fit(step.scheme, job.t_end)[0]
+            clock = None if job.t_end is None else Clock.fit(discr.scheme, job.t_end)[0]
         except InputError as error:  # the verdicts have no use for it
             timer.notes[str(error)] = None
         for name in ("run", *job.studies):
@@ -99,14 +99,14 @@ def estimate(step: Discretisation, job: Job, setup_s: float) -> JobEstimate:
                 timer.notes[_MLMC] = None
                 continue
             try:
-                work = plan(name, job, step, size, machine * max(job.ranks / cores, 1))
+                work = plan(name, job, discr, size, machine * max(job.ranks / cores, 1))
             except InputError as error:  # in a table that the user may not mean to run yet
                 timer.notes[f"{name}: no estimate, since {error}"] = None
                 continue
             stepper = work.levels[-1].backend.name
-            cost = Cost(work.paths, work.group, stepper, *storage.memory(work, job, step))
+            cost = Cost(work.paths, work.group, stepper, *storage.memory(work, job, discr))
             if clock:
-                parts = storage.disk(work, job, step, clock)
+                parts = storage.disk(work, job, discr, clock)
                 peak = parts["fields"] + parts["tables"] + 3 * parts["checkpoint"]
                 cost = replace(cost, disk_bytes=peak, disk_parts=parts, **timer.times(work, clock))
             studies[name] = cost
@@ -115,7 +115,7 @@ def estimate(step: Discretisation, job: Job, setup_s: float) -> JobEstimate:
         notes.append("Disk space and time need run.t_end.")
     elif any(cost and cost.time_s for cost in studies.values()):
         notes.append(
-            f"Times are scaled from a few steps on {step.nodes.total:,} nodes. They assume this "
+            f"Times are scaled from a few steps on {discr.nodes.total:,} nodes. They assume this "
             "processor and a core a rank, and leave out memory bandwidth, a slow network and "
             "writing files."
         )
@@ -126,15 +126,15 @@ def estimate(step: Discretisation, job: Job, setup_s: float) -> JobEstimate:
 class _Timer:
     """Runs each pilot once, for all the studies that it suits."""
 
-    def __init__(self, step: Discretisation, job: Job, setup_s: float) -> None:
-        self._step, self._job, self._setup_s = step, job, setup_s
-        self._cells = MeshSize.of(step.nodes).cells
+    def __init__(self, discr: Discretisation, job: Job, setup_s: float) -> None:
+        self._discr, self._job, self._setup_s = discr, job, setup_s
+        self._cells = MeshSize.of(discr.nodes).cells
         self._pilots: dict[tuple[type[Backend], float, int, int], Pilot] = {}
         self.notes: dict[str, None] = {}
 
     def times(self, work: Work, clock: Clock) -> dict[str, Any]:
         try:
-            with together(self._step.comm):
+            with together(self._discr.comm):
                 return self._times(work, clock)
         except Exception as error:  # whatever a user's callable raises, the verdicts stand
             reason = shorten(error, 200).rstrip(".")
@@ -168,16 +168,16 @@ class _Timer:
 
     def _growth(self, nodes: int) -> float:
         """Of the set-up. A small mesh's is mostly algebra and loading, which do not grow."""
-        return max(nodes / max(self._step.nodes.total, 10_000), 1)
+        return max(nodes / max(self._discr.nodes.total, 10_000), 1)
 
     def _pilot(self, level: Level, paths: int, stride: int) -> Pilot:
-        step, backend, cells = self._step, level.backend, level.size.cells
-        if step.comm.size > 1:
+        discr, backend, cells = self._discr, level.backend, level.size.cells
+        if discr.comm.size > 1:
             backend, paths = choose(level.needs, accelerate=False), 1
-        finer = (cells / self._cells) ** (1 / step.problem.geometry.dim)
+        finer = (cells / self._cells) ** (1 / discr.problem.geometry.dim)
         if (key := (backend, finer, paths, stride)) not in self._pilots:
             wanted = self._job.observables
-            self._pilots[key] = run_pilot(step, finer, backend, paths, wanted, stride)
+            self._pilots[key] = run_pilot(discr, finer, backend, paths, wanted, stride)
         return self._pilots[key]
 
 

@@ -102,16 +102,16 @@ class Work:
         return self.ranks // self.group
 
 
-def plan(study: str, job: Job, step: Discretisation, size: MeshSize, memory: float) -> Work:
+def plan(study: str, job: Job, discr: Discretisation, size: MeshSize, memory: float) -> Work:
     """The groups and back ends that a study would choose, on machines with so much memory."""
     table = job.studies.get(study, {})
     key, default = ("chains", 16) if study == "ergodic" else ("samples", 100)
     paths = 1 if study == "run" else whole(table.get(key, default), f"{study}.{key}", 1)
-    needs, shared = Needs.of(step), None if study == "run" else paths
+    needs, shared = Needs.of(discr), None if study == "run" else paths
     group = group_size(
-        step.scheme, size, needs.fields, shared, job.ranks, memory, job.ranks_per_path
+        discr.scheme, size, needs.fields, shared, job.ranks, memory, job.ranks_per_path
     )
-    if study == "convergence" and step.noise is None and not step.problem.start.draws:
+    if study == "convergence" and discr.noise is None and not discr.problem.start.draws:
         paths = 1
     levels = []
     for halvings, substeps in _levels(table) if study == "convergence" else [(0, 1)]:

@@ -57,7 +57,7 @@ class Pilot:
 
 
 def run_pilot(
-    step: Discretisation,
+    discr: Discretisation,
     finer: float,
     backend: type[Backend],
     paths: int,
@@ -69,12 +69,12 @@ def run_pilot(
     Raises:
         NumericalError: The steps failed.
     """
-    comm, began = step.comm, time.thread_time()
-    step = _as_stiff(step, finer)
-    probes = Observables(step.problem, wanted).probes
-    with closing(backend(step, probes, None, paths)) as made, np.errstate(all="ignore"):
+    comm, began = discr.comm, time.thread_time()
+    discr = _as_stiff(discr, finer)
+    probes = Observables(discr.problem, wanted).probes
+    with closing(backend(discr, probes, None, paths)) as made, np.errstate(all="ignore"):
         brownian, samples = Brownian(), range(paths)
-        batch = Batch.start(step, samples, [Start(step)(brownian, 0)] * len(samples))
+        batch = Batch.start(discr, samples, [Start(discr)(brownian, 0)] * len(samples))
         made.advance(batch, brownian, 1)  # the first has no guess, and sets the solver up
         setup_s, began = time.thread_time() - began, time.thread_time()
         while True:
@@ -86,19 +86,19 @@ def run_pilot(
             spent = comm.allreduce(time.thread_time() - began, MPI.MAX)
             if spent > (_ENOUGH_S if last > _ENOUGH_STEPS else _MOST_S):
                 break
-    step_s, doubt = comm.size * spent / (last - 1), _doubt(step, backend) if finer > 1 else 1.0
-    return Pilot(backend, step.nodes.total, comm.size, step_s, comm.allreduce(setup_s), doubt)
+    step_s, doubt = comm.size * spent / (last - 1), _doubt(discr, backend) if finer > 1 else 1.0
+    return Pilot(backend, discr.nodes.total, comm.size, step_s, comm.allreduce(setup_s), doubt)
 
 
-def _as_stiff(step: Discretisation, finer: float) -> Discretisation:
+def _as_stiff(discr: Discretisation, finer: float) -> Discretisation:
     """Raises κ and not τ, which would change the reaction. A noise's length goes with h.
 
     A κ that varies is taken at its greatest.
     """
-    problem, noises = step.problem, step.noises
+    problem, noises = discr.problem, discr.noises
     if finer > 1:
-        kappas = [part.kappa_range[1] * finer**2 for part in step.parts]
-        problem, known = copy(problem), step.parts[0].field.equation.parameters
+        kappas = [part.kappa_range[1] * finer**2 for part in discr.fields]
+        problem, known = copy(problem), discr.fields[0].problem.equation.parameters
         if isinstance(system := problem.equation, System):
             fields = {
                 name: replace(field, kappa=kappa, noise=_longer(field.noise, finer, known))
@@ -109,7 +109,7 @@ def _as_stiff(step: Discretisation, finer: float) -> Discretisation:
             problem.equation = replace(problem.equation, kappa=kappas[0])
         problem.noise = _longer(problem.noise, finer, known)
         noises = [] if any(noise and noise.name == "matern" for noise in noises) else noises
-    return Discretisation(problem, step.scheme, noises, taming=step.taming.kind)
+    return Discretisation(problem, discr.scheme, noises, taming=discr.taming.kind)
 
 
 def _longer(noise: Any, factor: float, known: Mapping[str, float]) -> Any:
@@ -121,13 +121,13 @@ def _longer(noise: Any, factor: float, known: Mapping[str, float]) -> Any:
     return replace(noise, length=lengths if lengths[1:] else lengths[0])
 
 
-def _doubt(step: Discretisation, backend: type[Backend]) -> float:
+def _doubt(discr: Discretisation, backend: type[Backend]) -> float:
     """Iterations grow with the reach of a step in cells, but not past the mesh's own width."""
-    geometry, doubt, lacking = step.problem.geometry, 1.0, 1.0
+    geometry, doubt, lacking = discr.problem.geometry, 1.0, 1.0
     if backend.iterates and geometry.dim > 1:
-        reach = math.sqrt(step.dt * max(part.kappa_range[1] for part in step.parts))
+        reach = math.sqrt(discr.dt * max(field.kappa_range[1] for field in discr.fields))
         doubt = max(2 * math.pi * reach / float(geometry.lengths.max()), 1.0)
-    for noise in step.noises:
+    for noise in discr.noises:
         if noise and noise.problem.noise and noise.spectrum is not None:  # fine modes are left out
             asked = float(np.prod(noise.problem.noise.modes or 1))
             lacking = max(asked / max(len(noise.spectrum), 1), lacking)

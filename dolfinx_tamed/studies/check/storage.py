@@ -29,19 +29,19 @@ BYTES = {
 }
 
 
-def memory(work: Work, job: Job, step: Discretisation) -> tuple[float, float]:
+def memory(work: Work, job: Job, discr: Discretisation) -> tuple[float, float]:
     """The peak of a rank, and that of rank 0."""
     process = BYTES["process"] + BYTES["rank of several"] * (work.ranks > 1)
     meshes = {level.halvings: level.size for level in work.levels}
     shared = sum(
-        base_bytes(size) + _fields(step, size) + _noises(step, size) for size in meshes.values()
+        base_bytes(size) + _fields(discr, size) + _noises(discr, size) for size in meshes.values()
     )
     for level in work.levels:
-        corners = level.size.cells * level.size.nodes_of_a_cell * bool(step.quadrature)
+        corners = level.size.cells * level.size.nodes_of_a_cell * bool(discr.quadrature)
         shared += level.backend.memory(level.needs) + BYTES["quadrature, a cell's node"] * corners
     size = work.levels[-1].size
-    held = -(-_paths_under_way(work, len(step.parts)) // work.groups)
-    shared += BYTES["path, a node"] * held * len(step.parts) * size.nodes
+    held = -(-_paths_under_way(work, len(discr.fields)) // work.groups)
+    shared += BYTES["path, a node"] * held * len(discr.fields) * size.nodes
     # A part also holds a layer of its neighbours' nodes, and parts are not quite equal.
     across = max(size.vertices / work.group, 1) ** (1 / size.dim)
     halo = 1.03 + min(size.dim / across, 1) if work.group > 1 else 1
@@ -50,10 +50,10 @@ def memory(work: Work, job: Job, step: Discretisation) -> tuple[float, float]:
     return process + own, process + max(own, BYTES["meshing a cell"] * job.meshed_cells)
 
 
-def disk(work: Work, job: Job, step: Discretisation, clock: Clock) -> dict[str, float]:
+def disk(work: Work, job: Job, discr: Discretisation, clock: Clock) -> dict[str, float]:
     """The fields, the tables, and one of the checkpoints."""
-    size, names = work.levels[0].size, len(job.observables or default_observables(step.problem))
-    count = len(step.parts)
+    size, names = work.levels[0].size, len(job.observables or default_observables(discr.problem))
+    count = len(discr.fields)
     if work.study == "convergence":
         table = job.studies[work.study]
         times = clock.steps if table.get("error", "max") == "max" else 1
@@ -65,14 +65,14 @@ def disk(work: Work, job: Job, step: Discretisation, clock: Clock) -> dict[str, 
     if work.study == "ergodic":
         stride = clock.stride(job.every, "output.every", 1)
         stride *= round_stride(clock.steps / stride / 500)
-    rows, paths = -(-clock.steps // stride) + 1, _paths_under_way(work, len(step.parts))
-    saved = paths * ((count + len(step.solves)) * size.nodes + rows * names)
+    rows, paths = -(-clock.steps // stride) + 1, _paths_under_way(work, len(discr.fields))
+    saved = paths * ((count + len(discr.solves)) * size.nodes + rows * names)
     fields, numbers = 0.0, rows * (1 + names)
     if work.study == "run":
         apart = clock.stride(job.fields_every, "output.fields_every", clock.frame_stride)
         frames = -(-clock.steps // apart) + 1
         fields = _field_file(size, job.format, count * frames)
-        fields += _field_file(size, job.format, len(step.drivers) * frames) * job.increments
+        fields += _field_file(size, job.format, len(discr.drivers) * frames) * job.increments
         fields += _field_file(size, "vtkhdf", count) if job.format in ("xdmf", "vtx") else 0
     elif work.study == "ensemble":
         fields = 2 * _field_file(size, job.format, count)
@@ -106,13 +106,13 @@ def _field_file(size: MeshSize, kind: str, frames: int) -> float:
     return point * size.points + cell * cells + _FILE
 
 
-def _fields(step: Discretisation, size: MeshSize) -> float:
+def _fields(discr: Discretisation, size: MeshSize) -> float:
     """What those after the first add to `base_bytes`."""
-    parts = step.parts
-    numberings = len({id(part.nodes) for part in parts}) - 1
-    solved = sum(not part.is_pointwise for part in parts[1:])
+    fields = discr.fields
+    numberings = len({id(field.nodes) for field in fields}) - 1
+    solved = sum(not field.is_pointwise for field in fields[1:])
     nodes = (
-        BYTES["further field, a node"] * (len(parts) - 1)
+        BYTES["further field, a node"] * (len(fields) - 1)
         + BYTES["further numbering, a node"] * numberings
     )
     nonzeros = (
@@ -122,10 +122,10 @@ def _fields(step: Discretisation, size: MeshSize) -> float:
     return nodes * size.nodes + nonzeros * size.nonzeros
 
 
-def _noises(step: Discretisation, size: MeshSize) -> float:
+def _noises(discr: Discretisation, size: MeshSize) -> float:
     """Independent copies of one noise share its tables."""
-    distinct = {id(noise): noise for noise in step.noises if noise}
-    return sum(_noise(noise, step.scheme.lumped, size) for noise in distinct.values())
+    distinct = {id(noise): noise for noise in discr.noises if noise}
+    return sum(_noise(noise, discr.scheme.lumped, size) for noise in distinct.values())
 
 
 def _noise(noise: Noise, lumped: bool, size: MeshSize) -> float:

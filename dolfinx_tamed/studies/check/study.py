@@ -83,23 +83,23 @@ def check_job(problem: Problem, scheme: Scheme, job: Job) -> CheckResult:
     """`check`, also on a problem whose mesh only stands in for the job's."""
     began, cpu = time.perf_counter(), time.thread_time()
     with coarse_warnings() if job.size else nullcontext():
-        step = Discretisation(problem, scheme, t_end=max(job.t_end or 0, 0))
+        discr = Discretisation(problem, scheme, t_end=max(job.t_end or 0, 0))
         setup_s = time.thread_time() - cpu
-        choose(Needs.of(step), accelerate=False)  # which refuses what the assembly cannot run
-        warn_if_unstable(step)
-        step.warn_if_g_is_idle()
-        result = _on_a_stand_in(step, job.size.nodes) if job.size else _on_the_mesh(step)
-    for noise in filter(None, step.noises):
+        choose(Needs.of(discr), accelerate=False)  # which refuses what the assembly cannot run
+        warn_if_unstable(discr)
+        discr.warn_if_g_is_idle()
+        result = _on_a_stand_in(discr, job.size.nodes) if job.size else _on_the_mesh(discr)
+    for noise in filter(None, discr.noises):
         noise.close()
-    outside = [f"Here {clause}. {why}" for clause, why in wider_features(step).items()]
-    result = replace(result, outside=outside, estimate=estimate_job(step, job, setup_s))
+    outside = [f"Here {clause}. {why}" for clause, why in wider_features(discr).items()]
+    result = replace(result, outside=outside, estimate=estimate_job(discr, job, setup_s))
     return replace(result, timing=Timing(time.perf_counter() - began))
 
 
-def _on_a_stand_in(step: Discretisation, nodes: int) -> CheckResult:
-    noises, s2 = _noises(step)
+def _on_a_stand_in(discr: Discretisation, nodes: int) -> CheckResult:
+    noises, s2 = _noises(discr)
     noises = {name: NoiseSummary(k.basis, driver=k.driver) for name, k in noises.items()}
-    tests, size = CoarseAssumptions(step, nodes), MeshSize.of(step.nodes)
+    tests, size = CoarseAssumptions(discr, nodes), MeshSize.of(discr.nodes)
     verdicts = judge(tests, s2)
     limit = verdicts.largest_step
     return CheckResult(
@@ -109,7 +109,7 @@ def _on_a_stand_in(step: Discretisation, nodes: int) -> CheckResult:
         verdicts.coercive,
         verdicts.nondegenerate,
         stable=None,
-        dt=step.dt,
+        dt=discr.dt,
         rho=None,
         dt_max_theory=None if not limit or tests.depends_on(s2) else limit,
         dt_max_stable=None,
@@ -118,73 +118,73 @@ def _on_a_stand_in(step: Discretisation, nodes: int) -> CheckResult:
         lyapunov=None,
         rho_by_dt=([], []),
         timing=Timing(),
-        taming=step.taming.kind,
+        taming=discr.taming.kind,
         reaction=Reaction(),
         stand_in={"vertices": size.vertices, "nodes": size.nodes, "cells": size.cells},
         noise_by_field=noises if len(noises) > 1 else {},
     )
 
 
-def _on_the_mesh(step: Discretisation) -> CheckResult:
-    problem, scheme = step.problem, step.scheme
-    reaction = _at_the_start(step)
-    noises, s2 = _noises(step)
-    tests, estimate, sharp = Assumptions(step), None, 0.0
+def _on_the_mesh(discr: Discretisation) -> CheckResult:
+    problem, scheme = discr.problem, discr.scheme
+    reaction = _at_the_start(discr)
+    noises, s2 = _noises(discr)
+    tests, estimate, sharp = Assumptions(discr), None, 0.0
     verdicts, points = judge(tests, s2), tests.points
-    if stability := Stability.of(step):
-        stability = replace(stability, s2=s2, damping=step.lowest_rate)
+    if stability := Stability.of(discr):
+        stability = replace(stability, s2=s2, damping=discr.lowest_rate)
         sharp = stability.largest_step()
         with together(problem.comm):
-            estimate = lyapunov(step, stability, points)
-    steps = np.geomspace(1e-2, 1e2, 200) * step.dt
+            estimate = lyapunov(discr, stability, points)
+    steps = np.geomspace(1e-2, 1e2, 200) * discr.dt
     sampled = (
-        any(stage.formula.has(*FIELDS) for stage in step.stages) or not step.taming.f_growth.exact
+        any(stage.formula.has(*FIELDS) for stage in discr.stages) or not discr.taming.f_growth.exact
     )
-    sampled |= bool(step.noise and step.noise.peak_is_estimated)
+    sampled |= bool(discr.noise and discr.noise.peak_is_estimated)
     return CheckResult(
         verdicts.assumptions,
         verdicts.theorems,
         _only(noises),
         verdicts.coercive,
         verdicts.nondegenerate,
-        bool(stability.excess(step.dt) < 0) if stability else None,
-        step.dt,
-        stability.rho(step.dt) if stability else None,
+        bool(stability.excess(discr.dt) < 0) if stability else None,
+        discr.dt,
+        stability.rho(discr.dt) if stability else None,
         verdicts.largest_step,
         sharp if 0 < sharp < math.inf else None,
-        max(estimate.limit, _first_square(step)) if estimate else None,
+        max(estimate.limit, _first_square(discr)) if estimate else None,
         bool(estimate) and scheme.assembly != "nodal" and not sampled and not problem.start.draws,
         estimate,
         (steps.tolist(), [stability.rho(tau) if stability else math.nan for tau in steps.tolist()]),
         Timing(),
-        step.taming.kind,
+        discr.taming.kind,
         reaction,
         noise_by_field=noises if len(noises) > 1 else {},
     )
 
 
-def _at_the_start(step: Discretisation) -> Reaction:
+def _at_the_start(discr: Discretisation) -> Reaction:
     """A start may be far out and soon left, so only what will last is warned of."""
-    meter, taming = ReactionMeter(step), step.taming
-    readings = meter.read(Start(step)(Brownian(), 0)[None], 0)
+    meter, taming = ReactionMeter(discr), discr.taming
+    readings = meter.read(Start(discr)(Brownian(), 0)[None], 0)
     meter.warn_of_start(readings)
-    lasting = step.is_plain and taming.kind in PAPER
-    lasting = lasting and is_out_of_scale(step.parts[0].field, taming, step.nodal_fields, 0)
+    lasting = discr.is_plain and taming.kind in PAPER
+    lasting = lasting and is_out_of_scale(discr.fields[0].problem, taming, discr.nodal_fields, 0)
     return meter.judge({0: readings}, quiet=not lasting)
 
 
-def _first_square(step: Discretisation) -> float:
+def _first_square(discr: Discretisation) -> float:
     """E‖Z₀‖², from a few samples if it is random."""
-    start = Start(step)
-    states = (start(Brownian(), k) for k in range(32 if step.problem.start.draws else 1))
-    squares = [z @ (step.parts[0].mass @ step.matrices.extend(z)) for z in states]
-    return float(step.comm.allreduce(np.mean(squares)))
+    start = Start(discr)
+    states = (start(Brownian(), k) for k in range(32 if discr.problem.start.draws else 1))
+    squares = [z @ (discr.fields[0].mass @ discr.matrices.extend(z)) for z in states]
+    return float(discr.comm.allreduce(np.mean(squares)))
 
 
-def _noises(step: Discretisation) -> tuple[dict[str, NoiseSummary], float]:
+def _noises(discr: Discretisation) -> tuple[dict[str, NoiseSummary], float]:
     """That of each field, and the first one's s²."""
-    names, found = list(step.problem.fields), {}
-    for field in terms_of(step):
+    names, found = list(discr.problem.fields), {}
+    for field in terms_of(discr):
         found[field.name] = NoiseSummary()
         if field.driver and (noise := field.noise):
             lam, q = (

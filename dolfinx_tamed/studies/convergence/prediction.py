@@ -70,15 +70,17 @@ def _regularity(coarsest: Discretisation, field: FieldTerms, vary: str) -> float
     return beta
 
 
-def _provisos(step: Discretisation, fields: list[FieldTerms], vary: str) -> list[str]:
+def _provisos(discr: Discretisation, fields: list[FieldTerms], vary: str) -> list[str]:
     """What may lower the order, and cannot be told beforehand."""
-    held = [k.name for k in fields if not k.diffuses and k.part.nodes.total_free < step.nodes.total]
+    held = [
+        k.name for k in fields if not k.diffuses and k.part.nodes.total_free < discr.nodes.total
+    ]
     in_h = {
         "if kappa jumps only across faces of the cells, and along no corner": any(
             field.has_material for field in fields
         ),
-        "on the coarsest mesh's own surface": is_surface(step),
+        "on the coarsest mesh's own surface": is_surface(discr),
         f"but ½ if {' or '.join(held)}, with no diffusion, would leave its Dirichlet values": held,
     }
-    provisos = {"while the paths keep clear of the bounds": has_bounds(step)}
+    provisos = {"while the paths keep clear of the bounds": has_bounds(discr)}
     return [text for text, applies in (provisos | (in_h if vary == "h" else {})).items() if applies]

@@ -92,14 +92,14 @@ def convergence(
         recorded = _first(problem, observables) if kind == "weak" else None
         for k in range(count + (exact is None)):
             shorter = replace(scheme, dt=scheme.dt / substeps[k])
-            step = coupled(problems[k], shorter, finest, study.step.taming.kind)
+            discr = coupled(problems[k], shorter, finest, study.discr.taming.kind)
             seen = recorded and Observables(problems[k], recorded.given)
-            stepper = study.stepper(step, seen.probes if seen else (), samples)
+            stepper = study.stepper(discr, seen.probes if seen else (), samples)
             built.append(Level.build(stepper, brownian, substeps[k], seen))
         solution = None if exact is None else Exact(exact, problems[-1], brownian, clock.dt)
         if solution and recorded:
-            solution.watch(recorded.given, study.step)
-        control = study.control(study.step, recorded, keys.copy)
+            solution.watch(recorded.given, study.discr)
+        control = study.control(study.discr, recorded, keys.copy)
         metered = control.meter(stepper, clock.steps * built[-1].substeps)
         built[-1] = replace(built[-1], stepper=metered)
         truth = solution or built.pop()
@@ -108,7 +108,7 @@ def convergence(
         if vary == "h":
             study.warn_if_laws_mix(control)
         steps = [level.stepper.discretisation for level in built]
-        sizes = [(step.dt, step.problem.geometry.h) for step in steps]
+        sizes = [(discr.dt, discr.problem.geometry.h) for discr in steps]
         spacing = np.array(sizes)[:, 0 if vary == "dt" else 1]
         is_known = samples > 1 or not problem.is_random
         whole_fit, *fits = on_root(study.groups.comm, lambda: _fits(sums, spacing, p, is_known))
@@ -116,7 +116,7 @@ def convergence(
         rows = [
             LevelError(*size, abs(e), s) for size, e, s in zip(sizes, errors, stderr, strict=True)
         ]
-        predicted, terms = predict(study.step, vary, kind)
+        predicted, terms = predict(study.discr, vary, kind)
         name, outcome = recorded.names[0] if recorded else None, control.outcome()
         _warn_of_no_order(errors, stderr, comparison, predicted)
         return ConvergenceResult(

@@ -96,7 +96,7 @@ def ensemble(
 def _result(
     plan: SamplingPlan, sums: EnsembleSums, levels: list[float], outcome: Outcome
 ) -> EnsembleResult:
-    step, names, packet = plan.stepper.discretisation, plan.observables.names, None
+    discr, names, packet = plan.stepper.discretisation, plan.observables.names, None
     if plan.groups.is_root and sums.field.count:
         values = sums.values
         quantiles = sums.series.quantiles(levels)
@@ -106,7 +106,7 @@ def _result(
     failed, at, packet = plan.groups.comm.bcast((sums.failed, sums.failed_at, packet))
     if packet is None:
         raise failure_of(
-            step, at[0], failed[0], f"Every sample failed. Sample {failed[0]}", plan.groups.comm
+            discr, at[0], failed[0], f"Every sample failed. Sample {failed[0]}", plan.groups.comm
         )
     values, moments, quantiles = packet
     if failed:
@@ -114,7 +114,7 @@ def _result(
             failed,
             len(values),
             "samples",
-            failure_of(step, at[0], failed[0], f"Sample {failed[0]}", plan.groups.comm),
+            failure_of(discr, at[0], failed[0], f"Sample {failed[0]}", plan.groups.comm),
         )
     plan.observables.warn_if_not_finite(moments.mean)
 
@@ -131,8 +131,8 @@ def _result(
         stderr,
         dict(zip(levels, map(named, quantiles), strict=True)),
         named(values),
-        step.problem.to_functions(sums.blocks.fetch(sums.field.mean).ravel()),
-        step.problem.to_functions(sums.blocks.fetch(sums.field.variance).ravel()),
+        discr.problem.to_functions(sums.blocks.fetch(sums.field.mean).ravel()),
+        discr.problem.to_functions(sums.blocks.fetch(sums.field.variance).ravel()),
         plan.stepper.name,
         **outcome._asdict(),
     )

@@ -38,8 +38,8 @@ class MlmcLevels:
     def __init__(self, study: Study, control: RunControl, wanted: Wanted) -> None:
         self._study, self._control, self._wanted = study, control, wanted
         self._problems, self.is_random = [study.problem], study.problem.is_random
-        regularity = least_regularity(study.step)
-        halves = has_order_two(study.step) and (regularity is None or regularity >= 1)
+        regularity = least_regularity(study.discr)
+        halves = has_order_two(study.discr) and (regularity is None or regularity >= 1)
         self._ratio = 2 if halves else 4  # of two levels' steps
         self._plans: list[list[SamplingPlan]] = []  # a level's own, then that of its coarse partner
         saved = control.saved or {"targets": [], "moments": {}}
@@ -93,10 +93,10 @@ class MlmcLevels:
 
     def _withheld(self, plan: SamplingPlan, dt: float) -> NDArray[np.float64]:
         """Judged by the last state of one path."""
-        step, costs = plan.stepper.discretisation, np.zeros(len(plan.observables.names))
-        if step.taming.kind not in ("both", "drift"):
+        discr, costs = plan.stepper.discretisation, np.zeros(len(plan.observables.names))
+        if discr.taming.kind not in ("both", "drift"):
             return costs
-        around, taming = Surroundings(step, 0), step.taming  # the paper's are for one field
+        around, taming = Surroundings(discr, 0), discr.taming  # the paper's are for one field
         trees = [
             around.plain(k) for k in (taming.f, taming.f_tau(dt) - taming.equation.source_tree)
         ]
@@ -107,9 +107,9 @@ class MlmcLevels:
             for z in (batch.state[0] for batch in running.batches):
                 where = around.at(z[None], np.s_[:], plan.clock.t_end)
                 f, tamed = (np.nan_to_num(evaluate(tree, **where))[:, 0] for tree in trees)
-                whole, left = step.comm.allreduce(np.abs([f, tamed]) @ step.matrices.weights)
+                whole, left = discr.comm.allreduce(np.abs([f, tamed]) @ discr.matrices.weights)
                 if left < whole / 2:
-                    size = step.comm.allreduce(abs(z).max(initial=0), MPI.MAX)
+                    size = discr.comm.allreduce(abs(z).max(initial=0), MPI.MAX)
                     push = np.clip(plan.clock.t_end * (f - tamed), -size / 2, size / 2)
                     costs = np.nan_to_num(abs(plan.measure(z + push) - plan.measure(z)))
         return plan.groups.comm.bcast(costs)
@@ -122,14 +122,14 @@ class MlmcLevels:
         study, problem = self._study, self._problems[level]
         clock = study.clock.finer(self._ratio**level)
         scheme = replace(study.scheme, dt=clock.dt)
-        step = coupled(problem, scheme, self._problems[stream], study.step.taming.kind)
+        discr = coupled(problem, scheme, self._problems[stream], study.discr.taming.kind)
         recorded = Observables(problem, self._wanted)
-        own = study.stepper(step, recorded.probes, LANES)
+        own = study.stepper(discr, recorded.probes, LANES)
         stepper = self._control.meter(own, clock.steps, level=level) if level == stream else own
         merge = self._ratio ** (stream - level)
         brownian = Brownian(study.seed, stream, merge)
         return SamplingPlan(
-            self._control.groups, stepper, brownian, [Start(step)], clock, recorded, clock.steps
+            self._control.groups, stepper, brownian, [Start(discr)], clock, recorded, clock.steps
         )
 
     def _run(self, plan: SamplingPlan, samples: range) -> RunningSamples:

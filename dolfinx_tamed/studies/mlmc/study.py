@@ -147,8 +147,8 @@ def mlmc(
     wanted, own = observables or mlmc_default(problem), {"run__t_end": study.clock.t_end}
     with study:
         recorded = Observables(problem, wanted)
-        control = study.control(study.step, recorded, own.copy)
-        levels, slow = MlmcLevels(study, control, wanted), _falls_slowly(study.step)
+        control = study.control(study.discr, recorded, own.copy)
+        levels, slow = MlmcLevels(study, control, wanted), _falls_slowly(study.discr)
         levels.aim(levels.targets or list(_FIRST_SAMPLES))
         with control.open():
             control.start_clock()
@@ -232,9 +232,9 @@ def _optimal_samples(levels: MlmcLevels, rmse: float) -> list[int]:
     ]
 
 
-def _falls_slowly(step: Discretisation) -> bool:
+def _falls_slowly(discr: Discretisation) -> bool:
     """Whether the weak error has a part that falls by less than 4 a level, however small so far."""
-    fields, domain = terms_of(step), convexity(step.problem.geometry)
+    fields, domain = terms_of(discr), convexity(discr.problem.geometry)
     for own in fields:
         regularity = noise_regularity(own.noise)
         if regularity is not None and regularity < (0 if own.diffuses else 1):
@@ -242,7 +242,7 @@ def _falls_slowly(step: Discretisation) -> bool:
     # A jump in κ may cross cells or have corners.
     if domain.angle > 1.25 * math.pi or any(field.has_material for field in fields):
         return True
-    return bool(step.noise) and (step.taming.kind == "both" or has_bounds(step))
+    return bool(discr.noise) and (discr.taming.kind == "both" or has_bounds(discr))
 
 
 def _greatest_falls(levels: MlmcLevels, rmse: float) -> NDArray[np.float64]:

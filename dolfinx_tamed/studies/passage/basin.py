@@ -117,13 +117,13 @@ class BasinSearch:
             )
         if self._step == _SLOW_STEPS:
             warn(
-                f"{where} has not settled by t = {self._step * course.step.dt:g}, as when paths "
+                f"{where} has not settled by t = {self._step * course.discr.dt:g}, as when paths "
                 "hop between basins short of the target. Every replica must run as long as that "
                 "takes, so this will be slow. Time the passages between those basins apart."
             )
         if self._step >= _MAX_STEPS:
             raise InputError(
-                f"{where} has not settled by t = {self._step * course.step.dt:g}, and splitting "
+                f"{where} has not settled by t = {self._step * course.discr.dt:g}, and splitting "
                 'needs a basin that the paths wait in. Raise scheme.dt, or use method = "direct".'
             )
         return None

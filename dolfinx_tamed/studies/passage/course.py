@@ -32,12 +32,12 @@ class Course:
     target: float
 
     @property
-    def step(self) -> Discretisation:
+    def discr(self) -> Discretisation:
         return self.stopper.stepper.discretisation
 
     @property
     def state_size(self) -> int:
-        return len(self.step.states) * self.step.nodes.total
+        return len(self.discr.states) * self.discr.nodes.total
 
     def in_lots(self, samples: list[int]) -> Iterator[list[int]]:
         """As many at a time as are worth keeping in memory."""
@@ -48,7 +48,7 @@ class Course:
     def extent(self, runs: Runs) -> float:
         """The largest value in these states that is finite."""
         own = abs(runs.state).max(initial=0, where=np.isfinite(runs.state))
-        return float(self.step.comm.allreduce(own, MPI.MAX))
+        return float(self.discr.comm.allreduce(own, MPI.MAX))
 
     def runs(self, brownian: Brownian, samples: Sequence[int]) -> Runs:
         """Paths that wait at step 0, each with the sign under which the target is its `high`."""
@@ -70,6 +70,6 @@ class Course:
         if (failed := runs.having(FAILED)).size:
             raise NumericalError(
                 f"A path, or its coordinate {self.name}, stopped being finite at "
-                f"t = {runs.paths['step'][failed[0]] * self.step.dt:g}, short of the target. Check "
-                "the coordinate's formula, or lower scheme.dt."
+                f"t = {runs.paths['step'][failed[0]] * self.discr.dt:g}, short of the target. "
+                "Check the coordinate's formula, or lower scheme.dt."
             )

@@ -91,7 +91,7 @@ def run_directly(
     passages = Passages(clock.times(steps), status == HIGH)
     if failed := np.flatnonzero(status == FAILED).tolist():
         who = f"Sample {failed[0]}, or its coordinate,"
-        failure = failure_of(course.step, int(steps[failed[0]]), failed[0], who, groups.comm)
+        failure = failure_of(course.discr, int(steps[failed[0]]), failed[0], who, groups.comm)
         if len(failed) == samples:
             raise failure
         warn(

@@ -78,13 +78,13 @@ class _Twinning:
             control.save(self._queue.snapshot)
 
     def upto(self, count: int) -> dict[str, Lateness]:
-        groups, step = self._control.groups, self._pairing.course.step
+        groups, discr = self._control.groups, self._pairing.course.discr
         known = [rows[:, 0] for rows in self._rows] + [saved["numbers"] for saved in self._begun]
         new = np.setdiff1d(np.arange(count), np.concatenate([[], *known]))
         fresh = self._pairing.tasks(new[groups.index :: groups.size].tolist())
         self._queue.run(fresh, lambda: (min(sum(map(len, self._rows)), count), count))
         with together(groups.comm):
-            orders = bias_orders(step, self._extent, False)
+            orders = bias_orders(discr, self._extent, False)
         rows = np.concatenate(self._rows)
         return self._pairing.compare(rows[np.argsort(rows[:, 0])[:count], 1:], orders)
 
@@ -126,7 +126,7 @@ class Halving:
             for name in first if bias else ():
                 plain = getattr(result, name)
                 found[name] = replace(plain, bias=first[name].bias(plain.mean, second.get(name)))
-            if not warn_of_lateness(first, pairing.course.step.dt):
+            if not warn_of_lateness(first, pairing.course.discr.dt):
                 warn_of_bias(found, {name: own.of(own.change) for name, own in first.items()})
         return replace(result, **found | {"timing": vars(result)["timing"] + timing})
 

@@ -71,7 +71,7 @@ class PairedRepeats:
         return task
 
     def compare(self, rows: Array, orders: tuple[float, ...]) -> dict[str, Lateness]:
-        dt, exact = self.course.step.dt, np.zeros(len(rows))
+        dt, exact = self.course.discr.dt, np.zeros(len(rows))
         plain, whole, each = (
             Repeats(wait * dt, settled, chance, cycle * dt, exact).terms()
             for wait, settled, chance, cycle in rows.T.reshape(3, 4, -1)

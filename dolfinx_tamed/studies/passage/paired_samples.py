@@ -34,12 +34,12 @@ class PairedSamples:
 
     def effort(self, times: Array, watched: Watched, is_whole: bool) -> Effort:
         """For a study with these times. A modest one costs what that did, or next to nothing."""
-        step, stepper = self.course.step, self.course.stopper.stepper
-        if not step.problem.is_random:
+        discr, stepper = self.course.discr, self.course.stopper.stepper
+        if not discr.problem.is_random:
             return Effort(1, 1, 1)
-        in_python = not stepper.is_compiled or step.uses_python or watched.tree is None
+        in_python = not stepper.is_compiled or discr.uses_python or watched.tree is None
         work = self.course.state_size + _PYTHON * in_python + stepper.overhead
-        cheap = int(_CHEAP / (_PYTHON + 3 * times.mean() / step.dt * work))
+        cheap = int(_CHEAP / (_PYTHON + 3 * times.mean() / discr.dt * work))
         modest = max(len(times) // 3, cheap, _FEWEST)
         first = len(times) if is_whole else min(modest, _FIRST)
         return Effort(first, modest, max(len(times), modest))
@@ -60,7 +60,7 @@ class PairedSamples:
 
     def compare(self, rows: Array, orders: tuple[float, ...]) -> dict[str, Lateness]:
         step, arrived, early, last, twin_arrived, touch, twin_early = rows.T
-        touched, dt = np.isfinite(touch), self.course.step.dt
+        touched, dt = np.isfinite(touch), self.course.discr.dt
         touch = np.where(touched, touch, last)
         crossing = touch - twin_early / 2
         # As tested at each step, at dt and at dt/2. Then less the wait for the step's end: at dt,

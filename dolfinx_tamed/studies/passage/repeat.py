@@ -133,7 +133,7 @@ class Repeat:
         if (stuck := runs.having(TIME_UP)).size:
             place = np.median(runs.paths["value"][stuck]) * self.setting.basin.sign
             raise NumericalError(
-                f"A path has stayed for t = {self.setting.patience * course.step.dt:g} with "
+                f"A path has stayed for t = {self.setting.patience * course.discr.dt:g} with "
                 f"{course.name} near {place:.4g}, neither back in its basin nor at the target. It "
                 "is likely in a basin of its own: time the passages to and from there apart. To "
                 "wait longer, give that time as run.t_end."

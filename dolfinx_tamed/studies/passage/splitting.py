@@ -57,7 +57,7 @@ class Splitting:
                 searches = (BasinSearch(k, Brownian(self._seed), self._meter, more) for k in once)
                 self._queue.run(searches, lambda: (0, 1))
             basin = Basin(*self._basin)
-            patience = max(_PATIENCE * basin.steps, min(math.ceil(wait / course.step.dt), 2**46))
+            patience = max(_PATIENCE * basin.steps, min(math.ceil(wait / course.discr.dt), 2**46))
             setting = Setting(course, basin, self._seed, self._replicas, patience)
             repeats = self._repeat(setting, rtol)
             control.save(self._queue.snapshot)
@@ -88,7 +88,7 @@ class Splitting:
 
     def _repeat(self, setting: Setting, rtol: float) -> Repeats:
         """In rounds, each of which at most doubles their number."""
-        groups, queue, dt = self._control.groups, self._queue, setting.course.step.dt
+        groups, queue, dt = self._control.groups, self._queue, setting.course.discr.dt
         tasks = self._control.saved["tasks"].values() if self._control.saved else ()
         begun = {saved["number"]: saved for saved in tasks if saved}
 

@@ -89,7 +89,7 @@ def passage(
         with together(study.groups.comm):
             watched, own = watching.coordinate(problem, coordinate, _KEY, observables, target)
             recorded = None if is_direct else _recorded(problem, name, coordinate, observables)
-            start = Start(study.step)
+            start = Start(study.discr)
         own |= {
             "passage__target": target,
             "passage__method": "direct" if is_direct else "splitting",
@@ -101,12 +101,12 @@ def passage(
 
         def course_at(factor: int) -> Course:
             with together(study.groups.comm):
-                step = study.step if factor == 1 else study.step.finer(factor)
-            stepper = study.stepper(step, probes if factor == 1 else (), paths, watched)
+                discr = study.discr if factor == 1 else study.discr.finer(factor)
+            stepper = study.stepper(discr, probes if factor == 1 else (), paths, watched)
             return Course(Stopper(stepper, watched), start, name, target)
 
         def control_of(which: Pass) -> RunControl:
-            return study.control(study.step, None, own.copy, which.suffix)
+            return study.control(study.discr, None, own.copy, which.suffix)
 
         course, control, halving = course_at(1), control_of(PLAIN), Halving(course_at, control_of)
         if recorded is None:
@@ -132,12 +132,12 @@ def _recorded(problem: Problem, name: str, coordinate: Any, observables: Wanted)
 
 
 def _require_cycles(study: Study, watched: Watched) -> None:
-    if study.step.uses_time or watched.uses_time:
+    if study.discr.uses_time or watched.uses_time:
         raise InputError(
             'passage.method = "splitting" needs a constant rate, but the equation, its boundary or '
             'the coordinate depends on t. Use method = "direct".'
         )
-    if study.step.noise is None:
+    if study.discr.noise is None:
         raise InputError(
             'passage.method = "splitting" needs noise. Add a [noise] table (in Python, a QWiener), '
             'or use method = "direct" with samples = 1.'

@@ -25,18 +25,18 @@ def replay(
 ) -> dict[str, Array]:
     """The observables from the start of its last cycle, where t is 0, to the target."""
     course, legs, origin = setting.course, [*report["legs"]], report["origin"]
-    stepper, step = course.stopper.stepper, course.step
+    stepper, discr = course.stopper.stepper, course.discr
     brownian, length = brownian_of(setting.seed, report["number"]), legs[-1][1] - origin
-    clock = Clock(step.dt, length, length * step.dt)
+    clock = Clock(discr.dt, length, length * discr.dt)
     rows = clock.marks(-(-length // _ROWS))
-    default = -(-length // _FRAMES[step.nodes.geometry.dim])
+    default = -(-length // _FRAMES[discr.nodes.geometry.dim])
     frames = [clock.marks(clock.stride(o.every, "output.fields_every", default)) for o in observers]
-    batch = Batch.start(step, [legs[0][0]], [course.start(brownian, legs[0][0])])
+    batch = Batch.start(discr, [legs[0][0]], [course.start(brownian, legs[0][0])])
     values, u = [], None
     with ExitStack() as finishing:
         for observer in observers:
-            with together(step.comm):
-                observer.start(step.problem)
+            with together(discr.comm):
+                observer.start(discr.problem)
                 finishing.callback(observer.finish)
         for mark in np.unique(np.concatenate([rows, *frames])).tolist():
             while legs[0][1] < origin + mark:
@@ -49,8 +49,8 @@ def replay(
                         recorded.combine(probes, clock.times(rows[:1] + mark), batch.state)
                     )
             for observer in (o for o, due in zip(observers, frames, strict=True) if mark in due):
-                u = step.problem.to_functions(batch.state[0], u)
-                if writes(observer, mark * step.dt, u, step.problem):
+                u = discr.problem.to_functions(batch.state[0], u)
+                if writes(observer, mark * discr.dt, u, discr.problem):
                     raise InputError(
                         "An observer wrote to u, but in passage it sees a path that is already "
                         "over. Work on u.copy()."
