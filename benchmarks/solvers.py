@@ -2,12 +2,14 @@
 
 import math
 import time
+from functools import partial
 from unittest import mock
 
 import numpy as np
 
 import dolfinx_tamed as tamed
-from dolfinx_tamed.linalg import solver as solvers
+from dolfinx_tamed.linalg import ksp
+from dolfinx_tamed.linalg.solver import LinearSolver
 from harness import duration, table
 
 # The shape, its arguments, the boundary, and 2d τκ/h² at a typical node.
@@ -22,7 +24,7 @@ CASES = {
 }
 
 
-def cost(solver: solvers.LinearSolver, b: np.ndarray) -> str:
+def cost(solver: LinearSolver, b: np.ndarray) -> str:
     """In CPU time, which other jobs disturb the least."""
     least = math.inf
     for _ in range(3):
@@ -41,17 +43,14 @@ def measure() -> dict[str, str]:
         typical = np.exp(np.log(matrices.stiffness.diagonal() / matrices.weights).mean())
         matrix, free = matrices.combine(1, stiffness / typical), matrices.nodes.free
         b = matrices.weights[:free] * np.random.default_rng(1).standard_normal(free)
-        default = solvers.LinearSolver(matrices.layout, matrix, True, row_sums=matrices.integrals)
+        given = matrices.layout, matrix, True
+        make = partial(LinearSolver, *given, row_sums=matrices.integrals)
+        default = make()
         winner, costs = "jacobi" if default.relaxed else "gamg", []
         default.close()
         for kind in ("jacobi", "gamg"):  # given as an option, Jacobi would be PETSc's own
-            with mock.patch.object(solvers, "preconditioner", return_value={"pc_type": kind}):
-                text = cost(
-                    solvers.LinearSolver(
-                        matrices.layout, matrix, True, row_sums=matrices.integrals
-                    ),
-                    b,
-                )
+            with mock.patch.object(ksp, "preconditioner", return_value={"pc_type": kind}):
+                text = cost(make(), b)
             costs.append(f"**{text}**" if kind == winner else text)
         rows.append([name, f"{free:,}", f"{stiffness:,.0f}", *costs])
     return {"solvers": table(["mesh", "nodes", "6τκ/h²", "Gauss–Seidel", "GAMG"], rows)}

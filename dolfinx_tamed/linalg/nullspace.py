@@ -5,6 +5,8 @@ solve with, and the mean then follows from the balance of mass, in which K has n
 leaks through a Robin boundary counts as mass there.
 """
 
+from dataclasses import dataclass
+
 from mpi4py import MPI
 
 import numpy as np
@@ -15,6 +17,7 @@ from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.linalg.layout import Layout
 
 
+@dataclass(frozen=True)
 class FloatingPieces:
     """With y = A′⁻¹ b and p = A′⁻¹ A 1 for the pinned matrix A′, A⁻¹ b = y + m (1 − p).
 
@@ -25,82 +28,56 @@ class FloatingPieces:
         weights: A 1, free of the rounding of K.
     """
 
-    def __init__(
-        self,
-        layout: Layout,
-        matrix: sp.csr_array,
-        piece: NDArray[np.int64],
-        weights: Array,
-    ) -> None:
-        """`piece` is the global number of the pin of each node's piece, or −1."""
-        self._comm = layout.comm
-        names = np.unique(np.concatenate(self._comm.allgather(np.unique(piece[piece >= 0]))))
-        inside = np.flatnonzero(piece >= 0)
-        rows, shape = np.searchsorted(names, piece[inside]), (len(names), len(piece))
-        is_pin = 1.0 * (piece[inside] == layout.starts[self._comm.rank] + inside)
-        self.members = sp.csr_array((np.ones(len(inside)), (rows, inside)), shape)
-        self.pins = sp.csr_array((is_pin, (rows, inside)), shape)
-        self.weights = weights[: len(piece)]
-        pin = inside[is_pin > 0]
-        self.pinned = matrix.copy()  # a sum would drop the zeros from the pattern
-        self.pinned[pin, pin] = 2 * matrix.diagonal()[pin]
+    comm: MPI.Comm
+    members: sp.csr_array
+    pins: sp.csr_array
+    pinned: sp.csr_array
+    weights: Array
 
     @classmethod
     def find(
-        cls,
-        layout: Layout,
-        matrix: sp.csr_array,
-        free: bool,
-        row_sums: Array,
-        stiffness: float = 1e5,
+        cls, layout: Layout, matrix: sp.csr_array, free: bool, sums: Array, stiffness: float = 1e5
     ) -> FloatingPieces | None:
-        """The pieces whose trace is `stiffness` times their `row_sums` or more, if any."""
-        comm, size = layout.comm, layout.free if free else layout.count
-        if comm.allreduce(matrix.diagonal().sum() - stiffness * layout.weights.sum()) < 0:
+        """The pieces whose trace is `stiffness` times their row `sums` or more, if any."""
+        comm, diagonal = layout.comm, matrix.diagonal()
+        if comm.allreduce(diagonal.sum() - stiffness * layout.weights.sum()) < 0:
             return None
-        piece = _lowest_connected(layout, matrix, size)[:size]
-        piece = _at_stiffest(layout, piece, matrix.diagonal(), stiffness * row_sums)
-        if not comm.allreduce(int(np.sum(piece >= 0))):
+        size = layout.free if free else layout.count
+        inside = np.flatnonzero((piece := _lowest_connected(layout, matrix, size)) >= 0)
+        names = np.unique(np.concatenate(comm.allgather(np.unique(piece[inside]))))
+        entries = np.ones(len(inside)), (np.searchsorted(names, piece[inside]), inside)
+        members = sp.csr_array(entries, (len(names), size))
+        members = members[comm.allreduce(members @ (diagonal - stiffness * sums)[:size]) >= 0]
+        if not (count := members.shape[0]):
             return None
-        return cls(layout, matrix, piece, row_sums)
+        # Each is pinned where it conducts best.
+        (which, inside), largest, pins = members.nonzero(), np.zeros(count), np.full(count, -1)
+        np.maximum.at(largest, which, diagonal[inside])
+        comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        numbers, is_best = layout.starts[comm.rank] + inside, diagonal[inside] == largest[which]
+        np.maximum.at(pins, which[is_best], numbers[is_best])
+        comm.Allreduce(MPI.IN_PLACE, pins, MPI.MAX)
+        is_pin, pinned = numbers == pins[which], matrix.copy()
+        pinned[inside[is_pin], inside[is_pin]] = 2 * diagonal[inside[is_pin]]
+        ones = sp.csr_array((1.0 * is_pin, (which, inside)), members.shape)
+        return cls(comm, members, ones, pinned, sums[:size])
 
     def totals(self, values: Array) -> Array:
         """The sum over each piece."""
-        return self._comm.allreduce(self.members @ values)
+        return self.comm.allreduce(self.members @ values)
 
     def lacking(self, b: Array, y: Array, p: Array, symmetric: bool) -> Array:
         """m (1 − p). Only symmetry makes the row sums balance the mass. Else the pins tell m."""
         if symmetric:
             top, bottom = map(self.totals, (b - self.weights * y, self.weights * (1 - p)))
         else:
-            top, bottom = (self._comm.allreduce(self.pins @ values) for values in (y, p))
+            top, bottom = (self.comm.allreduce(self.pins @ values) for values in (y, p))
         return (top / bottom) @ self.members * (1 - p)
 
     def shapes(self, p: Array) -> sp.csr_array:
         """1 − p on each piece, as columns of mass 1. Their m is the mass that y lacks."""
         masses = self.totals(self.weights * (1 - p))
         return sp.csr_array((self.members * (1 - p)).T / masses)
-
-
-def _at_stiffest(
-    layout: Layout,
-    piece: NDArray[np.int64],
-    diagonal: Array,
-    hold: Array,
-) -> NDArray[np.int64]:
-    """Each piece pinned where it conducts best, or −1 if its trace is less than its `hold`."""
-    comm, inside = layout.comm, np.flatnonzero(piece >= 0)
-    names = np.unique(np.concatenate(comm.allgather(np.unique(piece[inside]))))
-    which, largest = np.searchsorted(names, piece[inside]), np.zeros(len(names))
-    np.maximum.at(largest, which, diagonal[inside])
-    comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
-    best, pins = diagonal[inside] == largest[which], np.full(len(names), -1)
-    np.maximum.at(pins, which[best], layout.starts[comm.rank] + inside[best])
-    comm.Allreduce(MPI.IN_PLACE, pins, MPI.MAX)
-    pins[comm.allreduce(np.bincount(which, (diagonal - hold)[inside], len(names))) < 0] = -1
-    pinned = piece.copy()
-    pinned[inside] = pins[which]
-    return pinned
 
 
 def _lowest_connected(layout: Layout, matrix: sp.csr_array, size: int) -> NDArray[np.int64]:

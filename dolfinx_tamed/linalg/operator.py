@@ -22,8 +22,7 @@ class Operator:
     It is also the context of a PETSc matrix of type "python".
 
     Attributes:
-        bytes: The size of this rank's own block, which a product reads once.
-        is_banded: Whether most of that block lies on a few diagonals, as on a grid.
+        is_banded: Whether most of this rank's own block lies on a few diagonals, as on a grid.
     """
 
     def __init__(self, layout: Layout, matrix: sp.csr_array, free: bool = False) -> None:
@@ -32,8 +31,7 @@ class Operator:
         matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
         sliced = Sliced(size, matrix.indptr, matrix.indices, matrix.data)
         self.is_banded = 2 * sliced.c.banded > size
-        self._own = sliced if self.is_banded or sliced.bytes < _CACHED else Halved(size, matrix)
-        self.bytes = self._own.bytes
+        self._own = sliced if self.is_banded or sliced.c.bytes < _CACHED else Halved(size, matrix)
         self._halo = None
         if layout.comm.size > 1:
             self._halo = Halo(layout, remote_part(layout, matrix, size))

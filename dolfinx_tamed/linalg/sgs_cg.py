@@ -43,7 +43,6 @@ class SgsCG:
 
     Attributes:
         iterations: Those of all applications so far.
-        bytes: The size of this rank's matrix, which an iteration reads once.
     """
 
     def __init__(self, layout: Layout, matrix: sp.csr_array, operator: Operator) -> None:
@@ -70,7 +69,6 @@ class SgsCG:
         members += [pointer(self._places), pointer(self._scales), *self._arrays[1]]
         members += [pointer(self._sums)]
         self._c = ffi.new("tamed_sgs_cg *", (size, padded, starts, *members))
-        self.bytes = sum(ffi.sizeof(array) for part in parts for array in part)
         self.iterations, self._norm, self._share = 0, 1.0, _REACH
 
     def aim(self, norm: float, share: float) -> None:

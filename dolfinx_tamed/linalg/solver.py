@@ -53,10 +53,8 @@ class LinearSolver:
         accelerate: bool = True,
     ) -> None:
         self._layout, self._free, self._spd, self.comm = layout, free, spd, layout.comm
-        self._make_ksp = lambda matrix, scale: make_ksp(
-            layout, matrix, free, options or {}, rtol, scale, spd=spd, accelerate=accelerate
-        )
-        self._p: Array | None  # of `FloatingPieces`
+        self._options, self._rtol, self._accelerate = dict(options or {}), rtol, accelerate
+        self._p: Any  # of `FloatingPieces`
         self._before = math.inf  # the residual at the last iteration
         self._set_up(self._take(matrix, row_sums))
         self.iterations = self._solves = self._total = 0
@@ -68,15 +66,14 @@ class LinearSolver:
             change: The size, in the units of b, of a part of the solution that must not be lost.
         """
         self._solves += 1
-        if not (pieces := self._floating):
-            self._solve(b, x, change)
-            return
-        if self._p is None:
-            self._solve(pieces.weights, p := np.zeros(len(x)), 0)
-            self._p = p
-        x[:] = 0
+        if pieces := self._floating:
+            x[:] = 0
+            if self._p is None:
+                self._solve(pieces.weights, x, 0)
+                self._p, x[:] = x.copy(), 0
         self._solve(b, x, change)
-        x += pieces.lacking(b, x, self._p, self._spd)
+        if pieces:
+            x += pieces.lacking(b, x, self._p, self._spd)
 
     def update(self, matrix: sp.csr_array, row_sums: Array | None = None) -> None:
         """Take new values on the same pattern, and their own row sums."""
@@ -108,7 +105,8 @@ class LinearSolver:
         return self._scale * (self._floating.pinned if self._floating else matrix)
 
     def _set_up(self, matrix: sp.csr_array) -> None:
-        self.ksp = ksp = self._make_ksp(matrix, self._scale)
+        given = self._layout, matrix, self._free, self._options, self._rtol, self._scale
+        self.ksp = ksp = make_ksp(*given, spd=self._spd, accelerate=self._accelerate)
         self._tolerance, pc = Tolerance(ksp.rtol, ksp.atol), ksp.getPC()
         self._A, _ = ksp.getOperators()
         self._types = {"ksp": ksp.getType(), "pc": pc.getType()}
@@ -119,7 +117,7 @@ class LinearSolver:
 
     @cached_property
     def _double(self) -> PETSc.KSP:
-        ksp = configure(self.comm, self._A, {"ksp_type": "cg", "pc_type": "jacobi"}, {})
+        ksp = configure(self.comm, self._A, {"ksp_type": "cg", "pc_type": "jacobi"}, self._options)
         ksp.addConvergenceTest(self._test, prepend=True)
         return ksp
 

@@ -30,13 +30,10 @@ class Sliced:
         self.slices = ffi.new("tamed_slice[]", len(lengths))
         self.indices, self.values = np.empty(room, np.int32), aligned_zeros(3 * room)
         members = (size, 0, self.slices, pointer(self.indices), pointer(self.values))
-        self.c, self.product = (
-            ffi.new("tamed_sliced_matrix *", members),
-            kernels().tamed_sliced_product,
-        )
+        self.c = ffi.new("tamed_sliced_matrix *", members)
+        self.product = kernels().tamed_sliced_product
         rows, _arrays = csr(size, starts, columns, values)
         kernels().tamed_slice_matrix(rows, self.c)
-        self.bytes = int(self.c.bytes)
 
 
 class Halved:
@@ -54,4 +51,3 @@ class Halved:
         self._arrays = {name: pointer(a) for name, a in (arrays | {"values": values}).items()}
         self.c = ffi.new("tamed_halved_matrix *", {"n": size} | self._arrays)
         self.product = kernels().tamed_halved_product
-        self.bytes = sum(map(ffi.sizeof, self._arrays.values()))

@@ -9,7 +9,6 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.exchange import Route
 from dolfinx_tamed.linalg.eigen import Pairs, lowest_eigenpairs
 from dolfinx_tamed.linalg.layout import Layout
 from dolfinx_tamed.parallel import together
@@ -81,18 +80,13 @@ class Matrices:
 
     def summed(self, share: sp.sparray) -> sp.csr_array:
         """From each rank's few entries on its nodes and their ghosts, their sum on the pattern."""
-        nodes, entries = self.nodes, sp.coo_array(share)
-        places = np.array([nodes.index_map.local_to_global(k.astype("i4")) for k in entries.coords])
-        route = Route(self.comm, nodes.owner(places[0]))
-        rows, columns = map(
-            self.layout.column_map.global_to_local, np.array(route.send(places), order="C")
-        )
-        (indices, starts), data = self._pattern, np.zeros(self.stiffness.nnz)
-        found = starts[rows]
-        while (early := indices[found] < columns).any():
+        entries, matrix = sp.coo_array(share), self.scratch
+        matrix.set_value(0.0)
+        found = matrix.indptr[entries.row]
+        while (early := matrix.indices[found] != entries.col).any():
             found += early
-        np.add.at(data, found, route.send(entries.data))
-        return self.on_pattern(data)
+        np.add.at(matrix.data, found, entries.data)
+        return self.rows_of(matrix)
 
     def combine(
         self, mass: float, stiffness: float, lumped: bool = False, K: sp.csr_array | None = None
