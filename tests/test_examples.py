@@ -88,7 +88,10 @@ def test_the_code_on_a_page_runs(page, tmp_path):
     assert list(tmp_path.glob("out/*/series.png"))
 
 
-def test_the_recipe_for_a_scheme_works():
-    (code,) = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text())
+@pytest.mark.parametrize("number", range(2), ids=["term", "scheme"])
+def test_the_recipes_work(number):
+    code = re.findall(r"(?s)```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text())[
+        number
+    ]
     done = run([sys.executable, "-c", code])
     assert (done.returncode, done.stderr) == (0, "")
