@@ -1,8 +1,8 @@
 """estimates.py [SCALE [WORD]]: `check`'s estimates beside real jobs, or those named with WORD.
 
 SCALE multiplies the nodes, of which there are about 400,000. Where the memory is out, change
-`BYTES` in dolfinx_tamed/space/footprint.py: a row differs from the plain run on its shape by the
-term that it is named for. gmsh's own process is not in the measured memory.
+`base_bytes`, a back end's `memory`, or `BYTES` in studies/check/storage.py: a row differs from the
+plain run on its shape by the term that it is named for. gmsh's own process is not measured.
 """
 
 import sys
@@ -31,7 +31,9 @@ def jobs(nodes: float) -> Iterator[Row]:
     yield "cube, Matérn", "run", "white_cube", 1, [*grid(3), *matern]
     modes = ["noise.basis=laplace", "noise.modes=32"]
     yield "cube, eigenmodes", "run", "cube", 1, [*grid(3, share=0.25), *modes]
-    for setting in ("assembly=quadrature", "assembly=spectral", "method=tamed-strang"):
+    yield "cube, no accelerator", "run", "cube", 1, [*grid(3), "scheme.accelerate=false"]
+    methods = "method=tamed-strang", "method=backward-euler"
+    for setting in ("assembly=quadrature", "assembly=spectral", *methods):
         yield (
             f"cube, {setting.partition('=')[2]}",
             "run",

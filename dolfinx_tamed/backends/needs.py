@@ -10,7 +10,7 @@ from dolfinx_tamed.space.footprint import MeshSize
 
 @dataclass(frozen=True)
 class Needs:
-    """`of` gives those of one path on a discretisation's own mesh, and `replace` any others."""
+    """`of` gives those of one path on a discretisation's own mesh. It is collective."""
 
     scheme: Scheme
     kinds: dict[str, str]  # of term, each with the words by which a refusal names it
@@ -26,7 +26,6 @@ class Needs:
 
     @classmethod
     def of(cls, discr: Discretisation) -> Needs:
-        """Collective."""
         fields = [part.problem for part in discr.fields]
         key = next((field.key for field in fields if field.equation.bounds), "")
         face = next((name for field in fields for name in field.conditions.fluxes), "")

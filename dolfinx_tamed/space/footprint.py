@@ -85,5 +85,5 @@ class MeshSize:
 
 def base_bytes(size: MeshSize) -> float:
     """The peak for a mesh, its matrices and one path, summed over the ranks that share them."""
-    # Numberings and vectors; M, K, each copy of M + τκK and the scratch; DOLFINx's mesh.
-    return 300 * size.nodes + 80 * size.nonzeros + (190, 60, 105)[size.dim - 1] * size.cells
+    # Numberings and vectors; M and K while they are assembled; DOLFINx's mesh.
+    return 300 * size.nodes + 72 * size.nonzeros + (300, 20, 40)[size.dim - 1] * size.cells

@@ -43,8 +43,9 @@ class Engine(Backend):
 
     @staticmethod
     def memory(needs: Needs) -> float:
-        jacobian = 40 * needs.size.nonzeros * ("implicit" in needs.kinds)
-        return Backend.memory(needs) + jacobian
+        """A nonzero takes more in PETSc's own matrices than in ours, and most with a Jacobian."""
+        each = 75 if "implicit" in needs.kinds else 12 if needs.scheme.accelerate else 40
+        return Backend.memory(needs) + each * needs.size.nonzeros
 
     @classmethod
     def gauge(cls, discr: Discretisation, probes: Sequence[Probe]) -> Probes:

@@ -21,10 +21,10 @@ BYTES = {
     "further diffusion, a nonzero": 23,
     "further numbering, a node": 100,  # for a field with other Dirichlet nodes
     "further numbering, a nonzero": 29,
-    "white noise, a cell's node": 60,
-    "matern noise, a nonzero": 20,
+    "white noise, a cell's node": 32,
+    "matern noise, a nonzero": 10,
     "stored mode, a node": 8,
-    "eigenmode, a node": 40,  # while it is computed
+    "eigenmode, a node": 70,  # while it is computed
     "path, a node": 32,
 }
 
