@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import warn
-from dolfinx_tamed.linalg.options import Options
 
 DEFAULT = 1e-8
 ROUNDING = 16 * np.finfo(float).eps  # of a row's terms: no solver can leave less
@@ -20,11 +19,6 @@ class Tolerance:
     relative: float
     absolute: float
     name: str = "ksp"
-
-    @classmethod
-    def of(cls, options: Options, name: str, scale: float) -> Tolerance:
-        """For a "ksp" or "snes" whose equations are multiplied by `scale`."""
-        return cls(options.real(f"{name}_rtol"), options.real(f"{name}_atol") * scale, name)
 
     def __post_init__(self) -> None:
         if self.relative > 1e-4:

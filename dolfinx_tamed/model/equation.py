@@ -108,7 +108,7 @@ class Equation(Coefficients):
         constants = [constant for value in given for constant in constants_in(source_of(value))]
         in_matrix = held_by(value for value, _ in material.entries.values()) if material else []
         settle(self, _constants=constants + in_matrix)
-        settle(self, _read=(dict(known), self._read_constants()))
+        settle(self, _read=(dict(known), contents(self._constants)))
 
     def refresh(self) -> object:
         """Follow edits to `parameters`, the Constants that the trees hold, and κ's Functions.
@@ -116,15 +116,12 @@ class Equation(Coefficients):
         Returns an object that stays the same for as long as the trees do.
         """
         table: Any = self.parameters
-        if not is_unedited(table, self._read[0]) or self._read_constants() != self._read[1]:
+        if not is_unedited(table, self._read[0]) or contents(self._constants) != self._read[1]:
             self.__post_init__()
             table.clear()  # a user may hold on to it
             table.update(self.parameters)
             settle(self, parameters=table)
         return self._read
-
-    def _read_constants(self) -> list[bytes]:
-        return contents(self._constants)
 
     def __getstate__(self) -> dict[str, Any]:
         """The trees cannot be pickled, so they are made again."""

@@ -2,7 +2,6 @@
 
 import math
 from fractions import Fraction
-from functools import cached_property
 
 from mpi4py import MPI
 
@@ -75,18 +74,6 @@ class Growth:
     def amplitude(self, power: float) -> float:
         """The c in |value| ~ c |u|^power; 0 for slower growth and infinite for faster."""
         return max(map(abs, self.limits(power)))
-
-    @cached_property
-    def steepest_fall(self) -> float:
-        """The greatest −∂/∂u, at infinity or where |u| ≤ 10."""
-        if self.exact:
-            return -self.limits(1)[0]
-        u, fields = np.linspace(-10, 10, 2001)[:, None], self._fields
-        with together(self._comm), np.errstate(all="ignore"):
-            points = at_points(fields[:, :: fields.shape[1] // 64 + 1])
-            falls = -np.diff(attempt(self._tree, u=u, **points), axis=0) / 0.01
-        near = self._comm.allreduce(float(falls[np.isfinite(falls)].max(initial=0)), MPI.MAX)
-        return max(near, -self.limits(1)[0])
 
     def _range(self, size: float, power: float) -> tuple[float, float]:
         # A spread of values finds the peaks of a factor such as 2 + sin(u).

@@ -122,12 +122,8 @@ class Quadrature:
         x = np.ascontiguousarray(self.x(cells).T)
         return function.eval(x, owners.repeat(len(self.weights))).ravel()
 
-    def load(self, values: Array) -> Array:
-        """∫ r v dx for the basis function v of each node."""
-        return self.nodes.sum_ghosts(self.own_load([(ALL, values)]))
-
     def own_load(self, blocks: Iterable[tuple[slice, Array]]) -> Array:
-        """This rank's share of `load`, with the ghosts' entries, from r in blocks of cells."""
+        """This rank's share of ∫ r v dx for each node and ghost, from r in blocks of cells."""
         total = np.zeros(self.width)
         for cells, values in blocks:
             local = self._weighted(values, cells) @ self.basis
@@ -135,7 +131,7 @@ class Quadrature:
         return total
 
     def own_mass(self, blocks: Iterable[tuple[slice, Array]]) -> la.MatrixCSR:
-        """This rank's share of ∫ r u v dx, for `summed`, in a matrix that calls reuse."""
+        """This rank's share of ∫ r u v dx, for `Matrices.rows_of`. Calls reuse the matrix."""
         matrix = self.matrices.scratch
         matrix.set_value(0.0)
         products = (self.basis[:, :, None] * self.basis[:, None]).reshape(len(self.basis), -1)
@@ -143,10 +139,6 @@ class Quadrature:
             local = self._weighted(values, cells) @ products
             np.add.at(matrix.data, self._places[cells].ravel(), local.ravel())
         return matrix
-
-    def summed(self, matrix: la.MatrixCSR) -> sp.csr_array:
-        """This rank's rows of the sum of all ranks' shares, on the pattern of M."""
-        return self.matrices.rows_of(matrix)
 
     def interpolation(self, cells: slice = ALL) -> sp.csr_array:
         """`interpolate` as a matrix, with columns for the ghosts too."""
@@ -157,7 +149,7 @@ class Quadrature:
         return sp.csr_array((data, columns, starts), (len(starts) - 1, self.width))
 
     def as_matrices(self) -> tuple[sp.csr_array, sp.csr_array]:
-        """`interpolate` and `load` as matrices, on one rank."""
+        """`interpolate` and `own_load` as matrices, on one rank."""
         what = 'scheme.assembly = "quadrature" in batches'
         needed = self.size * (256.0 + 24 * self.cells.shape[1])  # with u and dW in every lane
         require_memory(self.nodes.comm, needed, what, 'Use stepper = "distributed".')

@@ -23,8 +23,6 @@ class Sampler:
     That keeps the integral of a piecewise constant, and no partition changes it.
     """
 
-    pointwise = True
-
     def __init__(self, function: fem.Function, component: int = 0) -> None:
         # SymPy's cache keeps a tree long after its use, and with it this object. A process has only
         # about 2,000 communicators for its functions.

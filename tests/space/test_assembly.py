@@ -78,7 +78,7 @@ def test_only_a_form_with_no_data_is_remembered(comm):
 def test_a_matrix_by_quadrature_fits_the_pattern(comm):
     ours = tamed.Problem(distorted(5, 4, 4, comm=comm), tamed.Equation(0)).matrices
     rule = Quadrature(ours, 2)
-    mass = rule.summed(rule.own_mass([(ALL, np.ones(rule.size))]))
+    mass = rule.matrices.rows_of(rule.own_mass([(ALL, np.ones(rule.size))]))
     np.testing.assert_array_equal(mass.indices, ours.consistent_mass.indices)
     np.testing.assert_allclose(mass.data, ours.consistent_mass.data, rtol=1e-12)
 

@@ -5,7 +5,7 @@ import pytest
 
 import dolfinx_tamed as tamed
 from dolfinx_tamed.space import quadrature
-from dolfinx_tamed.space.quadrature import Quadrature
+from dolfinx_tamed.space.quadrature import ALL, Quadrature
 from support import bent
 
 
@@ -25,8 +25,9 @@ def test_the_schemes_rule_gives_the_mass_matrix(dim, degree, order, monkeypatch)
     assert abs(load @ interpolation - mass).max() < 1e-13 * mass.max()
     z, r = (np.random.default_rng(0).normal(size=n) for n in (mass.shape[0], rule.size))
     expected = load @ (r * (interpolation @ z))
-    assert rule.load(r * rule.interpolate(z)) == pytest.approx(expected, abs=1e-14)
-    assert rule.summed(rule.own_mass([(slice(None), r)])) @ z == pytest.approx(expected, abs=1e-14)
+    assert rule.own_load([(ALL, r * rule.interpolate(z))]) == pytest.approx(expected, abs=1e-14)
+    weighted = problem.matrices.rows_of(rule.own_mass([(ALL, r)]))
+    assert weighted @ z == pytest.approx(expected, abs=1e-14)
 
 
 def test_a_rule_without_symmetry_ignores_the_order_of_the_vertices():
@@ -35,5 +36,5 @@ def test_a_rule_without_symmetry_ignores_the_order_of_the_vertices():
         problem = problem_on(bent(3, seed=seed), 3)
         rule, x = Quadrature.for_reaction(problem.matrices, 2), problem.nodes.x
         r = abs(rule.interpolate(np.sin(40 * x.sum(axis=0))) - rule.x()[1])
-        loads.append(rule.load(r)[np.argsort([1, np.pi, np.e] @ x)])
+        loads.append(rule.own_load([(ALL, r)])[np.argsort([1, np.pi, np.e] @ x)])
     assert loads[0] == pytest.approx(loads[1], abs=1e-14)

@@ -89,7 +89,8 @@ class NewtonSolver:
         with options.in_force() if options else nullcontext():
             if options:
                 self._search.set_up()
-                self._tolerance = Tolerance.of(options, "snes", 1)
+                rtol, atol = options.real("snes_rtol"), options.real("snes_atol")
+                self._tolerance = Tolerance(rtol, atol, "snes")
             try:
                 with self._drift.searching(number, arrays, targets):
                     if not self._find(b, baseline):

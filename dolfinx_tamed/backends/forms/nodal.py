@@ -40,7 +40,7 @@ class Load:
             blocks = self._watched(self._at_points(t, self._own(arrays)))
             with together(field.comm):
                 share = rule.own_mass(blocks)
-            return rule.summed(share).data
+            return field.matrices.rows_of(share).data
         values = self._values(t, arrays)
         self.most = max(self.most, values[: field.nodes.free].max(initial=0))
         return field.inertia.data * field.matrices.extend(values)[field.inertia.indices]

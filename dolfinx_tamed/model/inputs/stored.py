@@ -68,7 +68,9 @@ class _OnGrid(Stored):
         super().__init__(*names)
         self._raster, self._comm = raster, dofs.geometry.comm
         self._digest()  # which refuses what is not finite
-        self._tree = s.wrap(_Weakly(raster), *(s.POSITION[k] for k in dofs.geometry.axes))
+        # SymPy's cache keeps a tree long after its use, and must not keep the array.
+        weak: Any = ref(raster)
+        self._tree = s.wrap(lambda *x: weak()(*x), *(s.POSITION[k] for k in dofs.geometry.axes))
 
     def on(self, dofs: Dofs) -> tuple[Tree, None]:
         return self._tree, None
@@ -77,18 +79,6 @@ class _OnGrid(Stored):
         with prefixed(f"{self._key} = {self._label}: "), together(self._comm):
             own = self._raster.checksum(self._comm.rank, self._comm.size)
         return f"{self._comm.allreduce(own) % 2**48:012x}"
-
-
-class _Weakly:
-    """SymPy's cache keeps a tree long after its use, and must not keep the array."""
-
-    pointwise = True
-
-    def __init__(self, raster: Raster) -> None:
-        self._raster: Any = ref(raster)
-
-    def __call__(self, *coordinates: Any) -> Any:
-        return self._raster()(*coordinates)
 
 
 class _OnMesh(Stored):
