@@ -1,6 +1,7 @@
 """Move arrays between ranks, so that no rank ever holds more than about its own share."""
 
 import math
+from typing import Any
 
 from mpi4py import MPI
 
@@ -49,6 +50,12 @@ class Route:
         for source, target in zip(rows, result, strict=True):
             self._comm.Alltoallv([source, sent], [target, received])
         return result.reshape(*shape, result.shape[1])
+
+
+def ghosts_to_owners(comm: MPI.Comm, index_map: Any, chosen: Any = ...) -> tuple[Route, AnyArray]:
+    """A route for the chosen ghosts of DOLFINx's map, and the owned indices that arrive on it."""
+    route = Route(comm, index_map.owners[chosen])
+    return route, route.send(index_map.ghosts[chosen]) - index_map.local_range[0]
 
 
 def to_boxes(

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from dolfinx_tamed.arrays import AnyArray
-from dolfinx_tamed.exchange import Route
+from dolfinx_tamed.exchange import ghosts_to_owners
 from dolfinx_tamed.linalg.layout import Layout
 from dolfinx_tamed.parallel import channel_of
 
@@ -30,8 +30,7 @@ class Halo:
         comm, columns = layout.comm, layout.column_map
         needed = np.unique(remote.indices[remote.data != 0])
         needed = needed[np.argsort(columns.owners[needed], kind="stable")]
-        route = Route(comm, owners := columns.owners[needed])
-        sent = route.send(columns.ghosts[needed]) - columns.local_range[0]
+        route, sent = ghosts_to_owners(comm, columns, needed)
         askers = route.send(np.full(len(needed), comm.rank))
         remote = remote[:, needed]
         rows = np.flatnonzero(np.diff(remote.indptr))
@@ -40,7 +39,8 @@ class Halo:
         )
         self._matrix, self._comm = remote[rows], channel_of(comm)
         self._out, self._in = (np.empty(len(k), remote.dtype) for k in (sent, needed))
-        self._sends, self._receives = _by_rank(self._out, askers), _by_rank(self._in, owners)
+        self._sends = _by_rank(self._out, askers)
+        self._receives = _by_rank(self._in, columns.owners[needed])
         self._requests: list[MPI.Request] = []
 
     def start(self, vector: AnyArray) -> None:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from dolfinx import la
 from numpy.typing import NDArray
 
-from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.arrays import AnyArray, Array
 
 
 class Layout:
@@ -33,10 +33,6 @@ class Layout:
         self.total, self.total_free = int(self.starts[-1]), int(self.free_starts[-1])
         self._halo = la.vector(column_map)
 
-    def owner(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The rank that owns each of these global unknowns."""
-        return np.searchsorted(self.starts, numbers, side="right") - 1
-
     def extend(self, values: Array) -> Array:
         """Values for all the columns, in a buffer that the next call reuses."""
         if self.comm.size == 1:
@@ -52,8 +48,7 @@ class Layout:
         if free:
             kept = numbers >= 0
             matrix, numbers = matrix[:size][:, np.flatnonzero(kept)], numbers[kept]
-        columns = numbers.astype(PETSc.IntType)[matrix.indices]
-        rows = sp.csr_array((matrix.data, columns, matrix.indptr), (size, total))
+        rows = sp.csr_array((matrix.data, numbers[matrix.indices], matrix.indptr), (size, total))
         rows = rows if rows.has_sorted_indices else rows.sorted_indices()
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         result = PETSc.Mat().createAIJ([(size, total)] * 2, csr=csr, comm=self.comm)
@@ -64,17 +59,15 @@ class Layout:
 
     def for_entries(self, rows: NDArray[np.int32], columns: NDArray[np.int32]) -> PETSc.Mat:
         """An AIJ matrix on the free unknowns, whose `setValuesCOO` adds up these entries."""
-        result, numbers = PETSc.Mat().create(self.comm), self._numbers(True).astype(PETSc.IntType)
+        result, numbers = PETSc.Mat().create(self.comm), self._numbers(True)
         result.setSizes([(self.free, self.total_free)] * 2)
         result.setType("aij")
         result.setPreallocationCOO(numbers[rows], numbers[columns])
         return result
 
-    def _numbers(self, free: bool) -> NDArray[np.int64]:
+    def _numbers(self, free: bool) -> AnyArray:
         """The global number of each column. Among the free unknowns, the others have −1."""
-        numbers = np.r_[np.arange(*self.column_map.local_range), self.column_map.ghosts]
-        if not free:
-            return numbers
-        owner = self.owner(numbers)
-        numbers += self.free_starts[owner] - self.starts[owner]
-        return np.where(numbers < self.free_starts[owner + 1], numbers, -1)
+        starts, size = (self.free_starts, self.free) if free else (self.starts, self.count)
+        numbers = np.full(self.count, -1.0)
+        numbers[:size] = starts[self.comm.rank] + np.arange(size)
+        return self.extend(numbers).astype(PETSc.IntType)

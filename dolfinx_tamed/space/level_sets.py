@@ -1,6 +1,5 @@
 """The set where a nodal function is positive: its connected parts, and the measure of its edge."""
 
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -8,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
-from dolfinx_tamed.exchange import Route
+from dolfinx_tamed.exchange import ghosts_to_owners
 from dolfinx_tamed.native.compiler import ffi, pointer
 from dolfinx_tamed.native.level_sets import level_set_kernels
 from dolfinx_tamed.native.program import Program, Slots
@@ -30,6 +29,7 @@ class LevelSets:
         self, nodes: Nodes, lanes: int = 1, order: NDArray[np.int64] | None = None
     ) -> None:
         dofs, self._nodes = nodes.dofs, nodes
+        self._to_owners = ghosts_to_owners(nodes.comm, nodes.index_map)
         corners = dofs.geometry.dim + 1
         cells = dofs.cells if dofs.degree == 1 else dofs.cells[:, pieces_of(dofs.element)]
         node, on_boundary = nodes.of_dof, _on_boundary(nodes)
@@ -76,13 +76,6 @@ class LevelSets:
             if not nodes.comm.allreduce(has_changed, MPI.LOR):
                 leads = (lowest[roots] == numbers) & (self._roots >= 0)
                 return int(leads[: nodes.count].sum())
-
-    @cached_property
-    def _to_owners(self) -> tuple[Route, NDArray[np.int64]]:
-        """A route for the ghosts, and the owned nodes that arrive on it."""
-        index_map = self._nodes.index_map
-        route = Route(self._nodes.comm, index_map.owners)
-        return route, route.send(index_map.ghosts) - index_map.local_range[0]
 
 
 def _kernel(kind: str) -> Any:

@@ -12,7 +12,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
-from dolfinx_tamed.exchange import Blocks, Route
+from dolfinx_tamed.exchange import Blocks, Route, ghosts_to_owners
 from dolfinx_tamed.space.dofs import Dofs
 from dolfinx_tamed.space.geometry import with_ghosts
 from dolfinx_tamed.space.grid import Grid
@@ -65,9 +65,8 @@ class Nodes:
         self.count, self.free = len(kept), int(np.sum(part[kept] == FREE))
         self.part = part[self.dof[self.free :]]
         self.x = np.ascontiguousarray(dofs.x[self.dof].T)
-        sizes = np.array(self.comm.allgather((self.count, self.free)))
-        self.starts, self.free_starts = np.vstack([[0, 0], sizes.cumsum(axis=0)]).T
-        self.total, self.total_free = int(self.starts[-1]), int(self.free_starts[-1])
+        self.starts = np.cumsum([0, *self.comm.allgather(self.count)])
+        self.total, self.total_free = int(self.starts[-1]), self.comm.allreduce(self.free)
         if self.total > np.iinfo(PETSc.IntType).max:
             raise InputError(
                 f"The mesh has {self.total:.3g} nodes, more than this PETSc can count. Use one "
@@ -76,10 +75,6 @@ class Nodes:
         self.index_map, self.of_dof = self._index(self._global_numbers(twin))
         self.space = self._space()
         self._buffer, self._on_dofs = la.vector(self.index_map), la.vector(dofs.index_map)
-
-    def owner(self, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
-        """The rank that owns each of these global nodes."""
-        return np.searchsorted(self.starts, numbers, side="right") - 1
 
     def with_ghosts(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
         """The values followed by those of the ghosts, in a buffer that the next call reuses."""
@@ -142,7 +137,7 @@ class Nodes:
         remote = (local < 0) | (local >= self.count)
         ghosts, position = np.unique(numbers[remote], return_inverse=True)
         local[remote] = self.count + position
-        owners = self.owner(ghosts).astype(np.int32)
+        owners = np.searchsorted(self.starts[1:], ghosts, side="right").astype(np.int32)
         index_map = dolfinx.common.IndexMap(self.comm, self.count, ghosts, owners, 0)
         return index_map, local.astype(np.int32)
 
@@ -165,9 +160,8 @@ def _lowest_holder(dofs: Dofs) -> NDArray[np.int64]:
         held = np.zeros(len(dofs.x), bool)
         held[dofs.cells] = True
         asks = held[dofs.owned :] & (index_map.owners > comm.rank)
-        claims = np.array([index_map.ghosts[asks], np.full(asks.sum(), comm.rank)])
-        indices, ranks = Route(comm, index_map.owners[asks]).send(claims)
-        np.minimum.at(lowest, indices - index_map.local_range[0], ranks)
+        route, asked = ghosts_to_owners(comm, index_map, asks)
+        np.minimum.at(lowest, asked, route.send(np.full(asks.sum(), comm.rank)))
     return lowest
 
 

@@ -33,9 +33,9 @@ def point_weights(nodes: Nodes, point: Sequence[float]) -> sp.csr_array | None:
     found = next((answer for answer in comm.allgather(found) if answer is not None), None)
     if found is None:
         return None
-    mine = nodes.owner(found[0]) == comm.rank
-    columns = found[0][mine] - nodes.starts[comm.rank]
-    return sp.csr_array((found[1][mine], (0 * columns, columns)), shape=(1, nodes.count))
+    numbers, weights = found
+    row = sp.csr_array((weights, (0 * numbers, numbers)), shape=(1, nodes.total))
+    return row[:, slice(*nodes.index_map.local_range)]
 
 
 def _inside(geometry: Geometry, target: Array) -> tuple[int, Array] | None:
