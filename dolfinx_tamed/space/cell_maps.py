@@ -126,6 +126,12 @@ def pull_back(mesh: Mesh, cells: Cells, x: Array) -> Array:
     return found
 
 
+def spanned(first: Array, *others: Array) -> Array:
+    """The measure of the parallelotope on one to three edges, each as rows of x, y and z."""
+    span = np.cross(first, others[0], axis=0) if others else first
+    return abs((span * others[1]).sum(axis=0)) if others[1:] else np.linalg.norm(span, axis=0)
+
+
 def cell_masses(mesh: Mesh, element: Any, cells: Cells) -> Array:
     """The element's mass matrix on each of these cells."""
     shape, mapping = mesh.geometry, map_element(mesh)

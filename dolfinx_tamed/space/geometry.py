@@ -12,6 +12,7 @@ from dolfinx import fem, la, mesh
 from numpy.typing import NDArray
 
 from dolfinx_tamed.errors import InputError
+from dolfinx_tamed.space.cell_maps import spanned
 from dolfinx_tamed.space.facets import exterior_sides, facet_keys
 from dolfinx_tamed.space.lifetime import free_later
 from dolfinx_tamed.space.regions import Regions
@@ -129,12 +130,7 @@ class Geometry:
         spans, x = [np.empty(0)], np.ascontiguousarray(self.x.T)
         for cells in self._chunks():
             corners = x.take(cells, axis=1)
-            first, *others = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)
-            span = np.cross(first, others[0], axis=0) if others else first
-            solid = self.dim == 3
-            spans.append(
-                abs((span * others[1]).sum(axis=0)) if solid else np.linalg.norm(span, axis=0)
-            )
+            spans.append(spanned(*(corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)))
         return np.concatenate(spans) / math.factorial(self.dim)
 
     def _chunks(self) -> Iterator[NDArray[np.int32]]:

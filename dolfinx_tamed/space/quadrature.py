@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from functools import cached_property
 
-import basix
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem, la
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.native.cells import Cells
+from dolfinx_tamed.space.cell_maps import barycentric, map_element, spanned
 from dolfinx_tamed.space.matrices import Matrices
 from dolfinx_tamed.space.memory import require_memory
 from dolfinx_tamed.space.parts import in_parts
@@ -41,18 +41,15 @@ class Quadrature:
         self._geometry, dofs = self.nodes.geometry, self.nodes.dofs
         shape, cell = self._geometry.mesh.geometry, self._geometry.mesh.basix_cell()
         points, self.weights = positive_rule(cell, degree)
-        element, cmap = dofs.element, shape.cmaps[0]
-        variant = basix.LagrangeVariant(cmap.variant)
-        mapping = basix.create_element(basix.ElementFamily.P, cell, cmap.degree, variant)
+        element, mapping = dofs.element, map_element(self._geometry.mesh)
         self.cells = self.nodes.of_dof[dofs.cells]
         self.corners = shape.dofmaps[0][: len(self.cells)]
         if not is_symmetric(points):
             keys = np.argsort(np.lexsort(shape.x.T))[self.corners[:, : self._geometry.dim + 1]]
             self.cells = reorder(self.cells, element.points, keys)
             self.corners = reorder(self.corners, mapping.points, keys)
-        self.basis = dofs.basis(points)
-        if element.degree == 1:  # to the last bit
-            self.basis = np.column_stack([1 - points.sum(axis=1), points])
+        # The barycentric coordinates are the linear functions to the last bit.
+        self.basis = barycentric(points) if element.degree == 1 else dofs.basis(points)
         tables = mapping.tabulate(1, points)[..., 0]
         self.shape_basis = tables[0]
         self._slopes = tables[1:] if self._geometry.is_curved else tables[1:, :1]
@@ -93,12 +90,7 @@ class Quadrature:
         for cells in self.blocks():
             corners = x[self.corners[cells]]
             edges = (corners - corners[:, :1]).transpose(2, 0, 1)
-            first, *others = (edges @ slope.T for slope in self._slopes)
-            span = np.cross(first, others[0], axis=0) if others else first
-            is_solid = len(others) == 2
-            scales[cells] = (
-                abs((span * others[1]).sum(axis=0)) if is_solid else np.linalg.norm(span, axis=0)
-            )
+            scales[cells] = spanned(*(edges @ slope.T for slope in self._slopes))
         return scales
 
     @cached_property

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.space.cell_maps import barycentric
 
 
 def positive_rule(cell: basix.CellType, degree: int) -> tuple[Array, Array]:
@@ -39,5 +40,5 @@ def reorder(cells: NDArray[np.int32], points: Array, keys: NDArray[np.int64]) ->
 
 def _distances(points: Array, order: tuple[int, ...]) -> Array:
     """From each point of the cell with its vertices in this order, to each point of the cell."""
-    barycentric: Array = np.column_stack([1 - points.sum(axis=1), points])
-    return np.asarray(abs(barycentric[:, None] - barycentric[:, order]).max(axis=2), float)
+    shares = barycentric(points)
+    return abs(shares[:, None] - shares[:, order]).max(axis=2)

@@ -27,11 +27,8 @@ class SurfaceRule:
 
     def __init__(self, nodes: Nodes, chosen: NDArray[np.bool_]) -> None:
         geometry, dofs = nodes.geometry, nodes.dofs
-        dim, shape, mapping = (
-            geometry.dim,
-            geometry.mesh.geometry,
-            cell_maps.map_element(geometry.mesh),
-        )
+        dim, shape = geometry.dim, geometry.mesh.geometry
+        mapping = cell_maps.map_element(geometry.mesh)
         cells, opposite = (array[chosen] for array in geometry.sides)
         shares, weights = _rule(dim, 2 * dofs.degree + 1 + (dim - 1) * (mapping.degree - 1))
         corners = np.arange(dim) + (np.arange(dim) >= opposite[:, None])

@@ -5,7 +5,7 @@ import random
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -53,21 +53,16 @@ def trial_of(function: Any) -> Iterator[None]:
     """Try a callable without using up its random numbers, so that a user's seed keeps its path."""
     kinds = np.random.Generator | np.random.RandomState | random.Random
     own = [part for part in references(function).values() if isinstance(part, kinds)]
-    restore, generators = [], list[Any]([np.random, random, *own])
-    for generator in generators:
-        if isinstance(generator, np.random.Generator):
-            bits = generator.bit_generator
-            restore.append(functools.partial(setattr, bits, "state", bits.state))
-        elif hasattr(generator, "get_state"):
-            restore.append(functools.partial(generator.set_state, generator.get_state(False)))
-        elif not isinstance(generator, random.SystemRandom):
-            restore.append(functools.partial(generator.setstate, generator.getstate()))
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    finally:
-        for undo in restore:
-            undo()
+    with ExitStack() as restore, np.errstate(all="ignore"):
+        for generator in list[Any]([np.random, random, *own]):
+            if isinstance(generator, np.random.Generator):
+                bits = generator.bit_generator
+                restore.callback(setattr, bits, "state", bits.state)
+            elif hasattr(generator, "get_state"):
+                restore.callback(generator.set_state, generator.get_state(False))
+            elif not isinstance(generator, random.SystemRandom):
+                restore.callback(generator.setstate, generator.getstate())
+        yield
 
 
 def _parts(item: Any, words: set[str]) -> Mapping[Any, Any] | None:
