@@ -8,13 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError, NumericalError
 from dolfinx_tamed.linalg.layout import Layout
 from dolfinx_tamed.parallel import together
 
 SAME = 1e-6  # eigenvalues closer than this, relatively, count as one repeated eigenvalue
 
-type Pairs = tuple[NDArray[np.float64], NDArray[np.float64]]
+type Pairs = tuple[Array, Array]
 
 
 def lowest_eigenpairs(layout: Layout, stiff: sp.csr_array, mass: sp.csr_array, count: int) -> Pairs:
@@ -32,13 +33,13 @@ def lowest_eigenpairs(layout: Layout, stiff: sp.csr_array, mass: sp.csr_array, c
     return values, np.pad(vectors, [(0, 0), (0, layout.count - layout.free)])
 
 
-def clusters(values: NDArray[np.float64]) -> list[NDArray[np.int64]]:
+def clusters(values: Array) -> list[NDArray[np.int64]]:
     """The indices of each repeated value in a monotone array."""
     gaps = abs(np.diff(values)) > SAME * abs(values[1:])
     return np.split(np.arange(len(values)), np.flatnonzero(gaps) + 1)
 
 
-def with_copies(values: NDArray[np.float64], count: int) -> int:
+def with_copies(values: Array, count: int) -> int:
     """`count`, raised so as not to split a repeated value."""
     return next(int(group[-1]) + 1 for group in clusters(values) if group[-1] >= count - 1)
 

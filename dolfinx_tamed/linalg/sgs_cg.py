@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.linalg.halo import Halo, remote_part
 from dolfinx_tamed.linalg.layout import Layout
 from dolfinx_tamed.linalg.operator import Operator
@@ -123,7 +124,7 @@ class SgsCG:
 
 
 def _split(
-    matrix: sp.csr_array, scales: NDArray[np.float64], turns: NDArray[np.int64], is_banded: bool
+    matrix: sp.csr_array, scales: Array, turns: NDArray[np.int64], is_banded: bool
 ) -> tuple[NDArray[np.int32], list[int], list[tuple[Any, Any, Any]]]:
     """Each node's place in the sweeps, where each turn starts, and the scaled L, U and E."""
     size, library = len(scales), _library()

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import warn
 
 DEFAULT = 1e-8
@@ -37,7 +37,7 @@ class Tolerance:
         return max(self.relative * reference, min(self.absolute, DEFAULT * reference))
 
 
-def norms(comm: MPI.Comm, *vectors: NDArray[np.float64]) -> list[float]:
+def norms(comm: MPI.Comm, *vectors: Array) -> list[float]:
     """Euclidean norms over all ranks, in one exchange."""
     with np.errstate(all="ignore"):
         squares = np.array([vector @ vector for vector in vectors])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
@@ -121,7 +122,7 @@ class Boundary:
             part[chosen] = number
         return part
 
-    def values(self, nodes: Nodes, times: NDArray[np.float64]) -> NDArray[np.float64]:
+    def values(self, nodes: Nodes, times: Array) -> Array:
         """The values of this rank's Dirichlet nodes, with a row for each time."""
         values = np.zeros((len(times), len(nodes.part)))
         for number, tree in enumerate(self.parts.values()):

@@ -9,6 +9,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError, shorten
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.parser import parse
@@ -70,7 +71,7 @@ def clipped(tree: Tree, bounds: Bounds | None) -> Tree:
     return tree
 
 
-def outside(values: NDArray[np.float64], bounds: Bounds) -> NDArray[np.bool_]:
+def outside(values: Array, bounds: Bounds) -> NDArray[np.bool_]:
     """By more than rounding, such as that of sin(πx) at 1."""
     low, high = bounds
     span = high - low if math.isfinite(high - low) else 0.0

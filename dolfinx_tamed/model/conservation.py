@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points
 from dolfinx_tamed.expressions.probing import attempt
@@ -55,9 +55,7 @@ def _multiplier(tamings: Sequence[Taming], own: int, shares: dict[int, float], t
     return s.or_else(s.quotient(sympy.Add(*gains), s.mean(factor * size)), 0) * size
 
 
-def _onto_conserved(
-    problem: Problem, tamings: Sequence[Taming], numbers: Sequence[int]
-) -> NDArray[np.float64]:
+def _onto_conserved(problem: Problem, tamings: Sequence[Taming], numbers: Sequence[int]) -> Array:
     """The projection onto the sums of these fields whose drift has no mean at made-up states."""
     random, count = np.random.default_rng(0), 2 * len(numbers) + 6
     box, weights = problem.geometry.box, random.dirichlet(np.full(_POINTS, 4))[:, None]

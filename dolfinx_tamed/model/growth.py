@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, polynomial
 from dolfinx_tamed.expressions.probing import attempt, in_u_alone
@@ -29,7 +29,7 @@ class Growth:
         exact: Whether all this is known, not estimated.
     """
 
-    def __init__(self, tree: Tree, fields: NDArray[np.float64], comm: MPI.Comm) -> None:
+    def __init__(self, tree: Tree, fields: Array, comm: MPI.Comm) -> None:
         tree = in_u_alone(tree).xreplace({s.t: _SOME_TIME})
         self._tree, self._comm = tree, comm
         self._fields = fields if tree.free_symbols - {s.u} else np.zeros((4, 1))

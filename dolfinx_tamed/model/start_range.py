@@ -3,8 +3,8 @@
 from contextlib import ExitStack
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions.printing import at_points, evaluate
 from dolfinx_tamed.model.field_problem import FieldProblem
 from dolfinx_tamed.model.inputs.references import trial_of
@@ -12,7 +12,7 @@ from dolfinx_tamed.model.values import callables_in
 from dolfinx_tamed.parallel import together
 
 
-def start_values(field: FieldProblem) -> NDArray[np.float64]:
+def start_values(field: FieldProblem) -> Array:
     """Rows of initial values at the nodes: one, or two with the draws at ±1. Collective."""
     start = field.start
     field.admit(start.value, start.tree, start.key)

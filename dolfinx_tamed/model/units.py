@@ -5,8 +5,8 @@ import math
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate, polynomial
 from dolfinx_tamed.expressions.probing import attempt
@@ -18,11 +18,7 @@ from dolfinx_tamed.parallel import together
 
 
 def is_out_of_scale(
-    problem: FieldProblem,
-    taming: Taming,
-    fields: NDArray[np.float64],
-    t_end: float,
-    t_start: float = 0,
+    problem: FieldProblem, taming: Taming, fields: Array, t_end: float, t_start: float = 0
 ) -> bool:
     """Whether U^q > 10 L and τ U^(2q) > 10⁻³.
 
@@ -48,13 +44,13 @@ def is_out_of_scale(
         return bool(power > 10 * L and taming.dt * power**2 > 1e-3)
 
 
-def is_small(problem: FieldProblem, taming: Taming, fields: NDArray[np.float64]) -> bool:
+def is_small(problem: FieldProblem, taming: Taming, fields: Array) -> bool:
     """Whether u is in such small units that the paper's limit on the step lies far beyond it."""
     size = _usual_size(problem, taming, fields)
     return 0 < size < 0.9 and taming.dt * taming.restoring[1] * size**taming.q < 0.02
 
 
-def is_trapped(problem: FieldProblem, taming: Taming, fields: NDArray[np.float64]) -> bool:
+def is_trapped(problem: FieldProblem, taming: Taming, fields: Array) -> bool:
     """Whether f + source pulls back on both sides of the start and of the Dirichlet values."""
     if not problem.conditions.is_steady or taming.drift.has(s.t):
         return False
@@ -74,7 +70,7 @@ def is_trapped(problem: FieldProblem, taming: Taming, fields: NDArray[np.float64
     return all(found)
 
 
-def _usual_size(problem: FieldProblem, taming: Taming, fields: NDArray[np.float64]) -> float:
+def _usual_size(problem: FieldProblem, taming: Taming, fields: Array) -> float:
     """The largest of the initial data, the Dirichlet values and the zeros of a polynomial f."""
     start, poly = problem.start, polynomial(taming.f + problem.equation.source_tree)
     if poly is None or start.draws_by_itself or not problem.conditions.is_steady:
@@ -87,7 +83,7 @@ def _usual_size(problem: FieldProblem, taming: Taming, fields: NDArray[np.float6
     return problem.comm.allreduce(size, MPI.MAX)
 
 
-def _largest_zero(f: Tree, sources: NDArray[np.float64], fields: NDArray[np.float64]) -> float:
+def _largest_zero(f: Tree, sources: Array, fields: Array) -> float:
     """The size of the farthest zero of f + source. `sources` has a row for each time."""
     if (poly := polynomial(f)) is not None:
         return max(_largest_root(poly + value) for value in {sources.min(), sources.max()})

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.space import cell_maps
 from dolfinx_tamed.space.geometry import Geometry, with_ghosts
 from dolfinx_tamed.space.sorting import rank_by
@@ -38,7 +39,7 @@ class Dofs:
             self.x, self.numbers = self._locate()
 
     @cached_property
-    def barycentric(self) -> NDArray[np.float64]:
+    def barycentric(self) -> Array:
         """The share of each vertex of a cell in each of the element's points."""
         return cell_maps.snapped(cell_maps.barycentric(self.element.points))
 
@@ -50,12 +51,12 @@ class Dofs:
         return self.cells[cells[:, None], on_side[opposite]]
 
     @property
-    def spacing(self) -> NDArray[np.float64]:
+    def spacing(self) -> Array:
         """Their mean distance along each axis, in the largest cell. Collective."""
         return self.geometry.cell_extent / self.degree
 
     @cached_property
-    def reference_mass(self) -> NDArray[np.float64]:
+    def reference_mass(self) -> Array:
         """The mass matrix of a straight cell of measure 1."""
         points, weights = basix.make_quadrature(self.element.cell_type, 2 * self.degree)
         values = self.basis(points)
@@ -69,11 +70,11 @@ class Dofs:
         roots = np.sqrt(np.diag(self.reference_mass) / np.trace(self.reference_mass))
         return float(1 / np.linalg.eigvalsh(self.reference_mass / np.outer(roots, roots))[0])
 
-    def basis(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    def basis(self, points: Array) -> Array:
         """The element's functions, in a row for each point of the reference cell."""
         return cell_maps.basis(self.element, points)
 
-    def _locate(self) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+    def _locate(self) -> tuple[Array, NDArray[np.int64]]:
         """Coordinates and numbers, which are the same from every cell that holds a point."""
         geometry, points = self.geometry, self.element.points
         count = self.owned + self.index_map.num_ghosts

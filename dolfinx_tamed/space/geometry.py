@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem, la, mesh
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.space.cell_maps import spanned
 from dolfinx_tamed.space.facets import exterior_sides, facet_keys
@@ -106,7 +107,7 @@ class Geometry:
         return whole and len(self.axes) == self.dim
 
     @cached_property
-    def cell_extent(self) -> NDArray[np.float64]:
+    def cell_extent(self) -> Array:
         """The largest extent of a cell along each axis."""
         extent = np.zeros(3)
         for axis in self.axes:
@@ -125,7 +126,7 @@ class Geometry:
             longest = max(longest, ((corners[:, None] - corners) ** 2).sum(axis=-1).max())
         return math.sqrt(self.comm.allreduce(longest, MPI.MAX))
 
-    def volumes(self) -> NDArray[np.float64]:
+    def volumes(self) -> Array:
         """The measure of each owned cell, taken as straight."""
         spans, x = [np.empty(0)], np.ascontiguousarray(self.x.T)
         for cells in self._chunks():

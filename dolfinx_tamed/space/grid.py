@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.space.geometry import Geometry
 
 
@@ -13,11 +14,11 @@ from dolfinx_tamed.space.geometry import Geometry
 class Grid:
     """For each axis of the mesh: the coordinates of the grid's lines, and each point's line."""
 
-    lines: list[NDArray[np.float64]]
+    lines: list[Array]
     places: list[NDArray[np.int64]]
 
     @classmethod
-    def find(cls, geometry: Geometry, x: NDArray[np.float64]) -> Grid | None:
+    def find(cls, geometry: Geometry, x: Array) -> Grid | None:
         """For rows of x, y and z. The points may fill as little as an eighth of the grid."""
         lines, places = [], []
         for axis in geometry.axes:

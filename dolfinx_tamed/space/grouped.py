@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.space.lifetime import free_later
 from dolfinx_tamed.space.regions import Regions
 
@@ -23,7 +24,7 @@ class GroupedMesh(Mesh):
         halvings: How often the edges were halved without a move towards a true surface.
     """
 
-    coarse_box: NDArray[np.float64]
+    coarse_box: Array
     halvings = 0
 
     def __init__(

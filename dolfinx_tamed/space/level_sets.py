@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.exchange import ghosts_to_owners
 from dolfinx_tamed.native.compiler import ffi, pointer
 from dolfinx_tamed.native.level_sets import level_set_kernels
@@ -51,7 +52,7 @@ class LevelSets:
         program.add("MAP", n=len(values), map=_kernel(kind), **operands)
         program.keep(self)
 
-    def share(self, kind: str, values: NDArray[np.float64]) -> float:
+    def share(self, kind: str, values: Array) -> float:
         """This rank's share of one of `KINDS`, from the values at its own nodes. Collective."""
         values, result = self._nodes.with_ghosts(values), np.empty(1)
         simplices = ffi.cast("double *", self._c)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem, la
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.linalg.eigen import Pairs, lowest_eigenpairs
 from dolfinx_tamed.linalg.layout import Layout
@@ -129,7 +129,7 @@ class Matrices:
         steps = np.arange(self.nodes.count + 1, dtype=np.int32)
         return sp.csr_array((self.weights, steps[:-1], steps), shape=self.stiffness.shape)
 
-    def on_pattern(self, data: NDArray[np.float64]) -> sp.csr_array:
+    def on_pattern(self, data: Array) -> sp.csr_array:
         """The matrix with these entries where M and K have theirs."""
         matrix = sp.csr_array((data, *self._pattern), shape=self._shape)
         matrix.has_sorted_indices = True

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.exchange import Blocks, Route, ghosts_to_owners
 from dolfinx_tamed.space.dofs import Dofs
@@ -76,25 +77,25 @@ class Nodes:
         self.space = self._space()
         self._buffer, self._on_dofs = la.vector(self.index_map), la.vector(dofs.index_map)
 
-    def with_ghosts(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def with_ghosts(self, values: Array) -> Array:
         """The values followed by those of the ghosts, in a buffer that the next call reuses."""
         self._buffer.array[: self.count] = values
         self._buffer.scatter_forward()
         return self._buffer.array
 
-    def sum_ghosts(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def sum_ghosts(self, values: Array) -> Array:
         """Add the ghost entries of an array to their owners."""
         self._buffer.array[:] = values
         self._buffer.scatter_reverse(la.InsertMode.add)
         return self._buffer.array[: self.count].copy()
 
-    def to_function(self, values: NDArray[np.float64], u: fem.Function | None = None) -> Any:
+    def to_function(self, values: Array, u: fem.Function | None = None) -> Any:
         """Nodal values as a function on `V`, ghosts included."""
         u = fem.Function(self.dofs.V, name="u") if u is None else u
         u.x.array[:] = self.with_ghosts(values)[self.of_dof]
         return u
 
-    def from_function(self, u: fem.Function) -> NDArray[np.float64]:
+    def from_function(self, u: fem.Function) -> Array:
         """Collective. The ghosts of `u` may be out of date."""
         if self.comm.size == 1:
             return u.x.array.take(self.dof)

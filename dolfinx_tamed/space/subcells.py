@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
+
 type Indices = NDArray[np.integer]
 
 
@@ -39,7 +41,7 @@ class Resampling:
     field is constant. Rounding would otherwise show as a pattern in a picture.
     """
 
-    def __init__(self, table: NDArray[np.float64], nodes: Indices, points: Indices) -> None:
+    def __init__(self, table: Array, nodes: Indices, points: Indices) -> None:
         """Plan the sums.
 
         Args:
@@ -57,7 +59,7 @@ class Resampling:
             used = np.argsort(-abs(row))[: np.count_nonzero(abs(row) > 1e-12)]
             self._sums.append((chosen, nodes[cell[chosen, None], used].T, row[used[1:]]))
 
-    def __call__(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def __call__(self, values: Array) -> Array:
         result = np.empty(self._count)
         with np.errstate(all="ignore"):  # the last state of a run that failed is shown too
             for chosen, nodes, weights in self._sums:

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import la
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.inputs.ufl_data import is_ufl, samplers_in
@@ -20,7 +21,7 @@ from dolfinx_tamed.space.nodes import Nodes
 class Data(dict[str, tuple[Any, Tree]]):
     """By its key, each datum as it was given, and its tree. The methods are collective."""
 
-    _shared: tuple[NDArray[np.int64], NDArray[np.float64]] | None = None
+    _shared: tuple[NDArray[np.int64], Array] | None = None
 
     def share(self, key: str, nodes: Nodes) -> None:
         """Let the ranks agree on the values that the datum's functions have now."""
@@ -57,7 +58,7 @@ class Data(dict[str, tuple[Any, Tree]]):
                 )
 
 
-def _summed(dofs: Dofs, chosen: Any, rows: NDArray[np.float64]) -> NDArray[np.float64]:
+def _summed(dofs: Dofs, chosen: Any, rows: Array) -> Array:
     """Values at some degrees of freedom, each summed over the ranks that have it."""
     vector = la.vector(dofs.index_map, len(rows))
     table = vector.array.reshape(-1, len(rows))
