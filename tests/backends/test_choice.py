@@ -149,6 +149,7 @@ def test_every_study_records_its_solver(command, case, cli):
     out, settings = case.parent / "out", ["scheme.accelerate=false", "ensemble.samples=2"]
     settings += ["passage.coordinate=l2", "passage.target=0.45", "passage.method=direct"]
     settings += ["passage.samples=2", "mesh.cells=4", "noise.modes=1", "mlmc.rmse=1"]
+    settings += [f"run.t_end={(32 if command == 'ergodic' else 1) * DT}"]
     assert cli(command, case, "-o", out, *(f"--set={k}" for k in settings))[0] == 0
     expected = {"backend": "engine", "ksp": "preonly", "pc": "cholesky", "iterations": 1}
     assert result_of(out)["solver"] == expected
