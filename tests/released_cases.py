@@ -127,6 +127,15 @@ CASES = {
     "3d_backward_euler_lumped_robin": Case(
         (4, 3, 3), ADDITIVE, WHITE, BackwardEuler(DT, **LUMPED), boundary=ROBIN
     ),
+    # Euler's own error makes up for the lag of the paper's taming, so the default keeps that
+    "1d_auto_from_2": Case((16,), ADDITIVE, MODES, TamedEuler(DT), 2, "neumann", steps=20),
+    "2d_auto_long_step": Case(
+        (6, 5), Equation("-u**3", 0, kappa=0.01), None, TamedEuler(5 * DT), "2 * cos(3*x)",
+        "neumann", steps=20,
+    ),
+    "1d_auto_milstein_from_2.5": Case(
+        (16,), Equation("u - u**3", "0.1*u"), MODES, TamedMilstein(DT), 2.5, "neumann", steps=20
+    ),
     # Degrees and assemblies
     "3d_nodal_white": Case((4, 3, 4), ADDITIVE, WHITE, TamedEuler(DT, **DISTRIBUTED)),
     "2d_degree2_curved_laplace": Case(

@@ -64,29 +64,23 @@ class Harm:
     shortening: float
 
 
-def worst_harm(
-    discr: Discretisation, times: Array, readings: Array, is_driven: bool
-) -> Harm | None:
+def worst_harm(discr: Discretisation, times: Array, loss: Array, is_driven: bool) -> Harm | None:
     """If some field's is above `MAX_EFFECT`. Collective.
 
     Args:
-        readings: The means of `LOSS` over the paths, as [reading, field, column].
+        loss: The means of `LOSS` over the paths, as [reading, field, column].
         is_driven: Whether the caller gave the increments.
     """
-    harms, tau = [], discr.dt * discr.scheme.reaction_share
+    harms, is_random = [], bool(is_driven or discr.noise)
     with np.errstate(all="ignore"):
-        fields = [
-            _History(times, own, tau, discr.taming.kind in PAPER) for own in readings.swapaxes(0, 1)
-        ]
+        fields = [_History(times, loss[:, k], discr, k) for k in range(loss.shape[1])]
         for k, (field, taming) in enumerate(zip(fields, discr.tamings, strict=True)):
-            if field.is_harmless:
+            if not (field.loss.any() or field.noise_removed.any()):
                 continue
             group = {j: fields[j] for j in (taming.coupling.members if taming.coupling else [k])}
             is_forced = any(discr.tamings[j].drift.has(s.t) for j in group)
             fading = np.array([own.forgetting(is_forced) for own in group.values()]).min(axis=0)
-            has_noise = bool(is_driven or discr.noise) and any(
-                j.noise.any() for j in group.values()
-            )
+            has_noise = is_random and any(j.noise.any() for j in group.values())
             # What may cost a solve is worked out only if it could change the verdict.
             moved = field.of_fronts(discr) if discr.is_plain else 0.0
             if max(moved, *(field.effect(fading, None, j) for j in {0, has_noise})) <= MAX_EFFECT:
@@ -101,21 +95,25 @@ def worst_harm(
 class _History:
     """One field's readings, with the columns of `LOSS` as attributes."""
 
-    def __init__(self, times: Array, readings: Array, tau: float, is_papers: bool) -> None:
+    def __init__(self, times: Array, readings: Array, discr: Discretisation, number: int) -> None:
+        tau, taming = discr.dt * discr.scheme.reaction_share, discr.tamings[number]
         vars(self).update(zip(LOSS, readings.T, strict=True))
         self._times, self._tau, self._later = times, tau, 4 * times >= times[-1]
-        self._is_papers, self._sizes = is_papers, np.maximum(abs(self.low), abs(self.high))
+        self._is_papers, self._sizes = taming.kind in PAPER, np.maximum(-self.low, self.high)
         # Of the reaction: where most is lost, and on average. Under noise the first is an outlier.
         self._worst = _share(self.loss, self.size).clip(0, 1)
         self._usual = _share(self.mean_loss, self.mean_size).clip(0, 1)
+        self._seen = _share(-np.diff(np.log(self.speed)), np.diff(times)).clip(0)
+        # Euler holds F for a step, which gains time as F falls. `_net` is what stays of the loss.
+        fall = np.minimum(-np.log(self.echo), 2 * tau * np.r_[self._seen, self._seen[-1]])
+        gained = _share(self.speed * (fall / -np.expm1(-fall) - 1), self.loss)
+        if self._is_papers and not taming.equation.source_tree.is_zero:
+            gained *= np.gradient(self._sizes) < 0  # against a source, a loss is a gain as well
+        self._net = 1 - gained * (discr.scheme.order == 1 and not taming.coupling)
 
     if TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Array: ...
-
-    @property
-    def is_harmless(self) -> bool:
-        return not (self.loss.any() or self.noise_removed.any())
 
     def forgetting(self, is_forced: bool) -> Array:
         """The rate at which a lag fades, between the readings.
@@ -123,8 +121,7 @@ class _History:
         A reaction that relaxes by itself keeps its lag. One that would relax faster than it is
         seen to is held by diffusion, noise or a source, and follows their clock.
         """
-        relaxing = (1 - abs(self.echo)) / self._tau
-        seen = _share(-np.diff(np.log(self.speed)), np.diff(self._times)).clip(0)
+        relaxing, seen = (1 - abs(self.echo)) / self._tau, self._seen
         if is_forced:  # then it may relax for only a part of each period
             back = (np.arange(len(seen))[:, None] - np.arange(_WINDOW)).clip(0)
             return np.asarray(np.median((relaxing[1:] / 2 - seen)[back], axis=1).clip(0))
@@ -171,10 +168,11 @@ class _History:
         gain, damping = 1 / np.maximum(1 - feedback, 0.1), damping or 0.0
         times, (whole, last), is_noisy = self._times, self._scales, spread > _NOISY
         shares = self._usual if is_noisy else self._worst
-        delay = accumulated(times, (shares[1:] + shares[:-1]) / 2, fading) * self._rate(is_noisy)
+        delay = self._lag(shares, fading) * self._rate(is_noisy)
         # A balance shifts by the loss over the rate that restores it. Where that rate is 0, as in
         # a front, the shape still changes by less than half of the share that is lost.
-        loss, limit = self.loss, 0.4 * self.loss / self.speed
+        loss = self.loss * abs(self._net).clip(0, 1)
+        limit = 0.4 * loss / self.speed
         if is_noisy:
             loss, limit = self.mean_loss * self._later, 0.4 * shares / (1 - shares)
         shift = loss * np.minimum(times, gain / (damping + (-self.growth).clip(0)))
@@ -199,9 +197,9 @@ class _History:
         # The run has covered only the part `kept` of its way. The rest is taken to be like its end.
         lag, ways = max(spans @ shares, spans.sum() * of_noise, 1e-300), spans * kept
         ways[-1] += max(lag - 0.1 * spans.sum(), 0)
-        per_lag = min(effect, 10) / lag / max(kept[-1], 0.01)
-        factors = 2.0 ** -np.arange(0, 200, 0.25)
-        losses = np.hypot(1, np.outer(factors, z)) - 1
+        per_lag, factors = min(effect, 10) / lag / max(kept[-1], 0.01), 0.5 ** np.r_[0:200:0.25]
+        eulers = np.outer(factors, shares * abs(1 - self._net))  # the loss no longer hides it
+        losses = np.hypot(1, np.outer(factors, z)) - 1 + eulers
         suffices = (per_lag * (losses @ ways) < _AIM) & (losses[:, self._later].mean(1) < 2 * _AIM)
         return float(removed), what, float(factors[suffices.argmax()])
 
@@ -219,6 +217,12 @@ class _History:
         changes = np.diff(half)
         is_monotone = (changes >= 0).all() or (changes <= 0).all()
         return whole, min(whole, max(half[-1], 1e-3 * half[0]) if is_monotone else half.max())
+
+    def _lag(self, rates: Array, fading: Array) -> Array:
+        """The rates, summed over the steps, less what Euler's own error makes up for."""
+        late, rows = (1 - self._tau / np.diff(self._times)) / 2, (rates, rates * self._net)
+        own, net = (accumulated(self._times, k[:-1] + late * np.diff(k), fading) for k in rows)
+        return np.minimum(own, abs(net))
 
     def _rate(self, is_noisy: bool) -> Array:
         """How fast the reaction changes the least, the greatest or the mean value.
@@ -255,12 +259,9 @@ class _History:
         rates = np.minimum(_share(self.loss, sizes), 1 / self._tau)
         restoring = damping - (self.growth[1:] + self.growth[:-1]) / 2
         fading = (restoring + _share(np.diff(np.log(sizes)), np.diff(times))).clip(0)
-        share = accumulated(times, (rates[1:] + rates[:-1]) / 2, fading)[-1]
-        return float(
-            share
-            if self._is_papers and sizes[-1]
-            else share * np.fmin(sizes[-1] / last, 1) * bool(last)
-        )
+        share = self._lag(rates, fading)[-1]
+        visible = np.fmin(sizes[-1] / last, 1) * bool(last)
+        return float(share if self._is_papers and sizes[-1] else share * visible)
 
     def _of_spread(self, damping: float) -> float:
         """The change of the spread under noise. Taming f and g alike only slows the clock."""
@@ -271,5 +272,4 @@ class _History:
 
 
 def _share(part: Array, whole: Array | float) -> Array:
-    quotient = part / whole
-    return np.where(np.isfinite(quotient), quotient, 0)
+    return np.nan_to_num(part / whole, posinf=0, neginf=0)

@@ -27,7 +27,7 @@ from dolfinx_tamed.parallel import together
 
 type Place = dict[str, Any]  # x, y, z and the variance
 
-_ERROR = 0.02  # of the reaction's own solution
+_ERROR, _WORSE = 0.02, 2  # a share of the reaction's own solution, and a ratio of two errors
 _LOSS = 0.05  # of f or g at a lasting size, beyond what the slope would take
 _OPEN_ENDS = np.geomspace(1e2, 1e8, 21)  # in steps, for a run whose end is not known
 
@@ -93,17 +93,14 @@ class _Trial:
     def moves_fronts(self) -> bool:
         """The paper's taming weakens the well that is farther from 0, as for a phase field."""
         field, taming, found, is_noisy = self._field, self._taming, False, self._size_in_noise > 0
-        data = np.r_[start_range(field.problem), self._held]
+        data, drift = self._data, taming.f + (source := self._source)
         reach, length = max(2 * abs(data).max(), 4), math.hypot(*field.problem.geometry.lengths)
-        drift = taming.f + (source := self._source)
         time = min(self._ends[-1], 1e5 * field.dt) if len(self._ends) > 1 else self._ends[0]
         with together(field.comm):
             for node in np.flatnonzero(field.nodes.labels == 0):
                 place = at_points(field.nodal_fields[:, node])
                 papers = fronts(drift, taming.f * self._kept + source, -reach, reach, **place)
-                slopes = (
-                    fronts(drift, drift * self._factor, -reach, reach, **place) if papers else []
-                )
+                slopes = papers and fronts(drift, drift * self._factor, -reach, reach, **place)
                 found = any(
                     front.effect(time) > max(_ERROR, other.effect(time))
                     and front.fits(field.kappa_range[1], length)
@@ -114,40 +111,39 @@ class _Trial:
 
     def loses_on_its_way(self) -> bool:
         """From the extremes of the start, by the reaction alone."""
-        field, starts = self._field, self._starts()
-        source, base = self._source, float(self._held.mean()) if self._held.size else 0.0
-        floor = self._size_in_noise
+        field, starts, source = self._field, self._starts(), self._source
+        scales = self._data, self._size_in_noise
         for has_diffusion in (False, True):
-            damping = field.lowest_rate if has_diffusion else 0.0
-            if damping or not has_diffusion:
-                drive = source - damping * (s.u - base)
+            if (damping := field.lowest_rate if has_diffusion else 0.0) or not has_diffusion:
                 with together(field.comm):
-                    starts = [k for k in starts if self._goes_wrong(*k, drive, damping, floor)]
+                    starts = [k for k in starts if self._errs(*k, source, damping, scales)]
             if not field.comm.allreduce(bool(starts), MPI.LOR):
                 return False
         return True
 
-    def _goes_wrong(
-        self, u: float, place: Place, drive: Tree, damping: float, floor: float
-    ) -> bool:
-        f, tau = self._taming.f, self._field.dt
-        trees = f + drive, f * self._kept + drive, (f + drive) * self._factor
-        exact, papers, slope = (partial(_at, tree, place) for tree in trees)
-        stiffness, kept = (partial(_at, k, place) for k in (-tau * s.slope(trees[1]), self._kept))
+    def _errs(self, u: float, place: Place, source: float, damping: float, scales: Any) -> bool:
+        """By the steps themselves, since Euler's own error may cancel the taming's lag."""
+        base = float(self._held.mean()) if self._held.size else 0.0
+        f, tau, pull = self._taming.f, self._field.dt, damping * (base - s.u)
+        tamed = f * self._kept + source, (f + source) * self._factor
+        papers, slope = (partial(_at, (k + pull) / (1 + tau * damping), place) for k in tamed)
+        trees = f + source + pull, -tau * s.slope(tamed[0]), self._kept
+        exact, stiffness, kept = (partial(_at, tree, place) for tree in trees)
         # Most problems are cleared at a glance along the way to the next zero.
         toward = np.sign(exact(np.array([u])))
         way = u + toward * (abs(u) or 1) * np.r_[0, np.geomspace(1e-6, 1e12, 400)]
         way = way[: 1 + np.argmin(np.r_[toward * exact(way)[:-1] > 0, False])]
-        if not (kept(way).min() < 1 - 0.75 * _ERROR or stiffness(way).max() > 1):
+        if not ((loses := kept(way).min() < 1 - 0.75 * _ERROR) or stiffness(way).max() > 1):
             return False
-        times, rows = follow([exact, papers, slope], u, tau, self._ends[-1])
-        end, reach = rows[-1:, 0], 1 + tau * damping
-        past = (u + tau * papers(np.array([u])) / reach - end) * np.sign(end - u)
+        end = (right := follow(exact, u, tau, self._ends[-1]))[1][-1:]
+        past = (u + tau * papers(np.array([u])) - end) * np.sign(end - u)
         leaps = past > 0.1 * min(abs(end - u), abs(end) or np.inf)
-        if leaps or stiffness(end) - tau * damping > reach:
-            return True
-        by_papers, by_slope = errors(times, rows, self._ends, floor)
-        return bool(by_papers > max(_ERROR, by_slope))
+        if (overshoots := leaps or stiffness(end) > 1 + tau * damping) or not loses:
+            return bool(overshoots)
+        paths = [follow(k, u, tau, self._ends[-1], in_steps=True) for k in (papers, slope)]
+        found = errors(right, paths, self._ends, tau, *scales)
+        fails = (found > np.maximum(_ERROR, _WORSE * found[::-1])).any(axis=1)
+        return bool((fails[0] & ~fails[1]).any())  # a trade of one error for another mends nothing
 
     def _starts(self) -> list[tuple[float, Place]]:
         """This rank's share of the least and the greatest start, and of the stiffest."""
@@ -174,6 +170,10 @@ class _Trial:
         ends = self._field.comm.allgather([values.min(), values.max()] if values.size else [])
         values = np.concatenate(ends)
         return np.array([values.min(), values.max()] if values.size else [])
+
+    @cached_property
+    def _data(self) -> Array:
+        return np.asarray(np.r_[start_range(self._field.problem), self._held])
 
     @property
     def _source(self) -> float:

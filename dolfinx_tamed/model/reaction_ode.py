@@ -1,6 +1,5 @@
-"""The reaction of one node alone, untamed and tamed, to see what a taming would do to it."""
+"""The reaction of one node alone, exact and in steps, to see what a taming would do to it."""
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
 
@@ -9,47 +8,48 @@ import numpy as np
 from dolfinx_tamed.arrays import Array
 
 type Rate = Callable[[Array], Array]
+type Path = tuple[Array, Array]  # times and values
 
-_STEPS = 3000
+_STEPS, _POINTS = 100, 24000  # Euler's own steps, and the most points of a path
 
 
-def follow(rates: Sequence[Rate], start: float, dt: float, t_end: float) -> tuple[Array, Array]:
-    """The times, and for each a row with every rate's solution. They end early at a blow-up."""
+def follow(rate: Rate, start: float, dt: float, t_end: float, in_steps: bool = False) -> Path:
+    """The solution, or Euler's, whose later steps follow its modified equation, to a blow-up."""
     from scipy.integrate import LSODA  # slow to import
 
-    def all_rates(t: float, y: Array) -> Array:
-        return np.concatenate([rate(y[k : k + 1]) for k, rate in enumerate(rates)])
+    def modified(t: float, u: Array) -> Array:
+        F = rate(u)  # less τFF′/2, by the chord
+        return F - np.clip(rate(u + dt * F) - F, -abs(F), abs(F)) / 2 if in_steps else F
 
-    times, rows = [0.0], [np.full(len(rates), start)]
-    move = dt * abs(all_rates(0, rows[0])).max()
-    least = 1e-9 * min(abs(start) or 1, move or 1, 1)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        solver = LSODA(all_rates, 0, rows[0].copy(), t_end, rtol=1e-6, atol=least, lband=0, uband=0)
-        while math.isfinite(move) and solver.status == "running" and len(times) < _STEPS:
-            solver.step()
-            if not (solver.t > times[-1] and np.isfinite(solver.y).all()):
-                break
-            times.append(solver.t)
-            rows.append(np.where(abs(solver.y) < 1e3 * least, 0, solver.y))
-    return np.array(times), np.array(rows)
+    times, u = [0.0], [start]
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        least = 1e-9 * min(abs(start) or 1, dt * abs(rate(np.array(u))[0]) or 1, 1)
+        for n in range(min(_STEPS, round(t_end / dt)) * in_steps):
+            times, u = [*times, (n + 1) * dt], [*u, u[-1] + dt * rate(np.array(u[-1:]))[0]]
+        if times[-1] < t_end - dt / 2 and np.isfinite(rate(np.array(u[-1:])) + u[-1]):
+            solver = LSODA(modified, times[-1], np.array(u[-1:]), t_end, rtol=1e-6, atol=least)
+            while len(u) < _POINTS and np.isfinite(u[-1]) and solver.status == "running":
+                if solver.step() or not solver.t > times[-1]:
+                    break
+                times.extend(np.linspace(times[-1], solver.t, 9)[1:])
+                u.extend(solver.dense_output()(times[-8:])[0])
+    return np.array(times)[np.isfinite(u)], np.where(np.abs(u) < 1e3 * least, 0, u)[np.isfinite(u)]
 
 
-def errors(times: Array, rows: Array, ends: Array, floor: float) -> Array:
-    """Of the other solutions against the first, in the worst of the runs that stop at `ends`.
+def errors(
+    exact: Path, others: Sequence[Path], ends: Array, dt: float, data: Array, floor: float
+) -> Array:
+    """[other, measure, end]: at the end of a run, and for a tenth of its time.
 
-    As for a real run, they count at its end and for a tenth of its time, against the range or the
-    size of the solution. `floor` is the least that they are measured against.
+    They count against the solution's size or its range with `data`, but against `floor` at least.
     """
-    # One that dies out keeps its relative error, so it is judged while it can still be seen.
-    if not rows[-1, 0] and (seen := times[rows.all(axis=1)]).size:
-        ends = np.minimum(ends, seen[-1])
-    grid = np.outer(ends, np.linspace(0, 1, 41))
-    exact, *others = (np.interp(grid, times, column) for column in rows.T)
-    whole = np.maximum(np.ptp(exact, axis=1), np.maximum(1e-4 * abs(exact[:, -1]), floor))
-    last = np.maximum(abs(exact[:, -1]), floor)
-    wrong = abs(np.array(others) - exact)
-    with np.errstate(all="ignore"):
-        at_end = np.nan_to_num(wrong[..., -1] / np.minimum(whole, last), posinf=0)
-        lasting = np.nan_to_num(np.quantile(wrong, 0.9, axis=-1) / whole, posinf=0)
-    return np.asarray(np.maximum(at_end, lasting).max(axis=-1))
+    # One that dies out or blows up is judged while it can still be seen.
+    if (seen := exact[0][exact[1] != 0]).size and seen[-1] < ends[-1] - dt:
+        ends = np.minimum(ends, max(0.9 * seen[-1], dt))
+    grid = dt * np.round(np.outer(ends / dt, np.linspace(0, 1, 41)))
+    right, *found = (np.interp(grid, *path) for path in (exact, *others))
+    whole = right.max(axis=1, initial=data.max()) - right.min(axis=1, initial=data.min())
+    whole = np.maximum(whole, np.maximum(1e-4 * abs(right[:, -1]), floor))
+    last, wrong = np.minimum(whole, np.maximum(abs(right[:, -1]), floor)), abs(found - right)
+    wrong, scales = np.stack([wrong[..., -1], np.quantile(wrong, 0.9, axis=-1)], 1), [last, whole]
+    return np.asarray(wrong / np.where(scales, scales, np.inf))

@@ -164,6 +164,12 @@ def test_auto_takes_the_slope_in_any_units_of_time_and_of_the_start(
     assert tamed.check(problem, tamed.TamedEuler(dt), t_end=t_end).taming == "slope"
 
 
+def test_auto_takes_the_slope_for_a_run_that_stops_before_it_blows_up():
+    problem = uniform(tamed.Equation("1e-16*u**2"), 1e24)
+    path = tamed.solve(problem, tamed.TamedEuler(1e-11), 2e-8, stop="t > 4.995e-9")
+    assert (path.taming, path.observables["max"]) == ("slope", pytest.approx(2e24, rel=0.01))
+
+
 def test_auto_takes_the_slope_where_only_the_noise_makes_u_large():
     problem = uniform(tamed.Equation("-1e-6*u**3", 1e3), noise=tamed.QWiener(1, "1"))
     result = tamed.ensemble(problem, tamed.TamedEuler(0.005), 5, 1600, observables=["mean(u**4)"])
@@ -185,6 +191,30 @@ def test_auto_keeps_the_papers_taming_for_the_papers_problems(f, g, start, bound
     noise = tamed.QWiener(4, "1 / (1 + lam)")
     problem = tamed.Problem(box(16), tamed.Equation(f, g), noise, start, boundary=boundary)
     assert tamed.solve(problem, tamed.TamedEuler(dt), 20).taming == taming
+
+
+@pytest.mark.parametrize("start", [1.5, 2, 2.5, 3, 4])
+@pytest.mark.parametrize("dt", [0.01, 0.05])
+@pytest.mark.parametrize(("gain", "source"), [(0, 0), (1, 0), (-1, 8)])
+def test_a_lag_that_eulers_own_error_makes_up_for_is_no_harm(gain, source, dt, start):
+    problem = uniform(tamed.Equation(f"{gain}*u - u**3", source=source), start)
+    times = dt * np.arange(21)
+    exact = solve_ivp(
+        lambda t, u: gain * u - u**3 + source, times[[0, -1]], [start], t_eval=times, rtol=1e-9
+    ).y[0]
+
+    def run(taming, dt=dt):
+        scheme = tamed.TamedEuler(dt, taming)
+        path, message = caught(lambda: tamed.solve(problem, scheme, times[-1], every=times[1]))
+        wrong, whole = abs(path.series["max"] - exact), np.ptp(exact)
+        error = max(wrong[-1] / min(whole, exact[-1]), np.quantile(wrong, 0.9) / whole)
+        return path.taming, error, message
+
+    (_, error, message), (taken, by_auto, _) = run("drift"), run("auto")
+    assert error > 0.02 if message else error < 0.03
+    assert taken == "drift" or error > max(0.02, 2 * by_auto)
+    if "ower dt" in message:
+        assert run("slope", dt / math.ceil(dt / advised(message)))[1] < 0.02
 
 
 @pytest.mark.mpi
