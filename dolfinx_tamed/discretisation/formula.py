@@ -1,5 +1,6 @@
 """A formula at every node or quadrature point: in C, or by NumPy if it is huge or calls Python."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ from dolfinx_tamed.discretisation.batching import Batching
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, MAX_STATEMENTS, at_points, evaluate, to_c
 from dolfinx_tamed.expressions.symbols import Tree
-from dolfinx_tamed.native.compiler import LANES, ffi, load, pointer, source
+from dolfinx_tamed.native.compiler import ffi, load, pointer, source
 from dolfinx_tamed.native.program import Program, Slots
 
 
@@ -45,15 +46,12 @@ class Formula:
     def __init__(self, tree: Tree, fields: Array, lanes: int = 1, accelerate: bool = True) -> None:
         self._tree, self._fields, self._lanes = tree, np.ascontiguousarray(fields), lanes
         self.inputs = inputs_of(tree)
-        self.error: BaseException | None = None  # what a callable raised inside a batch's loop
         alike = not tree.has(*FIELDS)  # then the lanes are just more points
         code, numbers = pointwise_source(tree, 1 if alike else lanes, accelerate)
         self.in_python = not code
         self._batching = Batching(tree, self._fields)
         points = fields.shape[1]
-        if self.in_python:
-            self._function = ffi.callback("tamed_formula", self._call_back)
-        else:
+        if code:
             self._function = load(code).tamed_pointwise
             points *= lanes if alike else 1
         self._arguments = points, pointer(numbers), pointer(self._fields)
@@ -80,19 +78,29 @@ class Formula:
         inputs, target = [pointer(arrays[symbol]) for symbol in self.inputs], pointer(out)
         return lambda t: self._function(*self._arguments, t, inputs, target)
 
-    def add_to(self, program: Program, arrays: Mapping[sympy.Symbol, Slots], out: Slots) -> None:
+    def add_to(self, program: Program, arrays: Mapping[Tree, Slots], out: Slots, wrap: Any) -> None:
+        """`wrap` makes a C function of a Python one, as `ffi.callback` does."""
         n, numbers, fields = self._arguments
+        call = wrap("tamed_formula", self._call_back) if self.in_python else self._function
         inputs = np.array([*(arrays[symbol][0] for symbol in self.inputs), -1])
-        program.add(
-            "MAP", n=n, map=self._function, data=numbers, fields=fields, inputs=inputs, target=out
-        )
+        program.add("MAP", n=n, map=call, data=numbers, fields=fields, inputs=inputs, target=out)
 
     def _call_back(self, n: int, numbers: Any, fields: Any, t: float, inputs: Any, out: Any) -> int:
         def view(address: Any) -> Array:
-            return np.frombuffer(ffi.buffer(address, 8 * n * LANES)).reshape(n, LANES)
+            values = np.frombuffer(ffi.buffer(address, 8 * n * self._lanes))
+            return values.reshape(n, self._lanes) if self._lanes > 1 else values
 
-        try:
-            self(t, {symbol: view(inputs[k]) for k, symbol in enumerate(self.inputs)}, view(out))
-        except BaseException as error:  # it cannot pass through C
-            self.error = error
-        return int(self.error is not None)
+        self(t, {symbol: view(inputs[k]) for k, symbol in enumerate(self.inputs)}, view(out))
+        return 0
+
+
+def formula_for(tree: Tree, fields: Array, lanes: int = 1, accelerate: bool = True) -> Formula:
+    """It may be kept between runs, since printing one as C takes as long as a hundred steps."""
+    kept = _without_fields(tree, fields.shape[1], lanes) if accelerate else None
+    return kept or Formula(tree, fields, lanes, accelerate)
+
+
+@functools.lru_cache(64)
+def _without_fields(tree: Tree, points: int, lanes: int) -> Formula | None:
+    is_plain = not tree.has(*FIELDS) and not s.uses_python(tree)
+    return Formula(tree, np.empty((0, points)), lanes) if is_plain else None

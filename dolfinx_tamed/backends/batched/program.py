@@ -1,78 +1,57 @@
 """A step, its probes and its watched number, as the operations that program.c runs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
 
-from dolfinx_tamed.arrays import Array
-from dolfinx_tamed.backends.batched.sweeps import add_sweeps
-from dolfinx_tamed.backends.interface import Probe, Watched, probe_symbol
+from dolfinx_tamed.backends.builder import Builder
+from dolfinx_tamed.backends.interface import Probe, Watched
 from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.discretisation.flux_shift import FluxShift, needs_shift
-from dolfinx_tamed.discretisation.formula import Formula, inputs_of
+from dolfinx_tamed.discretisation.formula import inputs_of
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.linalg.nullspace import FloatingPieces
 from dolfinx_tamed.model.schemes.stages import Integrate, Solve, Stage
-from dolfinx_tamed.native.compiler import LANES, aligned_zeros, ffi, pointer
-from dolfinx_tamed.native.program import Program, Slots
+from dolfinx_tamed.native.cholesky import add_solve
+from dolfinx_tamed.native.compiler import LANES, ffi
+from dolfinx_tamed.native.program import Slots
 from dolfinx_tamed.noise.streams import Normals
 from dolfinx_tamed.space import level_sets
 
-_TABLE_SIZE = 2**16  # boundary values that are worked out ahead of the loop
 
-type Rows = Callable[[int, int], Array]  # from a first step and a count of steps
-
-
-class BatchProgram:
+class BatchProgram(Builder):
     """For `LANES` paths side by side, through one Cholesky factor.
 
     Attributes:
-        c: The `tamed_program`.
-        driven: The same, but that it leaves the `increments` as they are.
-        slots: Its workspace, of which `state` is a part.
+        driven: The same as `c`, but that it leaves the `increments` as they are.
+        state: Its part of the workspace.
         targets: The slots of the stages' targets, by symbol.
         increments: The slots of each driver's.
-        tables: Of the data that change, each with what gives its rows, for the caller to fill.
     """
 
     def __init__(
         self, discr: Discretisation, probes: Sequence[Probe], watched: Watched | None
     ) -> None:
-        self.discretisation, nodes = discr, discr.nodes
-        self._program = program = Program()
-        self._formulas: list[Formula] = []
-        self.tables: list[tuple[Array, Rows]] = []  # of boundary data that change
-        z, w = program.allocate(len(discr.states) * nodes.count), program.allocate(nodes.count)
+        super().__init__(discr, LANES)
+        z = self._program.allocate(len(discr.states) * discr.nodes.count)
+        self._states, self._spare = discr.by_symbol(z), self._program.allocate(discr.nodes.count)
         self.increments: list[Slots] = []
-        drawing = self._add_step(z, w)
-        stepping, results = program.take(), self._add_probes(probes, z, w)
-        measuring, watch = program.take(), tuple[Any, ...]()
-        if watched and watched.tree is not None:
-            *inputs, number = self._add_probes(watched.probes, z, w)[:, None]
-            arrays = {probe_symbol(k): slot for k, slot in enumerate(inputs)}
-            self._add_formula(watched.tree, np.empty((0, 1)), arrays, number)
-            watch = (watching := program.take()), len(watching), number[0]
-        self.slots = work = aligned_zeros(program.size, LANES)
-        self.state, self._work = work[z[0] : z[-1] + 1], pointer(work)
-        lists = (stepping, measuring, len(stepping), len(measuring))
-        slots = (z[0], len(z), results[0], len(probes), discr.dt, discr.taming.overflow)
-        self.c = ffi.new("tamed_program *", (self._work, *lists, *slots, *watch))
+        drawing = self._add_step()
+        self._finish(z, probes, watched)
+        self.state = self.work[z[0] : z[-1] + 1]
         self.driven = ffi.new("tamed_program *", self.c[0])
-        self.driven.step, self.driven.step_length = stepping + drawing, len(stepping) - drawing
+        self.driven.step += drawing
+        self.driven.step_length -= drawing
 
-    def error(self) -> BaseException:
-        """What a callable raised inside the loop."""
-        return next(f.error for f in self._formulas if f.error is not None)
-
-    def _add_step(self, z: Slots, w: Slots) -> int:
+    def _add_step(self) -> int:
         """Returns how many of its first operations draw the noise."""
-        discr, program = self.discretisation, self._program
-        arrays = discr.by_symbol(z)
+        discr, program, w = self._discr, self._program, self._spare
+        arrays = self._states.copy()
         for driver in discr.drivers:
             own = arrays[driver.symbol] = program.allocate(len(w)) if self.increments else w
             self.increments.append(own)
@@ -85,11 +64,8 @@ class BatchProgram:
             if driver.order is not None:
                 self._copy(drawn, own[driver.order])
         drawing = len(program.operations)
-        others = [
-            *discr.constants,
-            *(k.target for k in discr.stages if k.target not in discr.states),
-        ]
-        self.targets = {symbol: program.allocate(len(w)) for symbol in others}
+        others = [stage.target for stage in discr.stages if stage.target not in discr.states]
+        self.targets = {symbol: program.allocate(len(w)) for symbol in [*discr.constants, *others]}
         arrays |= self.targets
         for symbol, values in discr.constants.items():
             program.add("LOAD", n=len(w), fields=values, target=arrays[symbol])
@@ -132,7 +108,7 @@ class BatchProgram:
     ) -> None:
         """`r` is room for the formula's values at the nodes."""
         program = self._program
-        free, system, target = field.nodes.free, field.system(stage.theta), arrays[stage.target]
+        free, target = field.nodes.free, arrays[stage.target]
         r, load = self._add_right_side(field, stage, arrays, r)
         self._add_boundary(field, stage, target)
         if stage.shift is not None:
@@ -147,19 +123,30 @@ class BatchProgram:
         load = load[:free]
         moves = len(fixed) and not field.is_steady(stage)
         if moves or stage.shift is not None or field.boundary_of(stage, 0, 1).any():
-            load = sp.csr_array(sp.hstack([load, -system[:free, free:]]))
+            load = sp.csr_array(sp.hstack([load, -field.system(stage.theta)[:free, free:]]))
             r = np.concatenate([r, fixed])
         if field.fluxes:
             z = np.r_[arrays[field.state][:free], target[free:]]
             inflow, spread = self._add_inflow(field, stage, z, level)
             load = sp.csr_array(sp.hstack([load, stage.theta * field.dt * spread[:free]]))
             r = np.r_[r, inflow]
-        pieces = FloatingPieces.find(
-            field.matrices.layout, system, True, field.row_sums(stage.theta)
-        )
-        add_sweeps(program, pieces, system, load, r, target[:free])
+        self._add_sweeps(field, stage.theta, load, r, target[:free])
         if level is not None:
             program.add("ADD", n=free, source=target, other=level, target=target)
+
+    def _add_sweeps(
+        self, field: DiscreteField, theta: float, load: sp.csr_array, r: Slots, z: Slots
+    ) -> None:
+        """The solve for the free nodes z, whose right side is `load` @ r."""
+        program, free, system = self._program, len(z), field.system(theta)
+        pieces = FloatingPieces.find(field.matrices.layout, system, True, field.row_sums(theta))
+        matrix = (pieces.pinned if pieces else system)[:free, :free]
+        add_solve(program, matrix, load, r, z)
+        if pieces:
+            balance = sp.hstack([pieces.members @ load, -pieces.members * pieces.weights])
+            lacking = program.product(balance, np.r_[r, z])
+            shapes = pieces.shapes(spsolve(matrix.tocsc(), pieces.weights))
+            program.product(sp.hstack([sp.eye_array(free), shapes]), np.r_[z, lacking], z)
 
     def _add_right_side(
         self, field: DiscreteField, stage: Stage, arrays: dict[Tree, Slots], r: Slots
@@ -182,16 +169,16 @@ class BatchProgram:
         """Some values, and the matrix that makes the boundary's load of them."""
         program, fluxes = self._program, field.fluxes
         assert fluxes
-        rows = self._add_rows(partial(field.inflow, stage), len(fluxes.touched), fluxes.is_steady)
+        rows = program.allocate(len(fluxes.touched))
+        self._add_rows(partial(field.inflow, stage), fluxes.is_steady, rows)
         terms = [(rows, sp.eye_array(len(z), format="csc")[:, fluxes.touched])]
         if level is not None:
             terms.append((level, sp.csr_array(-fluxes.leak[:, None])))
         if len(rows) and needs_shift(field, stage):
             shift = FluxShift(field, stage)
             for face in (face for face in shift.faces if len(face.transfer)):
-                self._add_formula(
-                    face.flux, face.rule.x, {}, flux := program.allocate(len(face.transfer))
-                )
+                flux = program.allocate(len(face.transfer))
+                self._add_formula(face.flux, face.rule.x, {}, flux)
                 z = np.r_[z, flux]
             u = program.product(shift.states, z)
             self._add_formula(shift.move, shift.fields, {s.u: u}, u)
@@ -205,19 +192,10 @@ class BatchProgram:
         if not field.sets_boundary(stage) or not (n := len(target) - field.nodes.free):
             return
         is_scattered = np.any(np.diff(target[-n:]) != 1)
-        rows, room = partial(field.boundary_of, stage), None if is_scattered else target[-n:]
-        loaded = self._add_rows(rows, n, field.is_steady(stage), room)
+        room = self._program.allocate(n) if is_scattered else target[-n:]
+        self._add_rows(partial(field.boundary_of, stage), field.is_steady(stage), room)
         if is_scattered:
-            self._copy(loaded, target[-n:])
-
-    def _add_rows(self, rows: Rows, n: int, is_steady: bool, room: Slots | None = None) -> Slots:
-        """Load each step's n values, which are the same for all paths."""
-        room = self._program.allocate(n) if room is None else room
-        if n:
-            table = rows(0, 1).copy() if is_steady else np.zeros((max(_TABLE_SIZE // n, 1), n))
-            self.tables += [] if is_steady else [(table, rows)]
-            self._program.add("LOAD", n=n, fields=table, stride=0 if is_steady else n, target=room)
-        return room
+            self._copy(room, target[-n:])
 
     def _add_baseline(self, field: DiscreteField, z: Slots) -> Slots | None:
         if field.is_grounded:
@@ -226,26 +204,18 @@ class BatchProgram:
         self._program.add("BASELINE", n=len(z), source=z, target=level)
         return level
 
-    def _add_probes(self, probes: Sequence[Probe], z: Slots, w: Slots) -> Slots:
-        """Returns the slots of the results, and a spare one."""
-        results = self._program.allocate(len(probes) + 1)
-        for k, probe in enumerate(probes):
-            self._add_probe(probe, z, w, results[k : k + 1])
-        return results
-
-    def _add_probe(self, probe: Probe, z: Slots, w: Slots, result: Slots) -> None:
-        discr, program = self.discretisation, self._program
-        arrays = discr.by_symbol(z)
+    def _add_probe(self, probe: Probe, result: Slots) -> None:
+        discr, program, arrays, w = self._discr, self._program, self._states, self._spare
         field = discr.fields[probe.field]
         z = arrays[field.state]
         if probe.row is not None:
             program.product(probe.row, z, result)
         elif probe.kind == "energy":
-            self._add_energy(field, z, w, result)
+            self._add_energy(field, z, result)
         elif probe.kind == "mass":
-            self._add_square(discr.fields[0].mass, z, w, result)
+            self._add_square(discr.fields[0].mass, z, result)
         elif probe.tree is None:
-            self._add_square(discr.matrices.stiffness, self._less_baseline(field, z), w, result)
+            self._add_square(discr.matrices.stiffness, self._less_baseline(field, z), result)
         else:
             if probe.tree not in arrays:
                 self._add_formula(probe.tree, discr.nodes.x, arrays, w)
@@ -262,25 +232,20 @@ class BatchProgram:
         self._program.add("SUBTRACT", n=len(z), source=z, other=level, target=rest)
         return rest
 
-    def _add_square(self, matrix: sp.csr_array, z: Slots, w: Slots, result: Slots) -> None:
-        self._program.product(2 * sp.tril(matrix, -1) + sp.diags_array(matrix.diagonal()), z, w)
+    def _add_square(self, matrix: sp.csr_array, z: Slots, result: Slots) -> None:
+        halved = 2 * sp.tril(matrix, -1) + sp.diags_array(matrix.diagonal())
+        w = self._program.product(halved, z, self._spare)
         self._program.add("DOT", n=len(z), source=z, other=w, target=result)
 
-    def _add_energy(self, field: DiscreteField, z: Slots, w: Slots, result: Slots) -> None:
+    def _add_energy(self, field: DiscreteField, z: Slots, result: Slots) -> None:
         program, terms = self._program, [self._program.allocate(1)]
-        self._add_square(field.diffusion.stiffness / 2, self._less_baseline(field, z), w, terms[0])
+        self._add_square(field.diffusion.stiffness / 2, self._less_baseline(field, z), terms[0])
         if field.fluxes:
             terms.append(program.allocate(1))
-            self._add_square(field.fluxes.robin / 2, z, w, terms[1])
+            self._add_square(field.fluxes.robin / 2, z, terms[1])
             for face in (face for face in field.fluxes.faces if len(face.rule.weights)):
                 u, term = program.product(face.rule.interpolation, z), program.allocate(1)
                 self._add_formula(face.flux * s.u, face.rule.x, {s.u: u}, u)
                 program.add("SUM", n=len(u), source=u, fields=-face.rule.weights, target=term)
                 terms.append(term)
         program.product(sp.csr_array(np.ones((1, len(terms)))), np.concatenate(terms), result)
-
-    def _add_formula(
-        self, tree: Tree, fields: Array, arrays: dict[Tree, Slots], out: Slots
-    ) -> None:
-        self._formulas.append(Formula(tree, fields, LANES))
-        self._formulas[-1].add_to(self._program, arrays, out)

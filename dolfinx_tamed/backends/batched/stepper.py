@@ -43,10 +43,8 @@ class BatchedStepper(Backend):
                 'Cholesky factor of its own. To have PETSc solve, set stepper = "distributed".'
             )
         self._built = built = BatchProgram(discr, probes, watched)
-        self._c, self._state = built.c, built.state
-        self._slots, self._tables = built.slots, built.tables
         firsts = (built.targets[symbol][0] for symbol in discr.tallies.values())
-        self.tallies = [self._slots[first : first + 1] for first in firsts]
+        self.tallies = [built.work[first : first + 1] for first in firsts]
         self._in_step = watched is not None and (discr.uses_time or watched.uses_time)
 
     @staticmethod
@@ -77,7 +75,7 @@ class BatchedStepper(Backend):
         return each * size.nodes + 350 * needs.rule * size.cells
 
     def advance(self, batch: Batch, brownian: Brownian, last: int, marks: Marks = ()) -> Array:
-        before = batch.copy()
+        before, built = batch.copy(), self._built
         records = self._run(batch, brownian, last, marks)
         for path in np.flatnonzero(batch.failed != before.failed)[:1]:
             # The loop keeps no earlier state, so go there again to see what went wrong.
@@ -86,18 +84,19 @@ class BatchedStepper(Backend):
                 self._run(before, brownian, step - 1, ())
                 arrays = self.discretisation.by_symbol(before.state[path].copy())
                 self._run(before, brownian, step, ())
-                arrays |= {k: self._slots[slots, path] for k, slots in self._built.targets.items()}
+                arrays |= {k: built.work[slots, path] for k, slots in built.targets.items()}
                 note_failure(self.discretisation, sample, arrays, step)
         return records
 
     def once(self, batch: Batch, brownian: Brownian) -> None:
-        if not self._tables:
+        if not self._built.tables:
             sample, failed, pointers = self._lone
-            sample[:], self._state[:] = batch.samples[0], batch.state.T
+            sample[:], self._built.state[:] = batch.samples[0], batch.state.T
             c, steps = self._program(brownian), (batch.step, batch.step + 1)
-            status = kernels().tamed_run(c, brownian.c, pointers[0], *steps, *pointers[1:])
-            if not status and not failed[0]:
-                batch.state[0], batch.step = self._state[:, 0], batch.step + 1
+            if kernels().tamed_run(c, brownian.c, pointers[0], *steps, *pointers[1:]):
+                raise self._built.errors.pop()
+            if not failed[0]:
+                batch.state[0], batch.step = self._built.state[:, 0], batch.step + 1
                 return
             failed[:] = 0
         self.advance(batch, brownian, batch.step + 1)
@@ -113,29 +112,27 @@ class BatchedStepper(Backend):
 
     def _program(self, brownian: Brownian) -> Any:
         if brownian is not GIVEN:
-            return self._c
+            return self._built.c
         for slots, values in zip(self._built.increments, self._given, strict=True):
-            self._slots[slots[0] : slots[-1] + 1] = values[:, None]
+            self._built.work[slots[0] : slots[-1] + 1] = values[:, None]
         return self._built.driven
 
     def _run(self, batch: Batch, brownian: Brownian, last: int, marks: Marks) -> Array:
         paths = len(batch.samples)
         lanes = np.minimum(np.arange(LANES), paths - 1)  # spare lanes repeat the last path
-        self._state[:] = batch.state[lanes].T
+        self._built.state[:] = batch.state[lanes].T
         samples, failed = batch.samples[lanes].astype(np.uint32), batch.failed[lanes]
         c, steps = self._program(brownian), np.array([*marks, -1], np.int64)
-        records, done = np.empty((len(steps), self._c.measures, LANES)), 0
+        records, done = np.empty((len(steps), self._built.c.measures, LANES)), 0
         while True:
-            stop = min([last, *(batch.step + len(table) for table, _ in self._tables)])
-            for table, rows in self._tables:
-                table[: stop - batch.step] = rows(batch.step, stop - batch.step)
+            stop = batch.step + self._built.fill_tables(batch.step, last - batch.step)
             arrays = map(pointer, (steps[done:], records[done:], failed))
             if kernels().tamed_run(c, brownian.c, pointer(samples), batch.step, stop, *arrays):
-                raise self._built.error()
+                raise self._built.errors.pop()
             batch.step, done = stop, int(np.searchsorted(steps[:-1], stop, side="right"))
             if stop == last:
                 break
-        batch.state[:], batch.failed[:] = self._state[:, :paths].T, failed[:paths]
+        batch.state[:], batch.failed[:] = self._built.state[:, :paths].T, failed[:paths]
         return records[:-1, :, :paths].transpose(1, 2, 0)
 
     def run_until(self, runs: Runs, brownian: Brownian, budget: int) -> int:
@@ -153,10 +150,8 @@ class BatchedStepper(Backend):
         return spent
 
     def _run_until(self, runs: Runs, brownian: Brownian, first: int, most: int) -> int:
-        most = min([most, *(len(table) for table, _ in self._tables)])
-        for table, rows in self._tables:
-            table[:most] = rows(first, most)
-        arrays = runs.c, pointer(runs.state)
-        if (taken := kernels().tamed_run_until(self._c, brownian.c, len(runs), *arrays, most)) < 0:
-            raise self._built.error()
+        most, arrays = self._built.fill_tables(first, most), (runs.c, pointer(runs.state))
+        taken = kernels().tamed_run_until(self._built.c, brownian.c, len(runs), *arrays, most)
+        if taken < 0:
+            raise self._built.errors.pop()
         return int(taken)

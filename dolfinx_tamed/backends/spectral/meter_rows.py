@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
-from dolfinx_tamed.backends.spectral.formulas import formula_for
 from dolfinx_tamed.discretisation.discretisation import Discretisation
+from dolfinx_tamed.discretisation.formula import formula_for
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS
 from dolfinx_tamed.expressions.symbols import Tree

@@ -13,7 +13,7 @@ from dolfinx_tamed.backends.needs import Needs
 from dolfinx_tamed.backends.runs import RUNNING, Runs
 from dolfinx_tamed.backends.spectral.interpolation import interpolate
 from dolfinx_tamed.backends.spectral.meter_rows import CompiledRows
-from dolfinx_tamed.backends.spectral.operations import Operations, view
+from dolfinx_tamed.backends.spectral.operations import DRAW, Operations, view
 from dolfinx_tamed.diagnostics.failure import note_failure, wants_cause
 from dolfinx_tamed.discretisation.box import box_of
 from dolfinx_tamed.discretisation.discretisation import Discretisation
@@ -42,23 +42,12 @@ class SpectralStepper(Backend):
         is_small = discr.scheme.accelerate and discr.nodes.count <= MAX_NODES_IN_LANES
         self._is_sorted = bool(np.all(np.diff(box.order) > 0))
         self._normals = Normals(discr.noise.indices) if discr.noise else None
-        self._operations = operations = Operations(discr, box)
-        z, w, me = operations.arrays[s.u], operations.arrays[s.dW], weakref.proxy(self)
         in_lanes = is_small and getattr(discr.noise, "has_small_tables", True)
-        if discr.noise and not in_lanes:
-            operations.add_task(lambda work, path, number: me._draw(path, number))
-        operations.add_step()
-        stepping, results = operations.program.take(), operations.add_probes(probes)
-        measuring, watch = operations.program.take(), tuple[Any, ...]()
-        if watched and watched.tree is not None:
-            number = operations.add_watched(watched.tree, watched.probes)
-            watch = (watching := operations.program.take()), len(watching), number[0]
-        self._work = operations.workspace()
-        self._w = view(self._work, w)
-        lists = (pointer(self._work), stepping, measuring, len(stepping), len(measuring))
-        slots = (z[0], len(z), results[0], len(probes), discr.dt, discr.taming.overflow)
-        call = ffi.callback("int(int64_t, int64_t, int64_t)", lambda *a: me._call_back(*a))
-        self._members = {"program": (*lists, *slots, *watch), "increment": w[0], "call": call}
+        draws, me = bool(discr.noise and not in_lanes), weakref.proxy(self)
+        self._operations = operations = Operations(discr, probes, watched, draws)
+        self._w = view(operations.work, w := operations.arrays[s.dW])
+        call = operations.callback("int(int64_t, int64_t, int64_t)", lambda *a: me._call_back(*a))
+        self._members = {"program": operations.c[0], "increment": w[0], "call": call}
         if discr.noise and in_lanes and self.width:
             self._members |= self._noise_in_lanes()
         self._c = ffi.new("tamed_spectral *", self._members)
@@ -100,7 +89,7 @@ class SpectralStepper(Backend):
         self, batch: Batch, brownian: Brownian, last: int, marks: Marks = (), own: Any = None
     ) -> Array:
         """With `own`, a `tamed_path`, the one path may end early."""
-        paths, tables = len(batch.samples), self._operations.tables
+        paths = len(batch.samples)
         samples = np.zeros(LANES, np.uint32)
         samples[:paths] = batch.samples
         if self._drawn_for != (key := (brownian, int(samples[0]))):
@@ -111,14 +100,11 @@ class SpectralStepper(Backend):
         steps, done = np.array([*marks, -1], np.int64), 0
         records = np.full((len(steps), paths, self._c.program.measures), np.nan)
         while True:
-            stop = min([last, *(batch.step + len(table) for table in tables.values())])
-            for stage, table in tables.items():
-                count = stop - batch.step
-                table[:count] = self.discretisation.fields[0].boundary_of(stage, batch.step, count)
+            stop = batch.step + self._operations.fill_tables(batch.step, last - batch.step)
             given = paths, pointer(samples), pointer(states), batch.step, stop
             arrays = map(pointer, (steps[done:], records[done:], batch.failed))
             if self._run(self._c, brownian.c, *given, *arrays, own or ffi.NULL):
-                raise vars(self).pop("_error")
+                raise self._operations.errors.pop()
             batch.step = stop
             if stop == last or (own and own.status):
                 break
@@ -144,7 +130,7 @@ class SpectralStepper(Backend):
         batch.state.take(self._order, axis=1, out=states, mode="clip")
         self._now, failed[0], steps = (samples, brownian, states), 0, (batch.step, batch.step + 1)
         if self._run(self._c, brownian.c, 1, *pointers[:2], *steps, *pointers[2:], ffi.NULL):
-            raise vars(self).pop("_error")
+            raise self._operations.errors.pop()
         batch.state[0][self._order], batch.failed[0], batch.step = states[0], failed[0], steps[1]
 
     @cached_property
@@ -175,21 +161,19 @@ class SpectralStepper(Backend):
             (w,) = noise.fields(self._normals.draw(brownian, int(samples[path]), number)[None])
             self._w[:] = w[self._order]
 
+    @np.errstate(all="ignore")
     def _call_back(self, task: int, path: int, number: int) -> int:
-        try:
-            with np.errstate(all="ignore"):
-                if task:
-                    self._operations.tasks[task - 1](self._work, path, number)
-                else:
-                    self._note_failure(path, number + 1)
-        except BaseException as error:  # it cannot pass through C
-            self._error = error
-            return 1
+        if task == DRAW:
+            self._draw(path, number)
+        elif task:
+            self._operations.tasks[task - 1](self._operations.work)
+        else:
+            self._note_failure(path, number + 1)
         return 0
 
     def _note_failure(self, path: int, number: int) -> None:
-        discr, (samples, _, states) = self.discretisation, self._now
+        discr, operations, (samples, _, states) = self.discretisation, self._operations, self._now
         if wants_cause(discr, sample := int(samples[path])):
-            arrays = {k: view(self._work, slots) for k, slots in self._operations.arrays.items()}
+            arrays = {k: view(operations.work, slots) for k, slots in operations.arrays.items()}
             arrays[s.u], places = states[path], np.argsort(self._order)
             note_failure(discr, sample, {k: v[places] for k, v in arrays.items()}, number)
