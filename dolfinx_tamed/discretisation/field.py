@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.discretisation.box import box_of
 from dolfinx_tamed.discretisation.diffusion import Diffusion
-from dolfinx_tamed.discretisation.places import not_finite, place
+from dolfinx_tamed.discretisation.places import finite, not_finite, place
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import FIELDS, at_points, evaluate
 from dolfinx_tamed.expressions.symbols import Tree
@@ -174,13 +174,11 @@ class DiscreteField:
         return place(point, self.problem)
 
     def _check_data(self) -> None:
+        problem, nodes = self.problem, self.nodes
         with together(self.comm):
-            names = list(self.problem.conditions.parts)
-            if (bad := np.flatnonzero(~np.isfinite(self.boundary_values(0)))).size:
-                key = f"boundary.{names[self.nodes.part[bad[0]]]}"
-                raise not_finite(key, self.nodes.x[:, self.nodes.free + bad[0]], self.problem)
-            source = evaluate(self.problem.equation.source_tree, t=0, **at_points(self.nodes.x))
-            if self.quadrature is None and (bad := np.flatnonzero(~np.isfinite(source))).size:
-                raise not_finite(
-                    f"{self.problem.key}.source", self.nodes.x[:, bad[0]], self.problem
-                )
+            for k in np.flatnonzero(~np.isfinite(self.boundary_values(0)))[:1]:
+                key = f"boundary.{list(problem.conditions.parts)[nodes.part[k]]}"
+                raise not_finite(key, nodes.x[:, nodes.free + k], problem)
+            source = evaluate(problem.equation.source_tree, t=0, **at_points(nodes.x))
+            if self.quadrature is None:
+                finite(source, f"{problem.key}.source", nodes.x, problem)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.discretisation.material import CellKappa
-from dolfinx_tamed.discretisation.places import not_finite, place
+from dolfinx_tamed.discretisation.places import finite, not_finite, place
 from dolfinx_tamed.errors import InputError, NumericalError
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
@@ -114,9 +114,7 @@ class Fluxes:
         return values
 
     def _checked_transfer(self, key: str, tree: Tree, x: Array) -> Array:
-        values = evaluate(tree, **at_points(x))
-        for point in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise not_finite(key, x[:, point], self._problem)
+        values = finite(evaluate(tree, **at_points(x)), key, x, self._problem)
         for point in np.flatnonzero(values < 0)[:1]:
             raise InputError(
                 f"{key} is {values[point]:g} at {place(x[:, point], self._problem)}, and must not "

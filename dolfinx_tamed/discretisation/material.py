@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dolfinx_tamed.arrays import Array
-from dolfinx_tamed.discretisation.places import not_finite, place
+from dolfinx_tamed.discretisation.places import finite, place
 from dolfinx_tamed.errors import InputError, shorten, suggest
 from dolfinx_tamed.expressions.parser import regions_in
 from dolfinx_tamed.expressions.printing import at_points, evaluate
@@ -46,9 +46,7 @@ def cell_kappa(problem: FieldProblem) -> CellKappa:
         columns = []
         for key, (_, tree) in material.entries.items():
             inside = {k.name: _region(problem, name, key) for k, name in regions_in(tree).items()}
-            columns.append(evaluate(tree, **at_points(x), **inside))
-            for cell in np.flatnonzero(~np.isfinite(columns[-1]))[:1]:
-                raise not_finite(key, x[:, cell], problem)
+            columns.append(finite(evaluate(tree, **at_points(x), **inside), key, x, problem))
         values = least = greatest = np.array(columns[0])
         if rows := material.rows:
             values = np.stack(columns, axis=1).reshape(-1, rows, rows)
