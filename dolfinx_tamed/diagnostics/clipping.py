@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points
@@ -25,7 +26,7 @@ class Barrier:
     place: float
     inward: int
 
-    def is_passed(self, discr: Discretisation, states: NDArray[np.float64]) -> NDArray[np.bool_]:
+    def is_passed(self, discr: Discretisation, states: Array) -> NDArray[np.bool_]:
         """For each state, on this rank."""
         depth = self.inward * (self.place - discr.problem.split(states)[:, self.field])
         size = abs(depth).max(axis=1, initial=0)

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.diagnostics.clipping import barriers_of
 from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.expressions import symbols as s
@@ -40,7 +41,7 @@ class Excursions:
         self._watches_g &= not (taming.equation.bounds and s.has_roots(taming.g))
         self._g_slope, self._barriers = s.slope(taming.g), barriers_of(discr)[:50]
 
-    def read(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:
+    def read(self, states: Array, n: int) -> Array:
         """A row for each of these states of step n."""
         rows = self._read_steps(states, n)
         if self._barriers:
@@ -50,7 +51,7 @@ class Excursions:
             rows[:, 3] = np.where(bits, -bits, rows[:, 3])
         return rows
 
-    def _read_steps(self, states: NDArray[np.float64], n: int) -> NDArray[np.float64]:
+    def _read_steps(self, states: Array, n: int) -> Array:
         discr, rows = self._discr, np.zeros((len(states), COLUMNS))
         if not (self._watches_f or self._watches_g):
             return rows
@@ -71,7 +72,7 @@ class Excursions:
         rows[:, 0], rows[:, 3] = -rows[:, 0], discr.dt * sums[0] / np.maximum(sums[1], 1e-300)
         return rows
 
-    def verdict(self, readings: NDArray[np.float64], later: NDArray[np.float64]) -> str | None:
+    def verdict(self, readings: Array, later: Array) -> str | None:
         """What went wrong, if anything did, from all rows in order and from the later ones."""
         discr, bits = self._discr, np.maximum(-readings[:, 3], 0).astype(np.int64)
         for k, barrier in enumerate(self._barriers):
@@ -102,7 +103,7 @@ class Excursions:
             )
         return None
 
-    def _pole(self, start: NDArray[np.float64], low: float, high: float) -> float | None:
+    def _pole(self, start: Array, low: float, high: float) -> float | None:
         """One between the first state and the farthest, at the place of the first node."""
         discr, found = self._discr, None
         with together(discr.comm):
@@ -113,13 +114,11 @@ class Excursions:
                     found = find_pole(discr.taming.f, start[1], high, **where)
         return next((pole for pole in discr.comm.allgather(found) if pole is not None), None)
 
-    def _against_f(self, start: NDArray[np.float64], low: float, high: float) -> float | None:
+    def _against_f(self, start: Array, low: float, high: float) -> float | None:
         """An extreme that the maximum principle forbids, where nothing but f drives u."""
         discr, f = self._discr, self._discr.taming.f
-        problem = discr.fields[0].problem
-        is_free = (
-            discr.taming.g.is_zero and f.free_symbols == {s.u} and discr.fields[0].fluxes is None
-        )
+        problem, fluxes = discr.fields[0].problem, discr.fields[0].fluxes
+        is_free = discr.taming.g.is_zero and f.free_symbols == {s.u} and fluxes is None
         if not (is_free and problem.equation.source_tree.is_zero and problem.conditions.is_steady):
             return None
         for first, far in zip(start, (low, high), strict=True):

@@ -1,14 +1,14 @@
 """Why and where a path failed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.diagnostics.surroundings import Surroundings
 from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.discretisation.integral import Arrays, blocks_for
@@ -20,7 +20,8 @@ from dolfinx_tamed.model.taming import PAPER
 from dolfinx_tamed.parallel import together
 from dolfinx_tamed.space.quadrature import Quadrature
 
-type Points = tuple[dict[str, Any], NDArray[np.float64]]  # the inputs there, and the fields
+type Points = tuple[dict[str, Any], Array]  # the inputs there, and the fields
+type Suspect = tuple[str, Tree, Iterable[Points]]  # with its name in a message
 
 _IN_RANGE = (
     "Keep the state in range with bounds, such as bounds = [0, 1], or with a shorter step. Or "
@@ -74,8 +75,36 @@ def _explain(discr: Discretisation, arrays: Arrays, n: int, unsolved: NoRoot | N
     """The cause, the place and a remedy, from the state of step n and the next step's stages."""
     if isinstance(unsolved, BadOptions):
         return str(unsolved)
-    t, state = n * discr.dt, np.concatenate([arrays[symbol] for symbol in discr.states])
-    suspects: list[tuple[str, Tree, Iterable[Points]]] = []
+    t, place, suspects = n * discr.dt, discr.fields[0].place, list(_suspects(discr, arrays, n))
+    found: list[tuple[float, list[float], str]] = []  # the least is reported, on any partition
+    with together(discr.comm):
+        for order, (key, tree, blocks) in enumerate(suspects):
+            for inputs, fields in blocks:
+                values = evaluate(tree, **inputs | at_points(fields) | {"t": t})
+                for k in _first_not_finite(values, fields):
+                    point = {name: v[k] for name, v in inputs.items()} | at_points(fields[:, k])
+                    if fault := _fault(tree, point | {"t": t}):
+                        at = f"{place(fields[:, k])}, where {_values(discr, point)}"
+                        text = f"{key} {fault[0]} at {at}. {fault[1]}"
+                        found.append((order, list(fields[:3, k]), text))
+        for field in discr.fields:
+            name, z = field.problem.name, arrays[field.state]
+            x = field.nodes.x[:, field.nodes.free :]
+            for k in _first_not_finite(field.boundary_values(n + 1), x):
+                key = list(field.problem.conditions.parts)[field.nodes.part[k]]
+                text = f"boundary.{key} is not finite at {place(x[:, k])}. Change it."
+                found.append((-1, list(x[:, k]), text))
+            event = f"{unsolved} after {name} reached"
+            event = event if unsolved else f"{name} overflowed after reaching"
+            for k in np.argsort(abs(z))[-1:]:
+                at, remedy = place(discr.nodes.x[:, k]), _overflow_remedy(discr, z[k], k)
+                found.append((len(suspects), [-abs(z[k])], f"{event} {z[k]:.3g} at {at}. {remedy}"))
+    return min(item for items in discr.comm.allgather(found) for item in items)[2]
+
+
+def _suspects(discr: Discretisation, arrays: Arrays, n: int) -> Iterator[Suspect]:
+    """The formulas that may have failed, with the user's own first. Collective."""
+    state = np.concatenate([arrays[symbol] for symbol in discr.states])
     for k, field in enumerate(discr.problem.fields.values()):
         key, around = field.key, Surroundings(discr, k)
         trees = {f"{key}.f": field.equation.f_tree, f"{key}.g": discr.tamings[k].g}
@@ -83,54 +112,24 @@ def _explain(discr: Discretisation, arrays: Arrays, n: int, unsolved: NoRoot | N
         trees |= {"Stratonovich's drift": discr.tamings[k].f}
         trees = {label: around.plain(tree) for label, tree in trees.items()}
         with np.errstate(all="ignore"):
-            known = around.at(state[None], np.s_[:], t)
-        columns = {
-            name: np.broadcast_to(v, (discr.nodes.count, 1))[:, 0] for name, v in known.items()
-        }
+            known = around.at(state[None], np.s_[:], n * discr.dt).items()
+        columns = {name: np.broadcast_to(v, (discr.nodes.count, 1))[:, 0] for name, v in known}
         for label, tree in trees.items():
-            blocks: Iterable[Points] = [(columns, discr.nodal_fields)]
             if discr.quadrature and len(discr.states) == 1:
-                blocks = _in_blocks(discr, discr.quadrature, tree, state)
-            suspects.append((label, tree, blocks))
+                yield label, tree, _in_blocks(discr, discr.quadrature, tree, state)
+            else:
+                yield label, tree, [(columns, discr.nodal_fields)]
     for stage in discr.stages:
         z = arrays[discr.states[stage.field]]
         inputs = {symbol.name: values for symbol, values in arrays.items()} | {"u": z}
         inputs |= {symbol.name: 0 * z for symbol in (s.dW, *(k.symbol for k in discr.drivers))}
-        suspects.append(("Within the step, f or g", stage.formula, [(inputs, discr.nodal_fields)]))
-    found: list[tuple[float, list[float], str]] = []  # the least is reported, on any partition
-    with together(discr.comm):
-        for order, key, tree, inputs, fields in (
-            (order, key, tree, *block)
-            for order, (key, tree, blocks) in enumerate(suspects)
-            for block in blocks
-        ):
-            values = evaluate(tree, **inputs | at_points(fields) | {"t": t})
-            if (bad := np.flatnonzero(~np.isfinite(values))).size:
-                k = bad[np.lexsort(fields[2::-1, bad])[0]]
-                point = {name: array[k] for name, array in inputs.items()} | at_points(fields[:, k])
-                if fault := _fault(tree, point | {"t": t}):
-                    place = f"{discr.fields[0].place(fields[:, k])}, where {_values(discr, point)}"
-                    found.append(
-                        (order, list(fields[:3, k]), f"{key} {fault[0]} at {place}. {fault[1]}")
-                    )
-        for name, part in zip(discr.problem.fields, discr.fields, strict=True):
-            nodes, z = part.nodes, arrays[part.state]
-            bad = np.flatnonzero(~np.isfinite(part.boundary_values(n + 1)))
-            for k in bad[np.lexsort(nodes.x[::-1, nodes.free + bad])][:1]:
-                key, x = (
-                    list(part.problem.conditions.parts)[nodes.part[k]],
-                    nodes.x[:, nodes.free + k],
-                )
-                text = f"boundary.{key} is not finite at {discr.fields[0].place(x)}. Change it."
-                found.append((-1, list(x), text))
-            for k in np.argsort(abs(z))[-1:]:
-                place = discr.fields[0].place(discr.nodes.x[:, k])
-                event = f"{unsolved} after {name} reached" if unsolved else None
-                text = f"{event or f'{name} overflowed after reaching'} {z[k]:.3g} at {place}."
-                found.append(
-                    (len(suspects), [-abs(z[k])], f"{text} {_overflow_remedy(discr, z[k], k)}")
-                )
-    return min(item for items in discr.comm.allgather(found) for item in items)[2]
+        yield "Within the step, f or g", stage.formula, [(inputs, discr.nodal_fields)]
+
+
+def _first_not_finite(values: Array, x: Array) -> Iterable[int]:
+    """One point or none: the first by its coordinates, which is the same on any partition."""
+    bad = np.flatnonzero(~np.isfinite(values))
+    return bad[np.lexsort(x[2::-1, bad])[:1]]
 
 
 def _values(discr: Discretisation, point: Mapping[str, Any]) -> str:
@@ -139,9 +138,7 @@ def _values(discr: Discretisation, point: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} = {point.get(k.name, point['u']):.12g}" for name, k in pairs)
 
 
-def _in_blocks(
-    discr: Discretisation, rule: Quadrature, tree: Tree, z: NDArray[np.float64]
-) -> Iterable[Points]:
+def _in_blocks(discr: Discretisation, rule: Quadrature, tree: Tree, z: Array) -> Iterable[Points]:
     """u and the fields at the points of each block of cells. Only the call is collective."""
     ghosted = [discr.nodes.with_ghosts(row).copy() for row in (z, *discr.nodal_fields[3:])]
 
@@ -162,9 +159,8 @@ def _overflow_remedy(discr: Discretisation, u: float, node: int) -> str:
         return _IMPLICIT
     if taming.kind == "slope":
         return "Lower dt, and check the size of g."
-    if discr.scheme.taming == "none" or (
-        taming.kind == "drift" and not taming.g_growth.at_most_linear
-    ):
+    leaves_g = taming.kind == "drift" and not taming.g_growth.at_most_linear
+    if discr.scheme.taming == "none" or leaves_g:
         return 'Lower dt, or set taming = "auto" or "slope".'
     scale = taming.kind in PAPER and discr.scheme.taming_scale != "auto"
     return 'Lower dt, or set taming = "slope"' + (', or taming_scale = "auto".' if scale else ".")
@@ -185,15 +181,10 @@ def _fault(tree: Tree, values: dict[str, Any]) -> tuple[str, str] | None:
     if tree.func is s.log:
         return f"takes the logarithm of {parts[0]:.3g}, which is not positive,", _IN_RANGE
     if tree.func in (s.asin, s.acos, s.acosh, s.atanh):
-        return (
-            f"takes {tree.func.__name__} of {parts[0]:.6g}, which is out of its range,",
-            _IN_RANGE,
-        )
-    if (
-        s.uses_python(tree)
-        and isinstance(tree, sympy.Function)
-        and np.isnan(evaluate(tree, **values)[0])
-    ):
+        what = f"takes {tree.func.__name__} of {parts[0]:.6g}, which is out of its range,"
+        return what, _IN_RANGE
+    calls_python = s.uses_python(tree) and isinstance(tree, sympy.Function)
+    if calls_python and np.isnan(evaluate(tree, **values)[0]):
         return "gives NaN, as a root or a logarithm of a negative number does,", _IN_RANGE
     if tree.free_symbols <= {s.t, *s.POSITION}:
         return "is not finite", "Change it so that it is."

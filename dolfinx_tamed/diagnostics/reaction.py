@@ -138,9 +138,8 @@ class ReactionMeter:
             shortening = 0.1 / found.dt_slope if found.dt_slope > 0.2 else 1
         remedy = f"Lower dt to about {min(shortening, 0.5) * discr.dt:.2g}."
         if kind in PAPER:
-            remedy = 'Set taming = "slope", which is free of units' + (
-                "." if shortening > 0.7 else f", and {remedy.lower()}"
-            )
+            rest = "." if shortening > 0.7 else f", and {remedy.lower()}"
+            remedy = f'Set taming = "slope", which is free of units{rest}'
         return (
             f'The taming ("{kind}") removed {100 * share:.{int(share < 0.02)}f}% of {what} at '
             f"the states that the run visits. {effect}. {remedy}"
@@ -179,9 +178,8 @@ class ReactionMeter:
             effect, other = "the explicit f overshoots", ' taming = "slope" is stable at any dt.'
             if discr.taming.kind == "none":
                 effect = "the untamed f overshoots"
-                effect += " (a linear f or a slower one is not tamed)" * (
-                    discr.scheme.taming != "none"
-                )
+                if discr.scheme.taming != "none":
+                    effect += " (a linear f or a slower one is not tamed)"
         return (
             f"dt · |f′| is {slope:.3g} {where}, so {effect}. Lower dt to about "
             f"{0.1 * discr.dt / slope:.2g}.{other}"

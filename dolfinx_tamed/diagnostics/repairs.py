@@ -23,12 +23,10 @@ REPAIRS = ("repaired", "healing", "cut")
 
 def emptied(tallies: Sequence[Array], paths: int) -> Array:
     """[path, tally] on this rank, which has 0 if it has no node."""
-    found = np.array([tally[:1, :paths].sum(axis=0) for tally in tallies]).reshape(
-        len(tallies), paths
-    )
+    found = np.array([tally[:1, :paths].sum(axis=0) for tally in tallies])
     for tally in tallies:
         tally[:] = 0
-    return found.T
+    return found.reshape(len(tallies), paths).T
 
 
 class Repairs:
@@ -47,9 +45,8 @@ class Repairs:
         found = np.zeros((len(states), len(discr.states), len(REPAIRS)))
         if discr.tallies and shares is not None:
             of_ranks = np.nan_to_num(discr.comm.allgather(shares))
-            found[:, list(discr.tallies), 0] = of_ranks.max(axis=0).clip(0) + of_ranks.min(0).clip(
-                max=0
-            )
+            up, down = of_ranks.max(axis=0).clip(min=0), of_ranks.min(axis=0).clip(max=0)
+            found[:, list(discr.tallies), 0] = up + down
         with np.errstate(all="ignore"):
             for k in discr.tallies:
                 found[:, k, 1], found[:, k, 2] = self._at_nodes(k, states, t)

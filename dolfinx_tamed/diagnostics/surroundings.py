@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.expressions import symbols as s
 from dolfinx_tamed.expressions.printing import at_points, evaluate
@@ -42,7 +42,7 @@ class Surroundings:
 
         return tree.replace(lambda k: k.func in s.REDUCTIONS, named) if self._has_means else tree
 
-    def at(self, states: NDArray[np.float64], nodes: Any, t: float) -> dict[str, Any]:
+    def at(self, states: Array, nodes: Any, t: float) -> dict[str, Any]:
         """All arguments of `evaluate`, with a row for each node and a column for each state."""
         discr, means = self._discr, dict[str, Any]()
         for node, symbol in self._means.items():  # inner ones come first
@@ -52,7 +52,7 @@ class Surroundings:
             means[symbol.name] = total / (discr.matrices.measure if node.func is s.mean else 1)
         return self._arrays(states, nodes) | means | {"t": t}
 
-    def _arrays(self, states: NDArray[np.float64], nodes: Any) -> dict[str, Any]:
+    def _arrays(self, states: Array, nodes: Any) -> dict[str, Any]:
         discr, values = self._discr, self._discr.problem.split(states)[..., nodes]
         arrays = {symbol: values[:, k].T for k, symbol in enumerate(discr.states)}
         arrays |= {symbol: array[nodes, None] for symbol, array in discr.constants.items()}

@@ -46,6 +46,7 @@ _PARTS = np.array([1, 3, 5, 7, 8, 1, 2, 4, 9])  # of those sums, for the quotien
 _WHOLES = np.array([2, 4, 6, 0, 0, 0, 0, 0, 10])
 _ORDER = np.r_[0:3, 9, 3:9, 10:19]  # from the quotients and then the rest
 _LANDMARKS = 16
+_LEFT_OUT = -1.0  # the weight of a node that does not count
 
 
 class TamingLoss:
@@ -70,22 +71,16 @@ class TamingLoss:
         self._is_partial = discr.comm.allreduce(len(nodes)) < discr.nodes.total
         self.nodes = nodes if keeps_fixed else nodes[self._is_free[:, nodes].any(axis=0)]
         self._nodes = np.r_[self.nodes, self._landmarks()] if self._is_partial else self.nodes
-        weights = np.r_[
-            discr.matrices.weights[self.nodes], np.zeros(len(self._nodes) - len(self.nodes))
-        ]
-        self._weights = np.where(
-            self._is_free.take(self._nodes, 1), weights, -1
-        )  # −1 leaves it out
+        weights = np.zeros(len(self._nodes))
+        weights[: len(self.nodes)] = discr.matrices.weights[self.nodes]
+        self._weights = np.where(self._is_free.take(self._nodes, 1), weights, _LEFT_OUT)
         self._steepness: dict[Any, Tree] = {}
         self._trees = [self._trees_of(k) for k in range(len(discr.tamings))]
         self._bounds = [k.equation.bounds or (-math.inf, math.inf) for k in discr.tamings]
-        self._settings = [
-            ffi.new(
-                "tamed_loss *",
-                (tau, *bounds, k.kind == "slope" and not discr.noise, not k.coupling),
-            )
-            for k, bounds in zip(discr.tamings, self._bounds, strict=True)
-        ]
+        self._settings = []
+        for k, bounds in zip(discr.tamings, self._bounds, strict=True):
+            rests, by_chord = k.kind == "slope" and not discr.noise, not k.coupling
+            self._settings.append(ffi.new("tamed_loss *", (tau, *bounds, rests, by_chord)))
         self._compiled = None
         if rows and discr.scheme.accelerate and not s.uses_python(discr.taming.coefficients):
             self._compiled = rows(discr, self._nodes, tau, self._trees[0])
@@ -151,9 +146,8 @@ class TamingLoss:
         lows = np.where(self._is_free, fields, np.inf).argmin(axis=-1)
         ends = np.union1d(lows, np.where(self._is_free, fields, -np.inf).argmax(axis=-1))
         ends = ends[self._is_free[:, ends].any(axis=0)]
-        return np.r_[self._nodes, ends], np.hstack(
-            [self._weights, self._is_free.take(ends, 1) - 1.0]
-        )
+        weights = np.where(self._is_free.take(ends, 1), 0, _LEFT_OUT)
+        return np.r_[self._nodes, ends], np.hstack([self._weights, weights])
 
     def _landmarks(self) -> NDArray[np.int64]:
         """Where each function of x inside f is least and greatest, as in a small stiff spot."""

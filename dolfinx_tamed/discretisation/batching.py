@@ -1,8 +1,8 @@
 """Whether the callables in a formula may see all the paths of a batch at once."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.errors import warn
 from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.values import callables_in
@@ -13,10 +13,10 @@ _STEPS_BETWEEN_TRIALS = 128
 class Batching:
     """Trials before a run may miss what a callable does at the run's own states, so they go on."""
 
-    def __init__(self, tree: Tree, fields: NDArray[np.float64]) -> None:
+    def __init__(self, tree: Tree, fields: Array) -> None:
         self._callables, self._x, self._calls = callables_in(tree), fields[:3], 0
 
-    def is_safe(self, u: NDArray[np.float64], t: float) -> bool:
+    def is_safe(self, u: Array, t: float) -> bool:
         """For the state of this step, with a column for each path."""
         self._calls += 1
         due = self._calls % _STEPS_BETWEEN_TRIALS == 0 or self._calls.bit_count() == 1

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.discretisation.drivers import Driver
 from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.errors import InputError
@@ -17,7 +17,7 @@ from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.bounds import Bounds, clipped
 from dolfinx_tamed.model.taming import Taming
 
-type Constants = dict[sympy.Symbol, NDArray[np.float64]]
+type Constants = dict[sympy.Symbol, Array]
 
 _NO_END = 1e300
 
@@ -62,10 +62,8 @@ class Keeper:
                 constants[deviation] = np.sqrt(field.dt * driver.placed(_variance(driver, field)))
         reflects = s.less(1e-3 * s.absolute(s.or_else(g, 0)), s.absolute(s.or_else(on_bound, 0)))
         measure = field.comm.allreduce(float(field.matrices.weights[: nodes.free].sum()))
-        reflects, tally = (
-            reflects if deviation else sympy.S.One,
-            sympy.Symbol(f"tally_{field.state}"),
-        )
+        tally = sympy.Symbol(f"tally_{field.state}")
+        reflects = reflects if deviation else sympy.S.One
         return cls(bounds, deviation, is_free, measure, reflects, tally)
 
     def draw(self, mean: Tree, g: Tree, dW: Tree, extra: Tree, reflects: Tree) -> Tree:
@@ -116,10 +114,8 @@ class Keeper:
         # If nearly all nodes are on the bounds, those on the other one give what is left.
         left = s.where(s.less(s.absolute(share), 1), 0, added - share * rooms)
         below, value = total(value - low) - share * rooms, value - share * room
-        down, up = (
-            _share(left, below) * (value - low),
-            _share(left, span * self.measure - below) * (high - value),
-        )
+        down = _share(left, below) * (value - low)
+        up = _share(left, span * self.measure - below) * (high - value)
         return clipped(value - s.where(s.less(0, left), down, up), self.bounds), taken
 
     @property
@@ -140,7 +136,7 @@ def _nearer(bounds: Bounds) -> Tree:
     return s.where(s.less(s.u, (low + high) / 2), low, high)
 
 
-def _variance(driver: Driver, field: DiscreteField) -> NDArray[np.float64]:
+def _variance(driver: Driver, field: DiscreteField) -> Array:
     noise, key = driver.noise, f"{field.problem.key}.bounds"
     assert noise is not None
     if noise.name != "white":

@@ -169,7 +169,7 @@ _KEPT: WeakKeyDictionary[Nodes, Box] = WeakKeyDictionary()
 
 def box_of(problem: FieldProblem) -> Box:
     """The problem's grid. Refuses a problem that has none."""
-    if (degree := getattr(problem, "degree", 1)) != 1:
+    if (degree := problem.degree) != 1:
         raise InputError(f"{_KEY} has no use for mesh.degree = {degree}. Leave degree out.")
     if problem.comm.size > 1:
         raise InputError(

@@ -145,11 +145,8 @@ class Discretisation:
 
     def warn_if_g_is_idle(self) -> None:
         for field, driver in zip(self.fields, self.of_fields, strict=True):
-            equation, key, is_idle = (
-                field.problem.equation,
-                field.problem.key,
-                not (driver and driver.noise),
-            )
+            equation, key = field.problem.equation, field.problem.key
+            is_idle = not (driver and driver.noise)
             if is_idle and not isinstance(equation.g, Unset) and not equation.g_tree.is_zero:
                 warn(
                     f"{key}.g = {shorten(equation.g)} has no effect, since there is no noise. Add "

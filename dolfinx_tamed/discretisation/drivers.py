@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.discretisation.box_noise import noise_for
 from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.expressions import symbols as s
@@ -31,7 +32,7 @@ class Driver:
     noise: Noise | None
     order: NDArray[np.int32] | None
 
-    def placed(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    def placed(self, values: Array) -> Array:
         """Its nodal values in the order of a state."""
         if self.order is None:
             return values

@@ -7,8 +7,8 @@ from mpi4py import MPI
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.discretisation.box import box_of
 from dolfinx_tamed.discretisation.diffusion import Diffusion
 from dolfinx_tamed.discretisation.places import finite, not_finite, place
@@ -70,14 +70,12 @@ class DiscreteField:
         zero = [k for k, v in enumerate(values) if v is not None and v.is_zero]
         self.is_grounded = self.comm.allreduce(bool(np.isin(self.nodes.part, zero).any()), MPI.LOR)
         self._is_steady: dict[Stage, bool] = {}
-        self._steady: dict[Stage, NDArray[np.float64]] = {}
+        self._steady: dict[Stage, Array] = {}
 
     def complete(self, q: float, fields: Sequence[DiscreteField]) -> None:
         """For an f that grows like |u|^(q+1), sharing what it can with the earlier fields."""
-        earlier = fields[: fields.index(self)]
-        self._alike: DiscreteField | None = next(
-            (k for k in earlier if k.nodes is self.nodes), None
-        )
+        alike = (k for k in fields[: fields.index(self)] if k.nodes is self.nodes)
+        self._alike: DiscreteField | None = next(alike, None)
         if self._alike:
             self.quadrature = self._alike.quadrature
         elif self.scheme.assembly == "quadrature":
@@ -97,38 +95,37 @@ class DiscreteField:
         """M + θτA, without the further terms."""
         return self.inertia if self.is_pointwise else self.diffusion.system(theta * self.dt)
 
-    def row_sums(self, theta: float) -> NDArray[np.float64]:
+    def row_sums(self, theta: float) -> Array:
         """Those of `system`, free of the rounding of K."""
         if self.fluxes:
             return self.matrices.integrals + theta * self.dt * self.fluxes.leak
         return self.matrices.weights if self.is_pointwise else self.matrices.integrals
 
     @cached_property
-    def mass_operator(self) -> Callable[..., NDArray[np.float64]]:
+    def mass_operator(self) -> Callable[..., Array]:
         return self._alike.mass_operator if self._alike else self.product_with(self.mass)
 
-    def product_with(self, matrix: sp.csr_array) -> Callable[..., NDArray[np.float64]]:
+    def product_with(self, matrix: sp.csr_array) -> Callable[..., Array]:
         return product_with(self.matrices.layout, matrix, self.scheme.accelerate)
 
-    def load(self, r: NDArray[np.float64]) -> NDArray[np.float64]:
+    def load(self, r: Array) -> Array:
         """`inertia` times r."""
         return self.matrices.weights * r if self.is_pointwise else self.mass_operator(r)
 
-    def points(self, tree: Tree) -> NDArray[np.float64]:
+    def points(self, tree: Tree) -> Array:
         """What a `Formula` for this tree needs to know of the points where r is taken."""
         if self.quadrature is None:
             return self.nodal_fields
         if not tree.has(*FIELDS):
             return np.empty((0, self.quadrature.size))
-        return np.vstack(
-            [self.quadrature.x(), *map(self.quadrature.interpolate, self.nodal_fields[3:])]
-        )
+        others = map(self.quadrature.interpolate, self.nodal_fields[3:])
+        return np.vstack([self.quadrature.x(), *others])
 
-    def boundary_values(self, step: int) -> NDArray[np.float64]:
+    def boundary_values(self, step: int) -> Array:
         """Those of the state after so many steps."""
         return self.problem.conditions.values(self.nodes, np.array([step * self.dt]))[0]
 
-    def boundary_of(self, stage: Stage, first: int, count: int) -> NDArray[np.float64]:
+    def boundary_of(self, stage: Stage, first: int, count: int) -> Array:
         """The Dirichlet values of a stage's target, in so many steps from step `first` on."""
         if self.is_steady(stage) and stage in self._steady:
             return np.broadcast_to(self._steady[stage], (count, len(self.nodes.part)))
@@ -142,7 +139,7 @@ class DiscreteField:
             self._steady[stage] = values[0]
         return values
 
-    def inflow(self, stage: Solve, first: int, count: int) -> NDArray[np.float64]:
+    def inflow(self, stage: Solve, first: int, count: int) -> Array:
         """`Fluxes.shares` at a stage's times, in so many steps from step `first` on."""
         assert self.fluxes
         return self.fluxes.shares((np.arange(first, first + count) + stage.time) * self.dt)
@@ -158,9 +155,8 @@ class DiscreteField:
     def sets_boundary(self, stage: Stage) -> bool:
         """Whether a stage's target needs Dirichlet values that it does not hold already."""
         if isinstance(stage, Solve):
-            return (
-                stage.target != self.state or stage.shift is not None or not self.is_steady(stage)
-            )
+            is_new = stage.target != self.state or stage.shift is not None
+            return is_new or not self.is_steady(stage)
         return isinstance(stage, AtNodes) and stage.target == self.state
 
     @property
@@ -170,7 +166,7 @@ class DiscreteField:
             return self.problem.equation.kappa * self.box.lowest_eigenvalue
         return self.diffusion.lowest_rate
 
-    def place(self, point: NDArray[np.float64]) -> str:
+    def place(self, point: Array) -> str:
         return place(point, self.problem)
 
     def _check_data(self) -> None:

@@ -90,9 +90,8 @@ class Expansion:
     def _repaired(self, stages: list[Any]) -> list[Any]:
         """Stages whose targets are inside the bounds, even if the solves' results are not."""
         is_kept = [any(self._keepers[k] for k in field.block) for field in self._fields]
-        solved = {
-            k.field: self._symbol() for k in stages if isinstance(k, Solve) and is_kept[k.field]
-        }
+        solves = (stage for stage in stages if isinstance(stage, Solve))
+        solved = {stage.field: self._symbol() for stage in solves if is_kept[stage.field]}
         self._stages += [replace(stages[k], target=target) for k, target in solved.items()]
         for k, formula in solved.items():
             if keeper := self._keepers[k]:
@@ -134,14 +133,13 @@ class Expansion:
             return self._arrays[tree][k]
         if tree == s.variance and len(self._fields) > 1:
             return s.variance_of(k)
+        if tree.func == _coefficient:
+            number, state, time = tree.args
+            return self._at(self._table[int(number)][k], state, time, at_nodes)
+        arguments = [self._lift(argument, k, at_nodes) for argument in tree.args]
         if tree.func in (_inside, _noisy, _before, _during):
-            return self._kept(tree.func, [self._lift(a, k, at_nodes) for a in tree.args], k)
-        if tree.func != _coefficient:
-            return (
-                tree.func(*(self._lift(a, k, at_nodes) for a in tree.args)) if tree.args else tree
-            )
-        number, state, time = tree.args
-        return self._at(self._table[int(number)][k], state, time, at_nodes)
+            return self._kept(tree.func, arguments, k)
+        return tree.func(*arguments) if arguments else tree
 
     def _at_anew(self, tree: Tree, state: Tree, time: Tree, at_nodes: bool) -> Tree:
         """A coefficient at a state that the scheme wrote for one field."""
@@ -193,9 +191,8 @@ class Expansion:
         if (tree, at_points) not in self._stored:
             target = self._stored[tree, at_points] = self._symbol()
             if tree.func in s.REDUCTIONS:
-                share = sympy.Float(
-                    1 / self._fields[0].matrices.measure if tree.func is s.mean else 1
-                )
+                measure = self._fields[0].matrices.measure
+                share = sympy.Float(1 / measure if tree.func is s.mean else 1)
                 self._stages.append(Integrate(target, share * tree.args[0], at_points=at_points))
             else:
                 self._stages.append(AtNodes(target, tree))

@@ -88,13 +88,11 @@ class Fluxes:
 
     def work(self, t: float, z: Array) -> float:
         """This rank's share of ∮ flux u ds, from the nodal values with their ghosts."""
-        terms = (
-            evaluate(k.flux, t=t, **at_points(k.rule.x))
-            * k.rule.weights
-            @ (k.rule.interpolation @ z)
-            for k in self.faces
-        )
-        return float(sum(terms))
+        total = 0.0
+        for face in self.faces:
+            flux = evaluate(face.flux, t=t, **at_points(face.rule.x))
+            total += (flux * face.rule.weights) @ (face.rule.interpolation @ z)
+        return float(total)
 
     def _flux(self, face: Face, times: Array) -> Array:
         x, key = face.rule.x, f"{face.key}.flux"

@@ -1,15 +1,15 @@
 """Refuse data that lie outside the bounds."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.errors import InputError
 from dolfinx_tamed.model.bounds import outside, written
 from dolfinx_tamed.parallel import together
 
 
-def inside(field: DiscreteField, values: NDArray[np.float64], label: str) -> NDArray[np.float64]:
+def inside(field: DiscreteField, values: Array, label: str) -> Array:
     """Values at the field's first nodes, less what rounding put outside. Collective."""
     if (bounds := field.problem.equation.bounds) is None:
         return values
@@ -19,7 +19,7 @@ def inside(field: DiscreteField, values: NDArray[np.float64], label: str) -> NDA
     return np.clip(values, *bounds)
 
 
-def check_boundary(field: DiscreteField, times: NDArray[np.float64]) -> None:
+def check_boundary(field: DiscreteField, times: Array) -> None:
     """The Dirichlet values at these times. Collective."""
     conditions, nodes = field.problem.conditions, field.nodes
     if (bounds := field.problem.equation.bounds) is None:

@@ -53,12 +53,8 @@ def tamings_for(
 
 def _of_field(field: DiscreteField, noisy: bool, kind: str, edges: Edges) -> Taming:
     """Settle q, and take "auto" for the paper's taming if f has a q."""
-    equation, scheme, comm, fields = (
-        field.problem.equation,
-        field.scheme,
-        field.comm,
-        field.nodal_fields,
-    )
+    equation, scheme, comm = field.problem.equation, field.scheme, field.comm
+    fields = field.nodal_fields
     if field.state != s.u:  # in a system, where the variance only shows how f grows
         fields = np.vstack([fields, np.ones(field.nodes.count)])
     f, g = equation.ito_drift(noisy), equation.g_tree if noisy else sympy.S.Zero

@@ -32,10 +32,8 @@ class Increments:
         parts = zip(discr.drivers, self._normals, self._functions.values(), strict=True)
         for driver, normals, function in parts:
             assert driver.noise
-            brownian, total = (
-                self._brownian.of_field(driver.number),
-                np.zeros(len(driver.noise.indices)),
-            )
+            brownian = self._brownian.of_field(driver.number)
+            total = np.zeros(len(driver.noise.indices))
             if count and first % count == 0:  # then the stream sums them itself
                 merged = replace(brownian, merge=count)
                 total += math.sqrt(count) * normals.draw(merged, self._sample, first // count)

@@ -20,9 +20,8 @@ class Mirror:
         self._known = u if is_plain and not discr.fields[0].problem.equation.bounds else None
         if self._known is not None:
             self._array = u.x.array
-            self._free, self._all = (
-                k.astype(np.intp) for k in (nodes.dof[: nodes.free], nodes.of_dof)
-            )
+            self._free = nodes.dof[: nodes.free].astype(np.intp)
+            self._all = nodes.of_dof.astype(np.intp)
 
     def show(self, state: Array, u: Any) -> None:
         if u is self._known:
@@ -36,9 +35,7 @@ class Mirror:
             self._array.take(self._free, out=state[: len(self._free)], mode="clip")
             return
         discr, functions = self._discr, u if isinstance(u, Mapping) else {"u": u}
-        for k, (name, field) in enumerate(zip(discr.problem.fields, discr.fields, strict=True)):
-            values = field.nodes.from_function(functions[name])[: field.nodes.free]
-            if field.problem.equation.bounds:
-                with field.problem.naming():
-                    values = inside(field, values, self._label)
-            discr.problem.split(state)[k, field.free] = values
+        for field, z in zip(discr.fields, discr.problem.split(state), strict=True):
+            values = field.nodes.from_function(functions[field.problem.name])[: field.nodes.free]
+            with field.problem.naming():
+                z[field.free] = inside(field, values, self._label)

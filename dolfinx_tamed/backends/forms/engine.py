@@ -133,9 +133,8 @@ class _Increments:
         if noise is None or self._normals is None:
             return np.zeros(self._count)
         if noise.steps_at_once == 1:
-            return self._driver.placed(
-                noise.fields(self._normals.draw(brownian, sample, step)[None])[0]
-            )
+            (w,) = noise.fields(self._normals.draw(brownian, sample, step)[None])
+            return self._driver.placed(w)
         row = step % noise.steps_at_once
         if self._drawn[0] != (key := (brownian, sample, step - row)):
             steps = range(step - row, step - row + noise.steps_at_once)

@@ -26,17 +26,16 @@ class Probes:
             (f is not None and p.kind not in KINDS, p.kind == "energy")
             for f, p in zip(self._formulas, probes, strict=True)
         ]
-        if any(probe.kind in KINDS for probe in probes):
+        field, kinds = discr.fields[0], {probe.kind for probe in probes}
+        if kinds.intersection(KINDS):
             self._level_sets = LevelSets(discr.nodes)
         self._order = sorted(range(self.count), key=keys.__getitem__)
         self._values = np.empty(discr.nodes.count)
-        self._operators = {"mass": discr.fields[0].mass_operator}
-        if any(probe.kind == "stiffness" for probe in probes):
-            self._operators["stiffness"] = discr.fields[0].product_with(discr.matrices.stiffness)
-        if any(probe.kind == "energy" for probe in probes):
-            self._operators["energy"] = discr.fields[0].product_with(
-                discr.fields[0].diffusion.stiffness
-            )
+        self._operators = {"mass": field.mass_operator}
+        if "stiffness" in kinds:
+            self._operators["stiffness"] = field.product_with(discr.matrices.stiffness)
+        if "energy" in kinds:
+            self._operators["energy"] = field.product_with(field.diffusion.stiffness)
 
     def __call__(self, t: float, z: Array) -> Array:
         if not self._probes:
@@ -74,7 +73,7 @@ class Probes:
     def _on_boundary(self, t: float, z: Array) -> float:
         """This rank's share of ∮ (½ transfer u² − flux u) ds."""
         discr = self._discr
-        if discr.fields[0].fluxes is None:
+        if (fluxes := discr.fields[0].fluxes) is None:
             return 0.0
-        square = float(z @ (discr.fields[0].fluxes.robin @ discr.matrices.extend(z)))
-        return square / 2 - discr.fields[0].fluxes.work(t, discr.nodes.with_ghosts(z))
+        square = float(z @ (fluxes.robin @ discr.matrices.extend(z)))
+        return square / 2 - fluxes.work(t, discr.nodes.with_ghosts(z))

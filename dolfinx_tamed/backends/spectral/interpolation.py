@@ -19,9 +19,7 @@ def interpolate(coarse: Problem, states: Array, fine: Problem) -> Array:
     for k, (line, other) in enumerate(zip(box.lines, finer.lines, strict=True), 1):
         waves, n = line.forward(values.swapaxes(k, -1)), len(line.free)
         if line.axis.half_waves(np.array(n - 1)) == line.cells:
-            waves[..., -1] *= np.sqrt(
-                0.5
-            )  # a wave that is ±1 at each node has twice its mean square
+            waves[..., -1] *= np.sqrt(0.5)  # being ±1 at each node, it has twice its mean square
         padded = np.zeros((*waves.shape[:-1], len(other.free)))
         padded[..., :n] = waves
         values = other.backward(padded).swapaxes(k, -1)
