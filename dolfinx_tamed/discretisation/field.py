@@ -31,7 +31,7 @@ class DiscreteField:
         problem: The whole, of which this is the field of this `number`.
 
     Attributes:
-        field: The field's own problem.
+        problem: The field's own.
         state: Its symbol.
         order: The place of each of its nodes in a state, or None if that is the same.
         own, free, fixed: The same as an index, and its free and its Dirichlet part.
