@@ -195,3 +195,27 @@ def test_a_scheme_gets_a_true_taming_for_systems_and_means(equation):
     problem = tamed.Problem(box(4), equation, None, start, boundary="neumann")
     path = tamed.solve(problem, Inquisitive(0.1, "none"), 0.5, observables=["max(u)"])
     assert path.observables["max(u)"] == pytest.approx((0.95 / 1.05) ** 5, rel=1e-8)
+
+
+def trapping(dt):
+    """Hydrogen in steel, in SI units. Traps fill in a nanosecond, and empty in ten microseconds."""
+    rate, domain = "1e-16*c*(1e25 - w) - 1e5*w", box(60, upper=1e-3, comm=MPI.COMM_WORLD)
+    mobile = Field(f"-({rate})", 0, kappa=1e-8, initial="1e20*(1 + cos(pi*x/1e-3))")
+    system = tamed.System({"c": mobile, "w": Field(rate, 0, kappa=0)})
+    problem, wanted = tamed.Problem(domain, system, boundary="neumann"), ["mean(c + w)", "max(w)"]
+    return tamed.solve(problem, tamed.BackwardEuler(dt), 5 * dt, observables=wanted).observables
+
+
+@pytest.mark.mpi
+def test_steps_of_an_hour_follow_the_slow_diffusion_past_fast_traps():
+    """In balance a share of 1/10001 is mobile, and the cosine decays at that share of its rate."""
+    found, rate = trapping(3600), 1e-8 * (np.pi / 1e-3) ** 2 / 10001
+    assert found["mean(c + w)"] == pytest.approx(1e20, rel=1e-11)
+    assert found["max(w)"] == pytest.approx(1e20 * (1 + (1 + 3600 * rate) ** -5), rel=1e-3)
+
+
+def test_reactions_too_fast_for_rounding_warn_and_the_advised_step_keeps_the_mass():
+    _, text = caught(lambda: trapping(1e7))
+    assert "rounding may change what they conserve" in text
+    advised = float(text.split()[-1].rstrip("."))
+    assert trapping(advised)["mean(c + w)"] == pytest.approx(1e20, rel=1e-8)

@@ -60,7 +60,6 @@ class BlockSolver:
         if not self._terms:
             self._own.clear()
 
-    @np.errstate(all="ignore")
     def solve(
         self, rows: Sequence[Solve], number: int, arrays: Arrays, last: Arrays, guess: Array
     ) -> None:

@@ -79,8 +79,9 @@ class Engine(Backend):
         number, batch.step, unsolved = batch.step, batch.step + 1, None
         last = arrays | discr.by_symbol(self._before)
         try:
-            for stage in self._stages:
-                stage(number, arrays, last, batch.guess[0])
+            with np.errstate(all="ignore"):  # an overflow shows in the state
+                for stage in self._stages:
+                    stage(number, arrays, last, batch.guess[0])
         except NoRoot as error:
             z[:], unsolved = np.nan, error
         except NumericalError as error:

@@ -21,6 +21,8 @@ from dolfinx_tamed.expressions.symbols import Tree
 from dolfinx_tamed.model.schemes.stages import Solve
 from dolfinx_tamed.parallel import together
 
+_MOST_LOST = 1e-5  # of a system's slow change in a step
+
 
 class ImplicitDrift:
     """τf for all the fields. Vectors are at the free nodes of their block.
@@ -58,7 +60,9 @@ class ImplicitDrift:
         self._arrays |= zip(self._discr.states, targets, strict=True)
         self._slopes[0, 0].most = 0
         yield
-        self._warn_of_other_roots()
+        if not self._has_warned and (text := self._doubt()):
+            self._has_warned = True
+            warn(text)
 
     def move_to(self, z: Array) -> None:
         self._block.put(z, self._targets)
@@ -97,28 +101,41 @@ class ImplicitDrift:
             [k(self._t, self._arrays)[: field.nodes.free] for k, field in pairs]
         )
 
-    def _warn_of_other_roots(self) -> None:
+    def _doubt(self) -> str | None:
         """In a system, the real eigenvalues of the slopes at some nodes stand for f′."""
         discr, steepest, nodes = self._discr, self._slopes[0, 0].most, self._sample
-        if self._has_warned:
-            return
-        if discr.fields[1:]:
+        if (count := len(discr.fields)) > 1:
             values = {symbol.name: array[nodes] for symbol, array in self._arrays.items()}
             values |= at_points(discr.nodes.x[:, nodes])
-            slopes = np.zeros((len(nodes), len(discr.fields), len(discr.fields)))
+            slopes = np.zeros((len(nodes), count, count))
             with together(discr.comm):
                 for (i, j), tree in self._trees.items():
-                    slopes[:, i, j] = evaluate(tree, **values, t=self._t)
-                rates = np.linalg.eigvals(finite(slopes))
+                    slopes[:, i, j] = finite(evaluate(tree, **values, t=self._t))
+                rates, loss = np.linalg.eigvals(slopes), _lost_in_rounding(slopes)
+            if (loss := discr.comm.allreduce(loss, MPI.MAX)) > _MOST_LOST:
+                return (
+                    f"Over dt = {discr.dt:g} some reactions are so fast, and so near their "
+                    "balance, that rounding may change what they conserve. Lower dt to "
+                    f"under {0.5 * _MOST_LOST / loss * discr.dt:.1g}."
+                )
             steepest = rates.real[rates.imag == 0].max(initial=0)
         steepest = discr.comm.allreduce(steepest, MPI.MAX)
-        if steepest >= 1 and steepest >= 1 + discr.dt * discr.lowest_rate:
-            self._has_warned = True
-            warn(
-                f"dt · f′ reaches {steepest:.3g}, so backward Euler's equation may have several "
-                "roots, and Newton's method may land on an unstable state. Lower dt to under "
-                f"{discr.dt / steepest:.3g}."
-            )
+        if steepest < 1 or steepest < 1 + discr.dt * discr.lowest_rate:
+            return None
+        return (
+            f"dt · f′ reaches {steepest:.3g}, so backward Euler's equation may have several "
+            "roots, and Newton's method may land on an unstable state. Lower dt to under "
+            f"{discr.dt / steepest:.3g}."
+        )
+
+
+def _lost_in_rounding(slopes: Array) -> float:
+    """By Skeel's condition number of 1 − slopes, which is free of the fields' units."""
+    diagonals = np.einsum("nii->ni", slopes)
+    A = -slopes[abs(diagonals).max(axis=1) > 1e8]
+    A += np.eye(A.shape[1]) * (1 + 1e-15 * abs(A))  # so that it is never singular
+    condition = abs(np.linalg.eigvals(abs(np.linalg.inv(A)) @ abs(A))).max(initial=0)
+    return float(np.finfo(float).eps * condition)
 
 
 def finite(values: Array) -> Array:

@@ -45,15 +45,17 @@ class NewtonSolver:
     ) -> None:
         self._block, self._drift, layout = block, ImplicitDrift(discr, block, rows), block.layout
         self._scale, self._weights = unit_scale(layout, system), layout.weights[: layout.free]
-        self._floating, chosen = None, general_solver(layout, system)
+        self._floating = None
         if row_sums is not None:
             self._floating = FloatingPieces.find(layout, system, True, row_sums, 1e8)
             system = self._floating.pinned if self._floating else system
+        chosen = general_solver(layout, system)
+        if row_sums is not None and not block.fields[1:]:
             chosen = preconditioner(layout, self._scale * system, self._scale, True, relaxed=False)
             general = {"cholesky": "lu", "jacobi": "bjacobi"}  # the Jacobian may be indefinite
             chosen = {k: general.get(v, v) for k, v in chosen.items()}
         if self._drift.has_means:  # which fill the Jacobian: the sparse part only preconditions
-            chosen |= {"snes_mf_operator": True, "ksp_type": "gmres"}
+            chosen = chosen | {"snes_mf_operator": True, "ksp_type": "gmres"}
         self.update(system)
         entries = [system.tocoo().coords, *map(block.entries, self._drift.pieces)]
         self._jacobian = layout.for_entries(*map(np.concatenate, zip(*entries, strict=True)))
@@ -61,6 +63,8 @@ class NewtonSolver:
         self._padded, self._measure = np.zeros(layout.count), block.norms(self._weights)[0]
         given = self._jacobian, self._scale * self._weights, chosen, discr.petsc_options
         self._search = RootSearch(discr.comm, self._evaluate, self._linearise, *given)
+        if block.fields[1:]:
+            self._search.go_by_steps()
         self._options: Options | None = self._search.options
         self.report = self._search.report
 
@@ -111,10 +115,11 @@ class NewtonSolver:
         sizes = block.norms(b, self._weights * z).sum(axis=0)
         if not np.isfinite(sizes).all():
             return False
-        self._changes = self._drift.changes(z, sizes) if block.fields[1:] else 0 * sizes
-        units = 2.0 ** np.frexp((sizes + self._changes) / self._measure)[1]
+        if block.fields[1:]:
+            sizes += self._drift.changes(z, sizes)
+        units = 2.0 ** np.frexp(sizes / self._measure)[1]
         self._units.array[:] = block.spread([units[block.fields.index(k)] for k in block.owners])
-        self._each_unit, self._unit = units, self._units.array_r
+        self._unit = self._units.array_r
         if self._floating:
             return self._balance(self._floating, b, z, baseline)
         self._x.array[:] = (z - baseline) / self._unit
@@ -128,22 +133,25 @@ class NewtonSolver:
         if not np.isfinite(first).all():
             return False
         self._largest = np.maximum(self._largest, state)
-        # In a system a fast reaction must not loosen the tolerance of the slow ones.
-        size = given + (self._changes if block.fields[1:] else drift)
-        targets = np.array(list(map(self._tolerance.target, size, first, strict=True)))
+
+        def targets() -> Array:
+            """In a system, the load at the start may be that of a far faster reaction."""
+            moved = self._weights * self._padded[: len(b)]
+            sizes = given + (block.norms(moved)[0] if block.fields[1:] else drift)
+            return np.array(list(map(self._tolerance.target, sizes, first, strict=True)))
 
         def is_root() -> bool:
             (left,) = block.norms(self._residual(self._x))
-            if (left <= targets).all():
+            if (left <= (allowed := targets())).all():
                 return True
             # The residual that rounding alone leaves. Terms may cancel inside f, as in 1 − exp u.
             inside, rows = block.norms(self._drift.terms(), self._diagonal * self._padded[: len(b)])
             rounding = ROUNDING * (2 * rows + given + inside + self._largest)
-            return bool(((left <= np.maximum(targets, rounding)) & np.isfinite(rounding)).all())
+            return bool(((left <= np.maximum(allowed, rounding)) & np.isfinite(rounding)).all())
 
         if first.any():
-            aims = np.maximum(targets, ROUNDING * state) / self._each_unit
-            self._search.find(self._x, self._scale * min(aims[aims > 0], default=0), is_root)
+            aim = max(targets()[0], ROUNDING * state[0]) / self._units.max()[1]
+            self._search.find(self._x, self._scale * aim, is_root)
         return True
 
     def _balance(self, pieces: FloatingPieces, b: Array, z: Array, baseline: Any) -> bool:

@@ -1,5 +1,6 @@
 """Find a root by PETSc's SNES, and where Newton's method gets lost, by steps in a false time."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -46,10 +47,24 @@ class RootSearch:
         self._residual, self._diagonal = jacobian.createVecs()
         self._pull, self._anchor, self._totals = 0.0, 0 * weights, {"solves": 0, "iterations": 0}
         hasty = {"snes_linesearch_type": "basic"}  # a shorter false step does more than a search
-        self._own_options = Options(comm, {**_DEFAULTS, **hasty, **preconditioner}, {})
-        defaults = {**_DEFAULTS, **({} if "pc_type" in given else preconditioner)}
-        self.options = Options(comm, defaults, given)
+        self._own_options = Options(comm, {**_DEFAULTS, **preconditioner, **hasty}, {})
+        kept = {k: v for k, v in preconditioner.items() if "pc_type" not in given or "snes" in k}
+        self.options = Options(comm, _DEFAULTS | kept, given)
         self.snes, self._spare = self._create(self.options), self._create(self._own_options)
+
+    def go_by_steps(self) -> None:
+        """Search and stop by the size of Newton's steps, for unknowns of size 1.
+
+        In a system the residual of a fast reaction hides that of the slow ones.
+        """
+        floor = 1e-9 * math.sqrt(self._residual.getSize())
+
+        def is_short(_: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> bool:
+            size, step, residual = norms
+            return not residual or (iteration > 0 and step < 1e-6 * size + floor)
+
+        self.snes.getLineSearch().setType("nleqerr")
+        self.snes.setConvergenceTest(is_short)
 
     def set_up(self) -> None:
         """The true residual judges a solve, and a correction has no use for the last as a guess."""
