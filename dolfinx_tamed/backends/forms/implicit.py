@@ -119,7 +119,7 @@ class ImplicitDrift:
                     f"under {0.5 * _MOST_LOST / loss * discr.dt:.1g}."
                 )
             steepest = rates.real[rates.imag == 0].max(initial=0)
-        steepest = discr.comm.allreduce(steepest, MPI.MAX)
+        steepest = discr.comm.allreduce(float(steepest), MPI.MAX)
         if steepest < 1 or steepest < 1 + discr.dt * discr.lowest_rate:
             return None
         return (

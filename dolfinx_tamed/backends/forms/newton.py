@@ -56,10 +56,14 @@ class NewtonSolver:
             chosen = {k: general.get(v, v) for k, v in chosen.items()}
         if self._drift.has_means:  # which fill the Jacobian: the sparse part only preconditions
             chosen = chosen | {"snes_mf_operator": True, "ksp_type": "gmres"}
-        self.update(system)
         entries = [system.tocoo().coords, *map(block.entries, self._drift.pieces)]
+        ends = np.cumsum([len(rows) for rows, _ in entries])
+        self._entries = np.empty(ends[-1])
+        self._steady, *self._slopes = np.split(self._entries, ends[:-1])
+        self.update(system)
         self._jacobian = layout.for_entries(*map(np.concatenate, zip(*entries, strict=True)))
-        self._x, self._units = self._jacobian.createVecs()
+        self._x, self._work = self._jacobian.createVecs()
+        self._at: Array | None = None
         self._padded, self._measure = np.zeros(layout.count), block.norms(self._weights)[0]
         given = self._jacobian, self._scale * self._weights, chosen, discr.petsc_options
         self._search = RootSearch(discr.comm, self._evaluate, self._linearise, *given)
@@ -71,6 +75,7 @@ class NewtonSolver:
     def update(self, system: sp.csr_array) -> None:
         """Take new values on the same pattern."""
         self._system, self._diagonal = system, system.diagonal()[: len(self._weights)]
+        self._steady[:] = self._scale * system.data
 
     def solve(
         self,
@@ -106,7 +111,7 @@ class NewtonSolver:
 
     def close(self) -> None:
         self._search.close()
-        for item in (self._jacobian, self._x, self._units):
+        for item in (self._jacobian, self._x, self._work):
             item.destroy()
 
     def _find(self, b: Array, baseline: Any) -> bool:
@@ -118,15 +123,15 @@ class NewtonSolver:
         if block.fields[1:]:
             sizes += self._drift.changes(z, sizes)
         units = 2.0 ** np.frexp(sizes / self._measure)[1]
-        self._units.array[:] = block.spread([units[block.fields.index(k)] for k in block.owners])
-        self._unit = self._units.array_r
+        self._unit = block.spread([units[block.fields.index(k)] for k in block.owners])
+        self._first_unit = units[0]
         if self._floating:
             return self._balance(self._floating, b, z, baseline)
         self._x.array[:] = (z - baseline) / self._unit
         return self._iterate(b, baseline)
 
     def _iterate(self, b: Array, offset: Any) -> bool:
-        self._b, self._offset, block = b, offset, self._block
+        self._b, self._offset, self._at, block = b, offset, None, self._block
         left = self._residual(self._x)
         states = self._weights * block.free(self._targets)
         first, given, drift, state = block.norms(left, b, self._load, states)
@@ -136,8 +141,9 @@ class NewtonSolver:
 
         def targets() -> Array:
             """In a system, the load at the start may be that of a far faster reaction."""
-            moved = self._weights * self._padded[: len(b)]
-            sizes = given + (block.norms(moved)[0] if block.fields[1:] else drift)
+            sizes = given + drift
+            if block.fields[1:]:
+                sizes = given + block.norms(self._weights * self._padded[: len(b)])[0]
             return np.array(list(map(self._tolerance.target, sizes, first, strict=True)))
 
         def is_root() -> bool:
@@ -150,7 +156,7 @@ class NewtonSolver:
             return bool(((left <= np.maximum(allowed, rounding)) & np.isfinite(rounding)).all())
 
         if first.any():
-            aim = max(targets()[0], ROUNDING * state[0]) / self._units.max()[1]
+            aim = max(targets()[0], ROUNDING * state[0]) / self._first_unit
             self._search.find(self._x, self._scale * aim, is_root)
         return True
 
@@ -161,7 +167,7 @@ class NewtonSolver:
         def at_pins(values: Array) -> Array:
             return block.comm.allreduce(pieces.pins @ values)
 
-        level, unit, before = at_pins(z - baseline), at_pins(self._unit), None
+        level, unit, before = at_pins(z - baseline), at_pins(self._unit + 0 * w), None
         self._x.array[:] = (z - baseline - level @ pieces.members) / self._unit
         are_linked = np.eye(len(level)) + bool(block.fields[1:] or self._drift.has_means) > 0
         for _ in range(200):
@@ -192,24 +198,29 @@ class NewtonSolver:
             before, level = (surplus, move), level + unit * move
         raise NoRoot("Newton's method found no mean that balances the mass")
 
-    def _move_to(self, x: PETSc.Vec) -> None:
-        values = np.multiply(x.array_r, self._unit, out=self._padded[: len(self._unit)])
-        self._drift.move_to(values + self._offset)
-
     def _residual(self, x: PETSc.Vec) -> Array:
-        self._move_to(x)
-        self._load = self._drift.load()
-        product = self._system @ self._block.layout.extend(self._padded)
-        return product[: len(self._b)] - (self._load + self._b)
+        """Moves the drift to x. SNES and the judge of its result often ask for the same x."""
+        values, comm = x.getArray(readonly=True), self._block.comm
+        is_same = self._at is not None and bool((values == self._at).all())
+        if not (is_same if comm.size == 1 else comm.allreduce(is_same, MPI.LAND)):
+            self._at = values.copy()
+            z = np.multiply(values, self._unit, out=self._padded[: len(values)])
+            self._drift.move_to(z + self._offset)
+            self._load = self._drift.load()
+            product = self._system @ self._block.layout.extend(self._padded)
+            self._left = product[: len(z)] - (self._load + self._b)
+        return self._left
 
     def _evaluate(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        residual.array[:] = self._scale * self._residual(x) / self._unit
+        residual.setArray(self._residual(x) * (self._scale / self._unit))
 
     def _linearise(self, x: PETSc.Vec, jacobian: PETSc.Mat) -> None:
-        self._move_to(x)
-        entries = np.concatenate([self._system.data, *(-k for k in self._drift.slopes())])
-        jacobian.setValuesCOO(np.multiply(entries, self._scale, out=entries))
+        self._residual(x)
+        for slope, entries in zip(self._drift.slopes(), self._slopes, strict=True):
+            np.multiply(slope, -self._scale, out=entries)
+        jacobian.setValuesCOO(self._entries)
         if self._block.fields[1:]:
-            (inverse := self._units.copy()).reciprocal()
-            jacobian.diagonalScale(inverse, self._units)
-            inverse.destroy()
+            self._work.setArray(self._unit)
+            jacobian.diagonalScale(R=self._work)
+            self._work.reciprocal()
+            jacobian.diagonalScale(L=self._work)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dolfinx_tamed.arrays import Array
+from dolfinx_tamed.arrays import AnyArray, Array
 from dolfinx_tamed.discretisation.discretisation import Discretisation
 from dolfinx_tamed.discretisation.field import DiscreteField
 from dolfinx_tamed.discretisation.formula import Formula, inputs_of
@@ -43,7 +43,8 @@ class Load:
             return field.matrices.rows_of(share).data
         values = self._values(t, arrays)
         self.most = max(self.most, values[: field.nodes.free].max(initial=0))
-        return field.inertia.data * field.matrices.extend(values)[field.inertia.indices]
+        entries = field.matrices.extend(values).take(self._columns, mode="clip")
+        return np.multiply(entries, field.inertia.data, out=entries)
 
     def _own(self, arrays: Arrays) -> Arrays:
         order = self._field.order
@@ -59,6 +60,10 @@ class Load:
         for cells, values in blocks:
             self.most = max(self.most, values.max(initial=0))
             yield cells, values
+
+    @cached_property
+    def _columns(self) -> AnyArray:
+        return self._field.inertia.indices.astype(np.intp)  # or `take` would, at each call
 
     @cached_property
     def _formula(self) -> Formula:
