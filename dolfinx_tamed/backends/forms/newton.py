@@ -63,7 +63,8 @@ class NewtonSolver:
         self.update(system)
         self._jacobian = layout.for_entries(*map(np.concatenate, zip(*entries, strict=True)))
         self._x, self._work = self._jacobian.createVecs()
-        self._at: Array | None = None
+        self._at: bytes | None = None
+        self._unit: Any
         self._padded, self._measure = np.zeros(layout.count), block.norms(self._weights)[0]
         given = self._jacobian, self._scale * self._weights, chosen, discr.petsc_options
         self._search = RootSearch(discr.comm, self._evaluate, self._linearise, *given)
@@ -117,14 +118,14 @@ class NewtonSolver:
     def _find(self, b: Array, baseline: Any) -> bool:
         """False if b or f is not finite at the first guess."""
         block, z = self._block, self._block.free(self._targets).copy()
-        sizes = block.norms(b, self._weights * z).sum(axis=0)
-        if not np.isfinite(sizes).all():
-            return False
-        if block.fields[1:]:
-            sizes += self._drift.changes(z, sizes)
-        units = 2.0 ** np.frexp(sizes / self._measure)[1]
-        self._unit = block.spread([units[block.fields.index(k)] for k in block.owners])
-        self._first_unit = units[0]
+        self._unit = self._first_unit = 1.0
+        if block.owners[1:] or self._drift.has_means:  # Newton's method itself needs no unit
+            sizes = block.norms(b, self._weights * z).sum(axis=0)
+            if block.fields[1:]:
+                sizes += self._drift.changes(z, sizes)
+            units = 2.0 ** np.frexp(finite(sizes) / self._measure)[1]
+            self._unit = block.spread([units[block.fields.index(k)] for k in block.owners])
+            self._first_unit = units[0]
         if self._floating:
             return self._balance(self._floating, b, z, baseline)
         self._x.array[:] = (z - baseline) / self._unit
@@ -138,17 +139,17 @@ class NewtonSolver:
         if not np.isfinite(first).all():
             return False
         self._largest = np.maximum(self._largest, state)
+        aim = self._tolerance.target(given[0] + drift[0], first[0])
 
         def targets() -> Array:
             """In a system, the load at the start may be that of a far faster reaction."""
-            sizes = given + drift
-            if block.fields[1:]:
-                sizes = given + block.norms(self._weights * self._padded[: len(b)])[0]
+            moved = self._weights * self._padded[: len(b)]
+            sizes = given + block.norms(moved)[0]
             return np.array(list(map(self._tolerance.target, sizes, first, strict=True)))
 
         def is_root() -> bool:
             (left,) = block.norms(self._residual(self._x))
-            if (left <= (allowed := targets())).all():
+            if (left <= (allowed := targets() if block.fields[1:] else aim)).all():
                 return True
             # The residual that rounding alone leaves. Terms may cancel inside f, as in 1 − exp u.
             inside, rows = block.norms(self._drift.terms(), self._diagonal * self._padded[: len(b)])
@@ -156,8 +157,8 @@ class NewtonSolver:
             return bool(((left <= np.maximum(allowed, rounding)) & np.isfinite(rounding)).all())
 
         if first.any():
-            aim = max(targets()[0], ROUNDING * state[0]) / self._first_unit
-            self._search.find(self._x, self._scale * aim, is_root)
+            scale = self._scale / self._first_unit
+            self._search.find(self._x, scale * max(aim, ROUNDING * state[0]), is_root)
         return True
 
     def _balance(self, pieces: FloatingPieces, b: Array, z: Array, baseline: Any) -> bool:
@@ -201,9 +202,9 @@ class NewtonSolver:
     def _residual(self, x: PETSc.Vec) -> Array:
         """Moves the drift to x. SNES and the judge of its result often ask for the same x."""
         values, comm = x.getArray(readonly=True), self._block.comm
-        is_same = self._at is not None and bool((values == self._at).all())
+        is_same = self._at == (now := values.tobytes())
         if not (is_same if comm.size == 1 else comm.allreduce(is_same, MPI.LAND)):
-            self._at = values.copy()
+            self._at = now
             z = np.multiply(values, self._unit, out=self._padded[: len(values)])
             self._drift.move_to(z + self._offset)
             self._load = self._drift.load()
