@@ -10,6 +10,7 @@ import sympy
 
 from dolfinx_tamed.arrays import Array
 from dolfinx_tamed.diagnostics.excursions import COLUMNS, Excursions
+from dolfinx_tamed.diagnostics.mean_feedback import mean_feedback
 from dolfinx_tamed.diagnostics.repairs import REPAIRS, Repairs
 from dolfinx_tamed.diagnostics.runaway import runaway
 from dolfinx_tamed.diagnostics.taming_effect import worst_harm
@@ -68,6 +69,7 @@ class ReactionMeter:
         count = discr.nodes.total if self._singly else min(_NODES, _POINTS // paths)
         self._loss = TamingLoss(discr, discr.nodes.sample(count), self._singly, rows)
         self._excursions, self._repairs = Excursions(discr, self._loss.nodes), Repairs(discr)
+        self._watches_means = "means" in discr.kinds
         self.width = COMMON + len(discr.states) * _OWN
 
     def renewed(self, discr: Discretisation, rows: Any) -> ReactionMeter:
@@ -82,6 +84,9 @@ class ReactionMeter:
             each = [None] * len(states) if repaired is None else list(repaired[:, None])
             return np.vstack([self.read(z[None], n, k) for z, k in zip(states, each, strict=True)])
         loss, t = self._loss(states, n * self._discr.dt), n * self._discr.dt
+        if self._watches_means and (message := mean_feedback(self._discr, states[0], t)):
+            self._watches_means = False
+            warn(message)
         own = np.concatenate([loss, self._repairs.read(states, t, repaired)], axis=-1)
         parts = loss[..., :4].max(axis=1), self._excursions.read(states, n)
         return np.concatenate([*parts, own.reshape(len(states), -1)], axis=1)

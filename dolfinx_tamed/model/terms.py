@@ -26,7 +26,7 @@ class Term:
     Attributes:
         kind: The word by which back ends and theorems say that they take it.
         implicit: The bilinear form, from u, v, z and t.
-        explicit: The linear form, from v, z and t.
+        explicit: The linear form, from v, z and t. It too stands on the left side.
         partners: The other fields that it couples, by name.
         hidden: How many unknowns it adds. They have no mass and no Dirichlet node, and their
             equations are the forms' parts with their test functions.
