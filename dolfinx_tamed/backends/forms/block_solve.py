@@ -28,7 +28,7 @@ class BlockSolver:
         self._discr, first, theta = discr, stages[0], stages[0][0].theta
         self._block = block = Block([discr.fields[row.field] for row in first])
         rows = [(row, discr.fields[row.field]) for stage in stages for row in stage]
-        self._loads = {row: Load(discr, field, row.formula) for row, field in rows}
+        self._loads = {row: Load(discr, field, row.formula).compiled() for row, field in rows}
         self._shifts = {
             row: FluxShift(field, row) for row, field in rows if needs_shift(field, row)
         }

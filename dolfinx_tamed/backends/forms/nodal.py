@@ -33,6 +33,11 @@ class Load:
         r = self._values(t, arrays, r)
         return self._field.load(np.subtract(r, level, out=r) if level else r)
 
+    def compiled(self) -> Load:
+        """Make its kernel now, so that the first step is not timed with that."""
+        _ = self._integral if self._field.quadrature else self._formula
+        return self
+
     def matrix(self, t: float, arrays: Arrays) -> Array:
         """The entries of ∫ tree u v dx, where the field's `inertia` has its own."""
         field = self._field
